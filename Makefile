@@ -1,0 +1,40 @@
+PYTHON ?= python3
+DEVICE ?= cpu
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint paper bench
+
+demo: .venv/.base
+	$(BIN)/torchpod run brusselator --device $(DEVICE) --logdir logs
+
+test: .venv/.test
+	$(BIN)/pytest --quiet --numprocesses 2
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+paper: .venv/.base
+	$(BIN)/python scripts/reproduce_paper.py --device $(DEVICE)
+
+# The peers get the BLAS kernels that suit this processor, whatever the environment pins.
+bench: .venv/.bench
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m scripts.bench --device $(DEVICE)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/.test: .venv/.base
+	$(INSTALL) '.[test,dask]'
+	touch $@
+
+.venv/.bench: .venv/.base
+	$(INSTALL) '.[bench,dask]'
+	touch $@

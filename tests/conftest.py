@@ -1,0 +1,26 @@
+"""Settings for the whole suite: one thread a worker, a private cache and repeatable property tests."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).parent.parent
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("TORCHPOD_CACHE", str(ROOT / ".pytest_cache" / "torchpod"))
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def samples():
+    """Real files written by other programs. They are not part of the repository."""
+    folder = Path(os.environ.get("TORCHPOD_SAMPLES", ROOT.parent / "shared" / "samples"))
+    if not folder.is_dir():
+        pytest.skip("no folder of sample files")
+    return folder

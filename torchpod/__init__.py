@@ -1,0 +1,51 @@
+"""Fast, differentiable reduced models of parametric reaction-diffusion equations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `torchpod --help` does not wait for torch.
+_HOMES = {
+    "FullModel": "full.model",
+    "ReactionDiffusion": "problems.reaction_diffusion",
+    "ReducedModel": "reduced.model",
+    "SolverError": "errors",
+    "Trajectory": "full.trajectory",
+    "deim_points": "reduction.deim",
+    "load": "reduced.model",
+    "pod": "reduction.pod",
+    "problems": "problems",
+    "read_matrix": "files.matrices",
+    "read_mesh": "files.meshes",
+    "read_snapshots": "files.snapshots",
+    "reduce": "reduction.reduce",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from . import problems as problems
+    from .errors import SolverError as SolverError
+    from .files.matrices import read_matrix as read_matrix
+    from .files.meshes import read_mesh as read_mesh
+    from .files.snapshots import read_snapshots as read_snapshots
+    from .full.model import FullModel as FullModel
+    from .full.trajectory import Trajectory as Trajectory
+    from .problems.reaction_diffusion import ReactionDiffusion as ReactionDiffusion
+    from .reduced.model import ReducedModel as ReducedModel
+    from .reduced.model import load as load
+    from .reduction.deim import deim_points as deim_points
+    from .reduction.pod import pod as pod
+    from .reduction.reduce import reduce as reduce
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchpod' has no attribute {name!r}")
+    module = import_module(f".{_HOMES[name]}", __name__)
+    globals()[name] = module if name == _HOMES[name] else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,24 @@
+"""The library's one exception, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SolverError(RuntimeError):
+    """A solve that cannot finish, or a search for an orbit that finds none."""
+
+
+def choices(given: object, valid: Iterable[str]) -> str:
+    """The end of a message about a wrong name: the nearest valid one, then all of them."""
+    names = list(valid)
+    if not names:
+        return "There are none to choose from."
+    lowered = {name.lower(): name for name in names}
+    nearest = difflib.get_close_matches(str(given).lower(), lowered, n=1)
+    hint = f"Did you mean {lowered[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Choose from {', '.join(map(repr, names))}."
+
+
+def check_choice(argument: str, value: object, valid: Iterable[str]) -> None:
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"{argument}={value!r} is not known. {choices(value, valid)}")

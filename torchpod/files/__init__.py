@@ -1,0 +1,1 @@
+"""Readers of meshes, snapshots and matrices."""

@@ -1,0 +1,1 @@
+"""Formulas: parsing, splitting and code generation."""

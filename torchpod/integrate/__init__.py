@@ -1,0 +1,1 @@
+"""ODE solvers and periodic orbits. Nothing here knows a PDE."""

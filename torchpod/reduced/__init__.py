@@ -1,0 +1,1 @@
+"""The reduced module, its nonlinear terms and its file."""

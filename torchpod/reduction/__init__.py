@@ -1,0 +1,1 @@
+"""Offline work: snapshot sets, POD, DEIM points, Galerkin projection and bounds."""
