@@ -34,3 +34,28 @@ def to_scipy(matrix: Any, name: str) -> sp.csr_matrix:
     if matrix.ndim != 2 or matrix.dtype.kind not in "fiub":
         raise ValueError(f"{name} must be a real matrix, not {matrix.dtype} of shape {matrix.shape}.")
     return sp.csr_matrix(matrix, dtype=np.float64)
+
+
+def check_product(matrix: sp.csr_matrix, name: str, *, definite: bool = False) -> None:
+    """Refuses a matrix that is not symmetric and positive (semi)definite, as far as that is cheap to see."""
+    if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} must be a square matrix without NaN or infinity. Its shape is {matrix.shape}.")
+    largest, diagonal = abs(matrix.data).max(initial=0), matrix.diagonal()
+    skew = abs((matrix - matrix.T).data).max(initial=0)
+    if skew > 1e-7 * largest:
+        raise ValueError(
+            f"{name} is not symmetric: it differs from its transpose by {skew:.3g}. It must be symmetric and "
+            "positive definite. Give both triangles, before any boundary conditions are applied."
+        )
+    positive = (diagonal > 0).all() if definite else (diagonal >= 0).all()
+    if positive:
+        entries, roots = matrix.tocoo(), np.sqrt(diagonal)
+        positive = (abs(entries.data) <= (1 + 1e-6) * roots[entries.row] * roots[entries.col]).all()
+    if positive and len(diagonal) <= 2000:
+        try:
+            np.linalg.cholesky(matrix.toarray() + (0 if definite else np.diag(1e-6 * diagonal + 1e-300)))
+        except np.linalg.LinAlgError:
+            positive = False
+    if not positive:
+        hint = "It looks negative: change its sign." if (diagonal <= 0).all() else "Check that it is the right one."
+        raise ValueError(f"{name} is not positive {'' if definite else 'semi'}definite. {hint}")

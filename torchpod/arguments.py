@@ -1,0 +1,116 @@
+"""Checks of the arguments that the full and the reduced model share."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import choices
+
+Device = torch.device | str
+
+
+def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype = torch.float64) -> Tensor:
+    """A real tensor from a tensor, an array, a list or a number. With no `device`, it stays where it is."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        items = [as_tensor(item, name, device, dtype) for item in value]
+        if len({item.shape for item in items}) > 1:
+            raise ValueError(f"The entries of {name} differ in shape. Give them all one shape.")
+        return torch.stack(items)
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise ValueError(f"The entries of {name} differ in shape. Give them all one shape.") from None
+        if array.dtype.kind not in "fiubc":
+            raise TypeError(f"{name}={value!r:.60} must be a number, a tensor, an array or a list.")
+        usable = array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0
+        value = torch.from_numpy(array if usable else array.astype(array.dtype.newbyteorder("="), order="C"))
+    if value.is_complex():
+        raise ValueError(f"{name} is complex. Give its real and imaginary parts as separate real values.")
+    return value.to(device=device, dtype=dtype)
+
+
+def check_finite(values: Tensor, name: str) -> None:
+    values = values.detach()
+    if not math.isfinite(values.sum()) and not bool(values.isfinite().all()):
+        first = (~values.isfinite()).nonzero()[0].tolist()
+        where = f" at index {first}" if first else ""
+        raise ValueError(f"{name} is {values[tuple(first)].item()}{where}. NaN and infinity are not allowed.")
+
+
+def as_times(t: Any, device: Device | None) -> Tensor:
+    """Output times in float64, whatever the model's precision."""
+    times = as_tensor(t, "t", device)
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(f"t has shape {tuple(times.shape)}. Give a vector of times, the start first.")
+    values = times.detach().tolist() if torch._C._are_functorch_transforms_active() else times.numpy(force=True)
+    values = np.asarray(values)
+    if not ((values[1:] > values[:-1]).all() and math.isfinite(values[-1] - values[0])):
+        check_finite(times, "t")
+        i = int(np.argmin(values[1:] > values[:-1]))
+        raise ValueError(f"t must increase, but t[{i}] = {values[i]} and t[{i + 1}] = {values[i + 1]}.")
+    return times
+
+
+def as_positive(value: Any, name: str) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name}={value!r} must be a positive number.")
+    return float(value)
+
+
+def as_count(value: Any, name: str) -> int:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name}={value!r} must be a whole number, 1 or more.")
+    return int(value)
+
+
+def as_device(device: Device) -> torch.device:
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"device={device!r} is not a torch device. Use 'cpu' or 'cuda'.") from None
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device={str(device)!r} is not available: torch sees {torch.cuda.device_count()} CUDA GPUs. "
+            "Use the device 'cpu', or install a CUDA build of torch on a machine with a GPU."
+        )
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=chosen).device
+    except (RuntimeError, TypeError, AssertionError, ImportError):
+        raise ValueError(f"device={str(device)!r} cannot hold float64 tensors here. Use 'cpu'.") from None
+
+
+def check_names(mu: Any, names: Iterable[str]) -> Mapping[str, Any]:
+    """`mu` as a mapping whose keys are all parameters."""
+    if mu is None:
+        return {}
+    if not isinstance(mu, Mapping | torch.nn.ParameterDict):
+        raise TypeError(f"mu must map parameter names to values, as in {{'beta': 2.8}}, not be {mu!r:.60}.")
+    for name in mu.keys():  # noqa: SIM118 (torch.compile cannot iterate over a ParameterDict itself)
+        if name not in names:
+            raise ValueError(f"mu has the unknown parameter {name!r}. {choices(name, names)}")
+    return mu  # type: ignore[return-value]
+
+
+def one_value_each(mu: Any, defaults: Mapping[str, float]) -> dict[str, float]:
+    """Every parameter as a plain number, for the calls that take no batch."""
+    values = dict(defaults)
+    for name, given in check_names(mu, defaults).items():
+        value = as_tensor(given, f"mu[{name!r}]", None).detach()
+        if value.numel() != 1:
+            raise ValueError(
+                f"mu[{name!r}] has shape {tuple(value.shape)}, but the full model takes one parameter value "
+                "a call. Loop over the values, or give the batch to a reduced model."
+            )
+        check_finite(value, f"mu[{name!r}]")
+        values[name] = value.item()
+    return values

@@ -1,0 +1,124 @@
+"""Formulas as straight-line programs, and their evaluation in torch.
+
+A program is plain data, so a module that holds one can be pickled, copied and traced.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+import torch
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from .functions import FUNCTIONS, Inert
+from .parsing import AXES, TIME
+
+Operand = int | float  # an int is a register (the inputs, then one for each step), a float a constant
+Step = tuple[str, tuple[Operand, ...]]
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "neg": operator.neg,
+}
+_TORCH: dict[str, Callable[..., Tensor]] = {name: getattr(torch, name) for name in [*FUNCTIONS, "xlogy"]} | {
+    "min": torch.minimum,
+    "max": torch.maximum,
+    "heaviside": lambda a: (torch.sign(a) + 1) / 2,
+}
+
+
+@dataclass(frozen=True)
+class Program:
+    steps: tuple[Step, ...]
+    outputs: tuple[Operand, ...]
+
+    def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor | float]:
+        """The outputs, each with the shape that its own inputs broadcast to. A constant one is a float."""
+        registers = list(inputs)
+        for name, operands in self.steps:
+            values: list[Any] = [o if isinstance(o, float) else registers[o] for o in operands]
+            if name in _ARITHMETIC:
+                registers.append(_ARITHMETIC[name](*values))
+                continue
+            like = values[-1] if isinstance(values[0], float) else values[0]
+            registers.append(_TORCH[name](*[like.new_full((), v) if isinstance(v, float) else v for v in values]))
+        return [o if isinstance(o, float) else registers[o] for o in self.outputs]
+
+
+def signature(parameters: Sequence[str], dim: int, species: Sequence[str] = ()) -> list[Symbol]:
+    """The order of a program's inputs: time, parameters, coordinates, species."""
+    return [TIME, *map(Symbol, parameters), *AXES[:dim], *map(Symbol, species)]
+
+
+def flatten(outputs: Sequence[Expr], inputs: Sequence[Symbol]) -> Program:
+    """Each distinct operation is done once."""
+    steps: dict[tuple[str, str], tuple[int, Step]] = {}
+
+    def emit(name: str, *operands: Operand) -> int:
+        key = (name, repr(operands))  # repr tells register 1 from the constant 1.0
+        return steps.setdefault(key, (len(inputs) + len(steps), (name, operands)))[0]
+
+    def chain(name: str, operands: Sequence[Operand]) -> Operand:
+        return functools.reduce(functools.partial(emit, name), operands)
+
+    def power(base: Operand, exponent: int) -> Operand:
+        if exponent == 1:
+            return base
+        half = power(base, exponent // 2)
+        return emit("*", emit("*", half, half), base) if exponent % 2 else emit("*", half, half)
+
+    def product(expr: Expr) -> Operand:
+        factors = sympy.Mul.make_args(expr)
+        above = [visit(f) for f in factors if not (f.is_Pow and f.exp < 0)]
+        below = [power(visit(f.base), -int(f.exp)) for f in factors if f.is_Pow and f.exp < 0]
+        return emit("/", chain("*", above or [1.0]), chain("*", below)) if below else chain("*", above)
+
+    def is_negative(expr: Expr) -> bool:
+        return expr.is_Mul and expr.args[0] == -1
+
+    @functools.cache
+    def visit(expr: Expr) -> Operand:
+        if expr.is_Number:
+            return float(expr)
+        if expr.is_Symbol:
+            return inputs.index(expr)
+        if isinstance(expr, Inert):
+            return emit(expr.label, *map(visit, expr.args))
+        if expr.is_Add:
+            added = [visit(term) for term in expr.args if not is_negative(term)]
+            taken = [visit(sympy.Mul(*term.args[1:])) for term in expr.args if is_negative(term)]
+            return chain("-", [chain("+", added or [0.0]), *taken])
+        if is_negative(expr):
+            return emit("neg", visit(sympy.Mul(*expr.args[1:])))
+        return power(visit(expr.base), int(expr.exp)) if expr.is_Pow and expr.exp > 0 else product(expr)
+
+    results = tuple(visit(expr) for expr in outputs)
+    return Program(tuple(step for _, step in steps.values()), results)
+
+
+def filled(value: Tensor | float, shape: Sequence[int], like: Tensor) -> Tensor:
+    """A program's output, broadcast to `shape`."""
+    return like.new_full(tuple(shape), value) if isinstance(value, float) else value.expand(tuple(shape))
+
+
+class Field:
+    """Formulas that are evaluated at many points, for one time and one parameter value."""
+
+    def __init__(
+        self, outputs: Sequence[Expr], parameters: Sequence[str], dim: int, species: Sequence[str] = ()
+    ) -> None:
+        self.parameters = tuple(parameters)
+        self.program = flatten(outputs, signature(parameters, dim, species))
+
+    def __call__(self, x: Tensor, t: float, mu: Mapping[str, float], u: Sequence[Tensor] = ()) -> Tensor:
+        """`(outputs, points)` for `x` of `(points, dim)` and a vector of values for each species."""
+        scalars = x.new_tensor([t, *(mu[name] for name in self.parameters)])
+        values = self.program([*scalars.unbind(), *x.unbind(1), *u])
+        return torch.stack([filled(value, x.shape[:1], x) for value in values])

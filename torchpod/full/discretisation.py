@@ -1,0 +1,104 @@
+"""Equations on a space: all that the full model knows before a parameter value is chosen."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from ..errors import check_choice
+from ..files.sparse import to_torch
+from ..formulas.program import Field
+from ..problems.equations import Entry, Equations
+from .matrix_space import MatrixSpace
+from .mesh_space import MeshSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    equations: Equations
+    space: MeshSpace | MatrixSpace
+    # For a problem given by matrices: load vectors with their coefficients, and a start at the nodes.
+    loads: tuple[tuple[Entry, Tensor], ...] = ()
+    starts: dict[int, Tensor] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.equations.species), self.space.size
+
+    @property
+    def timed(self) -> list[str]:
+        return self.equations.timed + [entry.label for entry, _ in self.loads if entry.timed]
+
+    def zeros(self, *batch: int) -> Tensor:
+        return self.space.nodes.new_zeros(*batch, *self.shape)
+
+    def formulas(self, exprs: Sequence[Expr], species: Sequence[str] = ()) -> Field:
+        return Field(exprs, list(self.equations.parameters), self.equations.dim, species)
+
+    @functools.cached_property
+    def dirichlet(self) -> list[tuple[Entry, Tensor, Field]]:
+        """Each condition with its nodes. A node on two boundaries belongs to the one that wins."""
+        taken = np.zeros(self.shape, dtype=bool)
+        conditions = []
+        for entry in self.equations.dirichlet:
+            nodes = self.space.boundary_nodes(entry.place)
+            nodes = nodes[~taken[entry.species, nodes]]
+            taken[entry.species, nodes] = True
+            if len(nodes):
+                conditions.append((entry, torch.from_numpy(nodes).to(self.space.device), self.formulas([entry.expr])))
+        return conditions
+
+    @functools.cached_property
+    def fixed(self) -> Tensor:
+        """`(species, nodes)`: true where there is a Dirichlet value."""
+        mask = self.zeros().bool()
+        for entry, nodes, _ in self.dirichlet:
+            mask[entry.species].index_fill_(0, nodes, True)
+        return mask
+
+    def boundary_values(self, t: float, mu: Mapping[str, float]) -> Tensor:
+        """The Dirichlet values, and zero elsewhere."""
+        values = self.zeros()
+        for entry, nodes, formula in self.dirichlet:
+            values[entry.species, nodes] = formula(self.space.nodes[nodes], t, mu)[0]
+        return values
+
+    def initial(self, t: float, mu: Mapping[str, float]) -> Tensor:
+        state = self.zeros()
+        for entry in self.equations.initial:
+            state[entry.species] = self.formulas([entry.expr])(self.space.nodes, t, mu)[0]
+            check_defined(state[entry.species].masked_fill(self.fixed[entry.species], 0), entry, t, mu)
+        for species, values in self.starts.items():
+            state[species] = values
+        return state
+
+    def species_products(self, norm: str) -> list[Any]:
+        """Gradients alone are no norm for a species without a Dirichlet boundary, which gets the mass too."""
+        check_choice("norm", norm, ("H1", "L2"))
+        mass, stiffness = self.space.mass, self.space.stiffness
+        held = self.fixed.any(dim=1).tolist()
+        return [mass if norm == "L2" else stiffness if is_held else stiffness + mass for is_held in held]
+
+    def product(self, norm: str) -> Tensor:
+        """The inner product on flattened states."""
+        key = f"_product_{norm}"
+        if key not in self.__dict__:
+            self.__dict__[key] = to_torch(sp.block_diag(self.species_products(norm)), self.space.device)
+        return self.__dict__[key]
+
+
+def check_defined(values: Tensor, entry: Entry, t: float, mu: Mapping[str, float]) -> None:
+    if not bool(values.isfinite().all()):
+        raise ValueError(
+            f"{entry.label} is NaN or infinite at t = {t:g} for mu = {dict(mu)}. Look for a division by zero, "
+            "or a root or logarithm of a negative number."
+        )

@@ -1,0 +1,94 @@
+"""The compiled load vector: the twin of `quadrature.integrate(formulas(quadrature.evaluate(u)))`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numba import types
+from torch import Tensor
+
+from ..formulas.machine_code import compile_loops
+from ..formulas.program import Field
+from ..jit.caching import entry
+from ..jit.pointers import aligned, call, doubles, integers, shift
+from ..jit.products import multiply
+from .quadrature import CellQuadrature
+
+TILE = 32  # cells that are worked on together, one in each vector lane
+
+
+class CompiledLoad:
+    def __init__(self, quadrature: CellQuadrature, formulas: Field) -> None:
+        count, (points, local) = len(quadrature.cells), quadrature.table.shape
+        dim, species = quadrature.x.shape[1], len(formulas.program.outputs)
+
+        def tiled(values: Tensor, mode: Any) -> np.ndarray:
+            """`(tiles, ..., TILE)`. The last tile is filled with copies of a cell that weigh nothing."""
+            array = np.pad(values.numpy(), [(0, -count % TILE)] + [(0, 0)] * (values.ndim - 1), mode)
+            return np.ascontiguousarray(np.moveaxis(array.reshape(-1, TILE, *array.shape[1:]), 1, -1))
+
+        self.names = formulas.parameters
+        self.kernel = entry(_load, _SIGNATURE)
+        self.operands = (
+            compile_loops([[(formulas.program, species)]], len(self.names), dim),
+            tiled(quadrature.cells, "edge"),
+            tiled(quadrature.x.view(count, points, dim).transpose(1, 2), "edge"),
+            tiled(quadrature.weights.view(count, points), "constant"),
+            quadrature.table.numpy().copy(),
+            quadrature.table.numpy().T.copy(),
+            aligned((2 * species * points + local) * TILE),
+            np.array([points * TILE]),
+        )
+
+    def __call__(self, t: float, mu: Mapping[str, float], u: Tensor) -> Tensor:
+        load = np.zeros(u.shape)
+        self.kernel(*self.operands, t, np.array([mu[n] for n in self.names], float), u.contiguous().numpy(), load)
+        return torch.from_numpy(load)
+
+
+_VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
+_SIGNATURE = types.void(
+    *(types.int64, types.int64[:, :, ::1], types.float64[:, :, :, ::1], types.float64[:, :, ::1], _MATRIX, _MATRIX),
+    *(_VECTOR, types.int64[::1], types.float64, _VECTOR, _MATRIX, _MATRIX),
+)
+
+
+def _load(
+    formulas: int,
+    cells: Any,
+    x: Any,
+    weights: Any,
+    table: Any,
+    transposed: Any,
+    work: Any,
+    counts: Any,
+    t: float,
+    mu: Any,
+    u: Any,
+    load: Any,
+) -> None:
+    (points, nodes), species = table.shape, len(u)
+    size = points * TILE
+    values = doubles(work.ctypes.data)
+    results, local = shift(values, species * size), shift(values, 2 * species * size)
+    forward, backward = doubles(table.ctypes.data), doubles(transposed.ctypes.data)
+    for tile in range(len(cells)):
+        index = shift(integers(cells.ctypes.data), tile * nodes * TILE)
+        weight = shift(doubles(weights.ctypes.data), tile * size)
+        for s in range(species):
+            nodal = shift(doubles(u.ctypes.data), s * u.shape[1])
+            for i in range(nodes * TILE):
+                local[i] = nodal[index[i]]
+            for q in range(points):
+                multiply(shift(values, s * size + q * TILE), 1.0, shift(forward, q * nodes), local, nodes, TILE)
+        where = shift(doubles(x.ctypes.data), tile * x.shape[1] * size)
+        call(formulas, (0, t, doubles(mu.ctypes.data), where, integers(counts.ctypes.data), values, results))
+        for s in range(species):
+            weighted, total = shift(results, s * size), shift(doubles(load.ctypes.data), s * u.shape[1])
+            for i in range(size):
+                weighted[i] *= weight[i]
+            for a in range(nodes):
+                multiply(shift(local, a * TILE), 1.0, shift(backward, a * points), weighted, points, TILE)
+            for i in range(nodes * TILE):
+                total[index[i]] += local[i]

@@ -1,0 +1,48 @@
+"""States over time, at one parameter value."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..arguments import as_tensor, as_times, check_finite, check_names, one_value_each
+
+
+class Trajectory:
+    """A run of the full model, or snapshots made elsewhere.
+
+    Attributes:
+        t: `(time,)`, increasing.
+        states: `(time, species, nodes)`, boundary values included. `(time, nodes)` is taken as one species.
+        mu: Parameter values. `reduce` gives the defaults to those left out.
+        period: For an orbit, its period; otherwise None.
+    """
+
+    def __init__(self, t: Any, states: Any, mu: Mapping[str, Any] | None = None, period: Any = None) -> None:
+        self.states = as_tensor(states, "states", None)
+        if self.states.ndim == 2:
+            self.states = self.states[:, None]
+        self.t = as_times(t, self.states.device)
+        if self.states.ndim != 3 or len(self.states) != len(self.t):
+            raise ValueError(
+                f"states has shape {tuple(self.states.shape)}, but t has {len(self.t)} times. "
+                "Give (time, species, nodes), with time first."
+            )
+        check_finite(self.states, "states")
+        self.mu = one_value_each(mu, dict.fromkeys(check_names(mu, mu or ()), 0.0))
+        self.period: Tensor | None = None if period is None else as_tensor(period, "period", self.t.device)
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, times: slice) -> "Trajectory":
+        """A thinner or shorter run. It keeps its period if it keeps both ends."""
+        if not isinstance(times, slice):
+            raise TypeError(f"A run takes a slice, as in run[::16]. For one state, use run.states[{times!r}].")
+        t = self.t[times]
+        whole = len(t) > 1 and bool(t[0] == self.t[0]) and bool(t[-1] == self.t[-1])
+        return Trajectory(t, self.states[times], self.mu, self.period if whole else None)
+
+    def __repr__(self) -> str:
+        span = f"t from {float(self.t[0]):g} to {float(self.t[-1]):g}"
+        return f"Trajectory({span}, states of shape {tuple(self.states.shape)}, mu={self.mu})"

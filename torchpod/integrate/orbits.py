@@ -1,0 +1,164 @@
+"""Stable periodic orbits of an autonomous system, from its flow alone.
+
+The system first runs until it nearly repeats itself. Anderson acceleration then finds the fixed point of the
+return map from one greatest `energy` to the next.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import SolverError
+
+_SAMPLES = 128
+_MEMORY = 20
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    flow: Callable[[Tensor, np.ndarray, float], Tensor]  # (start, times, accuracy) to (times, size)
+    energy: Callable[[Tensor], Tensor]  # one value for each state
+    rest: float  # a size of state that counts as ordinary, for telling when motion has ended
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A state of greatest energy and its period, with what the search learnt of the return map."""
+
+    state: Tensor
+    period: float
+    secants: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # changes of (state, period): image, miss
+
+
+def find_cycle(dynamics: Dynamics, start: Tensor | Cycle, timescale: float, tolerance: float) -> Cycle:
+    """`tolerance` bounds the relative change of the state over the last return."""
+    cycle = start if isinstance(start, Cycle) else _settle(dynamics, start, timescale)
+    for _ in range(12):
+        cycle, closed = _close(dynamics, cycle, tolerance)
+        if closed:
+            return cycle
+        cycle = _settle(dynamics, cycle.state, 4 * cycle.period)
+    raise SolverError(_IRREGULAR)
+
+
+_IRREGULAR = (
+    "No periodic orbit was found: the solution keeps moving but does not repeat itself. It may be chaotic, "
+    "drifting, or very close to a bifurcation. Give a `guess` near the orbit, or look at a plain solve."
+)
+
+
+def _settle(dynamics: Dynamics, state: Tensor, horizon: float) -> Cycle:
+    """Runs over growing windows until two peaks of the energy have nearly the same state."""
+    elapsed, size, quiet = 0.0, dynamics.rest, 0
+    for _ in range(60):
+        times = np.linspace(0, horizon, _SAMPLES + 1)
+        states = dynamics.flow(state, times, 1e-6 if quiet == 0 else 1e-9)
+        state, elapsed = states[-1].clone(), elapsed + horizon
+        size = max(size, float(state.norm()))
+        distances = (states - state).norm(dim=1)
+        early, late = float(distances[: _SAMPLES // 2].max()), float(distances[_SAMPLES // 2 :].max())
+        # Twice in a row, since a slow escape from an unstable state also starts quietly.
+        quiet = quiet + 1 if late <= 3e-5 * size else 0
+        if quiet > 2 and (late <= 0.4 * early or late <= 1e-7 * size):
+            raise SolverError(
+                f"There is no periodic orbit from this start: the solution settles to a steady state by "
+                f"t = {elapsed:.4g}. Choose parameters at which it oscillates, or give another `guess`."
+            )
+        energy = dynamics.energy(states).numpy(force=True)
+        peaks = 1 + np.flatnonzero((energy[1:-1] > energy[:-2]) & (energy[1:-1] >= energy[2:]))
+        pair = None if quiet else _recurrence(states, peaks)
+        if pair is not None:
+            top = max((p for p in peaks if pair[0] < p <= pair[1]), key=lambda p: energy[p])
+            return Cycle(states[top].clone(), float(times[pair[1]] - times[pair[0]]))
+        if len(peaks) < 8 or quiet:
+            horizon *= 2
+        elif len(peaks) > 20:
+            horizon /= 2
+    raise SolverError(_IRREGULAR)
+
+
+def _recurrence(states: Tensor, peaks: np.ndarray) -> tuple[int, int] | None:
+    """The last peak, and the latest earlier one that it resembles."""
+    for earlier in peaks[-2::-1]:
+        last = peaks[-1]
+        distances = (states[earlier - 1 : last] - states[last]).norm(dim=1)
+        blur = 0.5 * float((states[last] - states[last - 1]).norm())  # the peaks fall between samples
+        if last - earlier >= 6 and float(distances[:3].min()) < 0.1 * float(distances.max()) + blur:
+            return int(earlier), int(last)
+    return None
+
+
+def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, bool]:
+    """Anderson acceleration of the return map. Not closed if the motion is no longer near a cycle."""
+    state, period, secants = cycle.state, cycle.period, list(cycle.secants)
+    known = bool(secants)
+    width, gap, falling = (0.01, 1e-5, 2) if known else (0.15, 1.0, 0)
+    before: tuple[Tensor, Tensor] | None = None
+    first_swing = None
+    for _ in range(150):
+        accuracy = min(1e-6, max(1e-3 * gap, 0.1 * tolerance))
+        found = _next_peak(dynamics, state, period, width, accuracy)
+        if found is None:
+            break
+        image, swing, is_highest = found
+        first_swing = first_swing or swing
+        size = max(float(state.norm()), dynamics.rest)
+        if swing < 3e-5 * size or (not is_highest and gap < 1e-3):
+            state = image[:-1]
+            break
+        miss = image[:-1] - state
+        gap, earlier_gap = float(miss.norm()) / size, gap
+        # Extrapolating a map that does not contract would lead to an unstable state.
+        falling = falling + 1 if gap < earlier_gap or falling >= 2 and gap < 3 * earlier_gap or known else 0
+        if before is not None:
+            secants = [*secants[1 - _MEMORY :], (image - before[0], miss - before[1])]
+        before = image, miss
+        if falling < 2:
+            secants = secants[-1:]
+        target = image - _correction(secants, miss, 0.2 * swing) if falling >= 2 else image
+        width = min(0.15, max(2e-3, 4 * abs(float(target[-1]) / period - 1)))
+        step = float((target[:-1] - state).norm())
+        state, period, known = target[:-1], float(target[-1]), False
+        if max(gap * size, 0.2 * step) <= tolerance * size and step < 1e-3 * swing and accuracy <= tolerance:
+            return Cycle(state, period, secants), True
+    return Cycle(state, period), False
+
+
+def _correction(secants: list[tuple[Tensor, Tensor]], miss: Tensor, limit: float) -> Tensor | float:
+    """The change of the image that best cancels `miss`, no longer than `limit`."""
+    if not secants:
+        return 0.0
+    images, misses = (torch.stack(rows) for rows in zip(*secants, strict=True))
+    lengths = misses.norm(dim=1, keepdim=True).clamp_min(1e-300)
+    images, misses = images / lengths, misses / lengths
+    # Older secants were taken further from the orbit, so they are trusted less.
+    doubt = torch.logspace(-3, -8, _MEMORY, dtype=miss.dtype, device=miss.device)[-len(secants) :]
+    change = torch.linalg.solve(misses @ misses.T + doubt.diag(), misses @ miss) @ images
+    return change * min(1.0, limit / max(float(change[:-1].norm()), 1e-300))
+
+
+def _next_peak(
+    dynamics: Dynamics, state: Tensor, period: float, width: float, accuracy: float
+) -> tuple[Tensor, float, bool] | None:
+    """The state and time of the peak near `period`, the orbit's extent, and whether no peak is higher."""
+    while width < 0.7:
+        around = period * (1 + width * np.linspace(-1, 1, 25))
+        times = np.concatenate([np.linspace(0, around[0], 40, endpoint=False), around])
+        states = dynamics.flow(state, times, accuracy)
+        energy = dynamics.energy(states).numpy(force=True)
+        top = 40 + int(energy[40:].argmax())
+        if 43 <= top < len(times) - 3:
+            near = np.arange(-3.0, 4.0)
+            basis = np.linalg.inv(np.vander(near))
+            shape = np.polyder(basis @ (energy[top - 3 : top + 4] - energy[top]))
+            offset = min(np.roots(shape), key=abs, default=0.0).real
+            image = states.new_tensor(offset ** np.arange(6, -1, -1) @ basis) @ states[top - 3 : top + 4]
+            time = times[top] + offset * (around[1] - around[0])
+            swing = float((states[:40] - image).norm(dim=1).max())
+            is_highest = energy[2:38].max() <= energy[top] + 1e-3 * np.ptp(energy)
+            return torch.cat([image, image.new_tensor([time])]), swing, bool(is_highest)
+        width *= 3
+    return None

@@ -1,0 +1,32 @@
+"""Why an integration stops, and how that is told."""
+
+from ..errors import SolverError
+
+DONE, COLLAPSED, UNDEFINED, EXHAUSTED, STIFF = range(5)
+MAX_STEPS = 1_000_000
+MAX_SIZE = 1e100
+
+CAUSES = {
+    COLLAPSED: "the step size fell to nothing, so the solution blows up there or leaves the domain of a formula "
+    "(a root or logarithm of a negative number, a division by zero). Check the signs and the parameters",
+    UNDEFINED: "the right-hand side is NaN or infinite at the start. Look for a division by zero, or a root or "
+    "logarithm of a negative number",
+    EXHAUSTED: "it took too many steps. The problem may be too stiff for an explicit method (use "
+    "method='auto'), or may switch back and forth without end. Or solve over shorter intervals",
+    STIFF: "the problem is stiff",
+}
+
+
+class Stopped(SolverError):
+    """An integration ended at `time` for one of the reasons above."""
+
+    def __init__(self, outcome: int, time: float) -> None:
+        super().__init__(outcome, time)
+        self.outcome, self.time = outcome, time
+
+    def __str__(self) -> str:
+        return f"stopped at t = {self.time:.6g}: {CAUSES[self.outcome]}."
+
+
+def is_collapsed(h: float, t: float, span: float) -> bool:
+    return not h > max(2e-15 * abs(t), 1e-40 * span)

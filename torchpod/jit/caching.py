@@ -1,0 +1,106 @@
+"""Compiling with Numba, through a cache on disk."""
+
+import contextlib
+import functools
+import hashlib
+import math
+import os
+import shutil
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+from ..cache import cache_folder
+from .pointers import shift
+
+# No "fast math" beyond fused multiply-adds: failures are found by testing for NaN.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_LOCK = threading.RLock()
+_COMPILED: dict[Any, Any] = {}
+
+inner: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+def enabled() -> bool:
+    """`TORCHPOD_COMPILED=0` switches the CPU kernels off, which leaves the code that any device runs."""
+    return os.environ.get("TORCHPOD_COMPILED") != "0" and not numba.config.DISABLE_JIT
+
+
+def processor_features() -> str:
+    chosen = numba.config.CPU_FEATURES
+    return llvmlite.binding.get_host_cpu_features().flatten() if chosen is None else chosen
+
+
+def entry(function: Callable[..., Any], signature: Any) -> Any:
+    """`function`, compiled to be called from Python without the GIL."""
+    return _once(function, lambda cache: numba.njit(signature, cache=cache, nogil=True, **_OPTIONS)(function))
+
+
+def callback(function: Callable[..., Any], signature: Any) -> int:
+    """The address of `function`, compiled to be called from other compiled code."""
+    return _once(function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function)).address
+
+
+def generated(source: str, signature: Any) -> int:
+    """Like `callback`, for the source of a function called NAME."""
+    name = "loops_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+
+    def build(cache: bool) -> Any:
+        # Numba files its cache under the function's source file. That file is never read back.
+        path = _folder() / name / "source.py"
+        if cache and not path.exists():
+            path.write_text(source)
+        namespace = {"math": math, "np": np, "shift": shift, "inf": math.inf}
+        exec(compile(source.replace("NAME", name), path, "exec"), namespace)
+        return numba.cfunc(signature, cache=cache, **_OPTIONS)(namespace[name])
+
+    return _once(name, build).address
+
+
+def _once(key: Any, build: Callable[[bool], Any]) -> Any:
+    if key not in _COMPILED:
+        with _LOCK:
+            if key not in _COMPILED:
+                name = key if isinstance(key, str) else f"{key.__module__}.{key.__name__}"
+                _COMPILED[key] = _through_cache(_folder() / name, build)
+    return _COMPILED[key]
+
+
+def _through_cache(folder: Path, build: Callable[[bool], Any]) -> Any:
+    """Each function has a folder of its own, and Numba renames finished files into it."""
+    previous = numba.config.CACHE_DIR
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        numba.config.CACHE_DIR = str(folder)
+        return build(True)
+    except Exception:
+        # The cache is read-only, full or damaged. A true error comes again below.
+        with contextlib.suppress(OSError):
+            shutil.rmtree(folder)
+    finally:
+        numba.config.CACHE_DIR = previous
+    return build(False)
+
+
+def _folder() -> Path:
+    return cache_folder() / "compiled" / _fingerprint()
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Numba sees no change in the functions that a kernel calls, so all compiled source is in the key."""
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{processor}{processor_features()}".encode())
+    package = Path(__file__).parent.parent
+    for pattern in ("jit/*.py", "integrate/compiled/*.py", "integrate/tableaus.py", "*/*kernels.py"):
+        for path in sorted(package.glob(pattern)):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,159 @@
+"""Small matrix products whose sums stay in vector registers.
+
+They are written with LLVM's generic vectors, which it splits to suit AVX-512, AVX2, SSE or NEON. Matrices
+are row-major, with rows padded to a multiple of `WIDTH`.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .caching import inner, processor_features
+from .pointers import WIDTH, shift
+
+LANES = 4  # rows that share one pass over a matrix
+
+# Vectors of sums that fit in the registers beside the operands.
+_ROOM = 16 if "+avx512f" in processor_features() else 4
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+def _tile(rows: int, vectors: int, based: bool) -> Any:
+    """out = alpha * x @ matrix, plus base if `based`, on `rows` rows and `vectors` vectors of columns."""
+    # A multiply-add takes several cycles, so a narrow tile keeps several partial sums going.
+    ways = max(1, min(4, min(8, _ROOM) // (rows * vectors)))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        out, out_stride, base, alpha, x, x_stride, matrix, stride, k = cgutils.unpack_tuple(builder, values[0])
+        whole = k.type
+        name = f"llvm.fmuladd.v{WIDTH}f64"
+        fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), name)
+
+        def element(pointer: Any, row: Any, row_stride: Any, column: Any) -> Any:
+            return builder.gep(pointer, [builder.add(builder.mul(row, row_stride), column)])
+
+        def vector(pointer: Any, row: Any, row_stride: Any, v: int) -> Any:
+            return builder.bitcast(element(pointer, row, row_stride, whole(v * WIDTH)), _VECTOR.as_pointer())
+
+        def splat(value: Any) -> Any:
+            first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+        cells = [(i, v) for i in range(rows) for v in range(vectors)]
+        sums = [{cell: cgutils.alloca_once_value(builder, _VECTOR(None)) for cell in cells} for _ in range(ways)]
+
+        def accumulate(partial: Any, j: Any) -> None:
+            row = [builder.load(vector(matrix, j, stride, v), align=8) for v in range(vectors)]
+            factors = [splat(builder.load(element(x, whole(i), x_stride, j))) for i in range(rows)]
+            for (i, v), total in partial.items():
+                builder.store(builder.call(fused, [factors[i], row[v], builder.load(total)]), total)
+
+        rounds = builder.udiv(k, whole(ways))
+        with cgutils.for_range(builder, rounds) as loop:
+            for way in range(ways):
+                accumulate(sums[way], builder.add(builder.mul(loop.index, whole(ways)), whole(way)))
+        with cgutils.for_range(builder, k, start=builder.mul(rounds, whole(ways))) as loop:
+            accumulate(sums[0], loop.index)
+        for i, v in cells:
+            total = builder.load(sums[0][i, v])
+            for partial in sums[1:]:
+                total = builder.fadd(total, builder.load(partial[i, v]))
+            result = builder.fmul(splat(alpha), total)
+            if based:
+                result = builder.fadd(result, builder.load(vector(base, whole(i), out_stride, v), align=8))
+            builder.store(result, vector(out, whole(i), out_stride, v), align=8)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def tile(typing: Any, arguments: Any) -> Any:
+        return types.void(arguments), emit
+
+    return tile
+
+
+def _product(rows: int, based: bool) -> Any:
+    """Covers `n` columns with the widest tiles that fit."""
+    most = min(8, max(1, _ROOM // rows))
+    widths = [max(1, most >> halvings) for halvings in range(4)]
+    first, second, third, last = (_tile(rows, width, based) for width in widths)
+    a, b, c, _ = (width * WIDTH for width in widths)
+
+    def product(
+        out: Any, gap: int, base: Any, alpha: float, x: Any, x_gap: int, matrix: Any, k: int, n: int
+    ) -> None:
+        j = 0
+        while j < n:
+            operands = (shift(out, j), gap, shift(base, j), alpha, x, x_gap, shift(matrix, j), n, k)
+            if n - j >= a:
+                first(operands)
+                j += a
+            elif b < a and n - j >= b:
+                second(operands)
+                j += b
+            elif c < b and n - j >= c:
+                third(operands)
+                j += c
+            else:
+                last(operands)
+                j += WIDTH
+
+    product.__name__ = product.__qualname__ = f"product_{rows}_{int(based)}"
+    return inner(product)
+
+
+_one, _one_based = _product(1, False), _product(1, True)
+_lanes, _lanes_based = _product(LANES, False), _product(LANES, True)
+
+
+@inner
+def multiply(out: Any, alpha: float, x: Any, matrix: Any, k: int, n: int) -> None:
+    """out = alpha * x @ matrix, for a matrix of k rows and n columns."""
+    _one(out, n, out, alpha, x, k, matrix, k, n)
+
+
+@inner
+def add_product(out: Any, base: Any, alpha: float, x: Any, matrix: Any, k: int, n: int) -> None:
+    """out = base + alpha * x @ matrix."""
+    _one_based(out, n, base, alpha, x, k, matrix, k, n)
+
+
+@inner
+def multiply_lanes(out: Any, gap: int, x: Any, x_gap: int, matrix: Any, k: int, n: int) -> None:
+    """out = x @ matrix for `LANES` rows, which lie `gap` apart in `out` and `x_gap` apart in `x`."""
+    _lanes(out, gap, out, 1.0, x, x_gap, matrix, k, n)
+
+
+@inner
+def add_product_lanes(out: Any, gap: int, x: Any, x_gap: int, matrix: Any, k: int, n: int) -> None:
+    """out += x @ matrix for `LANES` rows."""
+    _lanes_based(out, gap, out, 1.0, x, x_gap, matrix, k, n)
+
+
+@inner
+def copy(out: Any, source: Any, n: int) -> None:
+    for i in range(n):
+        out[i] = source[i]
+
+
+@inner
+def clear(out: Any, n: int) -> None:
+    for i in range(n):
+        out[i] = 0.0
+
+
+@inner
+def add_scaled(out: Any, alpha: float, source: Any, n: int) -> None:
+    for i in range(n):
+        out[i] += alpha * source[i]
+
+
+@numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def dot(a: Any, b: Any, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += a[i] * b[i]
+    return total
