@@ -49,7 +49,7 @@ def open_arrays(file: Path) -> Iterator[Arrays]:
     with open(file, "rb") as stream:
         start = stream.read(128)
     if start.startswith(b"\x93NUMPY"):
-        yield {file.stem: _npy(partial(open, file, "rb"))}
+        yield {file.stem: _npy(lambda: file.open("rb"))}
     elif start.startswith(b"PK"):
         with zipfile.ZipFile(file) as archive:
             yield _npz(file, archive)
@@ -149,7 +149,7 @@ def _checked(matrix: Any) -> Any:
 
 
 def _mat5(content: dict[str, Any], prefix: str) -> Arrays:
-    arrays = {}
+    arrays: Arrays = {}
     for name, value in content.items():
         if not sp.issparse(value):
             value = np.asarray(value)

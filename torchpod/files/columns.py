@@ -41,15 +41,20 @@ def table_snapshots(
                 f"it has several columns. Choose one with variable=. {choices('', _names(table, fields))} "
                 "Or give variable='*' for them all, or axis= if each file holds several snapshots."
             )
-    if axis is None and running:
-        check_increasing(table.values[:, running[0]], f"the column {names[running[0]]!r}", table.lines)
+    # In "t,0.0,0.5" the t may name its row rather than its column.
+    heads = _names(table, columns)
+    counted = any(heads == [str(k + first) for k in range(len(heads))] for first in (0, 1))
+    times_across = not counted and all(re.fullmatch(r"[-+\d.,eE]*\d", head) for head in heads)
+    if axis is None and running and not (times_across and variable is None):
+        check_increasing(_finite(table, running[:1])[:, 0], f"the column {names[running[0]]!r}", table.lines)
         axis = 0
     elif axis is None and by_time:
         axis = 1
     elif axis is None:
         raise Refusal(
             f"nothing tells which way time runs in its {len(values)} rows of {len(columns)} values. "
-            "Give axis=0 if each row is a snapshot, or axis=1 if each column is."
+            "Give axis=0 if each row is a snapshot, or axis=1 if each column is. A column of times or "
+            "coordinates counts as values unless a header names it 't' or 'x'."
         )
     if axis % 2:
         return values.T, points
@@ -94,6 +99,11 @@ def _columns(table: Table, variable: str, fields: list[int]) -> list[int]:
 
 
 def _finite(table: Table, columns: list[int]) -> np.ndarray:
+    if faults := [table.faults[k] for k in columns if k in table.faults]:
+        raise Refusal(
+            f"{faults[0]}, which is not a real number. "
+            "Write plain numbers, without units or thousands separators."
+        )
     values = table.values[:, columns]
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise Refusal(

@@ -19,6 +19,7 @@ from torchpod.files.meshio_tags import read_with_meshio
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.splitting import face_triangles, of_one_type
 from torchpod.files.text import LEGACY, UNDECODED, decode, encoding_of
+from torchpod.files.xdmf import read_grids
 
 _SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 # For each shape: its reference corners, and its meshes of first and of second order.
@@ -74,7 +75,7 @@ def _read(file: Path) -> RawMesh:
 
         known = sorted({*meshio.extension_to_filetypes, *_EXODUS} - {".svg"})
         raise Refusal(f"{suffix!r} is not the suffix of a mesh format. {choices(suffix, known)}")
-    return read_with_meshio(file, file_format)
+    return (read_grids(file) if file_format == "xdmf" else None) or read_with_meshio(file, file_format)
 
 
 def _coordinates(points: np.ndarray, cells: list[Block]) -> np.ndarray:

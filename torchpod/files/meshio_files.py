@@ -1,21 +1,23 @@
 """Calling meshio's readers so that they neither print, exit nor wait for ever at the end of a file."""
 
 import contextlib
+import glob
 import io
 import re
+import shutil
 import tempfile
 import threading
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchpod.files.reading import Refusal
 from torchpod.files.text import decode, encoding_of
 
 # These readers can loop for ever on a file that is cut short. Each takes an open file of the given mode.
 _LOOPING = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "nastran": "r", "off": "r", "tecplot": "r"}
-# These find other files by their own path, and their XML parser decodes for itself.
-_IN_PLACE = ("xdmf", "dolfin-xml")
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -43,6 +45,8 @@ def meshio_format(path: Path) -> str | None:
 
 def load(path: Path, file_format: str) -> Any:
     """The meshio.Mesh in a file."""
+    if file_format == "wkt":
+        return _read_wkt(decode(path.read_bytes()))
     remarks = io.StringIO()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -57,12 +61,36 @@ def load(path: Path, file_format: str) -> Any:
                     raise Refusal(f"its {suffix} file is empty. Export it again.")
                 Path(folder, "mesh" + suffix).write_text(lines, encoding="utf-8")
             path = Path(folder, "mesh.node")
-        elif file_format not in _IN_PLACE:
+        elif file_format == "dolfin-xml":
+            path = _without_facet_files(path, Path(folder))
+        elif file_format != "xdmf":  # It finds its arrays by its own path.
             path = _as_plain_text(path, Path(folder))
         mesh = _read(path, file_format)
+        _check_complete(path, file_format, sum(len(cells) for cells in mesh.cells))
     if "cannot handle" in " ".join(remarks.getvalue().split()):
         raise Refusal("some of its cells are of a type that meshio skips. Tetrahedralize or triangulate it.")
     return mesh
+
+
+def _read_wkt(text: str) -> Any:
+    """meshio's pattern for this format backtracks without end on an exponent or a missing bracket."""
+    import meshio
+
+    if not re.match(r"\s*TIN\b", text) or text.count("(") != text.count(")"):
+        raise Refusal("it is not a complete TIN. Export it again.")
+    rings = [[corner.split() for corner in ring.split(",")] for ring in re.findall(r"\(([^()]+)\)", text)]
+    corners = np.array(rings, float).reshape(len(rings), 4, -1)[:, :3, :3]
+    points, cells = np.unique(np.concatenate(corners), axis=0, return_inverse=True)
+    return meshio.Mesh(points, {"triangle": cells.reshape(-1, 3)})
+
+
+def _check_complete(path: Path, file_format: str, cells: int) -> None:
+    """Two readers take a file that is cut short for a smaller mesh."""
+    data = path.read_bytes() if file_format in ("stl", "ply") else b""
+    if file_format == "stl" and len(data) != 84 + 50 * cells and b"endsolid" not in data[-1024:].lower():
+        raise EOFError("no endsolid")
+    if file_format == "ply" and (faces := re.search(rb"element face (\d+)", data)) and int(faces[1]) > cells:
+        raise EOFError("too few faces")
 
 
 def _as_plain_text(path: Path, folder: Path) -> Path:
@@ -80,15 +108,22 @@ def _as_plain_text(path: Path, folder: Path) -> Path:
     return copy
 
 
+def _without_facet_files(path: Path, folder: Path) -> Path:
+    """meshio takes every mesh_*.xml beside a DOLFIN mesh for cell data, and fails on those that are not."""
+    copy = Path(shutil.copyfile(path, folder / "mesh.xml"))
+    dim = 3 if b'"tetrahedron"' in path.read_bytes()[:4096] else 2
+    for other in path.parent.glob(f"{glob.escape(path.stem)}_*.xml"):
+        start = other.read_bytes()[:4096]
+        if re.search(rb'<mesh_function[^>]*dim="%d"' % dim, start) and b"<entity" in start:
+            shutil.copyfile(other, folder / f"mesh{other.name.removeprefix(path.stem)}")
+    return copy
+
+
 def _read(path: Path, file_format: str) -> Any:
-    import meshio
     from meshio._helpers import reader_map  # meshio.read prints and exits when a reader fails.
 
     reader = reader_map[file_format]
     if file_format in _LOOPING:
         with io.BufferedReader(_Finite(path)) as stream:
             return reader(stream if _LOOPING[file_format] == "rb" else io.TextIOWrapper(stream, "utf-8"))
-    if file_format == "xdmf" and b'"Temporal"' in path.read_bytes():
-        with meshio.xdmf.TimeSeriesReader(path) as series:
-            return meshio.Mesh(*series.read_points_cells())
     return reader(str(path))

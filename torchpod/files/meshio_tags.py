@@ -13,7 +13,7 @@ from torchpod.files.text import decode
 
 _NATIVE_TAGS = re.compile(r"gmsh:physical|cell_tags|\w+:(ref|tag|index|material)|CellEntityIds")
 _NAMED_LIKE_TAGS = re.compile(r"(?i)physical|geometrical|material|region|domain|marker|zone|tag")
-_NOT_TAGS = re.compile(r"(?i)skfem:|vtk|global.*id|pedigree")
+_NOT_TAGS = re.compile(r"(?i)skfem:|vtk|global.*id|pedigree|cell_ids")
 # A thousand regions are plausible. More values than that number the cells.
 _MOST_TAGS = 1000
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,23 +26,25 @@ Row = tuple[int, list[str]]  # line number and cells
 
 @dataclass(frozen=True)
 class Table:
-    """`values` is (rows, columns), and `lines` has each row's line. `names` is None without a header."""
+    """`values` is (rows, columns), and `lines` has each row's line. `names` is None without a header.
+
+    `faults` tells, for each column that has one, of its first cell that is no number.
+    """
 
     names: list[str] | None
     values: np.ndarray
     lines: list[int]
+    faults: dict[int, str]
 
 
 def parse_table(data: bytes) -> Table:
-    """Empty and missing cells become NaN, so that they matter only in the columns that are used."""
+    """Cells that are no numbers become NaN, so that they matter only in the columns that are used."""
     lines = [(n, line) for n, line in enumerate(decode(data, strict=False).split("\n"), 1) if line.strip()]
     delimiter = _delimiter([line for _, line in lines])
     comments = {n for n, line in lines if re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)", line)}
     rows = [(n, _cells(line.lstrip("#%/ ") if n in comments else line, delimiter)) for n, line in lines]
     rows = [(n, cells) for n, cells in rows if cells]
-    start = next((k for k, (n, cells) in enumerate(rows) if n not in comments and _is_data(cells)), None)
-    if start is None:
-        raise Refusal("it has no rows of numbers. Save a table of numbers, with or without a header.")
+    start = _first_data_row(rows, comments)
     body = [row for row in rows[start:] if row[0] not in comments]
     header = _header(rows[:start], body, comments)
     width = len(header or body[0][1])
@@ -53,7 +56,8 @@ def parse_table(data: bytes) -> Table:
             )
     if header is None:
         _check_unambiguous(body, delimiter)
-    return Table(header, _values(body, delimiter), [n for n, _ in body])
+    values, faults = _values(body, delimiter)
+    return Table(header, values, [n for n, _ in body], faults)
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -93,6 +97,29 @@ def _is_data(cells: list[str]) -> bool:
     )
 
 
+def _first_data_row(rows: list[Row], comments: set[int]) -> int:
+    """Below a header that fills the table's width, one number or missing value makes a row data."""
+    width = Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0] if rows else 0
+    # A date above a header is a title, though it looks like a number.
+    header = next((k for k, (_, cells) in enumerate(rows[:50]) if len(cells) == width and _labels(cells)), 0)
+    below_header = False
+    for k, (n, cells) in enumerate(rows):
+        if n in comments or (k < header and len(cells) == 1 < width):
+            continue
+        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        if _is_data(cells) or all(cell and cell != "-" and _MISSING.fullmatch(cell) for cell in cells):
+            return k
+        if below_header and numbers and len(cells) == width and not (cells[0] and _is_label(cells[0])):
+            return k
+        below_header |= len(cells) == width and _labels(cells)
+    raise Refusal("it has no rows of numbers. Save a table whose first column is numeric.")
+
+
+def _labels(cells: list[str]) -> bool:
+    """Whether a row is surely a header: it has no numbers, and names a time, a coordinate or an index."""
+    return any(cell and _is_label(cell) for cell in cells) and not any(map(_NUMBER.fullmatch, cells))
+
+
 def _is_label(cell: str) -> bool:
     return bool(TIME.fullmatch(cell) or COORDINATE.fullmatch(cell) or INDEX.fullmatch(cell))
 
@@ -101,6 +128,8 @@ def _header(above: list[Row], body: list[Row], comments: set[int]) -> list[str] 
     """Of the rows above the numbers, the one that names the columns. The others are titles and units."""
     width = len(body[0][1])
     fitting = [(n, cells) for n, cells in above if len(cells) == width]
+    if sure := [cells for _, cells in fitting if _labels(cells)]:
+        return sure[-1]
     for n, cells in fitting:
         words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
         is_indexed = all(row[0] == str(k) for k, (_, row) in enumerate(body, body[0][1][0] == "1"))
@@ -126,7 +155,12 @@ def _header(above: list[Row], body: list[Row], comments: set[int]) -> list[str] 
 def _check_unambiguous(body: list[Row], delimiter: str | None) -> None:
     n, first = body[0]
     is_whole = all(re.fullmatch(r"-?\d+([eE][-+]?\d+)?", cell) for _, cells in body[:50] for cell in cells)
-    if delimiter == "," and len(first) == 2 and is_whole and not any(c[1][0] == "-" for _, c in body):
+    if (
+        delimiter == ","
+        and len(first) == 2
+        and all(_NUMBER.fullmatch(",".join(c)) for _, c in body)
+        and is_whole
+    ):
         raise Refusal(
             f"line {n}, {','.join(first)!r}, is either two numbers or one with a decimal comma. "
             "Add a header that names both columns, or use decimal points."
@@ -138,27 +172,21 @@ def _check_unambiguous(body: list[Row], delimiter: str | None) -> None:
         )
 
 
-def _values(body: list[Row], delimiter: str | None) -> np.ndarray:
+def _values(body: list[Row], delimiter: str | None) -> tuple[np.ndarray, dict[int, str]]:
     _check_separators(body, delimiter)
-    values = np.empty((len(body), len(body[0][1])))
+    values = np.full((len(body), len(body[0][1])), np.nan)
+    faults: dict[int, str] = {}
     for row, (n, cells) in enumerate(body):
         try:
             values[row] = [float(cell) for cell in cells]
         except ValueError:
-            values[row] = [_number(cell, n, column) for column, cell in enumerate(cells, 1)]
-    return values
-
-
-def _number(cell: str, line: int, column: int) -> float:
-    if _MISSING.fullmatch(cell):
-        return np.nan
-    try:
-        return float(cell.translate(_PLAIN))
-    except ValueError:
-        raise Refusal(
-            f"line {line}, column {column} is {cell[:40]!r}, which is not a real number. "
-            "Write plain numbers, without units or thousands separators."
-        ) from None
+            for column, cell in enumerate(cells):
+                try:
+                    values[row, column] = float(cell.translate(_PLAIN))
+                except ValueError:
+                    if not _MISSING.fullmatch(cell):
+                        faults.setdefault(column, f"line {n}, column {column + 1} is {cell[:40]!r}")
+    return values, faults
 
 
 def _check_separators(body: list[Row], delimiter: str | None) -> None:
