@@ -48,7 +48,9 @@ def as_times(t: Any, device: Device | None) -> Tensor:
     times = as_tensor(t, "t", device)
     if times.ndim != 1 or len(times) == 0:
         raise ValueError(f"t has shape {tuple(times.shape)}. Give a vector of times, the start first.")
-    values = times.detach().tolist() if torch._C._are_functorch_transforms_active() else times.numpy(force=True)
+    values = (
+        times.detach().tolist() if torch._C._are_functorch_transforms_active() else times.numpy(force=True)
+    )
     values = np.asarray(values)
     if not ((values[1:] > values[:-1]).all() and math.isfinite(values[-1] - values[0])):
         check_finite(times, "t")

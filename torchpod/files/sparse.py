@@ -39,7 +39,9 @@ def to_scipy(matrix: Any, name: str) -> sp.csr_matrix:
 def check_product(matrix: sp.csr_matrix, name: str, *, definite: bool = False) -> None:
     """Refuses a matrix that is not symmetric and positive (semi)definite, as far as that is cheap to see."""
     if matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix.data).all():
-        raise ValueError(f"{name} must be a square matrix without NaN or infinity. Its shape is {matrix.shape}.")
+        raise ValueError(
+            f"{name} must be a square matrix without NaN or infinity. Its shape is {matrix.shape}."
+        )
     largest, diagonal = abs(matrix.data).max(initial=0), matrix.diagonal()
     skew = abs((matrix - matrix.T).data).max(initial=0)
     if skew > 1e-7 * largest:
@@ -57,5 +59,9 @@ def check_product(matrix: sp.csr_matrix, name: str, *, definite: bool = False) -
         except np.linalg.LinAlgError:
             positive = False
     if not positive:
-        hint = "It looks negative: change its sign." if (diagonal <= 0).all() else "Check that it is the right one."
+        hint = (
+            "It looks negative: change its sign."
+            if (diagonal <= 0).all()
+            else "Check that it is the right one."
+        )
         raise ValueError(f"{name} is not positive {'' if definite else 'semi'}definite. {hint}")

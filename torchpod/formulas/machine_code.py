@@ -51,7 +51,11 @@ def _loop(program: Program, tag: str, index: int, scalars: int, dim: int, specie
     varying = set(range(scalars, scalars + dim + species))
     for register, (operation, operands) in enumerate(program.steps, scalars + dim + species):
         names = [name(operand) for operand in operands]
-        text = _SOURCE[operation].format(*names) if operation in _SOURCE else f"math.{operation}({', '.join(names)})"
+        text = (
+            _SOURCE[operation].format(*names)
+            if operation in _SOURCE
+            else f"math.{operation}({', '.join(names)})"
+        )
         if any(isinstance(operand, int) and operand in varying for operand in operands):
             varying.add(register)
         (inside if register in varying else before).append(f"{name(register)} = {text}")

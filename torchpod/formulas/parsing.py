@@ -103,7 +103,9 @@ class _Reader:
                 return _power(self.read(base, room - 1), self.read(exponent, room - 1))
             case ast.Call(func=ast.Name(id=word), args=arguments, keywords=[]):
                 return _call(self.words[int(word[1:])], [self.read(a, room - 1) for a in arguments])
-        raise _Refused("only numbers, names, + - * / ** ^ and function calls are allowed (decimals take a point).")
+        raise _Refused(
+            "only numbers, names, + - * / ** ^ and function calls are allowed (decimals take a point)."
+        )
 
     def chain(self, node: ast.expr, direct: type, inverse: type, room: int) -> list[tuple[Expr, bool]]:
         """The operands of `a + b - c` or `a * b / c`. A long chain is not a deep one."""

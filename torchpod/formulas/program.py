@@ -48,7 +48,9 @@ class Program:
                 registers.append(_ARITHMETIC[name](*values))
                 continue
             like = values[-1] if isinstance(values[0], float) else values[0]
-            registers.append(_TORCH[name](*[like.new_full((), v) if isinstance(v, float) else v for v in values]))
+            registers.append(
+                _TORCH[name](*[like.new_full((), v) if isinstance(v, float) else v for v in values])
+            )
         return [o if isinstance(o, float) else registers[o] for o in self.outputs]
 
 

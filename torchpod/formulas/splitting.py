@@ -83,7 +83,9 @@ def _size(expr: Expr, is_whole: Callable[[Expr], bool]) -> float:
     if expr.is_Atom or is_whole(expr):
         return 1.0
     sizes = [_size(argument, is_whole) for argument in expr.args]
-    size = sum(sizes) if expr.is_Add else math.prod(sizes) if expr.is_Mul else sizes[0] ** min(int(expr.exp), 20)
+    size = (
+        sum(sizes) if expr.is_Add else math.prod(sizes) if expr.is_Mul else sizes[0] ** min(int(expr.exp), 20)
+    )
     return min(size, 1e9)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import connected_components
 from sympy import Expr
 from torch import Tensor
 
@@ -54,7 +55,9 @@ class Discretisation:
             nodes = nodes[~taken[entry.species, nodes]]
             taken[entry.species, nodes] = True
             if len(nodes):
-                conditions.append((entry, torch.from_numpy(nodes).to(self.space.device), self.formulas([entry.expr])))
+                conditions.append(
+                    (entry, torch.from_numpy(nodes).to(self.space.device), self.formulas([entry.expr]))
+                )
         return conditions
 
     @functools.cached_property
@@ -81,12 +84,18 @@ class Discretisation:
             state[species] = values
         return state
 
+    def floating(self, species: int) -> np.ndarray:
+        """The nodes in connected pieces of the mesh where a species has no Dirichlet value."""
+        pieces = connected_components(abs(self.space.mass) + abs(self.space.stiffness), directed=False)[1]
+        return ~np.isin(pieces, pieces[self.fixed[species].numpy(force=True)])
+
     def species_products(self, norm: str) -> list[Any]:
         """Gradients alone are no norm for a species without a Dirichlet boundary, which gets the mass too."""
         check_choice("norm", norm, ("H1", "L2"))
-        mass, stiffness = self.space.mass, self.space.stiffness
-        held = self.fixed.any(dim=1).tolist()
-        return [mass if norm == "L2" else stiffness if is_held else stiffness + mass for is_held in held]
+        mass, species = self.space.mass, range(self.shape[0])
+        if norm == "L2":
+            return [mass for _ in species]
+        return [self.space.stiffness + sp.diags(self.floating(s).astype(float)) @ mass for s in species]
 
     def product(self, norm: str) -> Tensor:
         """The inner product on flattened states."""

@@ -43,13 +43,22 @@ class CompiledLoad:
 
     def __call__(self, t: float, mu: Mapping[str, float], u: Tensor) -> Tensor:
         load = np.zeros(u.shape)
-        self.kernel(*self.operands, t, np.array([mu[n] for n in self.names], float), u.contiguous().numpy(), load)
+        self.kernel(
+            *self.operands, t, np.array([mu[n] for n in self.names], float), u.contiguous().numpy(), load
+        )
         return torch.from_numpy(load)
 
 
 _VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
 _SIGNATURE = types.void(
-    *(types.int64, types.int64[:, :, ::1], types.float64[:, :, :, ::1], types.float64[:, :, ::1], _MATRIX, _MATRIX),
+    *(
+        types.int64,
+        types.int64[:, :, ::1],
+        types.float64[:, :, :, ::1],
+        types.float64[:, :, ::1],
+        _MATRIX,
+        _MATRIX,
+    ),
     *(_VECTOR, types.int64[::1], types.float64, _VECTOR, _MATRIX, _MATRIX),
 )
 
@@ -81,7 +90,9 @@ def _load(
             for i in range(nodes * TILE):
                 local[i] = nodal[index[i]]
             for q in range(points):
-                multiply(shift(values, s * size + q * TILE), 1.0, shift(forward, q * nodes), local, nodes, TILE)
+                multiply(
+                    shift(values, s * size + q * TILE), 1.0, shift(forward, q * nodes), local, nodes, TILE
+                )
         where = shift(doubles(x.ctypes.data), tile * x.shape[1] * size)
         call(formulas, (0, t, doubles(mu.ctypes.data), where, integers(counts.ctypes.data), values, results))
         for s in range(species):

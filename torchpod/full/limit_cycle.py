@@ -24,7 +24,9 @@ _COARSE_ENOUGH = 6000  # unknowns
 _TOLERANCE = 1e-7
 
 
-def limit_cycle(system: System, guess: Tensor | None, advance: Callable[[float], Any], fine: bool = True) -> Cycle:
+def limit_cycle(
+    system: System, guess: Tensor | None, advance: Callable[[float], Any], fine: bool = True
+) -> Cycle:
     """The state of greatest L2 norm on the orbit, and the period."""
     model = system.model
     state = model.initial(0.0, system.mu) if guess is None else guess
@@ -40,18 +42,24 @@ def limit_cycle(system: System, guess: Tensor | None, advance: Callable[[float],
 
     start = _from_coarser(model, system.mu, advance) if guess is None else None
     dynamics = Dynamics(flow, energy, 0.1 * float(state.norm()))
-    return find_cycle(dynamics, start or state, _timescale(system, state), _TOLERANCE if fine else 20 * _TOLERANCE)
+    return find_cycle(
+        dynamics, start or state, _timescale(system, state), _TOLERANCE if fine else 20 * _TOLERANCE
+    )
 
 
 def _timescale(system: System, state: Tensor) -> float:
     """A first window to watch: some multiples of the reaction's own time."""
     u = state.view(system.model.shape)
-    slopes = [source.slopes(0.0, system.mu, u).nan_to_num(0, 0, 0).abs().sum(dim=1) for source in system.sources]
+    slopes = [
+        source.slopes(0.0, system.mu, u).nan_to_num(0, 0, 0).abs().sum(dim=1) for source in system.sources
+    ]
     rate = max((float(rows.amax(dim=0).median()) for rows in slopes), default=0.0)
     return 60 / rate if rate > 0 else 1.0
 
 
-def _from_coarser(model: Discretisation, mu: Mapping[str, float], advance: Callable[[float], Any]) -> Cycle | None:
+def _from_coarser(
+    model: Discretisation, mu: Mapping[str, float], advance: Callable[[float], Any]
+) -> Cycle | None:
     if not isinstance(model.space, MeshSpace) or math.prod(model.shape) <= _COARSE_ENOUGH:
         return None
     problem = _coarsened(model.space.problem)
@@ -85,10 +93,17 @@ def _coarsened(problem: ReactionDiffusion) -> ReactionDiffusion | None:
     coarse.mesh = type(mesh).init_tensor(*(np.append(line[:-1:2], line[-1]) for line in lines))
 
     def carry(tags: dict[str, np.ndarray], entities: str, old: np.ndarray, new: np.ndarray) -> Any:
-        centres = [m.p[:, getattr(m, entities)[:, which]].mean(axis=1).T for m, which in ((mesh, old), (coarse.mesh, new))]
+        centres = [
+            m.p[:, getattr(m, entities)[:, which]].mean(axis=1).T
+            for m, which in ((mesh, old), (coarse.mesh, new))
+        ]
         nearest = old[KDTree(centres[0]).query(centres[1])[1]]
         return {name: new[np.isin(nearest, members)] for name, members in tags.items()}
 
-    coarse._boundaries = carry(problem._boundaries, "facets", mesh.boundary_facets(), coarse.mesh.boundary_facets())
-    coarse._regions = carry(problem._regions, "t", np.arange(mesh.nelements), np.arange(coarse.mesh.nelements))
+    coarse._boundaries = carry(
+        problem._boundaries, "facets", mesh.boundary_facets(), coarse.mesh.boundary_facets()
+    )
+    coarse._regions = carry(
+        problem._regions, "t", np.arange(mesh.nelements), np.arange(coarse.mesh.nelements)
+    )
     return coarse if all(map(len, coarse._regions.values())) else None

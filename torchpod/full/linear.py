@@ -79,7 +79,10 @@ class ShiftedSolver:
 
     def _iterate(self, c: float, right: Tensor, factor: Cholesky | None) -> tuple[Tensor | None, int]:
         if self.operands is None:
-            self.operands = [(to_torch(m, self.device), right.new_tensor(m.diagonal())) for m in (self.mass, self.stiffness)]
+            self.operands = [
+                (to_torch(m, self.device), right.new_tensor(m.diagonal()))
+                for m in (self.mass, self.stiffness)
+            ]
         (mass, mass_diagonal), (stiffness, stiffness_diagonal) = self.operands
         diagonal = mass_diagonal + c * stiffness_diagonal
 

@@ -59,7 +59,9 @@ class MeshSpace:
         on_side = []
         for facet in self.mesh.refdom.facets:
             spans = corners[facet] - corners[facet[0]]
-            ranks = [np.linalg.matrix_rank(np.vstack([spans, node - corners[facet[0]]])) for node in reference]
+            ranks = [
+                np.linalg.matrix_rank(np.vstack([spans, node - corners[facet[0]]])) for node in reference
+            ]
             on_side.append(np.array(ranks) < reference.shape[1])
         return np.unique(self.grid.node[self.grid.cells[cells][np.array(on_side)[sides]]])
 
@@ -89,13 +91,19 @@ class MeshSpace:
     def _assemble(self, form: Any, place: Place, order: int, values: Tensor | None) -> Any:
         points, weights = rule(self.grid.kind, order)
         cells = self.problem._members(place)
-        given = np.ones((len(cells), 1)) if values is None else values.numpy(force=True).reshape(len(cells), -1)
+        given = (
+            np.ones((len(cells), 1)) if values is None else values.numpy(force=True).reshape(len(cells), -1)
+        )
         total = sp.csr_matrix((self._merge.shape[0],) * 2)
         chunk = 1_000_000 // (len(weights) * len(self.grid.reference))  # bounds scikit-fem's tables
         for start in range(0, len(cells), chunk):
             part = slice(start, start + chunk)
             basis = skfem.CellBasis(
-                self.mesh, self._element, elements=cells[part], quadrature=(points.T, weights), disable_doflocs=True
+                self.mesh,
+                self._element,
+                elements=cells[part],
+                quadrature=(points.T, weights),
+                disable_doflocs=True,
             )
             total += form.assemble(basis, a=np.broadcast_to(given[part], basis.dx.shape))
         return (self._merge.T @ total @ self._merge).tocsr()
@@ -120,7 +128,9 @@ class MeshSpace:
         bad = np.flatnonzero(flat.any(axis=1) | (volumes.min(axis=1) * volumes.max(axis=1) < 0))
         if len(bad):
             where = grid.points[grid.cells[bad[0]]].mean(axis=0).tolist()
-            raise ValueError(f"mesh has {len(bad)} flat or twisted cells, the first near {where}. Mend the mesh.")
+            raise ValueError(
+                f"mesh has {len(bad)} flat or twisted cells, the first near {where}. Mend the mesh."
+            )
         bend = np.ptp(jacobians, axis=1).max(axis=(1, 2)) / abs(jacobians).max(axis=(1, 2, 3))
         return 2 if bend.max() > 1e-9 else 0
 

@@ -7,7 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import Device, as_count, as_device, as_positive, as_tensor, as_times, check_finite, one_value_each
+from ..arguments import (
+    Device,
+    as_count,
+    as_device,
+    as_positive,
+    as_tensor,
+    as_times,
+    check_finite,
+    one_value_each,
+)
 from ..errors import check_choice
 from ..files.sparse import to_torch
 from ..formulas.parsing import AXES, parse
@@ -61,7 +70,11 @@ class FullModel:
             boundaries: Name to node indices, for `dirichlet`.
         """
         space = MatrixSpace(mass, stiffness, nodes, boundaries, as_device(device))
-        vectors = {name: value for name, value in (initial or {}).items() if getattr(value, "ndim", 0) or isinstance(value, list | tuple)}
+        vectors = {
+            name: value
+            for name, value in (initial or {}).items()
+            if getattr(value, "ndim", 0) or isinstance(value, list | tuple)
+        }
         equations = read_equations(
             space.nodes.shape[1],
             (),
@@ -81,7 +94,9 @@ class FullModel:
             check_choice(f"{label}: species", name, equations.species)
             vector = as_tensor(value, f"{label}[{name!r}]", space.device).detach().to_dense()
             if vector.numel() != space.size or space.size not in vector.shape:
-                raise ValueError(f"{label}[{name!r}] has shape {tuple(vector.shape)}. Give {space.size} values.")
+                raise ValueError(
+                    f"{label}[{name!r}] has shape {tuple(vector.shape)}. Give {space.size} values."
+                )
             check_finite(vector, f"{label}[{name!r}]")
             return equations.species.index(name), vector.flatten().clone()
 
@@ -91,7 +106,12 @@ class FullModel:
                 raise TypeError(f"loads[{name!r}] must map a coefficient to a vector, as in {{'sin(t)': b}}.")
             for formula, value in table.items():
                 (species, vector), label = nodal("loads", name, value), f"loads[{name!r}]"
-                forced.append((Entry(species, DOMAIN, parse(formula, (*equations.parameters, "t"), label), label), vector))
+                forced.append(
+                    (
+                        Entry(species, DOMAIN, parse(formula, (*equations.parameters, "t"), label), label),
+                        vector,
+                    )
+                )
         model = cls.__new__(cls)
         starts = dict(nodal("initial", name, value) for name, value in vectors.items())
         model._model = Discretisation(equations, space, tuple(forced), starts)
@@ -127,9 +147,13 @@ class FullModel:
         return to_torch(self._model.space.stiffness, self.nodes.device)
 
     def __repr__(self) -> str:
-        return f"FullModel(species={self.species}, nodes={len(self.nodes)}, device={str(self.nodes.device)!r})"
+        return (
+            f"FullModel(species={self.species}, nodes={len(self.nodes)}, device={str(self.nodes.device)!r})"
+        )
 
-    def solve(self, t: Any, mu: Mu = None, initial: Any = None, *, rtol: float = 1e-8, progress: bool = False) -> Trajectory:
+    def solve(
+        self, t: Any, mu: Mu = None, initial: Any = None, *, rtol: float = 1e-8, progress: bool = False
+    ) -> Trajectory:
         """The states at the times `t`, from `initial` `(species, nodes)` or the problem's own at `t[0]`."""
         times, values = as_times(t, None).numpy(force=True), one_value_each(mu, self.defaults)
         if not 1e-13 <= as_positive(rtol, "rtol") < 1:
@@ -139,7 +163,9 @@ class FullModel:
         with progress_bar("Full solve", times[-1] - times[0], progress) as advance:
             return Trajectory(times.copy(), system.run(times, start, float(rtol), advance), values)
 
-    def periodic_orbit(self, mu: Mu = None, *, steps: int = 128, guess: Any = None, progress: bool = False) -> Trajectory:
+    def periodic_orbit(
+        self, mu: Mu = None, *, steps: int = 128, guess: Any = None, progress: bool = False
+    ) -> Trajectory:
         """The stable cycle that the problem's start, or `guess` (a state or a run), leads to.
 
         It has `steps + 1` states over one period, and begins where the L2 norm is greatest.
@@ -172,12 +198,23 @@ class FullModel:
         """
         states, reference = self._states(states, "states"), self._states(reference, "reference")
         if states.shape != reference.shape and reference.ndim > 2:
-            fits = states.ndim == reference.ndim and all(b in (a, 1) for a, b in zip(states.shape, reference.shape, strict=True))
+            fits = states.ndim == reference.ndim and all(
+                b in (a, 1) for a, b in zip(states.shape, reference.shape, strict=True)
+            )
             if not fits:
-                raise ValueError(f"states has shape {tuple(states.shape)} and reference {tuple(reference.shape)}. They must match.")
-        pairs = zip(*(x.expand_as(states).reshape(-1, *self._model.shape).split(32) for x in (states, reference)), strict=True)
-        diagonal = states.new_tensor(np.stack([matrix.diagonal() for matrix in self._model.species_products(norm)]))
-        parts = [(self.norm(a - b, norm), self.norm(b, norm), (b * b * diagonal).sum(dim=(1, 2))) for a, b in pairs]
+                raise ValueError(
+                    f"states has shape {tuple(states.shape)} and reference {tuple(reference.shape)}. They must match."
+                )
+        pairs = zip(
+            *(x.expand_as(states).reshape(-1, *self._model.shape).split(32) for x in (states, reference)),
+            strict=True,
+        )
+        diagonal = states.new_tensor(
+            np.stack([matrix.diagonal() for matrix in self._model.species_products(norm)])
+        )
+        parts = [
+            (self.norm(a - b, norm), self.norm(b, norm), (b * b * diagonal).sum(dim=(1, 2))) for a, b in pairs
+        ]
         errors, sizes, rounding = (torch.cat(column) for column in zip(*parts, strict=True))
         solid = sizes.square() > 1e-15 * rounding
         fallback = sizes.max() if bool(solid.any()) else sizes.new_ones(())

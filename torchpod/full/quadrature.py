@@ -38,7 +38,9 @@ class CellQuadrature:
     def integrate(self, values: Tensor) -> Tensor:
         """The integrals against each shape function: `(..., points)` to `(..., nodes)`."""
         weighted = (values * self.weights).unflatten(-1, (len(self.cells), -1))
-        local = weighted @ self.table if self.table.ndim == 2 else (weighted[..., None] * self.table).sum(dim=-2)
+        local = (
+            weighted @ self.table if self.table.ndim == 2 else (weighted[..., None] * self.table).sum(dim=-2)
+        )
         total = values.new_zeros(*values.shape[:-1], self.size)
         return total.index_add_(-1, self.cells.flatten(), local.flatten(-2))
 

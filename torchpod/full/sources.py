@@ -63,7 +63,9 @@ class CallableSource:
         with torch.inference_mode(False), torch.enable_grad():
             at_points = self.quadrature.evaluate(u).clone().requires_grad_()
             values = self.values(t, mu, at_points) + 0 * at_points
-            return torch.stack([torch.autograd.grad(row.sum(), at_points, retain_graph=True)[0] for row in values])
+            return torch.stack(
+                [torch.autograd.grad(row.sum(), at_points, retain_graph=True)[0] for row in values]
+            )
 
 
 def call_reaction(reaction: Callable[..., Tensor], u: Tensor, x: Tensor, t: float, mu: Mu) -> Tensor:
@@ -77,7 +79,9 @@ def call_reaction(reaction: Callable[..., Tensor], u: Tensor, x: Tensor, t: floa
     values = reaction(u, x, u.new_tensor(t), {name: u.new_tensor(value) for name, value in mu.items()})
     if not isinstance(values, Tensor) or values.shape != u.shape:
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-        raise ValueError(f"reaction gave {found}. It must give a tensor with the shape of u, {tuple(u.shape)}.")
+        raise ValueError(
+            f"reaction gave {found}. It must give a tensor with the shape of u, {tuple(u.shape)}."
+        )
     return values.to(u.dtype)
 
 

@@ -47,7 +47,8 @@ class System:
             for s, row in enumerate(free)
         ]
         self._solvers = [
-            (group, ShiftedSolver(model.space.mass, free[group[0]], self.device)) for group in equal_groups(keys)
+            (group, ShiftedSolver(model.space.mass, free[group[0]], self.device))
+            for group in equal_groups(keys)
         ]
         values = model.boundary_values(t, mu)
         for entry, nodes, _ in model.dirichlet:
@@ -69,7 +70,9 @@ class System:
             state.copy_(torch.where(self.model.fixed, self.model.boundary_values(t, self.mu), state))
         return states
 
-    def _steps(self, times: np.ndarray, y: Tensor, rtol: float, advance: Callable[[float], Any]) -> Iterator[Step]:
+    def _steps(
+        self, times: np.ndarray, y: Tensor, rtol: float, advance: Callable[[float], Any]
+    ) -> Iterator[Step]:
         """BDF while the reaction can be taken explicitly, then Radau."""
         t, end = float(times[0]), float(times[-1])
         if t == end:
@@ -99,9 +102,15 @@ class System:
         self._floor = 1e-290
         if not bool(y.any()):
             span = times[-1] - times[0]
-            diagonal = y.new_tensor(self._mass.diagonal() / span + self._stiffness.diagonal()) + 1 - self.free.flatten()
+            diagonal = (
+                y.new_tensor(self._mass.diagonal() / span + self._stiffness.diagonal())
+                + 1
+                - self.free.flatten()
+            )
             responses = [self.rate(times[0] + s * span, y) / diagonal for s in np.linspace(0, 1, 23)]
-            self._floor += 1e-14 * max(float(response.nan_to_num(0, 0, 0).abs().max()) for response in responses)
+            self._floor += 1e-14 * max(
+                float(response.nan_to_num(0, 0, 0).abs().max()) for response in responses
+            )
         self._note_size(times[0], y)
 
     def _note_size(self, t: float, y: Tensor) -> None:
@@ -116,8 +125,15 @@ class System:
         rounding = max(self._floor, 1e-15 * max(self._sizes), 1e-21 * max(self._peaks))
         if max(self._peaks) == 0:
             rounding = max(rounding, 1e-30)
-        allowed = (self._tolerance * max(s, 1e-6 * p) + rounding for s, p in zip(self._sizes, self._peaks, strict=True))
-        return max(e / a for e, a in zip(errors, allowed, strict=True)) if math.isfinite(sum(errors)) else math.inf
+        allowed = (
+            self._tolerance * max(s, 1e-6 * p) + rounding
+            for s, p in zip(self._sizes, self._peaks, strict=True)
+        )
+        return (
+            max(e / a for e, a in zip(errors, allowed, strict=True))
+            if math.isfinite(sum(errors))
+            else math.inf
+        )
 
     def mass(self, v: Tensor) -> Tensor:
         return self._mass_tensor @ v
@@ -204,4 +220,8 @@ class System:
                 f"{entry.label} is {float(values.min()):g} at t = {t:g} for mu = {dict(self.mu)}. "
                 "A diffusion cannot be negative."
             )
-        return space.diffusion_matrix(entry.place, values) if varies else float(values) * self._unit_matrix(entry.place)
+        return (
+            space.diffusion_matrix(entry.place, values)
+            if varies
+            else float(values) * self._unit_matrix(entry.place)
+        )

@@ -38,7 +38,9 @@ class Trajectory:
     def __getitem__(self, times: slice) -> "Trajectory":
         """A thinner or shorter run. It keeps its period if it keeps both ends."""
         if not isinstance(times, slice):
-            raise TypeError(f"A run takes a slice, as in run[::16]. For one state, use run.states[{times!r}].")
+            raise TypeError(
+                f"A run takes a slice, as in run[::16]. For one state, use run.states[{times!r}]."
+            )
         t = self.t[times]
         whole = len(t) > 1 and bool(t[0] == self.t[0]) and bool(t[-1] == self.t[-1])
         return Trajectory(t, self.states[times], self.mu, self.period if whole else None)

@@ -34,7 +34,9 @@ class Semilinear(Protocol):
         """The spectral radius of c (M + c K)^-1 (df/dy + K): the weight of the explicit part."""
 
 
-def bdf_steps(system: Semilinear, t: float, y: Tensor, end: float, max_step: float, patience: float) -> Iterator[Step]:
+def bdf_steps(
+    system: Semilinear, t: float, y: Tensor, end: float, max_step: float, patience: float
+) -> Iterator[Step]:
     """Steps to `end`, or until the explicit part limits the step with over `patience` steps to go."""
     span = end - t
     nudge = _on_grid(1e-10 * span, 1)
@@ -129,7 +131,9 @@ class _History:
         return self.table.new_tensor(_newton_basis(s, self.order)) @ self.table[: self.order + 1]
 
     def resize(self, h: float, order: int) -> None:
-        resample = _DIFFERENCES[: order + 1, : order + 1] @ _newton_basis(-np.arange(order + 1) * h / self.h, order)
+        resample = _DIFFERENCES[: order + 1, : order + 1] @ _newton_basis(
+            -np.arange(order + 1) * h / self.h, order
+        )
         rows = self.table[1 : order + 1]
         rows.copy_(rows.new_tensor(np.triu(resample[1:, 1:])) @ rows)
         self.h, self.order, self.equal_steps = h, order, 0

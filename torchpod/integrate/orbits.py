@@ -30,7 +30,9 @@ class Cycle:
 
     state: Tensor
     period: float
-    secants: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # changes of (state, period): image, miss
+    secants: list[tuple[Tensor, Tensor]] = field(
+        default_factory=list
+    )  # changes of (state, period): image, miss
 
 
 def find_cycle(dynamics: Dynamics, start: Tensor | Cycle, timescale: float, tolerance: float) -> Cycle:

@@ -22,16 +22,49 @@ _ROOM = 16 if "+avx512f" in processor_features() else 4
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _multiply_add(builder: Any, *operands: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64"), operands
+    )
+
+
+@intrinsic
+def _update(typing: Any, arguments: Any) -> Any:
+    """For `(out, a, x, b, y, ..., n)`, adds a x + b y + ... to out."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        out, *terms, n = cgutils.unpack_tuple(builder, values[0])
+        factors = [_splat(builder, factor) for factor in terms[::2]]
+        with cgutils.for_range(builder, builder.udiv(n, n.type(WIDTH))) as loop:
+            target, *rows = (
+                builder.gep(builder.bitcast(row, _VECTOR.as_pointer()), [loop.index])
+                for row in (out, *terms[1::2])
+            )
+            total = builder.load(target, align=8)
+            for factor, row in zip(factors, rows, strict=True):
+                total = _multiply_add(builder, factor, builder.load(row, align=8), total)
+            builder.store(total, target, align=8)
+        return context.get_dummy_value()
+
+    return types.void(arguments), emit
+
+
 def _tile(rows: int, vectors: int, based: bool) -> Any:
     """out = alpha * x @ matrix, plus base if `based`, on `rows` rows and `vectors` vectors of columns."""
     # A multiply-add takes several cycles, so a narrow tile keeps several partial sums going.
     ways = max(1, min(4, min(8, _ROOM) // (rows * vectors)))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        out, out_stride, base, alpha, x, x_stride, matrix, stride, k = cgutils.unpack_tuple(builder, values[0])
+        out, out_stride, base, alpha, x, x_stride, matrix, stride, k = cgutils.unpack_tuple(
+            builder, values[0]
+        )
         whole = k.type
-        name = f"llvm.fmuladd.v{WIDTH}f64"
-        fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), name)
 
         def element(pointer: Any, row: Any, row_stride: Any, column: Any) -> Any:
             return builder.gep(pointer, [builder.add(builder.mul(row, row_stride), column)])
@@ -39,18 +72,16 @@ def _tile(rows: int, vectors: int, based: bool) -> Any:
         def vector(pointer: Any, row: Any, row_stride: Any, v: int) -> Any:
             return builder.bitcast(element(pointer, row, row_stride, whole(v * WIDTH)), _VECTOR.as_pointer())
 
-        def splat(value: Any) -> Any:
-            first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
-
         cells = [(i, v) for i in range(rows) for v in range(vectors)]
-        sums = [{cell: cgutils.alloca_once_value(builder, _VECTOR(None)) for cell in cells} for _ in range(ways)]
+        sums = [
+            {cell: cgutils.alloca_once_value(builder, _VECTOR(None)) for cell in cells} for _ in range(ways)
+        ]
 
         def accumulate(partial: Any, j: Any) -> None:
             row = [builder.load(vector(matrix, j, stride, v), align=8) for v in range(vectors)]
-            factors = [splat(builder.load(element(x, whole(i), x_stride, j))) for i in range(rows)]
+            factors = [_splat(builder, builder.load(element(x, whole(i), x_stride, j))) for i in range(rows)]
             for (i, v), total in partial.items():
-                builder.store(builder.call(fused, [factors[i], row[v], builder.load(total)]), total)
+                builder.store(_multiply_add(builder, factors[i], row[v], builder.load(total)), total)
 
         rounds = builder.udiv(k, whole(ways))
         with cgutils.for_range(builder, rounds) as loop:
@@ -62,7 +93,7 @@ def _tile(rows: int, vectors: int, based: bool) -> Any:
             total = builder.load(sums[0][i, v])
             for partial in sums[1:]:
                 total = builder.fadd(total, builder.load(partial[i, v]))
-            result = builder.fmul(splat(alpha), total)
+            result = builder.fmul(_splat(builder, alpha), total)
             if based:
                 result = builder.fadd(result, builder.load(vector(base, whole(i), out_stride, v), align=8))
             builder.store(result, vector(out, whole(i), out_stride, v), align=8)
@@ -131,6 +162,17 @@ def multiply_lanes(out: Any, gap: int, x: Any, x_gap: int, matrix: Any, k: int, 
 def add_product_lanes(out: Any, gap: int, x: Any, x_gap: int, matrix: Any, k: int, n: int) -> None:
     """out += x @ matrix for `LANES` rows."""
     _lanes_based(out, gap, out, 1.0, x, x_gap, matrix, k, n)
+
+
+@inner
+def add_row(out: Any, a: float, x: Any, n: int) -> None:
+    """out += a x, for padded rows."""
+    _update((out, a, x, n))
+
+
+@inner
+def add_two_rows(out: Any, a: float, x: Any, b: float, y: Any, n: int) -> None:
+    _update((out, a, x, b, y, n))
 
 
 @inner

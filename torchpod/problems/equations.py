@@ -99,7 +99,9 @@ def read_equations(
 
 def _check_consistent(equations: Equations) -> None:
     for entry in equations.diffusion:
-        value = entry.expr.xreplace({s: S(equations.parameters.get(s.name, s)) for s in entry.expr.free_symbols})
+        value = entry.expr.xreplace(
+            {s: S(equations.parameters.get(s.name, s)) for s in entry.expr.free_symbols}
+        )
         if value.is_Number and value.is_negative:
             raise ValueError(f"{entry.label} is {float(value):g}. A diffusion cannot be negative.")
     fixed = {(entry.species, entry.place.name): entry.label for entry in equations.dirichlet}
@@ -150,7 +152,9 @@ class _Reader:
         entries: list[Entry] = []
         for name, values in reversed(sorted(_table(table, label).items(), key=lambda item: item[0] != "all")):
             if str(name) not in self.boundaries:
-                raise ValueError(f"{label} has the unknown boundary {name!r}. {choices(name, self.boundaries)}")
+                raise ValueError(
+                    f"{label} has the unknown boundary {name!r}. {choices(name, self.boundaries)}"
+                )
             for entry in self.in_place(values, f"{label}[{name!r}]", names, DOMAIN):
                 later = tuple(str(e.place.name) for e in entries if e.species == entry.species)
                 entries.append(Entry(entry.species, Place(str(name), True, later), entry.expr, entry.label))

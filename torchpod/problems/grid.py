@@ -64,7 +64,9 @@ class Grid:
         degree = len(np.unique(self.reference)) - 1
         pieces = [corners] if degree == 1 else [corners + corner for corner in corners]
         pieces += [np.array(middle) for middle in _MIDDLES.get(self.kind, []) if degree == 2]
-        index = {tuple(node): i for i, node in enumerate(np.rint(self.reference * degree).astype(int).tolist())}
+        index = {
+            tuple(node): i for i, node in enumerate(np.rint(self.reference * degree).astype(int).tolist())
+        }
         local = [[index[tuple(corner)] for corner in piece.tolist()] for piece in pieces]
         return self.cells[:, local].reshape(-1, len(corners))
 
@@ -91,7 +93,9 @@ class Grid:
             )
         return self.node[self.cells[cell[best]]], shape_functions(self.reference, local[best])
 
-    def _invert(self, cells: np.ndarray, targets: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _invert(
+        self, cells: np.ndarray, targets: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Reference coordinates by Newton's method, and how far each lies outside its cell."""
         local = np.tile(self.shape_reference.mean(axis=0), (len(cells), 1, 1))
         for _ in range(12):

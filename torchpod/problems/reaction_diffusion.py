@@ -128,7 +128,9 @@ class ReactionDiffusion:
 
 
 def _indices(tags: Mapping[Any, Any] | None) -> dict[str, np.ndarray]:
-    return {str(name): np.unique(np.asarray(members, dtype=np.int64)) for name, members in (tags or {}).items()}
+    return {
+        str(name): np.unique(np.asarray(members, dtype=np.int64)) for name, members in (tags or {}).items()
+    }
 
 
 def _as_mesh(mesh: Any) -> skfem.Mesh:
@@ -141,7 +143,9 @@ def _as_mesh(mesh: Any) -> skfem.Mesh:
     if mesh.p.shape[0] != mesh.refdom.dim():
         raise ValueError("mesh is a curve or a surface in a higher dimension, which is not supported.")
     if "DG" in type(mesh).__name__:
-        raise ValueError("mesh is one of scikit-fem's periodic meshes. Give a plain box, and periodic=('x',).")
+        raise ValueError(
+            "mesh is one of scikit-fem's periodic meshes. Give a plain box, and periodic=('x',)."
+        )
     if not np.isfinite(mesh.p).all():
         raise ValueError("mesh has coordinates that are NaN or infinite.")
     return mesh

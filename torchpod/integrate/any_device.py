@@ -1,0 +1,197 @@
+"""Batches of y' = f(t, y) in torch: torchdiffeq's dopri5, and Radau for stiff ones.
+
+The members share their steps, and a step must suit the worst of them: torchdiffeq's own norm would let the
+easy members hide a hard one. Gradients are those of the steps taken. Its adjoint method is not used, since
+it integrates the state backwards, which diverges under diffusion.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import tableaus
+from .bdf import Step
+from .outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_SIZE, MAX_STEPS, STIFF, UNDEFINED, Stopped, is_collapsed
+from .radau import Solver, mix, radau_steps, sampled
+from .settings import Report, Settings
+
+with torch.device("cpu"):  # it makes its tableaus on import
+    import torchdiffeq
+
+Rate = Callable[[Tensor, Tensor], Tensor]
+
+
+def integrate(
+    bind: Callable[[Tensor], Rate], times: Tensor, starts: Tensor, settings: Settings, go_on: bool
+) -> tuple[Tensor, Report]:
+    """`bind(members)` gives the rate of some members. After a failure, the others are solved if `go_on`."""
+    count = len(starts)
+    outcome, reached = np.full(count, DONE), np.full(count, float(times[-1].detach()))
+    stiff, batch = settings.method == "implicit", None
+    out = starts.new_full((len(times), *starts.shape), math.nan)
+    while (outcome == DONE).any() and (go_on or not outcome.any()):
+        members = np.flatnonzero(outcome == DONE)
+        index = torch.from_numpy(members).to(starts.device)
+        batch = _Batch(bind(index), settings, times)
+        try:
+            solved = (batch.implicit if stiff else batch.explicit)(starts[index])
+        except Stopped as stop:
+            if stop.outcome == STIFF:
+                stiff = True
+            else:
+                guilty = members[batch.culprits()]
+                outcome[guilty], reached[guilty] = stop.outcome, stop.time
+        else:
+            out = solved if len(members) == count else out.index_copy(1, index, solved)
+            break
+    totals = (batch.steps, batch.rejected, batch.evaluations) if batch else (0, 0, 0)
+    steps, rejected, evaluations = (np.full(count, total) for total in totals)
+    return out, Report(outcome, steps, rejected, evaluations, reached, np.full(count, stiff))
+
+
+def jacobians(rate: Rate, t: Tensor, y: Tensor) -> Tensor:
+    """`(members, size, size)`, outside any graph. An infinite slope, as of a root at zero, counts as zero."""
+    size = y.shape[-1]
+    with torch.inference_mode(False), torch.no_grad():
+        copies = y.detach().expand(size, *y.shape).clone()
+        directions = torch.eye(size, dtype=y.dtype, device=y.device)[:, None].expand_as(copies)
+        rows = torch.func.vjp(lambda v: rate(t, v), copies)[1](directions)[0]
+    return rows.detach().transpose(0, 1).nan_to_num(0.0, 0.0, 0.0)
+
+
+def spectral_radii(matrices: Tensor) -> Tensor:
+    """Estimates, from the norms of the 32nd powers."""
+    radii = torch.ones_like(matrices[:, 0, 0])
+    for doubling in range(6):
+        norms = matrices.norm(dim=(1, 2)).clamp_min(1e-30)
+        radii, matrices = radii * norms ** (0.5**doubling), (matrices / norms[:, None, None]).matrix_power(2)
+    return radii
+
+
+class _Batch:
+    """One attempt. It is torchdiffeq's `func` with its callbacks, and Radau's system."""
+
+    def __init__(self, rate: Rate, settings: Settings, times: Tensor) -> None:
+        self.function, self.settings, self.times = rate, settings, times
+        self.start, self.end = float(times[0].detach()), float(times[-1].detach())
+        self.steps = self.rejected = self.evaluations = 0
+        self.errors = times.new_zeros(1)
+
+    def __call__(self, t: Tensor, y: Tensor) -> Tensor:
+        self.evaluations += 1
+        return self.function(t, y)
+
+    def culprits(self) -> np.ndarray:
+        """The members whose errors ended the attempt."""
+        errors = self.errors.nan_to_num(math.inf, math.inf)
+        return np.array((errors == errors.max()).nonzero()[:, 0].tolist())
+
+    def explicit(self, starts: Tensor) -> Tensor:
+        speeds = self._check_start(starts)
+        if len(self.times) == 1:
+            return starts[None] * 1
+        lengths, span = starts.detach().norm(dim=1), self.end - self.start
+        first = float((0.01 * lengths / speeds).nan_to_num(math.inf).clamp(1e-7 * span, 0.01 * span).min())
+        # Without step_t it would step past the end, where the formulas need not be defined.
+        options = {
+            "norm": self.norm,
+            "max_step": self.settings.max_step,
+            "first_step": first,
+            "step_t": self.times[-1:].detach(),
+        }
+        tolerances = {"rtol": self.settings.rtol, "atol": self.settings.atol}
+        return torchdiffeq.odeint(self, starts, self.times, method="dopri5", options=options, **tolerances)
+
+    def implicit(self, starts: Tensor) -> Tensor:
+        self._check_start(starts)
+        if not self.times.requires_grad:
+            return self._collocation(starts)
+        # A later start is an earlier state at the old start, and a later output moves along the slope.
+        moves = (self.times - self.times.detach()).to(starts.dtype)[:, None, None]
+        out = self._collocation(starts - moves[0] * self.rate(self.start, starts))
+        return out + moves * self.function(self.times.to(out.dtype)[:, None], out)
+
+    def _collocation(self, starts: Tensor) -> Tensor:
+        attach = self.attach if self.rate(self.start, starts).requires_grad else None
+
+        def steps() -> Iterator[Step]:
+            for step in radau_steps(self, self.start, starts, self.end, self.settings.max_step, attach):
+                self.steps += 1
+                self._check_size(*step[:2])
+                yield step
+
+        later = sampled(steps(), np.array(self.times.detach().tolist())) if len(self.times) > 1 else ()
+        return torch.cat([starts[None], *later])
+
+    def _check_start(self, starts: Tensor) -> Tensor:
+        self.errors = self.rate(self.start, starts).detach().norm(dim=1)
+        if not bool(self.errors.isfinite().all()):
+            raise Stopped(UNDEFINED, self.start)
+        return self.errors
+
+    def _check_size(self, t: float, y: Tensor) -> None:
+        if not float(y.detach().abs().max()) < MAX_SIZE:
+            self.errors = y.detach().abs().amax(dim=1)
+            raise Stopped(COLLAPSED, t)
+
+    def norm(self, scaled: Tensor) -> Tensor:
+        self.errors = scaled.detach().square().mean(dim=-1).sqrt().nan_to_num(1e30, 1e30)
+        return self.errors.max()
+
+    def callback_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
+        now, length = float(t.detach()), float(h.detach())
+        if is_collapsed(length, now, self.end - self.start):
+            raise Stopped(COLLAPSED, now)
+        if self.steps + self.rejected > MAX_STEPS // 10:
+            raise Stopped(EXHAUSTED, now)
+        self._check_size(now, y)
+
+    def callback_reject_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
+        self.rejected += 1
+
+    def callback_accept_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
+        """Stiff: stability limits the step, the solution hardly moves, and there is far to go."""
+        self.steps += 1
+        if self.settings.method == "auto" and self.steps % 100 == 0 and bool(self.end - t > 1000 * h):
+            t, y, h = t.detach().to(y.dtype), y.detach(), h.detach()
+            slow = h * self.function(t, y).detach().norm(dim=1) <= 5e-3 * y.norm(dim=1) + self.settings.atol
+            if bool((slow & (h * spectral_radii(jacobians(self.function, t, y)) > 0.7)).any()):
+                raise Stopped(STIFF, float(t))
+
+    def rate(self, t: float, y: Tensor) -> Tensor:
+        return self(y.new_full((), t), y)
+
+    def mass(self, v: Tensor) -> Tensor:
+        return v
+
+    def error(self, difference: Tensor, y: Tensor) -> float:
+        return float(self.norm(difference / (self.settings.atol + self.settings.rtol * y.abs())))
+
+    def linearise(self, t: float, y: Tensor) -> Callable[[complex], Solver]:
+        jacobian = jacobians(self.function, y.new_full((), t), y)
+        identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
+
+        def factor(shift: complex) -> Solver:
+            inverse = torch.linalg.inv_ex((shift if shift.imag else shift.real) * identity - jacobian)[0]
+            return lambda right: (inverse @ right[..., None])[..., 0]
+
+        return factor
+
+    def attach(self, t: float, h: float, y: Tensor, stages: Tensor) -> Tensor:
+        """Two Newton steps with the exact matrix hardly move the stages, and give them two derivatives."""
+        times, size = y.new_tensor(t + tableaus.NODES * h), y.shape[-1]
+        blocks = torch.stack(
+            [jacobians(self.function, s, y + z) for s, z in zip(times, stages, strict=True)], 1
+        )
+        identity = torch.eye(size, dtype=y.dtype, device=y.device)
+        diagonal = torch.einsum("bsij,st->bsitj", blocks, y.new_tensor(np.eye(tableaus.STAGES)))
+        matrix = torch.kron(y.new_tensor(tableaus.INVERSE / h), identity) - diagonal.flatten(3).flatten(1, 2)
+        inverse = torch.linalg.inv_ex(matrix)[0]
+        for _ in range(2):
+            defect = self.function(times[:, None], y + stages) - mix(tableaus.INVERSE / h, stages)
+            update = inverse @ defect.transpose(0, 1).flatten(1)[..., None]
+            stages = stages + update.view(len(y), -1, size).transpose(0, 1)
+        return stages

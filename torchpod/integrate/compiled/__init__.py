@@ -1,0 +1,1 @@
+"""The integrators of the compiled backend. They reach a right-hand side through `interface.SYSTEM`."""

@@ -1,0 +1,125 @@
+"""The saved model: one safetensors file, whose metadata holds the structure as JSON. No code, no pickle."""
+
+import dataclasses
+import json
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+import torch
+from torch import Tensor
+
+from ..files.atomic import replacing
+from ..problems.grid import CORNERS, Grid
+from . import monomials
+from .structure import Structure, width
+
+FORMAT, VERSION = "torchpod.ReducedModel", 1
+_GRID = [field.name for field in dataclasses.fields(Grid) if field.name != "kind"]
+
+
+def write(
+    path: str | os.PathLike[str], structure: Structure, state: dict[str, Tensor], grid: Grid | None
+) -> None:
+    arrays = {name: tensor.numpy(force=True) for name, tensor in state.items()}
+    arrays |= {f"grid.{name}": getattr(grid, name) for name in _GRID if grid}
+    arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
+    description = json.dumps({**dataclasses.asdict(structure), "cells": grid and grid.kind})
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(VERSION),
+        "model": description,
+        "crc32": _checksum(arrays),
+    }
+    with replacing(path) as temporary:
+        temporary.write_bytes(safetensors.numpy.save(arrays, metadata))
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Grid | None]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no model file {path}. Check the path.")
+    try:
+        with safetensors.safe_open(os.fspath(path), framework="numpy") as file:
+            metadata = file.metadata() or {}
+            _check_format(path, metadata)
+            arrays = {name: np.array(file.get_tensor(name)) for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, TypeError) as error:
+        raise ValueError(
+            f"{path} is cut short, or is no safetensors file ({error}). Save or copy it again."
+        ) from None
+    try:
+        if metadata["crc32"] != _checksum(arrays):
+            raise ValueError("its checksum is wrong")
+        description = json.loads(metadata["model"])
+        structure, kind = Structure.from_json(description), description["cells"]
+        grid = Grid(kind, *(arrays.pop(f"grid.{name}") for name in _GRID)) if kind in CORNERS else None
+        _check_shapes(structure, arrays)
+    except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:
+        raise damaged(path, error) from None
+    return structure, {name: torch.from_numpy(array) for name, array in arrays.items()}, grid
+
+
+def damaged(path: str | os.PathLike[str], error: Exception) -> ValueError:
+    reason = f"{error} is missing" if isinstance(error, KeyError) else error
+    return ValueError(f"{path} is damaged: {reason}. Save or copy it again.")
+
+
+def _check_format(path: str | os.PathLike[str], metadata: dict[str, str]) -> None:
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != FORMAT or not version.isdecimal() or int(version) < 1:
+        raise ValueError(
+            f"{path} is a safetensors file, but no torchpod model. Give one that rom.save() wrote."
+        )
+    if int(version) > VERSION:
+        raise ValueError(
+            f"{path} has the newer format version {version}; this torchpod reads up to {VERSION}. Upgrade it."
+        )
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> str:
+    total = 0
+    for name in sorted(arrays):
+        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8), total)
+    return f"{total:08x}"
+
+
+def _check_shapes(structure: Structure, arrays: dict[str, Any]) -> None:
+    """The compiled kernels trust these sizes."""
+    modes, sections, terms = len(arrays["mass"]), structure.coefficients, structure.terms
+    entries, species = width(structure.lift) + modes, len(structure.species)
+    groups = {"lift": structure.lift, "terms": terms} | {f"coefficients.{n}": b for n, b in sections.items()}
+    for name, blocks in groups.items():
+        for block in blocks:
+            known = all(type(s) is int and 0 <= s < species for s in block.species)
+            if (
+                type(block.count) is not int
+                or block.count < 1
+                or not known
+                or bool(block.species) != (name == "terms")
+            ):
+                raise ValueError(f"{name} is malformed")
+    if width(sections["scale"]) != len(structure.degrees) or not all(
+        2 <= d <= 1000 for d in structure.degrees
+    ):
+        raise ValueError("the tensors do not match their coefficients")
+    expected = {
+        f"{name}.x": (sum(b.count for b in blocks), structure.dim) for name, blocks in groups.items()
+    } | {
+        "mass": (modes, modes),
+        "lift.defaults": (len(structure.parameters),),
+        "basis": (entries, species, len(arrays["nodes"])),
+        "dual": (modes, species, len(arrays["nodes"])),
+        "linear": (width(sections["linear"]), entries, modes),
+        "forcing": (width(sections["forcing"]), modes),
+        "start": (width(sections["start"]), modes),
+        "gather": (entries, sum(len(b.species) * b.count for b in terms)),
+        "scatter": (width(terms), modes),
+        **{f"tensor_{k}": (monomials.count(entries, d), modes) for k, d in enumerate(structure.degrees)},
+    }
+    for name, shape in expected.items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"{name} has the shape {arrays[name].shape}, not {shape}")

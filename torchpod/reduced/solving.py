@@ -1,0 +1,207 @@
+"""A reduced solve: its checks, the choice of backend, and what is said when it fails."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ..arguments import as_positive, as_times, check_finite
+from ..errors import SolverError, check_choice
+from ..integrate import any_device
+from ..integrate.outcomes import Stopped
+from ..integrate.settings import Report, Settings
+from ..jit.caching import enabled
+from . import compiled
+from .rate import bind_rate
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from .model import ReducedModel
+
+
+def settings_for(rom: "ReducedModel", rtol: Any = None, atol: Any = None, method: str = "auto") -> Settings:
+    check_choice("method", method, ("auto", "explicit", "implicit"))
+    dtype = rom.mass.dtype
+    if dtype not in (torch.float64, torch.float32):
+        raise ValueError(f"A model in {dtype} is too coarse to solve. Cast it with .float() or .double().")
+    default, least = (1e-8, 1e-14) if dtype == torch.float64 else (1e-5, 1e-7)
+    relative = default if rtol is None else as_positive(rtol, "rtol")
+    if not least <= relative < 1:
+        raise ValueError(f"rtol={rtol!r} cannot be met in {dtype}. It must lie between {least:g} and 1.")
+    return Settings(relative, default / 100 if atol is None else as_positive(atol, "atol"), method)
+
+
+def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> None:
+    """Values within the training range need no further look."""
+    outside = []
+    for name, value, (low, high) in zip(rom.lift.names, mu, rom.parameter_ranges.tolist(), strict=True):
+        if value.numel() == 0:
+            continue
+        least, most = (value.item(),) * 2 if value.ndim == 0 else (x.item() for x in value.detach().aminmax())
+        slack = 1e-6 * max(abs(low), abs(high))
+        if not low - slack <= least <= most <= high + slack:
+            check_finite(value, f"mu[{name!r}]")
+            outside.append(
+                f"mu[{name!r}] = {least if least < low - slack else most:g} lies outside [{low:g}, {high:g}]"
+            )
+    if not outside:
+        return
+    diffusion = rom.coefficients["diffusion"].values(t.detach(), [value.detach() for value in mu])  # type: ignore[operator]
+    if bool((diffusion < 0).any()):
+        raise ValueError(
+            f"{outside[0]}, and a diffusion comes out as {float(diffusion.min()):g}. It cannot be negative."
+        )
+    if not rom._warned:
+        rom._warned = True
+        message = (
+            f"{' and '.join(outside)}, the range that the model was built on. It may be inaccurate there."
+        )
+        warnings.warn(message, stacklevel=4)
+
+
+def solve(
+    rom: "ReducedModel",
+    t: Any,
+    given: Any,
+    initial: Any,
+    accuracy: tuple[Any, Any, str],
+    backend: str,
+    on_failure: str,
+) -> Solution:
+    times, mu, settings = as_times(t, rom.mass.device), rom.lift.resolve(given), settings_for(rom, *accuracy)
+    check_choice("backend", backend, ("auto", "compiled", "torchdiffeq"))
+    check_choice("on_failure", on_failure, ("raise", "mark"))
+    starts = None if initial is None else rom.lift.coefficients(initial, "initial")
+    batch = rom.lift.batch(() if starts is None else starts.shape[:-1], mu, "initial")
+    first = times[0].to(rom.mass.dtype)
+    try:
+        check_parameters(rom, mu, first)
+        if starts is not None:
+            check_finite(starts, "initial")
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+        raise ValueError(
+            "solve cannot run under vmap. It takes batches itself: give them in mu or initial."
+        ) from None
+    starts = own_start(rom, first, mu) if starts is None else starts
+    count = math.prod(batch)
+    starts = starts.expand(*batch, -1).reshape(count, rom.dimension)
+    columns = [value.expand(batch) for value in mu] if batch else mu
+    values = torch.stack(columns, dim=-1).view(count, len(mu)) if mu else starts.new_zeros(count, 0)
+    backend = choose_backend(rom, backend, times, starts, values)
+    if rom._timed:  # data can be quiet at first, and a long step would miss what follows
+        settings = dataclasses.replace(
+            settings, max_step=float((times[-1] - times[0]).detach()) / 50 or math.inf
+        )
+    out, report = integrate(rom, times, starts, values, settings, backend, on_failure == "mark")
+    if out.requires_grad and (
+        careful := _resolving_rest(rom, times, out.detach(), values.detach(), settings)
+    ):
+        out, report = integrate(rom, times, starts, values, careful, backend, on_failure == "mark")
+    if on_failure == "raise" and report.outcome.any():
+        raise _failure(rom, report, values, batch)
+    named = dict(zip(rom.lift.names, mu, strict=True))
+    return Solution(times, out.view(len(times), *batch, rom.dimension), named, rom, report, backend)
+
+
+def own_start(rom: "ReducedModel", t: Tensor, mu: Sequence[Tensor]) -> Tensor:
+    """The projection of the problem's initial value."""
+    return rom.coefficients["start"].values(t, mu) @ rom.start  # type: ignore[operator]
+
+
+def choose_backend(rom: "ReducedModel", backend: str, *inputs: Tensor) -> str:
+    obstacle = None if backend == "torchdiffeq" else _obstacle(rom, *inputs)
+    if backend == "compiled" and obstacle:
+        raise ValueError(
+            f"backend='compiled' does not apply: {obstacle}. Use backend='auto' or 'torchdiffeq'."
+        )
+    return "torchdiffeq" if obstacle or backend == "torchdiffeq" else "compiled"
+
+
+def _obstacle(rom: "ReducedModel", times: Tensor, *inputs: Tensor) -> str | None:
+    if not times.is_cpu:
+        return "the model is not on the CPU"
+    if not enabled():
+        return "compiled kernels are switched off"
+    if rom.reaction is not None or rom._is_altered():
+        return "the reaction or forward is Python code"
+    if torch._C._are_functorch_transforms_active():
+        return "a torch.func transform is active"
+    if forward_ad._current_level >= 0:
+        return "forward-mode differentiation is active"
+    if torch.is_grad_enabled() and (times.requires_grad or compiled.has_trainable_operators(rom)):
+        return "it differentiates in mu and initial only, and t or an operator requires a gradient"
+    return None
+
+
+def integrate(
+    rom: "ReducedModel",
+    times: Tensor,
+    starts: Tensor,
+    mu: Tensor,
+    settings: Settings,
+    backend: str,
+    go_on: bool,
+) -> tuple[Tensor, Report]:
+    """For `starts` of `(members, modes)` and `mu` of `(members, parameters)`."""
+
+    def in_torch(starts: Tensor, mu: Tensor) -> tuple[Tensor, Report]:
+        return any_device.integrate(
+            lambda members: member_rate(rom, mu[members]), times, starts, settings, go_on
+        )
+
+    if backend == "torchdiffeq":
+        return in_torch(starts, mu)
+    return compiled.integrate(
+        compiled.compiled(rom), times, starts, mu, settings, lambda *given: in_torch(*given)[0]
+    )
+
+
+def member_rate(rom: "ReducedModel", mu: Tensor) -> any_device.Rate:
+    values = list((mu[0] if len(mu) == 1 else mu).unbind(-1))
+    if rom._is_altered():
+        named = dict(zip(rom.lift.names, values, strict=True))
+        return lambda t, c: rom(t, c, named)
+    return bind_rate(rom, values)
+
+
+def _resolving_rest(
+    rom: "ReducedModel", times: Tensor, out: Tensor, mu: Tensor, settings: Settings
+) -> Settings | None:
+    """Steps for a batch with a member at rest, whose error estimate is zero although its gradient moves."""
+    slack = 1e3 * (settings.atol + settings.rtol * out[0].abs().amax(dim=-1))
+    resting = (out[len(out) // 2] - out[0]).abs().amax(dim=-1) <= slack
+    if len(times) == 1 or not bool(resting.any()):
+        return None
+    resting &= (out - out[0]).abs().amax(dim=(0, 2)) <= slack
+    if not bool(resting.any()):
+        return None
+    jacobians = any_device.jacobians(
+        member_rate(rom, mu[resting]), times[0].detach().to(out.dtype), out[0, resting]
+    )
+    span, radius = float((times[-1] - times[0]).detach()), float(any_device.spectral_radii(jacobians).max())
+    if span * radius > 400 and settings.method != "explicit":
+        return dataclasses.replace(settings, method="implicit", max_step=span / 400)
+    return dataclasses.replace(settings, max_step=min(span / 100, 0.2 / radius))
+
+
+def _failure(rom: "ReducedModel", report: Report, mu: Tensor, batch: tuple[int, ...]) -> SolverError:
+    failed = np.flatnonzero(report.outcome)
+    first = failed[0]
+    values = dict(zip(rom.lift.names, mu[first].tolist(), strict=True))
+    stop = f"{Stopped(int(report.outcome[first]), float(report.reached[first]))} Too few modes or points can do this too."
+    if not batch:
+        return SolverError(f"The reduced solve for mu = {values} {stop}")
+    names = [str(m if len(batch) == 1 else tuple(map(int, np.unravel_index(m, batch)))) for m in failed[:11]]
+    others = f" So did members {', '.join(names[1:])}{' and more' * (len(failed) > 11)}." if names[1:] else ""
+    return SolverError(
+        f"Member {names[0]} of the batch, with mu = {values}, {stop}{others} "
+        "With on_failure='mark' the others finish, and `.failed` marks such members."
+    )

@@ -1,0 +1,115 @@
+"""Data as sums of coefficients in time and parameters, times shapes in space.
+
+What does not separate symbolically is interpolated empirically. Its coefficients are then its own values at a
+few points, which are formulas in time and parameters like any other.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from ..formulas.parsing import unparse
+from ..formulas.program import filled, flatten, signature
+from ..formulas.splitting import by_space
+from ..problems.equations import Equations
+from ..reduced.structure import Block
+from .deim import deim_points
+from .pod import Pile
+from .product import Product
+from .snapshot_sets import Header
+
+_TOLERANCE, _MOST_POINTS, _SAMPLES = 2e-7, 200, 400
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The sum over k of `expr` at the point `x[k]`, times `values[k]`."""
+
+    expr: Expr
+    x: Tensor
+    values: Tensor
+    rate: bool = False  # take the time derivative of `expr`
+
+    def carrying(self, values: Tensor, rate: bool = False) -> "Part":
+        return Part(self.expr, self.x, values, rate)
+
+
+def evaluate(expr: Expr, equations: Equations, cases: Tensor, x: Tensor) -> Tensor:
+    """`(cases, points)`, a case being a row of time and parameter values."""
+    program = flatten([expr], signature(list(equations.parameters), equations.dim))
+    return filled(program([*cases.T[..., None], *x.T])[0], (len(cases), len(x)), x)
+
+
+def cases_of(header: Header) -> np.ndarray:
+    return np.column_stack([header.t, np.tile(list(header.mu.values()), (len(header.t), 1))])
+
+
+class Expander:
+    """Formulas are cheap, so they are sampled at the runs and also at random within the runs' ranges."""
+
+    def __init__(self, equations: Equations, headers: Sequence[Header], device: torch.device) -> None:
+        self.equations = equations
+        seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
+        low, high = seen.min(axis=0), seen.max(axis=0)
+        # The arcsine law favours the edges of the box, where interpolation is weakest.
+        drawn = low + (high - low) * random.beta(0.5, 0.5, (_SAMPLES, seen.shape[1]))
+        ends = np.vstack([cases_of(header)[[0, -1]] for header in headers])
+        cases = np.vstack([random.permutation(ends)[:_SAMPLES], random.permutation(seen)[:_SAMPLES], drawn])
+        self.cases = torch.from_numpy(cases).to(device)
+
+    def __call__(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
+        """Parts whose values are shapes at `x`."""
+        separate, rest = by_space(expr)
+        parts = [
+            Part(coefficient, x.new_zeros(1, x.shape[1]), evaluate(shape, self.equations, self.cases[:1], x))
+            for coefficient, shape in separate.items()
+        ]
+        return parts + (self._interpolate(rest, x, label) if rest != 0 else [])
+
+    def _interpolate(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
+        if len(x) <= 16:
+            return [Part(expr, x, torch.eye(len(x), dtype=x.dtype, device=x.device))]
+        used = [symbol in expr.free_symbols for symbol in signature(list(self.equations.parameters), 0)]
+        distinct = np.unique(self.cases.numpy(force=True)[:, used], axis=0, return_index=True)[1]
+        pile, product = Pile(most=2 * _MOST_POINTS), Product()
+        for cases in self.cases[distinct.tolist()].split(max(1, 2**21 // len(x))):
+            rows = evaluate(expr, self.equations, cases, x)
+            pile.add(rows[rows.isfinite().all(dim=1)], product)
+        if pile.count == 0:
+            raise ValueError(
+                f"{label} is NaN or infinite at the runs' parameters. Look for a division by zero."
+            )
+        basis = pile.basis(product, relative=_TOLERANCE)
+        modes, values = basis.modes[:_MOST_POINTS], basis.singular_values
+        if len(modes) == 0:
+            return []
+        error = float(values[_MOST_POINTS:].norm() / values.norm())
+        if error > 1e-4:
+            message = f"{label} does not compress: {_MOST_POINTS} interpolation points leave a relative error of {error:.1e}."
+            warnings.warn(f"{message} Smooth it, or narrow the parameter ranges.", stacklevel=2)
+        points = deim_points(modes)
+        return [Part(expr, x[points], torch.linalg.solve(modes[:, points], modes))]
+
+
+def section(
+    parts: Sequence[Part], shape: Sequence[int], nodes: Tensor
+) -> tuple[tuple[Block, ...], Tensor, Tensor]:
+    """The blocks, their points and their stacked values, each of `shape`. Equal coefficients are merged."""
+    merged: dict[tuple[Expr, bool, bytes], Part] = {}
+    for part in parts:
+        key = (part.expr, part.rate, part.x.numpy(force=True).tobytes())
+        merged[key] = part.carrying(part.values + merged[key].values, part.rate) if key in merged else part
+    blocks, xs, values = [], [nodes[:0]], [nodes.new_zeros(0, *shape)]
+    groups: dict[tuple[bool, bytes, int], list[Part]] = {}
+    for (_, rate, where), part in merged.items():
+        groups.setdefault((rate, where, len(part.x)), []).append(part)
+    for (rate, _, count), group in groups.items():
+        blocks.append(Block(tuple(unparse(part.expr) for part in group), count, rate=rate))
+        xs.append(group[0].x)
+        values += [part.values for part in group]
+    return tuple(blocks), torch.cat(xs), torch.cat(values)

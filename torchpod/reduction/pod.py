@@ -1,0 +1,278 @@
+"""Proper orthogonal decomposition by the method of snapshots, in memory or in one pass over blocks.
+
+One pass is the incremental form of hierarchical approximate POD (Himpe, Leibner and Rave, 2018): whenever
+the rows that are held fill their space, their leading weighted modes replace them. The squared projection
+error of all snapshots is at most the sum of all the eigenvalues that were dropped on the way.
+"""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import Device, as_count, as_device, as_positive, as_tensor, check_finite
+from ..progress import progress_bar
+from .product import Product
+
+NOISE = 4e-15  # of the greatest eigenvalue: eigh resolves nothing below it
+_SPACE = 2**24  # entries that may wait to be compressed: 128 MB
+_SHARE = 0.01  # of the squared tolerance, which the compressions on the way may spend
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """`modes` `(r, n)`, all `singular_values` (noise is given as zero), and the root-mean-square `error`."""
+
+    modes: Tensor
+    singular_values: Tensor
+    error: float
+
+
+class Pile:
+    """Snapshots as they come in, compressed when they outgrow their space.
+
+    A compression meets a share of `tol`. Without one it drops only noise, and all beyond `most` modes.
+    """
+
+    def __init__(self, tol: float | None = None, most: int | None = None) -> None:
+        self.tol, self.most = tol, most
+        self.space: Tensor | None = None
+        self.held = self.count = 0
+        self.lost = self.precision = 0.0
+        self.exact = True
+
+    @property
+    def rows(self) -> Tensor:
+        assert self.space is not None
+        return self.space[: self.held]
+
+    def add(self, rows: Tensor, product: Product, count: int | None = None) -> None:
+        """`rows` stand for `count` snapshots, if not for themselves. They are copied."""
+        size = rows.shape[1]
+        room = min(1024, max(8, _SPACE // size))
+        if self.space is None:
+            self.space = rows.new_empty(room, size)
+        self.count += count or 0
+        while len(rows):
+            if self.held == len(self.space):
+                self.compress(product)
+                if len(self.space) - self.held < max(room // 2, self.held // 4):
+                    self.resize(self.held + max(room, self.held // 2))
+            taken = min(len(rows), len(self.space) - self.held)
+            self.space[self.held : self.held + taken] = rows[:taken]
+            self.held, rows = self.held + taken, rows[taken:]
+            self.count += taken if count is None else 0
+
+    def merge(self, other: "Pile", product: Product) -> None:
+        self.lost, self.exact = self.lost + other.lost, self.exact and other.exact
+        if other.space is not None:
+            self.add(other.rows, product, other.count)
+
+    def resize(self, length: int) -> None:
+        rows = self.rows
+        self.space = rows.new_empty(length, rows.shape[1])
+        self.space[: self.held] = rows
+
+    def compress(self, product: Product) -> None:
+        if self.held > self.rows.shape[1]:  # more snapshots than unknowns: this loses nothing
+            triangle = torch.linalg.qr(self.rows, mode="r").R
+            self.held = len(triangle)
+            self.rows.copy_(triangle)
+            if self.held <= 256:
+                return
+        allowed = 0.0 if self.tol is None else max(0.0, _SHARE * self.count * self.tol**2 - self.lost)
+        spectrum = _Spectrum(self.rows, product, None if self.tol is None else allowed, self.precision)
+        keep = min(spectrum.fewest(allowed), self.most or self.held)
+        spectrum.weighted(keep, self.rows)
+        self.held, self.lost, self.exact = keep, self.lost + float(spectrum.tails[keep]), False
+
+    def basis(self, product: Product, modes: int | None = None, relative: float | None = None) -> Basis:
+        """`modes` modes, or the fewest that meet `tol` or a `relative` tolerance, or all that are not noise."""
+        rows, tol = self.rows, self.tol
+        if len(rows) > rows.shape[1]:
+            rows = _triangle(rows)
+        allowed = None if tol is None else self.count * tol**2 - self.lost
+        spectrum = _Spectrum(rows, product, allowed, self.precision)
+        if relative is not None:
+            allowed = relative**2 * float(spectrum.tails[0]) - self.lost
+        keep = spectrum.rank if allowed is None else spectrum.fewest(allowed)
+        if modes is not None and tol is None and modes > spectrum.rank:
+            raise ValueError(
+                f"modes={modes} is more than the snapshots hold: the {self.count} of them have rank "
+                f"{spectrum.rank} above rounding noise. Ask for at most {spectrum.rank} modes, or add snapshots."
+            )
+        keep = keep if modes is None else min(keep, modes)
+        error = math.sqrt((float(spectrum.tails[keep]) + self.lost) / self.count)
+        if tol is not None and error > tol * (1 + 1e-9):
+            reason = f"modes={modes} is too few" if keep == modes else "the rest is rounding noise"
+            warnings.warn(f"tol={tol:g} is not met: {reason}. The error is {error:.3g}.", stacklevel=3)
+        values = spectrum.energies.clone()
+        values[spectrum.rank :] = 0
+        return Basis(_orthonormal(spectrum.weighted(keep), product), (values / self.count).sqrt(), error)
+
+
+class _Spectrum:
+    """The eigenvalues of the Gram matrix, and the rows' combinations that belong to them.
+
+    `eigh` resolves singular values down to about 6e-8 of the greatest. If less energy than that is `allowed`
+    to go, the combinations below are formed, which is accurate, and decomposed again.
+    """
+
+    def __init__(self, rows: Tensor, product: Product, allowed: float | None, precision: float) -> None:
+        self.rows, self.deeper = rows, None
+        gram = product.gram(rows)
+        if not bool(gram.isfinite().all()):
+            raise ValueError("The snapshots are too large to square in float64. Scale them down.")
+        energies, vectors = torch.linalg.eigh(gram)
+        self.energies, self.vectors = energies.flip(0), vectors.flip(1)
+        top, least = (float(energies[-1]), float(energies[0])) if len(rows) else (0.0, 0.0)
+        rounding = product.rounding(rows) if len(rows) else 0.0
+        if -least > 1e-9 * top + 1e3 * len(rows) * rounding:
+            raise ValueError(
+                "product is not positive definite: a combination of snapshots has a negative square."
+            )
+        data_noise = precision**2 * float(energies.sum())
+        floor = max(NOISE * top, -2 * least, rounding * math.sqrt(len(rows)), data_noise)
+        if allowed is not None and allowed < 100 * len(rows) * NOISE * top and data_noise == 0:
+            self._deflate(product, top)
+            floor = max(1e-27 * top, floor * 1e-10)
+        self.energies = self.energies.clamp_min(0)
+        self.rank = int((self.energies > floor).sum())
+        self.tails = torch.cat([self.energies.flip(0).cumsum(0).flip(0), energies.new_zeros(1)])
+
+    def _deflate(self, product: Product, top: float) -> None:
+        self.solid = int((self.energies > 1e-10 * top).sum())
+        leading, rest = (self.vectors.T @ self.rows).split([self.solid, len(self.rows) - self.solid])
+        leading = _orthonormal(leading, product)
+        rest -= (product(rest) @ leading.T) @ leading
+        self.deeper = _Spectrum(rest, product, None, 0.0)
+        self.energies = torch.cat([self.energies[: self.solid], self.deeper.energies])
+
+    def fewest(self, allowed: float) -> int:
+        return min(self.rank, int((self.tails > allowed).sum()))
+
+    def weighted(self, keep: int, out: Tensor | None = None) -> Tensor:
+        """The first modes times their singular values. `out` may be the rows themselves."""
+        first = keep if self.deeper is None else min(keep, self.solid)
+        vectors = self.vectors[:, :first].T.contiguous()
+        out = self.rows.new_empty(keep, self.rows.shape[1]) if out is None else out
+        for source, target in zip(self.rows.split(2**14, dim=1), out.split(2**14, dim=1), strict=True):
+            target[:first] = vectors @ source
+        if self.deeper is not None and first < keep:
+            self.deeper.weighted(keep - first, out[first:keep])
+        return out
+
+
+def _triangle(rows: Tensor) -> Tensor:
+    """As many rows as columns, with the same POD."""
+    triangle = rows[:0]
+    for block in rows.split(max(4 * rows.shape[1], 1024)):
+        triangle = torch.linalg.qr(torch.cat([triangle, block]), mode="r").R
+    return triangle
+
+
+def _orthonormal(rows: Tensor, product: Product) -> Tensor:
+    """Gram-Schmidt on nearly orthogonal rows, in place, as a Cholesky factorisation. It fixes the signs too."""
+    if len(rows) == 0:
+        return rows
+    identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
+    # The greatest entry is made positive. The ramp decides between the equal ones of a symmetric problem.
+    ramp = torch.linspace(1, 0.999, rows.shape[1], dtype=rows.dtype, device=rows.device)
+    signs = torch.stack([row[(row.abs() * ramp).argmax()] for row in rows]).sign()
+    for _ in range(3):
+        gram = product.gram(rows)
+        scale = gram.diagonal().rsqrt()
+        gram = gram * scale * scale[:, None]
+        inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
+        transform, signs = signs[:, None] * inverse * scale, signs.abs()
+        for part in rows.split(2**14, dim=1):
+            part.copy_(transform @ part)
+        if float((gram - identity).norm()) < 0.7:
+            break
+    return rows
+
+
+def most_modes(modes: int | None, tol: float | None) -> int | None:
+    """What a compression keeps when only a number of modes is asked for."""
+    return 3 * modes + 50 if modes is not None and tol is None else None
+
+
+def pod(
+    snapshots: Any,
+    *,
+    product: Any = None,
+    modes: int | None = None,
+    tol: float | None = None,
+    device: Device | None = None,
+    progress: bool = False,
+) -> Basis:
+    """The POD of `snapshots` `(N, n)`, or of an iterable of such blocks, which is read once.
+
+    Args:
+        product: `(n, n)`, symmetric and positive; torch or SciPy, sparse or dense. Left out, the Euclidean one.
+        modes: How many to keep.
+        tol: Keep the fewest modes whose root-mean-square projection error is at most this. With `modes` too,
+            no more than those. With neither, all that are not noise.
+        device: Where to work. Left out, where the snapshots are.
+    """
+    modes = None if modes is None else as_count(modes, "modes")
+    tol = None if tol is None else as_positive(tol, "tol")
+    pile, whole = Pile(tol, most_modes(modes, tol)), _is_one_array(snapshots)
+    target = None if device is None else as_device(device)
+    with progress_bar("POD, snapshots", None, progress) as advance:
+        for index, (rows, precision) in enumerate(_blocks([snapshots] if whole else snapshots, target)):
+            if index == 0:
+                size, home, inner = (
+                    rows.shape[1],
+                    rows.device,
+                    Product.checked(product, rows.shape[1], rows.device),
+                )
+            if rows.shape[1] != size:
+                raise ValueError(
+                    f"Block {index} of snapshots has rows of {rows.shape[1]} entries, and the first of {size}."
+                )
+            pile.precision = max(pile.precision, precision)
+            if whole:
+                pile.space, pile.held, pile.count = rows, len(rows), len(rows)
+            else:
+                pile.add(rows.to(home), inner)
+            advance(len(rows))
+        if pile.count == 0:
+            raise ValueError("snapshots is empty. Give at least one.")
+        return pile.basis(inner, modes)
+
+
+def _is_one_array(snapshots: Any) -> bool:
+    if isinstance(snapshots, list | tuple):
+        return (
+            len(snapshots) > 0
+            and (snapshots[0].ndim if hasattr(snapshots[0], "ndim") else np.ndim(snapshots[0])) < 2
+        )
+    return (
+        hasattr(snapshots, "shape")
+        or isinstance(snapshots, str)
+        or not hasattr(snapshots, "__iter__")
+        and not hasattr(snapshots, "__getitem__")
+    )
+
+
+def _blocks(blocks: Any, device: torch.device | None) -> Iterator[tuple[Tensor, float]]:
+    """Each in float64, with the relative rounding error that it came with."""
+    for index, block in zip(itertools.count(), blocks):
+        precision = {"float32": 6e-8, "float16": 5e-4, "bfloat16": 4e-3}.get(
+            str(getattr(block, "dtype", "")).removeprefix("torch."), 0.0
+        )
+        name = f"block {index} of snapshots" if index else "snapshots"
+        rows = as_tensor(block, name, device).detach()
+        if rows.ndim != 2 or rows.shape[1] == 0:
+            raise ValueError(
+                f"{name} has shape {tuple(rows.shape)}. Give (N, n), one snapshot a row: states.flatten(1)."
+            )
+        check_finite(rows, name)
+        yield rows, precision
