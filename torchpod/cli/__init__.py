@@ -1,0 +1,76 @@
+"""The `torchpod` command. Each subcommand is a module with `add_arguments` and `run`, and is light to import."""
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from .. import __version__
+from ..errors import SolverError
+
+COMMANDS = {
+    "run": "solve, reduce and validate a study",
+    "solve": "solve a saved model, and write probes or fields",
+    "pod": "POD of snapshot files",
+    "info": "describe a saved model or a mesh",
+    "example": "list the studies that ship, or print one to start from",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status is 0, 1 for a solve that failed, 2 for a mistake in the input, or 130 after Ctrl-C."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = _parser(words).parse_args(words)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            status = _module(arguments.command).run(arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except KeyboardInterrupt:
+            return _fail("interrupted", 130)
+        except SolverError as error:
+            return _fail(error, 1)
+        except MemoryError as error:
+            return _fail(f"out of memory. Use a coarser mesh or fewer snapshots. {error}", 1)
+        except (ValueError, TypeError, OSError) as error:
+            return _fail(error, 2)
+    return status or 0
+
+
+def _module(command: str) -> Any:
+    return import_module(f".{command}", __name__)
+
+
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchpod", description="Reduced models of parametric reaction-diffusion equations."
+    )
+    parser.add_argument("--version", action="version", version=f"torchpod {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if name in words[:1]:
+            _module(name).add_arguments(command)
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    # A message may quote a stranger's file, whose control characters must not reach the terminal.
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(message))
+    print(f"torchpod: {kind}: {text.strip()}", file=sys.stderr)
+
+
+def _fail(message: object, status: int) -> int:
+    _say("error", message)
+    return status
+
+
+def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
+    _say("warning", " ".join(str(message).split()))

@@ -1,0 +1,1 @@
+"""Tables, figures, TensorBoard logs and exported fields."""
