@@ -20,6 +20,7 @@ _HOMES = {
     "read_mesh": "files.meshes",
     "read_snapshots": "files.snapshots",
     "reduce": "reduction.reduce",
+    "run_study": "study.run",
 }
 __all__ = list(_HOMES)
 
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from .reduction.deim import deim_points as deim_points
     from .reduction.pod import pod as pod
     from .reduction.reduce import reduce as reduce
+    from .study.run import run_study as run_study
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import SolverError
+from ..report.layout import printable
 
 COMMANDS = {
     "run": "solve, reduce and validate a study",
@@ -63,7 +63,7 @@ def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
 
 def _say(kind: str, message: object) -> None:
     # A message may quote a stranger's file, whose control characters must not reach the terminal.
-    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(message))
+    text = "\n".join(map(printable, str(message).split("\n")))
     print(f"torchpod: {kind}: {text.strip()}", file=sys.stderr)
 
 

@@ -1,0 +1,57 @@
+"""The Dask clients that the command makes for itself."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+_LOOPBACK = "127.0.0.1"
+_THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+def import_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError(
+            "Workers need Dask, which is an extra. Install it with `pip install distributed`, "
+            "or run the study without --workers and --scheduler."
+        ) from None
+    return distributed
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator[Any]:
+    """Processes that share out this one's threads. A Dask port runs any code it is sent, so all are on loopback."""
+    distributed = import_dask()
+    import dask
+
+    threads = max(1, torch.get_num_threads() // workers)
+    settings = {f"distributed.nanny.pre-spawn-environ.{name}": threads for name in _THREADS}
+    with (
+        dask.config.set(settings),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def remote_client(address: str) -> Iterator[Any]:
+    try:
+        client = import_dask().Client(address, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address} ({error}). Give the address that it printed at its start."
+        ) from None
+    with client:
+        yield client

@@ -1,0 +1,187 @@
+"""A study's work on Dask. Runs stay on the workers, and only compressed snapshots come to the client."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+import threadpoolctl
+import torch
+from distributed import Client, Future, KilledWorker, as_completed, get_worker
+from distributed.comm import CommClosedError
+
+from .. import __version__
+from ..errors import SolverError
+from ..progress import progress_bar
+from ..reduced.model import ReducedModel
+from ..reduction.assembly import assemble
+from ..reduction.plan import Gathered, Plan
+from ..report.findings import Check
+from .cases import Case, Recording, Run, Solve
+from .definition import Study
+from .serial import Receipt, receipt, states_of
+from .solves import Solver, entry_path
+from .validation import check_run
+
+_FAN_IN = 4  # gatherings that one task merges
+_DIED = "killed every worker that tried it, most likely by running out of memory. Give the workers more."
+
+
+class Cluster:
+    """It answers the calls of `Serial`. Dask recomputes what a dead worker held, from a cache if it can."""
+
+    def __init__(self, study: Study, progress: bool, client: Client) -> None:
+        self.study, self.progress, self.client = study, progress, client
+        self.cases = [*study.training, *study.validation]
+        self.receipts: dict[int, Receipt] = {}
+        self._runs: list[Future] = []
+
+    def solve(self) -> None:
+        """Gives every training run a receipt. Validation runs fill the workers that would be idle."""
+        solver, count = Solver(self.study.fom), len(self.study.training)
+        holders = self._holders([solver.key(case) if isinstance(case, Solve) else "" for case in self.cases])
+        self._solver = self._share(solver)
+        for position, case in enumerate(self.cases):
+            self._runs.append(self._start(case, holders[position], 0 if position < count else -1))
+        self._collect_receipts("Training runs", range(count))
+
+    def reduce(self) -> ReducedModel:
+        plan = Plan(self.study.fom, [self.receipts[k] for k in sorted(self.receipts)], self.study.options)
+        shared, count = self._share(plan), len(plan.headers)
+        with progress_bar("Reduction", count + 1, self.progress) as advance:
+            root = self._merged(shared, plan, range(count), advance)
+            try:
+                gathered = root.result()
+            except KilledWorker:
+                raise SolverError(f"The compression of the snapshots {_DIED}") from None
+            return assemble(plan, gathered)
+
+    def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
+        shared = self._share(rom)
+        futures = [
+            self._submit(_check, self._solver, shared, case, run, wanted)
+            for case, run, wanted in zip(self.cases, self._runs, thorough, strict=True)
+        ]
+        self._collect_receipts("Validation runs", range(len(self.study.training), len(self.cases)))
+        return [
+            check or Check(case.mu, failure=f"The run for mu = {case.mu} {_DIED}")
+            for case, check in zip(self.cases, self._results("Validation", futures), strict=True)
+        ]
+
+    def release(self) -> None:
+        for future in self._runs:
+            future.release()
+
+    def _holders(self, keys: list[str]) -> list[list[str]]:
+        """For each key, the workers that have it in their cache."""
+        answers = self.client.run(_inventory, keys, on_error="return")
+        if not answers:
+            warnings.warn("The cluster has no workers yet. The study waits for one.", stacklevel=2)
+        for address, answer in answers.items():
+            if isinstance(answer, ImportError) or (isinstance(answer, tuple) and answer[0] != __version__):
+                raise ValueError(f"The worker {address} lacks torchpod {__version__}. Install it there.")
+        held = {address: answer[1] for address, answer in answers.items() if isinstance(answer, tuple)}
+        return [[address for address, found in held.items() if key in found] for key in keys]
+
+    def _start(self, case: Case, holders: list[str], priority: int) -> Future:
+        if isinstance(case, Recording):  # the workers may not see the file
+            return self.client.scatter([case.read()], hash=False)[0]
+        where = {"workers": holders, "allow_other_workers": True} if holders else {}
+        return self._submit(Solver.attempt, self._solver, case, priority=priority, **where)
+
+    def _submit(
+        self, function: Callable[..., Any], *arguments: Any, priority: int = 1, **where: Any
+    ) -> Future:
+        task = functools.update_wrapper(functools.partial(_on_worker, function), function)
+        return self.client.submit(task, *arguments, pure=False, priority=priority, **where)
+
+    def _share(self, value: Any) -> Future:
+        """As a task, which the scheduler can give out again. Scattered data would die with its worker."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._submit(_same, value)
+
+    def _collect_receipts(self, label: str, positions: range) -> None:
+        futures = [self._submit(receipt, self.cases[k], self._runs[k]) for k in positions]
+        for k, told in zip(positions, self._results(label, futures), strict=True):
+            mu = self.cases[k].mu
+            self.receipts[k] = told or Receipt(mu, None, "failed", f"The full solve for mu = {mu} {_DIED}")
+
+    def _results(self, label: str, futures: list[Future]) -> list[Any]:
+        """None stands for a task that Dask gave up on."""
+        results: dict[Any, Any] = {}
+        with progress_bar(label, len(futures), self.progress) as advance:
+            for future in as_completed(futures, loop=self.client.loop):
+                with contextlib.suppress(KilledWorker):
+                    results[future.key] = future.result()
+                advance(1)
+        return [results.get(future.key) for future in futures]
+
+    def _merged(
+        self, shared: Future, plan: Plan, positions: range, advance: Callable[[float], object]
+    ) -> Future:
+        """A tree of merges, built depth first so that few gatherings wait at a time."""
+        if len(positions) == 1:
+            header = plan.headers[positions[0]]
+            parent = None if header.parent is None else self._runs[plan.headers[header.parent].index]
+            part = self._submit(_gather, shared, positions[0], self._runs[header.index], parent)
+            part.add_done_callback(lambda future: advance(1))
+            return part
+        step = -(-len(positions) // _FAN_IN)
+        parts = [
+            self._merged(shared, plan, positions[k : k + step], advance)
+            for k in range(0, len(positions), step)
+        ]
+        return self._submit(_merge, shared, *parts, priority=2)
+
+
+@contextlib.contextmanager
+def on_cluster(study: Study, progress: bool, client: Client) -> Iterator[Cluster]:
+    work = Cluster(study, progress, client)
+    try:
+        yield work
+    except (CancelledError, CommClosedError) as error:
+        raise ConnectionError(
+            f"The cluster lost its scheduler, or snapshots that were read from files ({error}). "
+            "Run the study again: finished solves are in the workers' caches."
+        ) from None
+    finally:
+        work.release()
+
+
+def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A worker with several threads runs that many tasks at once, so each gets one core."""
+    if get_worker().state.nthreads == 1 or torch.get_num_threads() == 1:
+        return function(*arguments)
+    with threadpoolctl.threadpool_limits(1, user_api="openmp"):  # OpenMP's limit is the calling thread's own
+        return function(*arguments)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def _inventory(keys: list[str]) -> tuple[str, set[str]]:
+    return __version__, {key for key in keys if entry_path(key).is_file()}
+
+
+def _gather(plan: Plan, position: int, run: Run | str, parent: Run | str | None) -> Gathered:
+    gathered, above = plan.nothing(), plan.headers[position].parent
+    parent_states = None if above is None or parent is None else plan.states(above, states_of(parent))
+    plan.gather(gathered, position, plan.states(position, states_of(run)), parent_states)
+    plan.compress(gathered)
+    return gathered
+
+
+def _merge(plan: Plan, *parts: Gathered) -> Gathered:
+    gathered = plan.nothing()
+    for part in parts:
+        plan.merge(gathered, part)
+    plan.compress(gathered)
+    return gathered
+
+
+def _check(solver: Solver, rom: ReducedModel, case: Case, run: Run | str, thorough: bool) -> Check:
+    return check_run(solver.fom, rom, case, run, thorough)

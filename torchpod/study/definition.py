@@ -1,0 +1,133 @@
+"""A study file, read and checked as far as that is possible without solving."""
+
+import dataclasses
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ..arguments import Device, as_count, as_device
+from ..formulas.parsing import AXES
+from ..full.model import FullModel
+from ..problems.equations import check_autonomous
+from ..reduction.plan import Options, Plan
+from . import source, values
+from .boxes import cell_counts
+from .cases import RUN_KEYS, Case, Solve, recording
+from .keys import Table
+from .models import MESH_KEYS, full_model
+
+_KEYS = (
+    *("description", "mesh", "matrices", "parameters", "diffusion", "reaction", "dirichlet", "flux", "loads"),
+    *("initial", "time", "training", "validation", "reduction", "reference"),
+)
+_FIGURES = ("period", "H1", "L2", "projection_H1", "projection_L2")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    description: str
+    fom: FullModel
+    training: list[Case]
+    validation: list[Case]
+    options: Options
+    reference: dict[str, Any]  # published figures for the first validation value, and their "source"
+
+
+def read_study(study: str | os.PathLike[str], cells: int | None = None, device: Device = "cpu") -> Study:
+    cells, device = None if cells is None else as_count(cells, "cells"), as_device(device)
+    path = source.find(study)
+    content = source.read_toml(path)
+    try:
+        return _study(Table(content, "", _KEYS, path.absolute().parent), path, cells, device)
+    except (ValueError, TypeError, FileNotFoundError) as error:
+        kind = FileNotFoundError if isinstance(error, FileNotFoundError) else ValueError
+        raise kind(f"{study}: {error}") from None
+
+
+def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
+    time = root.table("time", ("orbit", "start", "end", "steps", "rtol"))
+    training = root.table("training", (*values.KEYS, "runs"))
+    validation = root.table("validation", (*values.KEYS, "runs", "steps"))
+    options = _options(root.table("reduction", [field.name for field in dataclasses.fields(Options)]))
+    fom = full_model(root, cells, device)
+    if "mesh" in root:
+        for table in (training, validation):
+            table.exclude(["runs"], "to a mesh: snapshot files need the [matrices] that they were made with")
+    taught = _cases(fom, training, time, None)
+    taught = taught or [_solve(time, fom.defaults, None)]
+    tested = _cases(fom, validation, time, validation.whole("steps", None))
+    if "steps" in validation and not any(isinstance(case, Solve) for case in tested):
+        tested += [_solve(time, case.mu, validation.whole("steps")) for case in taught]
+    for case in (*taught, *tested):
+        _check_case(fom, case)
+    _check_reduction(fom, taught, options)
+    reference = _reference(root, cells)
+    return Study(path.stem, root.text("description", ""), fom, taught, tested, options, reference)
+
+
+def _options(table: Table) -> Options:
+    try:
+        return Options(**table.content)
+    except ValueError as error:
+        raise ValueError(f"reduction.{error}") from None
+
+
+def _cases(fom: FullModel, table: Table, time: Table, steps: int | None) -> list[Case]:
+    points = values.parameter_values(table, fom.defaults, to_the_ends=table.name == "training")
+    solves = [_solve(time, mu, steps) for mu in points]
+    return [*solves, *(recording(item, fom) for item in table.tables("runs", RUN_KEYS))]
+
+
+def _solve(time: Table, mu: values.Mu, steps: int | None) -> Solve:
+    own_steps, rtol = time.whole("steps", 128), time.number("rtol", 1e-8)
+    if not 1e-13 <= rtol < 1:
+        raise time.refuse("rtol", "must lie between 1e-13 and 1.")
+    if time.flag("orbit"):
+        time.exclude(["start", "end"], "with time.orbit = true, which finds the period")
+        return Solve(mu, 0.0, None, steps or own_steps, rtol)
+    if "end" not in time:
+        raise ValueError("The key time.end is missing. Give the last time, or time.orbit = true for a cycle.")
+    start, end = time.number("start", 0.0), time.number("end")
+    if end <= start:
+        raise time.refuse("end", f"must be later than the start, {start:g}.")
+    return Solve(mu, start, end, steps or own_steps, rtol)
+
+
+def _check_case(fom: FullModel, case: Case) -> None:
+    model = fom._model
+    if not isinstance(case, Solve):
+        return
+    if case.end is None:
+        check_autonomous(model.timed)
+    if (size := 8 * (case.steps + 1) * math.prod(model.shape)) > psutil.virtual_memory().total:
+        raise ValueError(f"A run of {case.steps} steps takes {size / 1e9:,.0f} GB. Use fewer steps or cells.")
+    for entry in model.equations.diffusion:
+        if not entry.expr.has(*AXES):
+            value = float(model.formulas([entry.expr])(fom.nodes[:1], case.start, case.mu)[0])
+            if not 0 <= value < math.inf:
+                raise ValueError(f"{entry.label} is {value:g} for mu = {case.mu}. It must be 0 or more.")
+
+
+def _check_reduction(fom: FullModel, training: list[Case], options: Options) -> None:
+    """A plan needs no states, and refuses what `reduce` would refuse after the solves."""
+    plan = Plan(fom, training, options)
+    count = sum(len(header.t) for header in plan.headers)
+    if (options.points or 0) > count and any(term.treatment.startswith("deim") for term in plan.terms):
+        raise ValueError(f"reduction.points = {options.points} is more than the {count} snapshots hold.")
+
+
+def _reference(root: Table, cells: int | None) -> dict[str, Any]:
+    """Published figures hold for one mesh, and are left out on any other."""
+    table, mesh = root.table("reference", ("source", "cells", *_FIGURES)), root.table("mesh", MESH_KEYS)
+    figures = {name: table.number(name) for name in _FIGURES if name in table}
+    source = table.text("source", "reference")
+    if "box" not in mesh:
+        table.exclude(["cells"], "without mesh.box")
+    elif figures and table.whole("cells") != max(cell_counts(mesh, cells)):
+        return {}
+    return {"source": source, **figures} if figures else {}

@@ -1,0 +1,175 @@
+"""A study from start to end: solve, reduce, validate, report."""
+
+import os
+import tempfile
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..arguments import Device
+from ..errors import SolverError
+from ..reduced.model import ReducedModel
+from ..report.findings import Findings
+from ..report.summary import summarise
+from ..report.terminal import study_report
+from .clients import import_dask
+from .definition import Study, read_study
+from .serial import Receipt, Serial
+
+PathLike = str | os.PathLike[str]
+_LISTED = 20  # failures that a message spells out
+
+
+@dataclass(frozen=True, eq=False)
+class StudyResult:
+    """The model, and the figures that `torchpod run --json` prints. `str` gives the command's report."""
+
+    rom: ReducedModel
+    summary: dict[str, Any] = field(repr=False)
+
+    def __str__(self) -> str:
+        return study_report(self.summary)
+
+
+def run_study(
+    study: PathLike,
+    *,
+    cells: int | None = None,
+    device: Device = "cpu",
+    logdir: PathLike | None = None,
+    out: PathLike | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> StudyResult:
+    """Solves the study's runs, reduces them and validates the model. Full solves are cached on disk.
+
+    A training run that fails raises `SolverError` once the others are done. What fails in validation is
+    listed in `summary["failures"]`.
+
+    Args:
+        study: A TOML file, or the name of a study that ships.
+        cells: Replaces the number of cells along a box.
+        logdir: The folder in which a TensorBoard run is made.
+        out: Where the model is saved, as soon as it is built.
+        client: A `distributed.Client`, whose workers then do the solves, the compression and the validation.
+    """
+    if client is not None and not isinstance(client, import_dask().Client):
+        raise TypeError(f"client must be a distributed.Client, not {client!r:.60}.")
+    return carry_out(prepare(study, cells, device, logdir, out), logdir, out, client, progress)
+
+
+def prepare(
+    study: PathLike, cells: int | None, device: Device, logdir: PathLike | None, out: PathLike | None
+) -> Study:
+    """Everything that can be refused before the long work."""
+    if out is not None:
+        _check_out(Path(out))
+    definition = read_study(study, cells, device)
+    if logdir is not None:
+        _check_writable(Path(logdir), f"logdir={os.fspath(logdir)!r}", create=True)
+    return definition
+
+
+def carry_out(
+    study: Study, logdir: PathLike | None, out: PathLike | None, client: Any, progress: bool
+) -> StudyResult:
+    findings = _findings(study, out, client, progress)
+    summary = summarise(findings) | {"out": None if out is None else os.fspath(out), "logdir": None}
+    if logdir is not None:
+        from ..report.board import write_run
+
+        try:
+            summary["logdir"] = str(write_run(Path(logdir), findings, summary))
+        except OSError as error:
+            warnings.warn(f"The TensorBoard run could not be written: {error}", stacklevel=2)
+    return StudyResult(findings.rom, summary)
+
+
+def _findings(study: Study, out: PathLike | None, client: Any, progress: bool) -> Findings:
+    count, seconds = len(study.training), dict[str, float]()
+    # Without validation runs, the first and the last training run get the closer look.
+    thorough = [not study.validation and k in (0, count - 1) for k in range(count)]
+    with _work(study, progress, client) as work:
+        with _timed(seconds, "training"):
+            work.solve()
+        _stop_on_failures([work.receipts[k] for k in range(count)])
+        with _timed(seconds, "reduction"):
+            rom = work.reduce()
+        if out is not None:
+            rom.save(out)
+        with _timed(seconds, "validation"):
+            checks = work.check(rom, thorough + [True] * len(study.validation))
+    origins = Counter(receipt.origin for receipt in work.receipts.values())
+    if origins["unsaved"]:
+        warnings.warn(
+            "The cache cannot be written, so runs were held in memory and will be solved again next time. "
+            "Set TORCHPOD_CACHE to a writable folder with free space.",
+            stacklevel=2,
+        )
+    runs = {
+        "solved": origins["solved"] + origins["unsaved"],
+        "cached": origins["cache"],
+        "read": origins["file"],
+    }
+    return Findings(
+        study.name, study.description, rom, checks[:count], checks[count:], study.reference, runs, seconds
+    )
+
+
+@contextmanager
+def _work(study: Study, progress: bool, client: Any) -> Iterator[Any]:
+    if client is None:
+        yield Serial(study, progress)
+        return
+    from .cluster import on_cluster
+
+    with on_cluster(study, progress, client) as work:
+        yield work
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    began = time.perf_counter()
+    yield
+    seconds[stage] = time.perf_counter() - began
+
+
+def _stop_on_failures(receipts: list[Receipt]) -> None:
+    """A model that silently lacked part of its range would be worse than none."""
+    failed = [receipt for receipt in receipts if receipt.failure]
+    if not failed:
+        return
+    lines = [r.failure if str(r.mu) in r.failure else f"mu = {r.mu}: {r.failure}" for r in failed[:_LISTED]]
+    kept = sum(receipt.origin in ("solved", "cache") for receipt in receipts)
+    head = f"{len(failed)} of {len(receipts)} training runs failed, so no model was built."
+    tail = f" The cache keeps the {kept} that finished. Mend the study and run it again." if kept else ""
+    raise SolverError("\n  ".join([head + tail, *lines]))
+
+
+def _check_out(path: Path) -> None:
+    label = f"out={str(path)!r}"
+    if path.exists() and not (path.is_file() and _is_safetensors(path)):
+        raise ValueError(f"{label} exists and is no saved model, so it is not replaced. Give another name.")
+    _check_writable(Path(os.path.realpath(path)).parent, label, create=False)
+
+
+def _is_safetensors(path: Path) -> bool:
+    with open(path, "rb") as file:
+        start = file.read(9)
+    return not start or path.suffix == ".safetensors" or start[4:] == b"\0\0\0\0{"
+
+
+def _check_writable(folder: Path, label: str, create: bool) -> None:
+    try:
+        if create:
+            folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(
+            f"{label} cannot be written: {folder}: {error.strerror}. Choose a folder that exists and is writable."
+        ) from None

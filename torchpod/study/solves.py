@@ -1,0 +1,137 @@
+"""Full solves, kept on disk under a key of all that decides them."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import __version__
+from ..cache import cache_folder
+from ..errors import SolverError
+from ..files.atomic import replacing
+from ..formulas.parsing import unparse
+from ..full.model import FullModel
+from .cases import Run, Solve
+
+_ABANDONED = 24 * 3600  # seconds, after which a partial file cannot be one that is still being written
+
+
+class Solver:
+    """A full model that looks in the cache first. It uses the cache of the machine that it runs on."""
+
+    def __init__(self, fom: FullModel) -> None:
+        self.fom, self.digest = fom, _digest(_ingredients(fom))
+
+    def key(self, case: Solve) -> str:
+        return _digest([self.digest, sorted(case.mu.items()), case.start, case.end, case.steps, case.rtol])
+
+    def attempt(self, case: Solve, progress: bool = False) -> Run | str:
+        """The run, or why it failed."""
+        try:
+            return self.run(case, progress)
+        except SolverError as error:
+            return str(error)
+
+    def run(self, case: Solve, progress: bool = False) -> Run:
+        if (found := self._load(case)) is not None:
+            return found
+        t, start = case.t, None
+        if case.end is None:
+            cycle = self._cycle(case, progress)
+            t, start = t * cycle.t[-1], cycle.states[0]
+        began = time.perf_counter()
+        states = self.fom.solve(t, case.mu, start, rtol=case.rtol, progress=progress).states.numpy(force=True)
+        return self._store(case, t, states, time.perf_counter() - began)
+
+    def _cycle(self, case: Solve, progress: bool) -> Run:
+        """The search is kept by itself, so that other steps or another tolerance cost one period."""
+        search = dataclasses.replace(case, steps=1, rtol=0.0)
+        if (found := self._load(search)) is not None:
+            return found
+        orbit = self.fom.periodic_orbit(case.mu, steps=1, progress=progress)
+        return self._store(search, orbit.t.numpy(force=True), orbit.states.numpy(force=True), 0.0)
+
+    def _load(self, case: Solve) -> Run | None:
+        """An npz file is a zip archive, whose checksums are verified as it is read."""
+        try:
+            with open(entry_path(self.key(case)), "rb") as file, np.load(file) as entry:
+                run = Run(entry["t"], entry["states"], float(entry["seconds"]), "cache")
+                fits = str(entry["key"]) == self.key(case) and run.states.dtype == np.float64
+        except MemoryError:
+            raise
+        except Exception:  # a damaged file can raise anything
+            return None
+        shape = (case.steps + 1, *self.fom._model.shape)
+        return run if fits and run.states.shape == shape and run.t.shape == shape[:1] else None
+
+    def _store(self, case: Solve, t: np.ndarray, states: np.ndarray, seconds: float) -> Run:
+        path = entry_path(self.key(case))
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _sweep(path.parent)
+            with replacing(path) as temporary:
+                np.savez(temporary, t=t, states=states, seconds=seconds, key=self.key(case))
+        except (OSError, ValueError):
+            return Run(t, states, seconds, "unsaved")
+        return Run(t, states, seconds, "solved")
+
+
+def entry_path(key: str) -> Path:
+    return cache_folder() / "solves" / f"{_digest([key, _solver_source()])}.npz"
+
+
+def _sweep(folder: Path) -> None:
+    """Removes what killed processes left half written."""
+    for partial in folder.glob(".*.partial.npz"):
+        with contextlib.suppress(OSError):
+            if time.time() - partial.stat().st_mtime > _ABANDONED:
+                partial.unlink()
+
+
+@functools.cache
+def _solver_source() -> str:
+    """A changed solver must not answer with an older one's results, even under the same version."""
+    package = Path(__file__).parent.parent
+    patterns = ("full/*.py", "formulas/*.py", "problems/*.py", "integrate/*.py")
+    return _digest([__version__, *(f.read_bytes() for p in patterns for f in sorted(package.glob(p)))])
+
+
+def _ingredients(fom: FullModel) -> Iterator[Any]:
+    model, problem = fom._model, fom.problem
+    equations = model.equations
+    yield from (equations.species, fom.nodes.device.type)
+    for entry in (*equations.diffusion, *equations.sources, *equations.dirichlet, *equations.initial):
+        yield entry.label, entry.place, unparse(entry.expr)
+    for entry, vector in model.loads:
+        yield from (entry.species, unparse(entry.expr), vector.numpy(force=True))
+    for species, vector in model.starts.items():
+        yield from (species, vector.numpy(force=True))
+    if problem is None:
+        for matrix in map(sp.csr_matrix, (model.space.mass, model.space.stiffness)):
+            yield from (matrix.indptr, matrix.indices, matrix.data)
+        yield fom.nodes.numpy(force=True)
+        places = [model.space.boundaries]  # type: ignore[union-attr]
+    else:
+        mesh = problem.mesh
+        yield from (type(mesh).__name__, mesh.doflocs, mesh.t, problem.degree, problem.periodic)
+        places = [problem._boundaries, problem._regions]
+    for named in places:
+        for name, members in named.items():
+            yield from (name, members)
+
+
+def _digest(items: Any) -> str:
+    digest = hashlib.sha256()
+    for item in items:
+        if isinstance(item, np.ndarray):
+            digest.update(f"{item.dtype}{item.shape}".encode() + item.tobytes())
+        else:
+            digest.update(ascii(item).encode() + b"\0")
+    return digest.hexdigest()[:32]
