@@ -1,0 +1,172 @@
+"""`torchpod solve`: a saved model for one parameter value or a sweep."""
+
+import argparse
+import itertools
+import math
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import choices
+from .values import check_output, columns, number, values_of
+
+if TYPE_CHECKING:
+    from ..reduced.model import ReducedModel
+    from ..report.readings import Place, Sensors
+    from ..report.sweep import Sweep
+
+_ROWS = 40  # of the summary
+_POOR_START = 0.02
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser._negative_number_matcher = re.compile(
+        r"-\.?\d"
+    )  # or argparse takes the -1,0 of a probe for a flag
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a saved model")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="beta=2.8, a list beta=2.6,2.8 or a range beta=2.6:2.9:31 (first, last, count). "
+        "Repeat it for every combination of several parameters",
+    )
+    span = parser.add_mutually_exclusive_group()
+    span.add_argument(
+        "--time",
+        metavar="[START:]END",
+        help="from the problem's initial state at START (default: the interval of the model's runs)",
+    )
+    span.add_argument("--orbit", action="store_true", help="one period of the stable cycle instead")
+    parser.add_argument(
+        "--steps", type=int, default=128, metavar="N", help="write N + 1 times (default: 128)"
+    )
+    parser.add_argument(
+        "--probe",
+        action="append",
+        default=[],
+        metavar="X,Y",
+        help="coordinates, or node:INDEX. Repeat for more",
+    )
+    parser.add_argument(
+        "--out",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE",
+        help="probes (.csv, .npz), fields for ParaView (.xdmf, .pvd), nodal values (.npy) or an animation "
+        "(.gif). Repeat for more",
+    )
+    parser.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    places = [_place(text) for text in arguments.probe]
+    if arguments.steps < 1:
+        raise ValueError(f"--steps {arguments.steps} must be 1 or more.")
+    for path in arguments.out:
+        check_output(path, [arguments.model])
+
+    from ..reduced.model import load
+    from ..report import outputs
+    from ..report.readings import Sensors
+
+    rom = load(arguments.model, arguments.device)
+    for path in arguments.out:
+        outputs.check_format(path, rom)
+    sensors = Sensors(rom, places)
+    sweep = _solve(rom, _members(rom, arguments), arguments)
+    for path in arguments.out:
+        first, *more = outputs.write(path, sweep, sensors)
+        print(
+            f"Wrote {first}" + (f" and {len(more)} more, up to {more[-1]}" if more else ""), file=sys.stderr
+        )
+    print(*_summary(sweep, sensors), sep="\n")
+
+
+def _place(text: str) -> "Place":
+    if node := re.fullmatch(r"node:(-?\d+)", text.strip()):
+        return int(node[1])
+    return tuple(number(part, f"--probe {text}", "Give x,y or node:INDEX.") for part in text.split(","))
+
+
+def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list[dict[str, float]]:
+    """Every combination, with the parameter that was set last changing fastest."""
+    import psutil
+
+    # Beside the coefficients there are a few copies of them, the readings, and each member's own objects.
+    numbers = (arguments.steps + 1) * (
+        4 * len(rom.basis) + (len(arguments.probe) + 1) * len(rom.species)
+    ) + 100
+    room, given, defaults = psutil.virtual_memory().available // (8 * numbers), {}, rom.defaults
+    if room < 1:
+        raise ValueError(f"--steps {arguments.steps} is more than fits in memory. Use fewer.")
+    for text in arguments.set:
+        name, equals, values = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise ValueError(f"--set {text} has no value. Write NAME=VALUES, as in beta=2.8.")
+        if name not in defaults:
+            raise ValueError(f"--set {text}: the model has no parameter {name!r}. {choices(name, defaults)}")
+        if name in given:
+            raise ValueError(f"--set names {name} twice. For a sweep, write {name}=A,B.")
+        given[name] = values_of(values, f"--set {text}", room)
+        room //= len(given[name])
+    return [defaults | dict(zip(given, row, strict=True)) for row in itertools.product(*given.values())]
+
+
+def _interval(rom: "ReducedModel", text: str | None) -> tuple[float, float]:
+    runs = rom.provenance["runs"]
+    first, last = min(run["start"] for run in runs), max(run["end"] for run in runs)
+    if text is None:
+        if first == last:
+            raise ValueError("The model's runs span no time. Give --time END.")
+        return first, last
+    given = [number(part, f"--time {text}", "Give END or START:END.") for part in text.split(":", 1)]
+    start, end = [first, *given][-2:]
+    if not 0 < end - start < math.inf:
+        raise ValueError(f"--time {text} must end after its start, {start:g}.")
+    return start, end
+
+
+def _solve(rom: "ReducedModel", mu: list[dict[str, float]], arguments: argparse.Namespace) -> "Sweep":
+    import torch
+
+    from ..report.start import start_error
+    from ..report.sweep import over_interval, over_period
+
+    if arguments.orbit:
+        return over_period(rom, mu, arguments.steps)
+    t = torch.linspace(*_interval(rom, arguments.time), arguments.steps + 1, dtype=torch.float64)
+    sweep = over_interval(rom, mu, t)
+    if (lost := max(start_error(sweep, member) for member in {0, len(mu) // 2, len(mu) - 1})) > _POOR_START:
+        warnings.warn(
+            f"The modes miss the problem's initial state by {lost:.0%}, so this solution starts from another. "
+            "If the model was built on periodic orbits, use --orbit. Otherwise reduce it with more modes, "
+            "on runs from that state.",
+            stacklevel=1,
+        )
+    return sweep
+
+
+def _summary(sweep: "Sweep", sensors: "Sensors") -> Iterator[str]:
+    swept, count, t = sweep.swept, len(sweep.mu), sweep.t[:, 0].tolist()
+    span = "over one period" if sweep.periodic else f"from t = {t[0]:g} to {t[-1]:g}"
+    yield f"{count} solve{'s' * (count > 1)} with {sweep.rom.dimension} modes, {len(t)} times {span}"
+    if fixed := [f"{name} = {value:.7g}" for name, value in sweep.mu[0].items() if name not in swept]:
+        yield ", ".join(fixed)
+    names, values = sensors.table(sweep)
+    shown = min(count, max(1, _ROWS // len(names)))
+    rows: list[list[object]] = [
+        [*swept, *["period"] * sweep.periodic, "", "first", "last", "least", "greatest"]
+    ]
+    for member in (k * (count - 1) // max(1, shown - 1) for k in range(shown)):
+        lead = [*(sweep.mu[member][name] for name in swept), *[float(sweep.t[-1, member])] * sweep.periodic]
+        for name, series in zip(names, values[:, member].T.tolist(), strict=True):
+            rows.append([*lead, name, series[0], series[-1], min(series), max(series)])
+    yield from ("", *columns(rows))
+    if shown < count:
+        yield f"These are {shown} of the {count} solves. --out FILE.csv has them all."

@@ -1,0 +1,76 @@
+"""The files that a sweep can be written to, chosen by their suffix."""
+
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import choices
+from ..progress import progress_bar
+from ..reduced.model import ReducedModel
+from .readings import Sensors, write_csv, write_npz
+from .sweep import Sweep
+
+_READINGS = {".csv": write_csv, ".npz": write_npz}
+_ON_A_MESH = (".xdmf", ".pvd", ".gif")
+SUFFIXES = (*_READINGS, ".npy", *_ON_A_MESH)
+
+
+def check_format(path: Path, rom: ReducedModel) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        hint = (
+            "A series of VTU files is named by its index: use '.pvd'."
+            if suffix == ".vtu"
+            else choices(suffix, SUFFIXES)
+        )
+        raise ValueError(f"Cannot write {path}: its suffix must name a format. {hint}")
+    if suffix in _ON_A_MESH and rom._grid is None:
+        raise ValueError(
+            f"Cannot write {path}: a model made from matrices has no mesh. "
+            "Use '.npy' for the values at its nodes, or '.csv' or '.npz' for probes."
+        )
+    if suffix == ".xdmf" and ":" in path.name:
+        raise ValueError(
+            f"Cannot write {path}: XDMF takes a colon for the end of a file's name. Leave it out."
+        )
+
+
+def write(path: Path, sweep: Sweep, sensors: Sensors) -> list[Path]:
+    """Readings go to one file. Fields go to one for each member, whose values are added to the name."""
+    if writer := _READINGS.get(path.suffix.lower()):
+        writer(path, sweep, sensors)
+        return [path]
+    swept = sweep.swept
+    paths = [path.with_stem(path.stem + "".join(f"_{n}={mu[n]:.15g}" for n in swept)) for mu in sweep.mu]
+    with progress_bar(f"Writing {path.name}", len(paths) * len(sweep.t), sys.stderr.isatty()) as advance:
+        for member, own in enumerate(paths):
+            _write_fields(own, sweep, member, advance)
+    return paths
+
+
+def _write_fields(path: Path, sweep: Sweep, member: int, advance: Callable[[float], object]) -> None:
+    from . import export
+
+    def states(weight: float = 1.0) -> Iterator[tuple[float, np.ndarray]]:
+        for item in sweep.states(member):
+            yield item
+            advance(weight)
+
+    grid, species, suffix = sweep.rom._grid, sweep.rom.species, path.suffix.lower()
+    if grid is None or suffix == ".npy":
+        export.write_npy(path, len(sweep.t), states())
+    elif suffix == ".gif":
+        from .animation import write_gif
+
+        varied = [
+            name
+            for name, (low, high) in sweep.rom.ranges.items()
+            if not low == high == sweep.mu[member][name]
+        ]
+        caption = ", ".join(f"{name} = {sweep.mu[member][name]:g}" for name in varied)
+        write_gif(path, grid, species, functools.partial(states, 0.5), caption)
+    else:
+        (export.write_xdmf if suffix == ".xdmf" else export.write_pvd)(path, grid, species, states())

@@ -1,0 +1,92 @@
+"""A sweep's values at probes and its means over the domain, as CSV or npz. None of it touches the mesh."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..files.atomic import replacing
+from ..reduced.model import ReducedModel
+from .sweep import Sweep
+
+Place = tuple[float, ...] | int  # coordinates, or the index of a node
+
+
+class Sensors:
+    """Making them checks that each place lies in the model."""
+
+    def __init__(self, rom: ReducedModel, places: Sequence[Place]) -> None:
+        self.places = list(places)
+        self.readings = torch.cat([rom.basis[..., :0], *(_readings(rom, place) for place in places)], dim=-1)
+        rows = [rom.nodes[p].tolist() if isinstance(p, int) else p for p in places]
+        self.points = np.array(rows, dtype=float).reshape(len(places), rom.nodes.shape[1])
+
+    def read(self, sweep: Sweep) -> tuple[np.ndarray, np.ndarray]:
+        """The probes `(time, members, species, places)` and the means `(time, members, species)`."""
+        z = sweep.rom.lift(sweep.coefficients, sweep.values, sweep.t)
+        return torch.tensordot(z, self.readings, 1).numpy(force=True), (z @ sweep.rom.means).numpy(force=True)
+
+    def table(self, sweep: Sweep) -> tuple[list[str], np.ndarray]:
+        """Names and values `(time, members, columns)`: the probes or, if there are none, the means."""
+        probes, means = self.read(sweep)
+        if not self.places:
+            return [f"mean({name})" for name in sweep.rom.species], means
+        names = [f"{name}({_label(place)})" for name in sweep.rom.species for place in self.places]
+        return names, probes.reshape(*probes.shape[:2], -1)
+
+
+def _label(place: Place) -> str:
+    return f"node {place}" if isinstance(place, int) else " ".join(f"{x:.15g}" for x in place)
+
+
+def _readings(rom: ReducedModel, place: Place) -> Tensor:
+    count, dim = rom.nodes.shape
+    if isinstance(place, int):
+        if not 0 <= place < count:
+            raise ValueError(f"There is no node {place} to probe. The model's are 0 to {count - 1}.")
+        return rom.basis[..., place, None]
+    if rom._grid is None:
+        raise ValueError(
+            f"A model made from matrices has no cells to probe. Name a node, from node:0 to node:{count - 1}."
+        )
+    if len(place) != dim:
+        raise ValueError(
+            f"The probe {list(place)} does not fit a model in {dim}D. Give {','.join('xyz'[:dim])}."
+        )
+    try:
+        return rom.probe([place]).readings
+    except ValueError as error:
+        raise ValueError(str(error).replace("points[0] =", "The probe")) from None
+
+
+def write_csv(path: Path, sweep: Sweep, sensors: Sensors) -> None:
+    """One row for each member and time: the parameters, t, and the table's columns."""
+    (names, values), t = sensors.table(sweep), sweep.t.numpy(force=True)
+    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([*sweep.mu[0], "t", *names])
+        for member, mu in enumerate(sweep.mu):
+            rows = np.column_stack([t[:, member], values[:, member]]).tolist()
+            writer.writerows([*mu.values(), *row] for row in rows)
+
+
+def write_npz(path: Path, sweep: Sweep, sensors: Sensors) -> None:
+    """Time comes first, then the members. A single member has no axis, as in `solve`."""
+    (probes, means), t = sensors.read(sweep), sweep.t.numpy(force=True)
+    members = 0 if len(sweep.mu) == 1 else slice(None)
+    arrays: dict[str, Any] = {
+        "t": t[:, members if sweep.periodic else 0],
+        "coefficients": sweep.coefficients[:, members].numpy(force=True),
+        "means": means[:, members],
+        "probes": probes[:, members],
+        "points": sensors.points,
+        "species": np.array(sweep.rom.species),
+        **{f"mu.{name}": values[members].numpy(force=True) for name, values in sweep.values.items()},
+        **({"period": t[-1, members]} if sweep.periodic else {}),
+    }
+    with replacing(path) as temporary, open(temporary, "wb") as file:
+        np.savez(file, **arrays)

@@ -1,0 +1,68 @@
+"""Reduced solves for a list of parameter values, in the one shape that every writer takes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import SolverError
+from ..reduced.model import ReducedModel
+
+_ENTRIES = 2**21  # nodal values that are built at a time: 16 MB
+
+Mu = dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`t` `(time, members)` and `coefficients` `(time, members, modes)`, for each member's values `mu`."""
+
+    rom: ReducedModel
+    mu: list[Mu]
+    t: Tensor
+    coefficients: Tensor
+    periodic: bool
+
+    @property
+    def values(self) -> dict[str, Tensor]:
+        """`(members,)` for each parameter."""
+        return _columns(self.rom, self.mu)
+
+    @property
+    def swept(self) -> list[str]:
+        """The parameters in which the members differ."""
+        return [name for name, first in self.mu[0].items() if any(mu[name] != first for mu in self.mu)]
+
+    def states(self, member: int) -> Iterator[tuple[float, np.ndarray]]:
+        """Each time with its state `(species, nodes)`. Only a few are in memory at once."""
+        size = max(1, _ENTRIES // self.rom.basis[0].numel())
+        for t, c in zip(self.t[:, member].split(size), self.coefficients[:, member].split(size), strict=True):
+            yield from zip(
+                t.tolist(), self.rom.reconstruct(c, self.mu[member], t).numpy(force=True), strict=True
+            )
+
+
+def over_interval(rom: ReducedModel, mu: list[Mu], t: Tensor) -> Sweep:
+    """From the problem's own initial state at `t[0]`."""
+    out = rom.solve(t, _columns(rom, mu), on_failure="mark")
+    if failed := out.failed.flatten().nonzero()[:, 0].tolist():
+        tally = f"{len(failed)} of {len(mu)} solves failed. " if len(mu) > 1 else ""
+        try:
+            rom.solve(t, mu[failed[0]])  # alone, it says why
+        except SolverError as error:
+            raise SolverError(f"{tally}{error}") from None
+        raise SolverError(f"{tally}The first was for mu = {mu[failed[0]]}. Solve it on its own.")
+    coefficients = out.coefficients.view(len(t), len(mu), -1)
+    return Sweep(rom, mu, out.t[:, None].expand(-1, len(mu)), coefficients, False)
+
+
+def over_period(rom: ReducedModel, mu: list[Mu], steps: int) -> Sweep:
+    out = rom.periodic_orbit(_columns(rom, mu), steps=steps)
+    return Sweep(rom, mu, out.t.view(-1, len(mu)), out.coefficients.view(steps + 1, len(mu), -1), True)
+
+
+def _columns(rom: ReducedModel, mu: list[Mu]) -> dict[str, Tensor]:
+    device = rom.mass.device
+    return {name: torch.tensor([m[name] for m in mu], dtype=torch.float64, device=device) for name in mu[0]}
