@@ -9,7 +9,7 @@ demo: .venv/.base
 	$(BIN)/torchpod run brusselator --device $(DEVICE) --logdir logs
 
 test: .venv/.test
-	$(BIN)/pytest --quiet --numprocesses 2
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -49,10 +49,10 @@ def parse(value: object, names: Collection[str], where: str, *, slack: int = 1) 
         reason = str(refusal)
     except (ArithmeticError, ValueError):
         reason = "it holds a number that is not finite and real (NaN, an overflow, a division by zero)."
-    except SyntaxError:
-        reason = "this is no formula. Check the brackets, and write every product with *."
-    except (RecursionError, MemoryError):
+    except (SyntaxError, RecursionError, MemoryError) as error:
         reason = "it is nested too deeply, or chains too many terms. Simplify it."
+        if isinstance(error, SyntaxError) and "too many" not in error.msg:
+            reason = "this is no formula. Check the brackets, and write every product with *."
     text = value if not isinstance(value, str) or len(value) <= 80 else f"{value[:77]}..."
     raise ValueError(f"{where} = {text!r}: {reason}")
 

@@ -30,7 +30,7 @@ def integrate(
     """`bind(members)` gives the rate of some members. After a failure, the others are solved if `go_on`."""
     count = len(starts)
     outcome, reached = np.full(count, DONE), np.full(count, float(times[-1].detach()))
-    stiff, batch = settings.method == "implicit", None
+    stiff, batch = settings.method == "implicit" or is_transformed(), None
     out = starts.new_full((len(times), *starts.shape), math.nan)
     while (outcome == DONE).any() and (go_on or not outcome.any()):
         members = np.flatnonzero(outcome == DONE)
@@ -50,6 +50,11 @@ def integrate(
     totals = (batch.steps, batch.rejected, batch.evaluations) if batch else (0, 0, 0)
     steps, rejected, evaluations = (np.full(count, total) for total in totals)
     return out, Report(outcome, steps, rejected, evaluations, reached, np.full(count, stiff))
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work. torchdiffeq supports neither."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def jacobians(rate: Rate, t: Tensor, y: Tensor) -> Tensor:
@@ -79,6 +84,8 @@ class _Batch:
         self.start, self.end = float(times[0].detach()), float(times[-1].detach())
         self.steps = self.rejected = self.evaluations = 0
         self.errors = times.new_zeros(1)
+        self.direction: Tensor | None = None  # of the fastest motion, which is tracked for gradients alone
+        self.radius = self.excess = 0.0
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
         self.evaluations += 1
@@ -95,6 +102,10 @@ class _Batch:
             return starts[None] * 1
         lengths, span = starts.detach().norm(dim=1), self.end - self.start
         first = float((0.01 * lengths / speeds).nan_to_num(math.inf).clamp(1e-7 * span, 0.01 * span).min())
+        if self.rate(self.start, starts).requires_grad:
+            self.direction = torch.zeros_like(starts)
+            for _ in range(6):
+                self._track_fastest(starts.new_full((), self.start), starts)
         # Without step_t it would step past the end, where the formulas need not be defined.
         options = {
             "norm": self.norm,
@@ -115,7 +126,7 @@ class _Batch:
         return out + moves * self.function(self.times.to(out.dtype)[:, None], out)
 
     def _collocation(self, starts: Tensor) -> Tensor:
-        attach = self.attach if self.rate(self.start, starts).requires_grad else None
+        attach = self.attach if is_transformed() or self.rate(self.start, starts).requires_grad else None
 
         def steps() -> Iterator[Step]:
             for step in radau_steps(self, self.start, starts, self.end, self.settings.max_step, attach):
@@ -137,9 +148,22 @@ class _Batch:
             self.errors = y.detach().abs().amax(dim=1)
             raise Stopped(COLLAPSED, t)
 
+    @torch.no_grad()
+    def _track_fastest(self, t: Tensor, y: Tensor) -> None:
+        """One power iteration on differences of f, for the Jacobians' greatest spectral radius."""
+        assert self.direction is not None
+        stirred = torch.arange(y.shape[-1], dtype=y.dtype, device=y.device).square().add(1).sin()
+        direction = torch.where(self.direction.norm(dim=1, keepdim=True) > 0, self.direction, stirred)
+        reach = torch.finfo(y.dtype).eps ** 0.44 * (y.norm(dim=1, keepdim=True) + 1e-5)
+        rates = self.function(
+            t, torch.stack([y, y + reach * torch.nn.functional.normalize(direction, eps=0)])
+        )
+        self.direction = ((rates[1] - rates[0]) / reach).nan_to_num(0.0, 0.0, 0.0)
+        self.radius = float(self.direction.norm(dim=1).max())
+
     def norm(self, scaled: Tensor) -> Tensor:
         self.errors = scaled.detach().square().mean(dim=-1).sqrt().nan_to_num(1e30, 1e30)
-        return self.errors.max()
+        return self.errors.max().clamp_min(self.excess)
 
     def callback_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
         now, length = float(t.detach()), float(h.detach())
@@ -148,6 +172,10 @@ class _Batch:
         if self.steps + self.rejected > MAX_STEPS // 10:
             raise Stopped(EXHAUSTED, now)
         self._check_size(now, y)
+        # The error estimate sees only the motions that the state excites, but a gradient excites them all. So
+        # the fastest must be followed while it decays, and damped from then on. The norm enforces this.
+        allowed = min(2.5, 0.2 + 0.1 * self.radius * (now - self.start))
+        self.excess = 0.5 * min(length * self.radius / allowed, 1e3) ** 5
 
     def callback_reject_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
         self.rejected += 1
@@ -155,9 +183,14 @@ class _Batch:
     def callback_accept_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
         """Stiff: stability limits the step, the solution hardly moves, and there is far to go."""
         self.steps += 1
+        if self.direction is not None and self.steps % 2 == 0:
+            self._track_fastest(t.to(y.dtype), y)
         if self.settings.method == "auto" and self.steps % 100 == 0 and bool(self.end - t > 1000 * h):
             t, y, h = t.detach().to(y.dtype), y.detach(), h.detach()
-            slow = h * self.function(t, y).detach().norm(dim=1) <= 5e-3 * y.norm(dim=1) + self.settings.atol
+            slow = (
+                h * self.function(t, y).detach().norm(dim=1)
+                <= 5e-3 * y.norm(dim=1) + 1e3 * self.settings.atol
+            )
             if bool((slow & (h * spectral_radii(jacobians(self.function, t, y)) > 0.7)).any()):
                 raise Stopped(STIFF, float(t))
 
@@ -182,6 +215,7 @@ class _Batch:
 
     def attach(self, t: float, h: float, y: Tensor, stages: Tensor) -> Tensor:
         """Two Newton steps with the exact matrix hardly move the stages, and give them two derivatives."""
+        stages = stages.detach()
         times, size = y.new_tensor(t + tableaus.NODES * h), y.shape[-1]
         blocks = torch.stack(
             [jacobians(self.function, s, y + z) for s, z in zip(times, stages, strict=True)], 1

@@ -15,6 +15,7 @@ from ..errors import SolverError
 
 _SAMPLES = 128
 _MEMORY = 20
+_FRACTIONS = 1 / np.arange(16, 1, -1)
 
 
 @dataclass(frozen=True)
@@ -99,16 +100,14 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
     known = bool(secants)
     width, gap, falling = (0.01, 1e-5, 2) if known else (0.15, 1.0, 0)
     before: tuple[Tensor, Tensor] | None = None
-    first_swing = None
     for _ in range(150):
         accuracy = min(1e-6, max(1e-3 * gap, 0.1 * tolerance))
         found = _next_peak(dynamics, state, period, width, accuracy)
         if found is None:
             break
-        image, swing, is_highest = found
-        first_swing = first_swing or swing
+        image, swing = found.image, found.swing
         size = max(float(state.norm()), dynamics.rest)
-        if swing < 3e-5 * size or (not is_highest and gap < 1e-3):
+        if swing < 3e-5 * size or (not found.is_highest and gap < 1e-3):
             state = image[:-1]
             break
         miss = image[:-1] - state
@@ -125,6 +124,10 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
         step = float((target[:-1] - state).norm())
         state, period, known = target[:-1], float(target[-1]), False
         if max(gap * size, 0.2 * step) <= tolerance * size and step < 1e-3 * swing and accuracy <= tolerance:
+            # Coarse samples may have paired peaks that are several turns apart.
+            turns = _FRACTIONS[np.array(found.misses) < max(1e-4, 30 * tolerance) * swing]
+            if len(turns):
+                return _close(dynamics, Cycle(state, period * turns[0]), tolerance)
             return Cycle(state, period, secants), True
     return Cycle(state, period), False
 
@@ -142,25 +145,36 @@ def _correction(secants: list[tuple[Tensor, Tensor]], miss: Tensor, limit: float
     return change * min(1.0, limit / max(float(change[:-1].norm()), 1e-300))
 
 
+@dataclass(frozen=True)
+class _Return:
+    image: Tensor  # the state at the peak, then its time
+    swing: float  # the orbit's extent
+    is_highest: bool
+    misses: list[float]  # the distances from the start after the _FRACTIONS of the period
+
+
 def _next_peak(
     dynamics: Dynamics, state: Tensor, period: float, width: float, accuracy: float
-) -> tuple[Tensor, float, bool] | None:
-    """The state and time of the peak near `period`, the orbit's extent, and whether no peak is higher."""
-    while width < 0.7:
-        around = period * (1 + width * np.linspace(-1, 1, 25))
-        times = np.concatenate([np.linspace(0, around[0], 40, endpoint=False), around])
+) -> _Return | None:
+    """The peak within `width` periods of `period`, looking further if there is none."""
+    while width < 0.49:
+        early = np.union1d(np.linspace(0, 1 - width, 32, endpoint=False), _FRACTIONS)
+        times = period * np.concatenate([early, 1 + width * np.linspace(-1, 1, 25)])
         states = dynamics.flow(state, times, accuracy)
         energy = dynamics.energy(states).numpy(force=True)
-        top = 40 + int(energy[40:].argmax())
-        if 43 <= top < len(times) - 3:
-            near = np.arange(-3.0, 4.0)
-            basis = np.linalg.inv(np.vander(near))
-            shape = np.polyder(basis @ (energy[top - 3 : top + 4] - energy[top]))
-            offset = min(np.roots(shape), key=abs, default=0.0).real
+        top = len(early) + int(energy[len(early) :].argmax())
+        if len(early) + 3 <= top < len(times) - 3:
+            basis = np.linalg.inv(np.vander(np.arange(-3.0, 4.0)))
+            slope = np.polyder(basis @ (energy[top - 3 : top + 4] - energy[top]))
+            offset = min(np.roots(slope), key=abs, default=0.0).real
             image = states.new_tensor(offset ** np.arange(6, -1, -1) @ basis) @ states[top - 3 : top + 4]
-            time = times[top] + offset * (around[1] - around[0])
-            swing = float((states[:40] - image).norm(dim=1).max())
-            is_highest = energy[2:38].max() <= energy[top] + 1e-3 * np.ptp(energy)
-            return torch.cat([image, image.new_tensor([time])]), swing, bool(is_highest)
+            time = times[top] + offset * (times[-1] - times[-2])
+            distances = (states[: len(early)] - state).norm(dim=1).numpy(force=True)
+            return _Return(
+                torch.cat([image, image.new_tensor([time])]),
+                float(distances.max()),
+                bool(energy[1 : len(early)].max() <= max(energy[0], energy[top]) + 1e-3 * np.ptp(energy)),
+                distances[np.searchsorted(early, _FRACTIONS)].tolist(),
+            )
         width *= 3
     return None

@@ -34,7 +34,7 @@ def radau_steps(
     attach: Callable[[float, float, Tensor, Tensor], Tensor] | None = None,
 ) -> Iterator[Step]:
     """Steps to `end`. The stages are found outside autograd; `attach(t, h, y, stages)` gives them a graph."""
-    span = end - t
+    start, span = t, end - t
     h = min(max(1e-6 * span, 1e-13 * abs(t)), max_step)
     previous: tuple[float, Tensor] | None = None
     with torch.no_grad():
@@ -61,6 +61,8 @@ def radau_steps(
             factor, fresh, factored = system.linearise(t, y.detach()), True, math.nan
         if not (error <= 1 and 0.9 < ratio < 1.5):
             h = min(h * ratio, max_step)
+        if attach and t > start:  # a gradient excites fast motions, which must be followed
+            h = min(h, t - start)
         if is_collapsed(h, t, span):
             raise Stopped(COLLAPSED, t)
     raise Stopped(EXHAUSTED, t)

@@ -57,7 +57,7 @@ def generated(source: str, signature: Any) -> int:
         path = _folder() / name / "source.py"
         if cache and not path.exists():
             path.write_text(source)
-        namespace = {"math": math, "np": np, "shift": shift, "inf": math.inf}
+        namespace = {"__name__": __name__, "math": math, "np": np, "shift": shift, "inf": math.inf}
         exec(compile(source.replace("NAME", name), path, "exec"), namespace)
         return numba.cfunc(signature, cache=cache, **_OPTIONS)(namespace[name])
 

@@ -150,7 +150,8 @@ class _Reader:
     def on_boundaries(self, table: Any, label: str, names: Collection[str]) -> list[Entry]:
         """Where boundaries overlap, a named one wins over "all", and a later one over an earlier one."""
         entries: list[Entry] = []
-        for name, values in reversed(sorted(_table(table, label).items(), key=lambda item: item[0] != "all")):
+        ordered = sorted(_table(table, label).items(), key=lambda item: item[0] != "all")
+        for name, values in reversed(ordered):
             if str(name) not in self.boundaries:
                 raise ValueError(
                     f"{label} has the unknown boundary {name!r}. {choices(name, self.boundaries)}"

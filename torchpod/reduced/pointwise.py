@@ -140,7 +140,9 @@ class Lift(Pointwise):
         shapes = [shape, *[value.shape for value in mu]]
         batch = broadcast(shapes)
         if any(
-            size not in (1, whole) for s in shapes for size, whole in zip(s[::-1], batch[::-1], strict=False)
+            size != 1 and size != whole
+            for s in shapes
+            for size, whole in zip(s[::-1], batch[::-1], strict=False)
         ):
             given = ", ".join(
                 f"mu[{n!r}] {tuple(v.shape)}" for n, v in zip(self.names, mu, strict=True) if v.ndim

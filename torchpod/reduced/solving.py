@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from ..arguments import as_positive, as_times, check_finite
 from ..errors import SolverError, check_choice
@@ -95,7 +94,7 @@ def solve(
     starts = starts.expand(*batch, -1).reshape(count, rom.dimension)
     columns = [value.expand(batch) for value in mu] if batch else mu
     values = torch.stack(columns, dim=-1).view(count, len(mu)) if mu else starts.new_zeros(count, 0)
-    backend = choose_backend(rom, backend, times, starts, values)
+    backend = choose_backend(rom, backend, times)
     if rom._timed:  # data can be quiet at first, and a long step would miss what follows
         settings = dataclasses.replace(
             settings, max_step=float((times[-1] - times[0]).detach()) / 50 or math.inf
@@ -116,8 +115,8 @@ def own_start(rom: "ReducedModel", t: Tensor, mu: Sequence[Tensor]) -> Tensor:
     return rom.coefficients["start"].values(t, mu) @ rom.start  # type: ignore[operator]
 
 
-def choose_backend(rom: "ReducedModel", backend: str, *inputs: Tensor) -> str:
-    obstacle = None if backend == "torchdiffeq" else _obstacle(rom, *inputs)
+def choose_backend(rom: "ReducedModel", backend: str, times: Tensor) -> str:
+    obstacle = None if backend == "torchdiffeq" else _obstacle(rom, times)
     if backend == "compiled" and obstacle:
         raise ValueError(
             f"backend='compiled' does not apply: {obstacle}. Use backend='auto' or 'torchdiffeq'."
@@ -125,17 +124,15 @@ def choose_backend(rom: "ReducedModel", backend: str, *inputs: Tensor) -> str:
     return "torchdiffeq" if obstacle or backend == "torchdiffeq" else "compiled"
 
 
-def _obstacle(rom: "ReducedModel", times: Tensor, *inputs: Tensor) -> str | None:
+def _obstacle(rom: "ReducedModel", times: Tensor) -> str | None:
     if not times.is_cpu:
         return "the model is not on the CPU"
     if not enabled():
         return "compiled kernels are switched off"
     if rom.reaction is not None or rom._is_altered():
         return "the reaction or forward is Python code"
-    if torch._C._are_functorch_transforms_active():
-        return "a torch.func transform is active"
-    if forward_ad._current_level >= 0:
-        return "forward-mode differentiation is active"
+    if any_device.is_transformed():
+        return "torch.func or forward-mode differentiation is active"
     if torch.is_grad_enabled() and (times.requires_grad or compiled.has_trainable_operators(rom)):
         return "it differentiates in mu and initial only, and t or an operator requires a gradient"
     return None
@@ -196,7 +193,7 @@ def _failure(rom: "ReducedModel", report: Report, mu: Tensor, batch: tuple[int, 
     failed = np.flatnonzero(report.outcome)
     first = failed[0]
     values = dict(zip(rom.lift.names, mu[first].tolist(), strict=True))
-    stop = f"{Stopped(int(report.outcome[first]), float(report.reached[first]))} Too few modes or points can do this too."
+    stop = f"{Stopped(report.outcome[first], report.reached[first])} Too few modes or points can do this too."
     if not batch:
         return SolverError(f"The reduced solve for mu = {values} {stop}")
     names = [str(m if len(batch) == 1 else tuple(map(int, np.unravel_index(m, batch)))) for m in failed[:11]]

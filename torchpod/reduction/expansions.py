@@ -90,8 +90,11 @@ class Expander:
             return []
         error = float(values[_MOST_POINTS:].norm() / values.norm())
         if error > 1e-4:
-            message = f"{label} does not compress: {_MOST_POINTS} interpolation points leave a relative error of {error:.1e}."
-            warnings.warn(f"{message} Smooth it, or narrow the parameter ranges.", stacklevel=2)
+            warnings.warn(
+                f"{label} does not compress: {_MOST_POINTS} interpolation points leave a relative error of "
+                f"{error:.1e}. Smooth it, or narrow the parameter ranges.",
+                stacklevel=2,
+            )
         points = deim_points(modes)
         return [Part(expr, x[points], torch.linalg.solve(modes[:, points], modes))]
 

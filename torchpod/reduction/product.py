@@ -1,5 +1,6 @@
 """Inner products on rows, and their Gram matrices."""
 
+import statistics
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +61,7 @@ class Product:
 
     def rounding(self, rows: Tensor) -> float:
         """About the error in an entry of the Gram matrix that cancellation within the product causes."""
-        if self.matrix is None:
+        if self.matrix is None or self.diagonal is None:
             return 0.0
-        sample = rows[:: max(1, len(rows) // 4)]
-        return 1e-15 * max(float((row.square() * self.diagonal).norm()) for row in sample)  # type: ignore[operator]
+        sample = rows[:: max(1, len(rows) // 5)]
+        return 4e-16 * statistics.median(float((row.square() * self.diagonal).norm()) for row in sample)

@@ -31,9 +31,10 @@ def build_bytes(degree: int, entries: int, modes: int) -> int:
 def check_memory(stored: int, building: int, device: torch.device, what: str) -> None:
     """The module, its compiled form and that form's transpose each hold the operators."""
     free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else _host_memory()
-    if max(4 * stored, 2 * stored + building) > free:
+    needed = max(4 * stored, 2 * stored + building)
+    if needed > free:
         raise ValueError(
-            f"{what} would hold {stored / 1e9:,.1f} GB and need {max(4 * stored, 2 * stored + building) / 1e9:,.1f} GB of memory, "
+            f"{what} would hold {stored / 1e9:,.1f} GB and need {needed / 1e9:,.1f} GB of memory, "
             f"but {free / 1e9:,.1f} GB is free. Use DEIM (nonlinearity='deim-quadrature'), or fewer modes."
         )
 

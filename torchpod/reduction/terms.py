@@ -55,7 +55,8 @@ def split_sources(
     if model.equations.reaction is not None:
         if nonlinearity == "tensor":
             raise ValueError(
-                "nonlinearity='tensor' needs a polynomial formula, and the reaction is a callable. Use 'deim-quadrature'."
+                "nonlinearity='tensor' needs a polynomial formula, and the reaction is a callable. "
+                "Use 'deim-quadrature'."
             )
         terms[None] = Term(DOMAIN, None, [(s, S.One, S.One) for s in range(len(species))])
     for term in terms.values():

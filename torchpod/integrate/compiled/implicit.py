@@ -1,16 +1,16 @@
-"""Radau IIA with the exact Jacobian, and the exact adjoint of its steps. `radau.py` is the plain twin."""
+"""The adaptive implicit integrator, and the exact adjoint of its steps. `radau.py` is the plain twin."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ...jit.caching import inner
 from ...jit.pointers import call, doubles, shift
 from ...jit.products import add_product, add_scaled, clear, copy, dot, multiply
 from ..outcomes import DONE, UNDEFINED
-from ..tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SHIFTS, SPLIT, STAGES
+from ..tableaus import CHECKS, INVERSE, NODES, SHIFTS, STAGES
 from . import interface as at
+from .collocation import collocate, dense_weights, fill_defect, fill_jacobian, step_error
 from .dense_algebra import eliminate, invert_shifted
 from .interface import (
     allocate,
@@ -18,130 +18,12 @@ from .interface import (
     outputs_until,
     release,
     row_of,
-    scaled_square,
     system_at,
     trouble,
     with_room,
 )
 
-# The three systems in real arithmetic: real and imaginary parts alternate, and the first has no imaginary one.
-_SPLIT = np.stack([SPLIT.real, SPLIT.imag], axis=1).reshape(6, STAGES)
-_JOIN = np.stack([JOIN.real, -JOIN.imag], axis=2).reshape(STAGES, 6)
 _SHIFTS = np.column_stack([SHIFTS.real, SHIFTS.imag])
-
-
-@inner
-def _weights(weights: Any, theta: float) -> None:
-    """y(t + theta h) = y + weights @ stages."""
-    for j in range(STAGES):
-        value = 0.0
-        for power in range(STAGES - 1, -1, -1):
-            value = (value + DENSE[power, j]) * theta
-        weights[j] = value
-
-
-@inner
-def _jacobian(address: int, work: Any, t: float, y: Any, identity: Any, jacobian: Any) -> None:
-    system = system_at(address)
-    call(system.pull, (address, work, t, y, system.size, identity, jacobian, jacobian, 0))
-
-
-@inner
-def _defect(
-    address: int, work: Any, out: Any, t: float, state: Any, h: float, slope: Any, z: Any, now: Any
-) -> None:
-    """f(t, state) less the collocation polynomial's slope, whose weights are `slope`."""
-    system = system_at(address)
-    now[0] = t
-    call(system.rate, (address, work, 1, now, state, out, system.padded))
-    add_product(out, out, -1.0 / h, slope, z, STAGES, system.padded)
-
-
-@inner
-def _collocate(
-    address: int,
-    work: Any,
-    t: float,
-    h: float,
-    y: Any,
-    z: Any,
-    inverses: Any,
-    scratch: Any,
-    line: Any,
-    rtol: float,
-    atol: float,
-) -> int:
-    """Simplified Newton iterations on the stages `z`. Gives their number, or 0 if they do not converge."""
-    system = system_at(address)
-    size, n = system.size, system.padded
-    state, now, defect = scratch, shift(scratch, n), shift(scratch, 2 * n)
-    parts, solved = shift(defect, STAGES * n), shift(defect, (STAGES + 6) * n)
-    before = math.inf
-    for iteration in range(1, 11):
-        for s in range(STAGES):
-            for i in range(n):
-                state[i] = y[i] + z[s * n + i]
-            _defect(
-                address, work, shift(defect, s * n), t + NODES[s] * h, state, h, row_of(INVERSE, s), z, now
-            )
-        line[at.EVALUATIONS] += STAGES
-        for j in range(6):
-            multiply(shift(parts, j * n), 1.0, row_of(_SPLIT, j), defect, STAGES, n)
-        multiply(solved, 1.0, parts, inverses, size, n)
-        for j in (2, 4):
-            real, imaginary = shift(inverses, j * size * n), shift(inverses, (j + 1) * size * n)
-            a, b, p, q = (
-                shift(parts, j * n),
-                shift(parts, (j + 1) * n),
-                shift(solved, j * n),
-                shift(solved, (j + 1) * n),
-            )
-            multiply(p, 1.0, a, real, size, n)
-            add_product(p, p, -1.0, b, imaginary, size, n)
-            multiply(q, 1.0, a, imaginary, size, n)
-            add_product(q, q, 1.0, b, real, size, n)
-        total = 0.0
-        for s in range(STAGES):
-            multiply(defect, 1.0, row_of(_JOIN, s), solved, 6, n)
-            add_scaled(shift(z, s * n), 1.0, defect, n)
-            total += scaled_square(defect, y, state, size, rtol, atol)
-        change = math.sqrt(total / STAGES)
-        if change < 0.003 or (
-            iteration > 1 and change < before and change * change < 0.03 * (before - change)
-        ):
-            return iteration
-        if not change < 0.9 * before:
-            return 10 if change < 0.1 else 0  # small updates that stall are rounding
-        before = change
-    return 0
-
-
-@inner
-def _estimate(
-    address: int,
-    work: Any,
-    t: float,
-    h: float,
-    y: Any,
-    z: Any,
-    inverse: Any,
-    scratch: Any,
-    rtol: float,
-    atol: float,
-) -> float:
-    system = system_at(address)
-    size, n = system.size, system.padded
-    state, now, defect, error = scratch, shift(scratch, n), shift(scratch, 2 * n), shift(scratch, 3 * n)
-    worst = 0.0
-    for check in range(len(CHECKS)):
-        add_product(state, y, 1.0, row_of(CHECK_VALUES, check), z, STAGES, n)
-        _defect(address, work, defect, t + CHECKS[check] * h, state, h, row_of(CHECK_SLOPES, check), z, now)
-        multiply(error, 1.0, defect, inverse, size, n)
-        for i in range(n):
-            state[i] = y[i] + z[(STAGES - 1) * n + i]
-        square = scaled_square(error, y, state, size, rtol, atol)
-        worst = max(worst, square) if square < math.inf else math.inf
-    return math.sqrt(worst)
 
 
 def forward(
@@ -174,9 +56,9 @@ def forward(
         clear(y, 33 * n)
         copy(y, row_of(starts, member), size)
         call(system.begin, (address, work, t, row_of(p, member)))
-        _defect(address, work, value, t, y, 1.0, weights, z, scratch)
+        fill_defect(address, work, value, t, y, 1.0, weights, z, scratch)
         line[at.OUTCOME] = DONE if dot(value, value, n) < math.inf else UNDEFINED
-        _jacobian(address, work, t, y, identity, jacobian)
+        fill_jacobian(address, work, t, y, identity, jacobian)
         fresh, factored, old_h = True, math.nan, math.inf
         while t < end and line[at.OUTCOME] == DONE:
             last = t + 1.01 * h >= end
@@ -187,12 +69,12 @@ def forward(
                     invert_shifted(target, spare, jacobian, _SHIFTS[j, 0] / h, _SHIFTS[j, 1] / h, size, n)
                 factored = h
             for s in range(STAGES):
-                _weights(weights, 1.0 + NODES[s] * h / old_h)
+                dense_weights(weights, 1.0 + NODES[s] * h / old_h)
                 weights[STAGES - 1] -= 1.0
                 multiply(shift(z, s * n), 1.0, weights, old, STAGES, n)
-            iterations = _collocate(address, work, t, h, y, z, inverses, scratch, line, rtol, atol)
+            iterations = collocate(address, work, t, h, y, z, inverses, scratch, line, rtol, atol)
             error = (
-                _estimate(address, work, t, h, y, z, inverses, scratch, rtol, atol)
+                step_error(address, work, t, h, y, z, inverses, scratch, rtol, atol)
                 if iterations
                 else math.inf
             )
@@ -202,7 +84,7 @@ def forward(
                 arrival = end if last else t + h
                 after = outputs_until(times, int(line[at.WRITTEN]), arrival)
                 for i in range(int(line[at.WRITTEN]), after):
-                    _weights(weights, (times[i] - t) / h)
+                    dense_weights(weights, (times[i] - t) / h)
                     add_product(value, y, 1.0, weights, z, STAGES, n)
                     copy(shift(doubles(out.ctypes.data), (i * out.shape[1] + member) * size), value, size)
                 if settings[at.RECORD]:
@@ -215,11 +97,15 @@ def forward(
                 t, old_h, fresh = arrival, h, False
                 line[at.TIME], line[at.WRITTEN] = t, after
             if not fresh and not 0 < iterations <= 3:
-                _jacobian(address, work, t, y, identity, jacobian)
+                fill_jacobian(address, work, t, y, identity, jacobian)
                 fresh, factored = True, math.nan
             ratio = min(6.0, max(0.2, 0.85 * error ** (-1 / 6))) if error < math.inf else 0.4
             if not (error <= 1.0 and 0.9 < ratio < 1.5 and factored == h):
                 h = min(h * ratio, settings[at.MAX_STEP])
+            if (
+                settings[at.RECORD] and t > times[0]
+            ):  # a gradient excites fast motions, which must be followed
+                h = min(h, t - times[0])
             if t < end:
                 line[at.OUTCOME] = trouble(line, h, span, dot(y, y, n))
     release(block)
@@ -264,7 +150,7 @@ def backward(
             for s in range(STAGES):
                 for i in range(n):
                     states[s * n + i] = entry[at.HEAD + i] + entry[at.HEAD + (s + 1) * n + i]
-                _jacobian(address, work, t + NODES[s] * h, shift(states, s * n), identity, jacobian)
+                fill_jacobian(address, work, t + NODES[s] * h, shift(states, s * n), identity, jacobian)
                 for i in range(size):
                     equation = shift(matrix, (s * size + i) * width)
                     for j in range(size):
@@ -274,7 +160,7 @@ def backward(
                     equation[unknowns] = total[i] if s == STAGES - 1 else 0.0
             for output in range(int(entry[at.FIRST]), int(entry[at.AFTER])):
                 given = shift(doubles(out_bar.ctypes.data), (output * out_bar.shape[1] + member) * size)
-                _weights(weights, (times[output] - t) / h)
+                dense_weights(weights, (times[output] - t) / h)
                 add_scaled(total, 1.0, given, size)
                 for s in range(STAGES):
                     for i in range(size):

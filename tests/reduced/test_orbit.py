@@ -1,0 +1,76 @@
+import functools
+import math
+
+import pytest
+import torch
+
+import torchpod as tp
+from tests.cases import gap, line_brusselator, model, tensor, times
+
+
+@functools.cache
+def line_rom():
+    return tp.reduce(*line_brusselator(), modes=30, snapshots="standard")
+
+
+@functools.cache
+def hopf():
+    """z' = (a + i w) z - |z|^2 z has a circle of radius sqrt(a), here about the point (1, 0)."""
+    square = "((u - 1)^2 + v^2)"
+    reaction = {"u": f"(a - {square})*(u - 1) - w*v", "v": f"(a - {square})*v + w*(u - 1)"}
+    fom = model(
+        cells=1,
+        degree=1,
+        parameters={"a": 0.2, "w": 2},
+        diffusion={"u": 1, "v": 1},
+        reaction=reaction,
+        initial={"u": 1.1},
+    )
+    runs = [fom.solve(times(10, 30), {"a": a, "w": w}) for a, w in ((-0.5, 1), (0.5, 3))]
+    return tp.reduce(fom, runs, modes=2, nonlinearity="tensor")
+
+
+def test_an_unseen_orbit_needs_no_full_solve():
+    fom, mu = line_brusselator()[0], {"beta": 3.5}
+    orbit, truth = line_rom().periodic_orbit(mu), fom.periodic_orbit(mu)
+    assert float(orbit.period) == pytest.approx(float(truth.period), abs=1e-5)
+    assert fom.relative_error(orbit.states, truth.states).max() < 2e-3
+    assert float(orbit.multipliers[0].real) == pytest.approx(1, abs=1e-6)
+    assert orbit.multipliers[1:].abs().max() < 1
+
+
+@pytest.mark.parametrize("compiled", ["1", "0"])
+def test_period_multipliers_and_gradients_are_exact(compiled, monkeypatch):
+    rom, a, w = hopf(), tensor(0.2, grad=True), tensor(2.0, grad=True)
+    monkeypatch.setenv("TORCHPOD_COMPILED", compiled)
+    orbit = rom.periodic_orbit({"a": a, "w": w}, steps=8)
+    assert float(orbit.period.detach()) == pytest.approx(math.pi, rel=1e-7)
+    assert orbit.multipliers.real.tolist() == pytest.approx([1, math.exp(-0.4 * math.pi)], rel=1e-6)
+    u = orbit.states[1, 0, 0]
+    assert float(u.detach()) == pytest.approx(1 + math.sqrt(0.1), rel=1e-7)
+    slopes = [float(g) for f in (orbit.period, u) for g in torch.autograd.grad(f, [a, w], retain_graph=True)]
+    assert slopes == pytest.approx([0, -math.pi / 2, 0.25 / math.sqrt(0.1), 0], abs=1e-6)
+
+
+def test_the_gradient_of_the_orbit_matches_finite_differences():
+    beta = tensor(3.0, grad=True)
+
+    def measures(beta):
+        orbit = line_rom().periodic_orbit({"beta": beta}, steps=16)
+        return torch.stack([orbit.period, orbit.states[5, 1, 3]])
+
+    slopes = (measures(3.001) - measures(2.999)) / 2e-3
+    assert gap(torch.autograd.functional.jacobian(measures, beta), slopes) < 1e-4
+
+
+@pytest.mark.parametrize("a", [-0.4, -0.01])
+def test_a_steady_state_is_told_from_a_cycle(a):
+    with pytest.raises(tp.SolverError, match="steady state"):
+        hopf().periodic_orbit({"a": a})
+    assert float(hopf().periodic_orbit({"a": -a}).period) == pytest.approx(math.pi, rel=1e-6)
+
+
+def test_a_batch_of_orbits_in_float32():
+    orbit = hopf().truncate(2).float().periodic_orbit({"w": [1.0, 2.0]}, steps=4)
+    assert orbit.period.tolist() == pytest.approx([2 * math.pi, math.pi], rel=1e-4)
+    assert orbit.states.shape == (5, 2, 2, 2)

@@ -1,0 +1,299 @@
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+import torchpod as tp
+from tests.cases import BACKENDS, gap, model, scalar, small, small_rom, tensor, times
+
+backends = pytest.mark.parametrize("backend", BACKENDS)
+methods = pytest.mark.parametrize("method", ["explicit", "implicit"])
+T = times(2, 9)
+
+
+@backends
+@methods
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+def test_the_error_follows_the_tolerance(backend, method, rtol):
+    t = times(6, 400) ** 1.2
+    out = scalar("u*cos(t)").solve(t, rtol=rtol, atol=rtol / 100, method=method, backend=backend)
+    assert (out.stats["backend"], out.stats["method"]) == (backend, method)
+    assert gap(out.coefficients[:, 0], t.sin().exp()) < 10 * rtol
+
+
+@backends
+def test_batch_axes_broadcast(backend):
+    rom, a, nu = small_rom(), tensor([0.9, 1.0, 1.1]), tensor([[0.04], [0.06]])
+    out = rom.solve(T, {"a": a, "nu": nu}, backend=backend)
+    assert out.states.shape == (9, 2, 3, 2, 25)
+    assert gap(out.states[:, 1, 2], rom.solve(T, {"a": 1.1, "nu": 0.06}).states) < 1e-7
+    assert rom.solve(T, {"a": [1.0]}, backend=backend).coefficients.shape == (9, 1, 8)
+    assert rom.solve(T, {"a": a[:0]}, backend=backend).coefficients.shape == (9, 0, 8)
+    assert rom.solve([0.5], None, np.ones((4, 8)), backend=backend).coefficients.tolist() == [[[1.0] * 8] * 4]
+
+
+@pytest.mark.parametrize("nonlinearity", ["deim", "tensor"])
+def test_a_batch_on_several_threads_equals_its_members(nonlinearity):
+    rom, a, threads = (
+        small_rom(nonlinearity=nonlinearity),
+        times(1.2, 301, start=0.8).requires_grad_(),
+        torch.get_num_threads(),
+    )
+    torch.set_num_threads(3)
+    try:
+        out = rom.solve(T, {"a": a}).coefficients
+        out.square().sum().backward()
+    finally:
+        torch.set_num_threads(threads)
+    for member in (0, 150, 300):
+        value = a[member].detach().requires_grad_()
+        alone = rom.solve(T, {"a": value}).coefficients
+        assert gap(out[:, member], alone) < 1e-10
+        assert gap(a.grad[member], torch.autograd.grad(alone.square().sum(), value)[0]) < 1e-9
+
+
+@backends
+def test_one_hard_member_among_easy_ones_keeps_its_accuracy(backend):
+    w = torch.cat([torch.zeros(2000), torch.tensor([20.0])]).double()
+    out = scalar("w*u*cos(w*t)", w=1).solve(T, {"w": w}, rtol=1e-6, backend=backend).coefficients
+    alone = scalar("w*u*cos(w*t)", w=1).solve(T, {"w": 20}, rtol=1e-6, backend=backend).coefficients
+    assert gap(out[:, -1, 0], (20 * T).sin().exp()) <= 2 * gap(alone[:, 0], (20 * T).sin().exp()) < 1e-4
+
+
+@backends
+@methods
+def test_a_failing_member_is_named_or_marked(backend, method):
+    rom, k = scalar("k*u^2", k=1), tensor([0.1, 1.0, -1.0, 0.2], grad=True)
+    options = {"backend": backend, "method": method, "rtol": 1e-5}
+    with pytest.raises(tp.SolverError, match=r"Member 1 .*'k': 1.0.* t = (1|0.9999)"):
+        rom.solve(T, {"k": k}, **options)
+    out = rom.solve(T, {"k": k}, on_failure="mark", **options)
+    good = out.coefficients[-1, ~out.failed, 0]
+    assert out.failed.tolist() == [False, True, False, False]
+    assert out.coefficients[-1, 1].isnan().all()
+    assert gap(good, 1 / (1 - 2 * k[~out.failed])) < 1e-4
+    assert torch.autograd.grad(good.sum(), k)[0].tolist() == pytest.approx(
+        [2 / 0.64, 0, 2 / 9, 2 / 0.36], rel=1e-3
+    )
+
+
+@backends
+def test_an_undefined_start_is_reported(backend):
+    with pytest.raises(tp.SolverError, match="NaN or infinite at the start"):
+        scalar("sqrt(u)").solve(T, None, [-1.0], backend=backend)
+
+
+@backends
+def test_a_late_pulse_is_not_missed(backend):
+    out = scalar("exp(-100*(t - 7)^2)", initial=0).solve([0, 10], backend=backend)
+    assert float(out.coefficients[-1]) == pytest.approx(math.sqrt(math.pi) / 10, rel=1e-7)
+
+
+@backends
+def test_stiffness_is_noticed_and_solved_as_scipys_radau_does(backend):
+    t, k = times(5, 200), tensor([1.0, 1e7])
+    out = scalar("-k*(u^3 - 2 - sin(3*t))", k=1).solve(t, {"k": k}, backend=backend)
+    assert out.stats["method"] == ("mixed" if backend == "compiled" else "implicit")
+    assert out.stats["steps"].max() < 1000
+    for member, rate in enumerate(k.tolist()):
+        options = {"args": (rate,), "rtol": 1e-11, "atol": 1e-13, "max_step": 5e-3}
+        expected = solve_ivp(
+            lambda t, u, k: -k * (u**3 - 2 - np.sin(3 * t)), (0, 5), [1], "Radau", t.numpy(), **options
+        )
+        assert gap(out.coefficients[:, member, 0], torch.from_numpy(expected.y[0])) < 1e-7
+
+
+@backends
+def test_a_stiff_decay_to_zero_is_noticed(backend):
+    assert scalar("-k*u", k=1e8).solve(T, {"k": 1e8}, backend=backend).stats["steps"] < 1000
+
+
+@backends
+@methods
+def test_the_gradient_of_a_strongly_damped_solution(backend, method):
+    k = tensor(50.0, grad=True)
+    end = (
+        scalar("1 - k*u - 0.1*u^3", k=1)
+        .solve([0, 1], {"k": k}, backend=backend, method=method)
+        .coefficients[-1, 0]
+    )
+    u = float(end.detach())
+    assert float(torch.autograd.grad(end, k)[0]) == pytest.approx(-u / (50 + 0.3 * u**2), rel=1e-5)
+
+
+@backends
+@pytest.mark.parametrize("k", [3.0, 3000.0])
+def test_the_gradient_at_rest(backend, k):
+    """The error estimate is zero there, and would allow steps that the gradient does not."""
+    source, start = tensor(0.0, grad=True), tensor([0.0], grad=True)
+    end = (
+        scalar("s - k*u", k=1, s=0)
+        .solve([0, 2], {"k": k, "s": source}, start, backend=backend)
+        .coefficients[-1, 0]
+    )
+    gradients = [float(g) for g in torch.autograd.grad(end, [source, start])]
+    assert gradients == pytest.approx([(1 - math.exp(-2 * k)) / k, math.exp(-2 * k)], rel=1e-6, abs=1e-12)
+
+
+@backends
+@pytest.mark.parametrize("method", ["auto", "explicit", "implicit"])
+def test_the_gradient_in_a_fast_direction_that_the_state_does_not_excite(backend, method):
+    t, start = tensor([0, 1e-3, 5e-3, 0.02, 0.3, 1.0]), tensor([0.0], grad=True)
+    out = scalar("cos(t) - 400*(u - sin(t))").solve(t, None, start, rtol=1e-6, backend=backend, method=method)
+    slopes = [float(torch.autograd.grad(u, start, retain_graph=True)[0]) for u in out.coefficients[:, 0]]
+    assert slopes == pytest.approx((-400 * t).exp().tolist(), abs=1e-5)
+
+
+TERMS = [
+    "u*v",
+    "u^2",
+    "a*v^3",
+    "u^2*v*b",
+    "sin(a*u)",
+    "u/(2 + b*v^2)",
+    "exp(-a*u^2)*x",
+    "cos(t*b)*v",
+    "tanh(u - v)*a",
+]
+
+
+@settings(max_examples=12)
+@given(
+    st.lists(st.sampled_from(TERMS), min_size=4, max_size=4),
+    st.sampled_from(["deim", "deim-quadrature", "tensor"]),
+    st.booleans(),
+)
+def test_backends_and_finite_differences_agree_on_random_problems(terms, nonlinearity, implicit):
+    if nonlinearity == "tensor":
+        terms = [term if "(" not in term else TERMS[len(term) % 4] for term in terms]
+    reaction = {"u": f"{terms[0]} - {terms[1]}/2 - u", "v": f"{terms[2]}/2 - {terms[3]} + a"}
+    data = {"dirichlet": {"left": {"u": "a*b/2"}}, "initial": {"u": "a*cos(x)/2", "v": "x*b"}}
+    fom, t = (
+        model(
+            cells=6,
+            parameters={"a": 1, "b": 0.5},
+            diffusion={"u": "0.1*a", "v": 0.02},
+            reaction=reaction,
+            **data,
+        ),
+        times(0.5, 9),
+    )
+    runs = [fom.solve(t, {"a": a, "b": a / 2}, rtol=1e-5) for a in (0.7, 1.1)]
+    rom = tp.reduce(fom, runs, modes=5, nonlinearity=nonlinearity, snapshots="standard")
+    weights = torch.randn(9, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    point = torch.cat([tensor([0.9, 0.45]), rom.project(runs[0].states[0], runs[0].mu)]).requires_grad_()
+
+    def loss(p, **options):
+        return (rom.solve(t, {"a": p[0], "b": p[1]}, p[2:], **options).coefficients * weights).sum()
+
+    steps = 1e-5 * torch.eye(7, dtype=torch.float64)
+    tight = [loss(point.detach() + step, rtol=1e-12, atol=1e-14) for step in torch.cat([steps, -steps])]
+    slopes = (torch.stack(tight[:7]) - torch.stack(tight[7:])) / 2e-5
+    for backend in BACKENDS:
+        value = loss(point, backend=backend, method="implicit" if implicit else "explicit")
+        assert float(value.detach()) == pytest.approx(float(sum(tight)) / 14, abs=1e-6)
+        assert gap(torch.autograd.grad(value, point)[0], slopes) < 1e-5
+
+
+@methods
+@pytest.mark.parametrize("backend", ["auto", "torchdiffeq"])
+def test_second_derivatives(backend, method):
+    k = tensor(0.5, grad=True)
+    end = (
+        scalar("-k*u^2", k=1)
+        .solve([0, 1], {"k": k}, (2 * k)[None], backend=backend, method=method)
+        .coefficients[-1, 0]
+    )
+    exact = 2 * k / (1 + 2 * k**2)
+    second = [
+        torch.autograd.grad(torch.autograd.grad(f, k, create_graph=True)[0], k)[0] for f in (end, exact)
+    ]
+    assert gap(*second) < 1e-6
+
+
+@methods
+def test_what_the_compiled_backend_cannot_differentiate_goes_to_torchdiffeq(method):
+    rom, t = scalar("-u^2"), tensor([0.5, 1.5], grad=True)
+    out = rom.solve(t, method=method)
+    assert out.stats["backend"] == "torchdiffeq"
+    assert torch.autograd.grad(out.coefficients[-1, 0], t)[0].tolist() == pytest.approx(
+        [0.25, -0.25], rel=1e-5
+    )
+    with pytest.raises(ValueError, match="differentiates in mu and initial only"):
+        rom.solve(t, backend="compiled")
+    rom.scatter.requires_grad_()
+    rom.solve([0, 1], method=method).coefficients[-1, 0].backward()
+    assert float((rom.scatter.grad * rom.scatter.detach()).sum()) == pytest.approx(-0.25, rel=1e-5)
+
+
+def test_functional_and_forward_mode_derivatives_of_a_solve():
+    rom, k = scalar("-k*u^2", k=1), tensor(1.0)
+
+    def end(k):
+        return rom.solve([0.0, 1.0], {"k": k}).coefficients[-1, 0]
+
+    with torch.autograd.forward_ad.dual_level():
+        tangent = torch.autograd.forward_ad.unpack_dual(
+            end(torch.autograd.forward_ad.make_dual(k, k))
+        ).tangent
+    batched = torch.autograd.functional.jacobian(end, k, vectorize=True)
+    found = [torch.func.grad(end)(k), torch.func.jacrev(end)(k), tangent, batched]
+    assert [float(slope) for slope in found] == pytest.approx([-0.25] * 4, rel=1e-6)
+    with pytest.raises(ValueError, match="takes batches itself"):
+        torch.func.vmap(end)(tensor([1.0, 2.0]))
+
+
+def test_leaving_the_range_warns_once():
+    rom = small_rom()
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        for a in (0.8, 1.2, [1.0, 1.3], 1.4):
+            rom.solve(T, {"a": a})
+    assert [str(w.message)[:38] for w in seen] == ["mu['a'] = 1.3 lies outside [0.8, 1.2],"]
+    assert seen[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"t": [1, 0]}, "t must increase"),
+        ({"mu": {"A": 1}}, "Did you mean 'a'"),
+        ({"mu": {"a": [1, math.nan]}}, r"mu\['a'\] is nan at index \[1\]"),
+        ({"mu": {"nu": -0.1}}, "cannot be negative"),
+        ({"mu": {"a": [1, 1], "nu": [0.05] * 3}}, "do not broadcast"),
+        ({"initial": np.zeros((2, 25))}, "project"),
+        ({"initial": [math.inf] * 8}, "initial is inf"),
+        ({"backend": "numba"}, "'compiled'"),
+        ({"method": "rk4"}, "'implicit'"),
+        ({"rtol": 1e-20}, "cannot be met"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        small_rom().solve(**{"t": T, **arguments})
+
+
+def test_outputs_equal_those_on_the_mesh():
+    fom, rom, mu = small()[0], small_rom(), {"a": tensor([0.9, 1.1])}
+    out = rom.solve(T, mu)
+    assert gap(rom.probe(fom.nodes[[3, 17]])(out.coefficients, mu), out.states[..., [3, 17]]) < 1e-12
+    assert gap(rom.mean(out.coefficients, mu), out.states @ fom.mass.to_dense().sum(dim=0)) < 1e-12
+    assert gap(rom.project(out.states, mu), out.coefficients) < 1e-11
+    for norm in ("L2", "H1"):
+        assert gap(rom.norm(out.coefficients, mu, norm=norm).norm(dim=-1), fom.norm(out.states, norm)) < 1e-10
+
+
+def test_a_moving_boundary_needs_the_time():
+    fom = model(diffusion={"u": 1}, dirichlet={"left": {"u": "sin(t)"}})
+    rom = tp.reduce(fom, [fom.solve(T)], modes=3)
+    c = rom.solve(T).coefficients
+    assert gap(rom.probe([0.0])(c, t=T)[:, 0, 0], T.sin()) < 1e-14
+    with pytest.raises(ValueError, match="t is required"):
+        rom.reconstruct(c)
+    with pytest.raises(ValueError, match="one for each"):
+        rom.reconstruct(c, t=T[:4])

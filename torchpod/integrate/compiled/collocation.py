@@ -1,0 +1,137 @@
+"""One step of Radau IIA: Newton's method for its stages `z`, and its error estimate."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...jit.caching import inner
+from ...jit.pointers import call, shift
+from ...jit.products import add_product, add_scaled, multiply
+from ..tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SPLIT, STAGES
+from . import interface as at
+from .interface import (
+    row_of,
+    scaled_square,
+    system_at,
+)
+
+# The three systems in real arithmetic: real and imaginary parts alternate, and the first has no imaginary one.
+_SPLIT = np.stack([SPLIT.real, SPLIT.imag], axis=1).reshape(6, STAGES)
+_JOIN = np.stack([JOIN.real, -JOIN.imag], axis=2).reshape(STAGES, 6)
+
+
+@inner
+def dense_weights(weights: Any, theta: float) -> None:
+    """y(t + theta h) = y + weights @ stages."""
+    for j in range(STAGES):
+        value = 0.0
+        for power in range(STAGES - 1, -1, -1):
+            value = (value + DENSE[power, j]) * theta
+        weights[j] = value
+
+
+@inner
+def fill_jacobian(address: int, work: Any, t: float, y: Any, identity: Any, jacobian: Any) -> None:
+    system = system_at(address)
+    call(system.pull, (address, work, t, y, system.size, identity, jacobian, jacobian, 0))
+
+
+@inner
+def fill_defect(
+    address: int, work: Any, out: Any, t: float, state: Any, h: float, slope: Any, z: Any, now: Any
+) -> None:
+    """f(t, state) less the collocation polynomial's slope, whose weights are `slope`."""
+    system = system_at(address)
+    now[0] = t
+    call(system.rate, (address, work, 1, now, state, out, system.padded))
+    add_product(out, out, -1.0 / h, slope, z, STAGES, system.padded)
+
+
+@inner
+def collocate(
+    address: int,
+    work: Any,
+    t: float,
+    h: float,
+    y: Any,
+    z: Any,
+    inverses: Any,
+    scratch: Any,
+    line: Any,
+    rtol: float,
+    atol: float,
+) -> int:
+    """Simplified Newton iterations on the stages `z`. Gives their number, or 0 if they do not converge."""
+    system = system_at(address)
+    size, n = system.size, system.padded
+    state, now, defect = scratch, shift(scratch, n), shift(scratch, 2 * n)
+    parts, solved = shift(defect, STAGES * n), shift(defect, (STAGES + 6) * n)
+    before = math.inf
+    for iteration in range(1, 11):
+        for s in range(STAGES):
+            for i in range(n):
+                state[i] = y[i] + z[s * n + i]
+            fill_defect(
+                address, work, shift(defect, s * n), t + NODES[s] * h, state, h, row_of(INVERSE, s), z, now
+            )
+        line[at.EVALUATIONS] += STAGES
+        for j in range(6):
+            multiply(shift(parts, j * n), 1.0, row_of(_SPLIT, j), defect, STAGES, n)
+        multiply(solved, 1.0, parts, inverses, size, n)
+        for j in (2, 4):
+            real, imaginary = shift(inverses, j * size * n), shift(inverses, (j + 1) * size * n)
+            a, b, p, q = (
+                shift(parts, j * n),
+                shift(parts, (j + 1) * n),
+                shift(solved, j * n),
+                shift(solved, (j + 1) * n),
+            )
+            multiply(p, 1.0, a, real, size, n)
+            add_product(p, p, -1.0, b, imaginary, size, n)
+            multiply(q, 1.0, a, imaginary, size, n)
+            add_product(q, q, 1.0, b, real, size, n)
+        total = 0.0
+        for s in range(STAGES):
+            multiply(defect, 1.0, row_of(_JOIN, s), solved, 6, n)
+            add_scaled(shift(z, s * n), 1.0, defect, n)
+            total += scaled_square(defect, y, state, size, rtol, atol)
+        change = math.sqrt(total / STAGES)
+        if change < 0.003 or (
+            iteration > 1 and change < before and change * change < 0.03 * (before - change)
+        ):
+            return iteration
+        if not change < 0.9 * before:
+            return 10 if change < 0.1 else 0  # small updates that stall are rounding
+        before = change
+    return 0
+
+
+@inner
+def step_error(
+    address: int,
+    work: Any,
+    t: float,
+    h: float,
+    y: Any,
+    z: Any,
+    inverse: Any,
+    scratch: Any,
+    rtol: float,
+    atol: float,
+) -> float:
+    system = system_at(address)
+    size, n = system.size, system.padded
+    state, now, defect, error = scratch, shift(scratch, n), shift(scratch, 2 * n), shift(scratch, 3 * n)
+    worst = 0.0
+    for check in range(len(CHECKS)):
+        add_product(state, y, 1.0, row_of(CHECK_VALUES, check), z, STAGES, n)
+        fill_defect(
+            address, work, defect, t + CHECKS[check] * h, state, h, row_of(CHECK_SLOPES, check), z, now
+        )
+        multiply(error, 1.0, defect, inverse, size, n)
+        for i in range(n):
+            state[i] = y[i] + z[(STAGES - 1) * n + i]
+        square = scaled_square(error, y, state, size, rtol, atol)
+        worst = max(worst, square) if square < math.inf else math.inf
+    return math.sqrt(worst)
