@@ -309,3 +309,8 @@ def test_a_mistake_is_named_before_anything_is_written(models, solve, tmp_path, 
 def test_the_model_is_not_written_over(models, solve, tmp_path):
     (tmp_path / "model.npz").write_bytes(models["line"].read_bytes())
     assert "an input" in solve("model.npz", "--out model.npz", status=2).err
+
+
+def test_a_reaction_in_python_is_referred_to_python(solve):
+    model = saved("callable", decay("line", reaction=lambda u, x, t, mu: -u), [{}])
+    assert "That takes Python" in solve(model, status=2).err

@@ -71,11 +71,10 @@ def run(arguments: argparse.Namespace) -> None:
     for path in arguments.out:
         check_output(path, [arguments.model])
 
-    from ..reduced.model import load
     from ..report import outputs
     from ..report.readings import Sensors
 
-    rom = load(arguments.model, arguments.device)
+    rom = _load(arguments.model, arguments.device)
     for path in arguments.out:
         outputs.check_format(path, rom)
     sensors = Sensors(rom, places)
@@ -86,6 +85,17 @@ def run(arguments: argparse.Namespace) -> None:
             f"Wrote {first}" + (f" and {len(more)} more, up to {more[-1]}" if more else ""), file=sys.stderr
         )
     print(*_summary(sweep, sensors), sep="\n")
+
+
+def _load(path: Path, device: str) -> "ReducedModel":
+    from ..reduced.model import load
+
+    try:
+        return load(path, device)
+    except ValueError as error:
+        if "reaction=" not in str(error):
+            raise
+        raise ValueError(f"{error} That takes Python: this command cannot solve such a model.") from None
 
 
 def _place(text: str) -> "Place":

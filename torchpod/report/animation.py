@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -26,14 +27,24 @@ def write_gif(
     path: Path, grid: Grid, species: Sequence[str], states: Callable[[], States], caption: str
 ) -> None:
     """`states` is called twice: the scales, which hold for all frames, take a pass of their own."""
+    palette = _palette()
     with replacing(path) as temporary, open(temporary, "wb") as file:
         # Image.save would gather all the frames first.
         for number, frame in enumerate(_frames(grid, species, states, caption)):
-            image = frame.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+            image = frame.quantize(palette=palette, dither=Image.Dither.NONE)
             if number == 0:
                 file.writelines(GifImagePlugin.getheader(image.copy(), info={"loop": 0})[0])
             file.writelines(GifImagePlugin.getdata(image, duration=_MILLISECONDS, include_color_table=True))
         file.write(b";")
+
+
+def _palette() -> Image.Image:
+    """The colour map, then greys for text and the curves' blue, both fading to white."""
+    fading = np.concatenate([np.linspace((0, 0, 0), 255, 24), np.linspace((31, 119, 180), 255, 16)])
+    colours = np.concatenate([255 * colormaps["viridis"](np.linspace(0, 1, 216))[:, :3], fading])
+    image = Image.new("P", (1, 1))
+    image.putpalette(colours.round().astype(np.uint8).tobytes())
+    return image
 
 
 def _frames(
@@ -62,14 +73,14 @@ def _limits(states: Iterable[np.ndarray]) -> np.ndarray:
     extremes = np.array([(state.min(axis=1), state.max(axis=1)) for state in states], dtype=float)
     low, high = extremes.min(axis=(0, 1)), extremes.max(axis=(0, 1))
     size = np.maximum(abs(low), abs(high))
-    margin = np.where(high - low > 1e-9 * size, 0.0, np.where(size > 0, 0.01 * size, 1.0))
+    margin = np.where(high - low > 1e-6 * size, 0.0, np.where(size > 0, 0.01 * size, 1.0))
     return np.column_stack([low - margin, high + margin])
 
 
 def _figure(
     species: Sequence[str], limits: np.ndarray, panel: Callable[..., Panel]
 ) -> tuple[Figure, list[Panel]]:
-    columns = min(len(species), max(3, math.ceil(math.sqrt(len(species)))))
+    columns = len(species) if len(species) <= 3 else math.ceil(math.sqrt(len(species)))
     rows = math.ceil(len(species) / columns)
     figure, panels = (
         Figure(figsize=(max(5.5, 4.4 * columns), 3.5 * rows + 0.4), dpi=90, layout="constrained"),
@@ -90,7 +101,7 @@ def _curve(grid: Grid, axes: Axes, low: float, high: float) -> Panel:
         return np.column_stack([values[cells], np.full(len(cells), np.nan)]).ravel()
 
     x = strokes(grid.points[:, 0])
-    (line,) = axes.plot(x, np.full_like(x, low), solid_capstyle="round", animated=True)
+    (line,) = axes.plot(x, np.full_like(x, low), color="tab:blue", solid_capstyle="round", animated=True)
     axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     return line, lambda nodal: line.set_ydata(strokes(nodal[grid.node]))
 
@@ -98,7 +109,7 @@ def _curve(grid: Grid, axes: Axes, low: float, high: float) -> Panel:
 def _colours(cut: Section, axes: Axes, low: float, high: float) -> Panel:
     x, y = cut.points.T
     colours = axes.tripcolor(
-        x, y, np.zeros(len(x)), triangles=cut.triangles, shading="gouraud", animated=True
+        x, y, np.zeros(len(x)), triangles=cut.triangles, shading="gouraud", cmap="viridis", animated=True
     )
     colours.set_clim(low, high)
     axes.set(ylabel="y", aspect="equal" if 0.1 < np.ptp(x) / np.ptp(y) < 10 else "auto")
