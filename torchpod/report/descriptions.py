@@ -86,7 +86,7 @@ def describe_mesh(path: Path) -> str:
 
     problem = ReactionDiffusion(path, diffusion={"u": 1})
     mesh = problem.mesh
-    curved = ", second order" * (mesh.doflocs.shape[1] > mesh.nvertices)
+    curved = ", second order" if mesh.doflocs.shape[1] > mesh.nvertices else ""
     rows = [
         ("Mesh", str(path)),
         ("Cells", f"{mesh.nelements:,} ({_SHAPES[mesh.refdom.__name__]}{curved})"),

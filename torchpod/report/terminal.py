@@ -9,6 +9,7 @@ from typing import Any
 from .layout import columns, counted, duration, printable
 
 Summary = dict[str, Any]
+_MOST_FAILURES = 5
 _ERRORS = {
     "H1": "model H1",
     "projection_H1": "projection H1",
@@ -81,8 +82,10 @@ def _bounds(s: Summary) -> str:
 def _times(s: Summary) -> str:
     timed, rows = [row for row in (*s["validation"], *s["training"]) if row["reduced_seconds"]], []
     if timed:
-        ways = " and ".join(sorted({f"{row['backend']} backend, {row['method']}" for row in timed}))
-        rows.append(("Reduced solve", f"{_median(timed, 'reduced_seconds')}, warm ({ways})"))
+        backend, method = (" or ".join(sorted({row[key] for row in timed})) for key in ("backend", "method"))
+        rows.append(
+            ("Reduced solve", f"{_median(timed, 'reduced_seconds')}, warm ({backend} backend, {method})")
+        )
     if solved := [row for row in timed if row["full_seconds"]]:
         rows.append(("Full solve", f"{_median(solved, 'full_seconds')}, over the same times"))
     origins = {"solved": "solved", "cached": "from the cache", "read": "from files"}
@@ -96,7 +99,9 @@ def _median(rows: list[Summary], name: str) -> str:
 
 
 def _remarks(s: Summary) -> str:
-    remarks = [*(f"FAILED: {failure}" for failure in s["failures"]), *s["notes"]]
+    failures, more = s["failures"][:_MOST_FAILURES], len(s["failures"]) - _MOST_FAILURES
+    remarks = [f"FAILED: {failure}" for failure in failures]
+    remarks += [f"FAILED: {more} more, which --json lists."] * (more > 0) + s["notes"]
     return "\n".join(textwrap.fill(printable(remark), 100, subsequent_indent="  ") for remark in remarks)
 
 

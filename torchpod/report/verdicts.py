@@ -1,54 +1,61 @@
 """What a study's errors mean, in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-POOR = 1e-2  # a relative H1 error above this is called poor
+_POOR = 1e-2  # a relative H1 error above this is called poor
 _FAR = 5.0  # one error is far above another from this ratio on
+_FRAGILE, _NEGLIGIBLE = 100.0, 1e-3  # a ratio of model to projection error, and an error too small to tell of
 
 Row = dict[str, Any]
 
 
 def verdicts(summary: dict[str, Any], ranges: Mapping[str, tuple[float, float]]) -> list[str]:
-    training, validation = summary["training"], summary["validation"]
-    notes = [*_coverage(validation, ranges)]
-    rows = [row for row in (*validation, *training) if row["H1"] is not None]
-    if rows and (worst := max(rows, key=lambda row: row["H1"]))["H1"] > POOR:
-        fit = max(row["projection_H1"] or 0.0 for row in training)
-        notes.append(f"The model is poor: its H1 error reaches {_percent(worst['H1'])}.")
-        notes[-1] += f" {_cause(worst, fit, summary['modes'], bool(summary['points']))}"
-    return notes
+    return [*_accuracy(summary), *_coverage(summary["validation"], ranges)]
 
 
-def _coverage(validation: list[Row], ranges: Mapping[str, tuple[float, float]]) -> list[str]:
-    if all(row["seen"] for row in validation):
-        return ["The errors are those at the training values. They say nothing of other parameter values."]
-    return [
-        f"Validation takes {name} outside the training range, {low:g} to {high:g}: the model extrapolates there."
-        for name, (low, high) in ranges.items()
-        if any(not low <= row["mu"][name] <= high for row in validation)
-    ]
+def _accuracy(summary: dict[str, Any]) -> Iterator[str]:
+    """It speaks of the worst run that the full model finished. A reduced solve that fails is the worst."""
+    rows = [row for row in (*summary["validation"], *summary["training"]) if row["projection_H1"] is not None]
+    worst = max(rows, key=lambda row: (row["H1"] is None, row["H1"] or row["projection_H1"]))
+    error, projection = worst["H1"], worst["projection_H1"]
+    if error is None:
+        yield f"The model is not fit for use: it fails. {_cause(worst, summary)}"
+    elif error > _POOR:
+        yield f"The model is poor: its H1 error reaches {_percent(error)}. {_cause(worst, summary)}"
+    elif error > max(_FRAGILE * projection, _NEGLIGIBLE):
+        yield f"The model is fragile: its H1 error reaches {_percent(error)}. {_cause(worst, summary)}"
 
 
-def _cause(worst: Row, fit: float, modes: int, interpolated: bool) -> str:
-    """`fit` is the projection error on the training runs."""
-    projection = worst["projection_H1"]
-    if worst["H1"] > _FAR * projection and projection <= POOR:
-        remedy = "more modes and more points" if interpolated else "more modes"
+def _cause(worst: Row, summary: dict[str, Any]) -> str:
+    projection, modes = worst["projection_H1"], summary["modes"]
+    fit = max(row["projection_H1"] or 0.0 for row in summary["training"])
+    if projection <= _POOR and (worst["H1"] is None or worst["H1"] > _FAR * projection):
+        cause = f"{modes} modes hold that run to {_percent(projection)}, but the reduced equations lose it"
+        if summary["nonlinearity"] == "deim" and summary["points"]:
+            return f'{cause}. DEIM at the nodes has an error floor: try nonlinearity = "deim-quadrature".'
         return (
-            f"The modes could do better, {_percent(projection)}, but the reduced dynamics amplify what they "
-            f"leave out. Try {remedy}."
+            f"POD does badly here: {cause}. Fronts and patterns do this, since they amplify the little that "
+            f"the modes leave out. Try more modes{' and points' * bool(summary['points'])}, or a shorter time."
         )
     if projection > _FAR * fit:
         return (
-            f"POD does badly between these runs: {modes} modes hold the training snapshots to {_percent(fit)}, "
-            f"but this run only to {_percent(projection)}, as when fronts or patterns move with the "
-            "parameters. Add training values or steps, or narrow the range."
+            f"POD does badly between these runs: {modes} modes hold the training snapshots to "
+            f"{_percent(fit)}, but that run only to {_percent(projection)}, as when fronts or patterns move "
+            "with the parameters. Add training values or steps, or narrow the range."
         )
     return (
         f"POD does badly here: with {modes} modes even the projection is off by {_percent(projection)}. "
         "More modes help, but only slowly where fronts travel or patterns form."
     )
+
+
+def _coverage(validation: list[Row], ranges: Mapping[str, tuple[float, float]]) -> Iterator[str]:
+    if all(row["seen"] for row in validation):
+        yield "The errors are those at the training values. They say nothing of other parameter values."
+    for name, (low, high) in ranges.items():
+        if any(not low <= row["mu"][name] <= high for row in validation):
+            yield f"Validation takes {name} outside its training range, {low:g} to {high:g}."
 
 
 def _percent(share: float) -> str:

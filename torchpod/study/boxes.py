@@ -25,7 +25,7 @@ def box_mesh(table: Table, cells: int | None) -> skfem.Mesh:
     shape = table.text("shape", next(iter(shapes)))
     if shape not in shapes:
         raise table.refuse("shape", f"is no cell of a box in {len(box)}D. {choices(shape, shapes)}")
-    ticks = [np.linspace(*side, n + 1) for side, n in zip(box, cell_counts(table, cells), strict=True)]
+    ticks = [np.linspace(a, b, n + 1) for (a, b), n in zip(box, cell_counts(table, cells), strict=True)]
     mesh = shapes[shape].init_tensor(*ticks)
     regions = _regions(table.table("regions", None), mesh, ticks)
     return mesh.with_subdomains(regions) if regions else mesh

@@ -1,0 +1,162 @@
+"""Studies on real worker processes, which listen on loopback and each have a cache of their own."""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import distributed
+import psutil
+import pytest
+import torch
+
+import torchpod as tp
+from torchpod.cache import cache_folder
+from torchpod.cli import main
+from torchpod.study import clients, cluster, solves
+
+MANY = ("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 9 }")
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+@pytest.fixture(scope="module")
+def shared_client():
+    with clients.local_client(2) as client:
+        yield client
+
+
+@pytest.fixture
+def client(shared_client, tmp_path):
+    class OwnDisk(distributed.WorkerPlugin):
+        def setup(self, worker):
+            from torchpod.study import solves
+
+            solves.cache_folder = lambda: tmp_path / f"disk-{worker.name}"
+
+    shared_client.wait_for_workers(2)
+    shared_client.register_plugin(OwnDisk(), name="disk")
+    return shared_client
+
+
+@pytest.mark.parametrize("reduction", ["modes = 6", 'tol = 1e-4\nsnapshots = "standard"'])
+def test_two_workers_give_the_serial_model_and_resume_from_their_own_disks(rod, client, cache, reduction):
+    path = rod(MANY, ("modes = 6", reduction))
+    spread = tp.run_study(path, client=client)
+    assert not cache.exists() and len(list(path.parent.glob("disk-*/solves/*"))) == 10
+    serial = tp.run_study(path)
+    assert spread.rom.dimension == serial.rom.dimension
+    states = [result.rom.solve([0, 0.25, 0.5], {"k": 0.6}).states for result in (spread, serial)]
+    torch.testing.assert_close(*states, rtol=0, atol=1e-6)
+    assert spread.summary["validation"][0]["H1"] == pytest.approx(
+        serial.summary["validation"][0]["H1"], rel=1e-2
+    )
+    assert tp.run_study(path, client=client).summary["runs"] == {"solved": 0, "cached": 10, "read": 0}
+    wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+
+def test_no_run_reaches_the_client(rod, client, monkeypatch):
+    received, result = [], distributed.Future.result
+    monkeypatch.setattr(distributed.Future, "result", lambda f: received.append(result(f)) or received[-1])
+    tp.run_study(rod(MANY), client=client)
+    assert {type(item).__name__ for item in received} == {"Receipt", "Gathered", "Check"}
+    (gathered,) = (item for item in received if type(item).__name__ == "Gathered")
+    assert gathered.states.count == 99 and gathered.states.held < 25
+
+
+def test_a_failing_value_is_named_and_the_workers_keep_the_other_runs(rod, client):
+    with pytest.raises(tp.SolverError, match=r"(?s)1 of 3 training runs failed.*'k': 50.0"):
+        tp.run_study(rod(("0.75", "50")), client=client)
+    assert tp.run_study(rod(), client=client).summary["runs"]["cached"] >= 2
+
+
+def test_snapshot_files_reduce_on_the_workers(client, heat):
+    spread, serial = (tp.run_study(heat(), client=given).summary for given in (client, None))
+    assert spread["validation"][1]["H1"] == pytest.approx(serial["validation"][1]["H1"], rel=1e-2)
+
+
+def test_the_command_joins_a_running_scheduler(rod, client, tmp_path, capsys):
+    words = ["run", str(rod()), "--scheduler", client.scheduler.address, "--logdir", str(tmp_path), "--json"]
+    assert main(words) == 0
+    assert json.loads(capsys.readouterr().out)["runs"]["solved"] == len(
+        list(tmp_path.glob("disk-*/solves/*"))
+    )
+
+
+def test_a_local_cluster_listens_on_loopback_and_shares_out_the_threads(client):
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+    addresses = {c.laddr.ip for p in processes for c in p.net_connections() if c.status == psutil.CONN_LISTEN}
+    assert addresses == {"127.0.0.1"}
+    threads = client.run(lambda: __import__("torch").get_num_threads())
+    assert list(threads.values()) == [max(1, torch.get_num_threads() // 2)] * 2
+
+
+def test_a_worker_of_several_threads_gives_each_task_one(monkeypatch):
+    worker = type("Worker", (), {"state": type("State", (), {"nthreads": 2})})
+    monkeypatch.setattr(cluster, "get_worker", lambda: worker)
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        assert (cluster._on_worker(torch.get_num_threads), torch.get_num_threads()) == (1, 2)
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_a_dead_worker_costs_only_the_runs_that_it_held(rod, client, tmp_path, monkeypatch):
+    """It dies with its disk, when all runs are solved and none is compressed yet."""
+    reduce, survivors = cluster.Cluster.reduce, {}
+
+    def after_a_death(work):
+        wait_until(lambda: all(future.done() for future in work._runs))
+        disk = max(tmp_path.glob("disk-*"), key=lambda folder: len(list(folder.glob("solves/*"))))
+        workers = dict(client.run(lambda dask_worker: (f"disk-{dask_worker.name}", os.getpid())).values())
+        os.kill(workers[disk.name], signal.SIGKILL)
+        shutil.rmtree(disk)
+        survivors.update({file: file.stat().st_mtime_ns for file in tmp_path.glob("disk-*/solves/*")})
+        return reduce(work)
+
+    monkeypatch.setattr(cluster.Cluster, "reduce", after_a_death)
+    spread, serial = (tp.run_study(rod(MANY), client=given).summary for given in (client, None))
+    assert spread["validation"][0]["H1"] == pytest.approx(serial["validation"][0]["H1"], rel=1e-2)
+    assert len(list(tmp_path.glob("disk-*/solves/*.npz"))) == 10
+    assert all(file.stat().st_mtime_ns == stamp for file, stamp in survivors.items())
+
+
+def test_a_killed_study_takes_its_workers_with_it_and_resumes(rod, cache, tmp_path):
+    path = rod(("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 30 }"))
+    (cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+    cache.mkdir(parents=True)
+    (cache.parent / "compiled").symlink_to(cache_folder() / "compiled")
+    command = [sys.executable, "-m", "torchpod", "run", path, "--workers", "1", "--logdir", tmp_path]
+    environment = os.environ | {"TORCHPOD_CACHE": str(solves.cache_folder())}
+    with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as study:
+        try:
+            wait_until(lambda: len(list(cache.glob("[!.]*.npz"))) >= 3 or study.poll() is not None)
+            children = psutil.Process(study.pid).children(recursive=True)
+        finally:
+            study.kill()
+    wait_until(lambda: not any(map(is_alive, children)))
+    finished = len(list(cache.glob("[!.]*.npz")))
+    assert children and 3 <= finished < 31
+    assert tp.run_study(path).summary["runs"] == {"solved": 31 - finished, "cached": finished, "read": 0}
+
+
+def is_alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_without_dask_the_message_says_how_to_get_it(rod, tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert main(["run", str(rod()), "--workers", "2", "--logdir", str(tmp_path)]) == 2
+    assert "pip install distributed" in capsys.readouterr().err
