@@ -26,10 +26,13 @@ class Reaction(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.layers = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1)).double()
+        first, last = nn.Linear(1, 16), nn.Linear(16, 1)
+        # Bends that start spread over the observed values, 0 to 3, train much faster than random ones.
+        first.load_state_dict({"weight": torch.full((16, 1), 4.0), "bias": -4 * torch.linspace(0, 3, 16)})
+        self.layers = nn.Sequential(first, nn.Tanh(), last).double()
 
     def forward(self, u: Tensor, x: Any = None, t: Any = None, mu: Any = None) -> Tensor:
-        return self.layers(2 * (u[..., None] - 1))[..., 0]
+        return 0.2 * self.layers(u[..., None])[..., 0]
 
 
 def full_model(reaction: Any, arguments: argparse.Namespace) -> tp.FullModel:
@@ -100,7 +103,7 @@ def main(arguments: argparse.Namespace) -> dict[str, float]:
 
 
 def parser() -> argparse.ArgumentParser:
-    return options("learn_reaction", __doc__, epochs=40, cells=64)
+    return options("learn_reaction", __doc__, epochs=15, cells=64)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ def test_the_fit_finds_beta_and_nu(train, script, tmp_path, capsys):
 
 
 def test_the_reaction_is_learned_and_saved_with_the_model(train, script, tmp_path):
-    errors, module = train("learn_reaction", "--cells 16 --epochs 20"), script("learn_reaction")
+    errors, module = train("learn_reaction", "--cells 16 --epochs 7"), script("learn_reaction")
     assert errors["reaction"] < 0.05 and errors["forecast"] < 0.02
     rom = tp.load(tmp_path / "logs" / "model.safetensors", reaction=module.Reaction())
     assert module.reaction_error(rom.reaction, torch.linspace(0.2, 2.5, 50, dtype=torch.float64)) < 0.05
