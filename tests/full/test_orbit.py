@@ -48,6 +48,21 @@ def test_van_der_pol_on_any_time_scale(damping, speed, start):
     assert float(fom.periodic_orbit().period) * speed == pytest.approx(np.ptp(run.t_events[0][-3:]), rel=1e-6)
 
 
+def test_a_rotating_wave_on_a_ring():
+    reaction = {"u": "(1 - u^2 - v^2)*u - 2*v", "v": "(1 - u^2 - v^2)*v + 2*u"}
+    data = {"initial": {"u": "cos(2*pi*x)", "v": "sin(2*pi*x)"}, "periodic": "x"}
+    fom = model(cells=12, diffusion={"u": 0.002, "v": 0.002}, reaction=reaction, **data)
+    assert float(fom.periodic_orbit().period) == pytest.approx(np.pi, rel=1e-6)
+
+
+def test_chaos_is_no_orbit():
+    reaction = {"u": "10*(v - u)", "v": "u*(28 - w) - v", "w": "u*v - 8*w/3"}
+    fom = model(cells=1, degree=1, diffusion=dict.fromkeys("uvw", 1), reaction=reaction, initial={"u": 1})
+    rom = tp.reduce(fom, [fom.solve(np.linspace(0, 3, 30))], modes=3, nonlinearity="tensor")
+    with pytest.raises(tp.SolverError, match="chaotic"):
+        rom.periodic_orbit()
+
+
 def test_a_guess_is_followed():
     fom, runs = line_brusselator()
     assert torch.isclose(fom.periodic_orbit(runs[1].mu, guess=runs[0]).period, runs[1].period, rtol=2e-7)

@@ -70,6 +70,19 @@ def test_a_steady_state_is_told_from_a_cycle(a):
     assert float(hopf().periodic_orbit({"a": -a}).period) == pytest.approx(math.pi, rel=1e-6)
 
 
+def test_a_cycle_of_constant_norm_has_a_period_too():
+    reaction = {"u": "(1 - u^2 - v^2)*u - w*v", "v": "(1 - u^2 - v^2)*v + w*u"}
+    fom = model(
+        cells=2, parameters={"w": 2}, diffusion={"u": 1, "v": 1}, reaction=reaction, initial={"u": 0.1}
+    )
+    runs, w = [fom.periodic_orbit({"w": w}) for w in (1, 3)], tensor(2.0, grad=True)
+    assert [float(run.period) for run in runs] == pytest.approx([2 * math.pi, 2 * math.pi / 3], rel=1e-7)
+    period = tp.reduce(fom, runs, modes=2).periodic_orbit({"w": w}).period
+    assert [float(period.detach()), float(torch.autograd.grad(period, w)[0])] == pytest.approx(
+        [math.pi, -math.pi / 2]
+    )
+
+
 def test_a_batch_of_orbits_in_float32():
     orbit = hopf().truncate(2).float().periodic_orbit({"w": [1.0, 2.0]}, steps=4)
     assert orbit.period.tolist() == pytest.approx([2 * math.pi, math.pi], rel=1e-4)

@@ -1,7 +1,6 @@
 """The full model's periodic orbit. On a box, coarser meshes find it first and cheaply."""
 
 import copy
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -79,7 +78,8 @@ def _from_coarser(
         return torch.cat([values.flatten(), vector[size:]])
 
     secants = [(refine(image), refine(miss)) for image, miss in cycle.secants]
-    return dataclasses.replace(cycle, state=refine(cycle.state), secants=secants)
+    direction = None if cycle.direction is None else refine(cycle.direction)
+    return Cycle(refine(cycle.state), cycle.period, direction, secants)
 
 
 def _coarsened(problem: ReactionDiffusion) -> ReactionDiffusion | None:

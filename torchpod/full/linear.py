@@ -55,7 +55,9 @@ class ShiftedSolver:
         self.factors: OrderedDict[float, tuple[Any, Cholesky]] = OrderedDict()
         self.spent: Counter[float] = Counter()
         self.room = int(np.clip(3e6 / len(free), 2, 24))
-        self.source = self.stiffness = self.operands = None
+        self.source: Any = None
+        self.stiffness: Any = None
+        self.operands: list[tuple[Tensor, Tensor]] | None = None
 
     def __call__(self, stiffness: Any, c: float, right: Tensor) -> Tensor:
         if stiffness is not self.source:

@@ -4,6 +4,8 @@ The system first runs until it nearly repeats itself. Anderson acceleration then
 return map from one greatest `energy` to the next.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -27,20 +29,30 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class Cycle:
-    """A state of greatest energy and its period, with what the search learnt of the return map."""
+    """A state of greatest energy and its period, with what the search learnt of the return map.
+
+    Where the energy is constant, as for a rotating wave, the state is the furthest along `direction` instead.
+    """
 
     state: Tensor
     period: float
-    secants: list[tuple[Tensor, Tensor]] = field(
-        default_factory=list
-    )  # changes of (state, period): image, miss
+    direction: Tensor | None = None
+    secants: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # changes of the image and of the miss
 
 
 def find_cycle(dynamics: Dynamics, start: Tensor | Cycle, timescale: float, tolerance: float) -> Cycle:
     """`tolerance` bounds the relative change of the state over the last return."""
     cycle = start if isinstance(start, Cycle) else _settle(dynamics, start, timescale)
-    for _ in range(12):
+    for attempt in range(12):
+        if attempt % 3 == 2:  # the energy's peaks may be too faint to return to
+            cycle = _phased(dynamics, cycle, flat=math.inf)
         cycle, closed = _close(dynamics, cycle, tolerance)
+        if closed and cycle.direction is not None:
+            peaked = _phased(dynamics, cycle, flat=max(1e-4, 30 * tolerance))
+            peaked, found = (
+                _close(dynamics, peaked, tolerance) if peaked.direction is None else (cycle, False)
+            )
+            return peaked if found else cycle
         if closed:
             return cycle
         cycle = _settle(dynamics, cycle.state, 4 * cycle.period)
@@ -49,55 +61,57 @@ def find_cycle(dynamics: Dynamics, start: Tensor | Cycle, timescale: float, tole
 
 _IRREGULAR = (
     "No periodic orbit was found: the solution keeps moving but does not repeat itself. It may be chaotic, "
-    "drifting, or very close to a bifurcation. Give a `guess` near the orbit, or look at a plain solve."
+    "drifting, or very close to a bifurcation. Start nearer to the orbit, or look at a plain solve."
 )
 
 
 def _settle(dynamics: Dynamics, state: Tensor, horizon: float) -> Cycle:
-    """Runs over growing windows until two peaks of the energy have nearly the same state."""
+    """Runs over growing windows until the state comes back close to an earlier one."""
     elapsed, size, quiet = 0.0, dynamics.rest, 0
-    for _ in range(60):
-        times = np.linspace(0, horizon, _SAMPLES + 1)
-        states = dynamics.flow(state, times, 1e-6 if quiet == 0 else 1e-9)
+    for _ in range(70):
+        states = dynamics.flow(state, np.linspace(0, horizon, _SAMPLES + 1), 1e-6 if quiet == 0 else 1e-9)
         state, elapsed = states[-1].clone(), elapsed + horizon
         size = max(size, float(state.norm()))
-        distances = (states - state).norm(dim=1)
-        early, late = float(distances[: _SAMPLES // 2].max()), float(distances[_SAMPLES // 2 :].max())
-        # Twice in a row, since a slow escape from an unstable state also starts quietly.
+        distances = (states - state).norm(dim=1).numpy(force=True)[::-1]  # by the number of samples back
+        late, whole = distances[: _SAMPLES // 2].max(), distances.max()
+        # A slow escape from an unstable state starts quietly too, and so does any drift in a short window.
         quiet = quiet + 1 if late <= 3e-5 * size else 0
-        if quiet > 2 and (late <= 0.4 * early or late <= 1e-7 * size):
+        if quiet > 2 and (late <= 0.3 * whole or (late <= 1e-7 * size and abs(late / whole - 0.5) > 0.15)):
             raise SolverError(
                 f"There is no periodic orbit from this start: the solution settles to a steady state by "
-                f"t = {elapsed:.4g}. Choose parameters at which it oscillates, or give another `guess`."
+                f"t = {elapsed:.4g}. Choose parameters at which it oscillates, or another start."
             )
-        energy = dynamics.energy(states).numpy(force=True)
-        peaks = 1 + np.flatnonzero((energy[1:-1] > energy[:-2]) & (energy[1:-1] >= energy[2:]))
-        pair = None if quiet else _recurrence(states, peaks)
-        if pair is not None:
-            top = max((p for p in peaks if pair[0] < p <= pair[1]), key=lambda p: energy[p])
-            return Cycle(states[top].clone(), float(times[pair[1]] - times[pair[0]]))
-        if len(peaks) < 8 or quiet:
-            horizon *= 2
-        elif len(peaks) > 20:
-            horizon /= 2
+        dips = 1 + np.flatnonzero((distances[1:-1] < distances[:-2]) & (distances[1:-1] <= distances[2:]))
+        blur = 0.5 * distances[1]  # the return falls between two samples
+        lags = [lag for lag in dips if lag >= 8 and distances[lag] < 0.1 * distances[:lag].max() + blur]
+        if lags and not quiet:
+            return _start_of(dynamics, states[-lags[0] - 1 :], horizon * lags[0] / _SAMPLES, 1e-4)
+        horizon *= 2 if len(dips) < 6 else 0.5 if len(dips) > 14 else 1
     raise SolverError(_IRREGULAR)
 
 
-def _recurrence(states: Tensor, peaks: np.ndarray) -> tuple[int, int] | None:
-    """The last peak, and the latest earlier one that it resembles."""
-    for earlier in peaks[-2::-1]:
-        last = peaks[-1]
-        distances = (states[earlier - 1 : last] - states[last]).norm(dim=1)
-        blur = 0.5 * float((states[last] - states[last - 1]).norm())  # the peaks fall between samples
-        if last - earlier >= 6 and float(distances[:3].min()) < 0.1 * float(distances.max()) + blur:
-            return int(earlier), int(last)
-    return None
+def _start_of(dynamics: Dynamics, turn: Tensor, period: float, flat: float) -> Cycle:
+    """The highest state of one turn, unless the energy changes by less than `flat` of what the motion allows."""
+    energy, outward = dynamics.energy(turn), turn[-1] - turn.mean(dim=0)
+    drift = (energy[-1] - energy[0]).abs()
+    if float((energy.max() - energy.min() - drift) / energy.max()) > flat * float(
+        outward.norm() / turn[-1].norm()
+    ):
+        return Cycle(turn[int(energy[1:].argmax()) + 1].clone(), period)
+    return Cycle(turn[int((turn[1:] @ outward).argmax()) + 1].clone(), period, outward)
+
+
+def _phased(dynamics: Dynamics, cycle: Cycle, flat: float) -> Cycle:
+    turn = dynamics.flow(cycle.state, np.linspace(0, cycle.period, 65), 1e-8)
+    return _start_of(dynamics, turn, cycle.period, flat)
 
 
 def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, bool]:
     """Anderson acceleration of the return map. Not closed if the motion is no longer near a cycle."""
     state, period, secants = cycle.state, cycle.period, list(cycle.secants)
-    known = bool(secants)
+    known, direction = bool(secants), cycle.direction
+    if direction is not None:
+        dynamics = dataclasses.replace(dynamics, energy=lambda states: states @ direction)
     width, gap, falling = (0.01, 1e-5, 2) if known else (0.15, 1.0, 0)
     before: tuple[Tensor, Tensor] | None = None
     for _ in range(150):
@@ -120,6 +134,8 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
         if falling < 2:
             secants = secants[-1:]
         target = image - _correction(secants, miss, 0.2 * swing) if falling >= 2 else image
+        if float((target[:-1] - state) @ miss) < 0:  # against the flow, so towards something that repels
+            target = image
         width = min(0.15, max(2e-3, 4 * abs(float(target[-1]) / period - 1)))
         step = float((target[:-1] - state).norm())
         state, period, known = target[:-1], float(target[-1]), False
@@ -127,8 +143,8 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
             # Coarse samples may have paired peaks that are several turns apart.
             turns = _FRACTIONS[np.array(found.misses) < max(1e-4, 30 * tolerance) * swing]
             if len(turns):
-                return _close(dynamics, Cycle(state, period * turns[0]), tolerance)
-            return Cycle(state, period, secants), True
+                return _close(dynamics, Cycle(state, period * turns[0], direction), tolerance)
+            return Cycle(state, period, direction, secants), True
     return Cycle(state, period), False
 
 

@@ -83,7 +83,7 @@ def _check_format(path: str | os.PathLike[str], metadata: dict[str, str]) -> Non
 def _checksum(arrays: dict[str, np.ndarray]) -> str:
     total = 0
     for name in sorted(arrays):
-        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8), total)
+        total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
     return f"{total:08x}"
 
 

@@ -93,6 +93,12 @@ class _Member:
         yield rom.anchors[distances.argmin()]
         yield solving.own_start(rom, self.zero, mu[0].unbind())
 
+    def timescale(self, start: Tensor) -> float:
+        """A first window to watch: some multiples of the time in which the state would cross its own size."""
+        speed = float(solving.member_rate(self.rom, self.mu)(self.zero, start).norm())
+        duration = 3 * self.rom._structure.provenance["duration"]
+        return min(duration, 30 * float(start.norm()) / speed or duration) if speed > 0 else duration
+
     @torch.no_grad()
     def find(self, guess: Tensor | None) -> Cycle:
         rom, mu, failures = self.rom, self.mu.detach(), []
@@ -103,7 +109,7 @@ class _Member:
         )
         for start in self.starts() if guess is None else [guess]:
             try:
-                return find_cycle(dynamics, start, 3 * rom._structure.provenance["duration"], self.tolerance)
+                return find_cycle(dynamics, start, self.timescale(start), self.tolerance)
             except SolverError as failure:
                 failures.append(failure)
         raise SolverError(f"mu = {dict(zip(rom.lift.names, mu[0].tolist(), strict=True))}: {failures[0]}")
@@ -126,7 +132,7 @@ class _Member:
         # from a residual whose value is taken away, moves nothing and carries the derivative.
         rate, state = solving.member_rate(self.rom, self.mu), cycle.state.clone().requires_grad_()
         uphill = torch.autograd.grad(self.energy(state, self.mu), state, create_graph=True)[0]
-        phase = uphill @ rate(self.zero, state)
+        phase = (uphill if cycle.direction is None else cycle.direction) @ rate(self.zero, state)
         residual = torch.cat([out[-1, 0], phase[None]])
         identity = torch.eye(len(state), dtype=state.dtype, device=state.device)
         closing = torch.column_stack([self.monodromy(cycle) - identity, rate(self.zero, state).detach()])

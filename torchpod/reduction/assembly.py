@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import __version__
 from ..formulas.parsing import TIME, unparse
 from ..reduced.model import ReducedModel
 from ..reduced.structure import Block, Structure
+from ..version import __version__
 from .expansions import section
 from .galerkin import Galerkin, Sampled
 from .plan import Gathered, Plan
@@ -52,7 +52,7 @@ def assemble(plan: Plan, gathered: Gathered) -> ReducedModel:
 
     # A lift that moves adds its own rate to the forcing.
     moving = [p for p in plan.lift if TIME in p.expr.free_symbols]
-    weighted = Product(model.product("L2"))(basis.modes).T if moving else None
+    weighted = Product(model.product("L2"))(basis.modes).T
     drift = [p.carrying(-p.values.flatten(1) @ weighted, rate=True) for p in moving]
     sections = {
         "linear": section([*galerkin.diffusion(), *galerkin.linear(plan.affine)], (entries, rank), nodes),
@@ -118,11 +118,9 @@ def _sampled_terms(plan: Plan, gathered: Gathered, state: Basis, galerkin: Galer
         basis = pile.basis(sampler.product)
         pile.space = None
         if len(basis.modes) == 0 and sampler.anchor is None:
-            term = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"
-            warnings.warn(
-                f"{term} is zero in all runs, so DEIM cannot learn it. It is evaluated on the mesh.",
-                stacklevel=4,
-            )
+            name = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"
+            message = f"{name} is zero in all runs, so DEIM cannot learn it. It is evaluated on the mesh."
+            warnings.warn(message, stacklevel=5)
             yield galerkin.sampled(sampler, None)
         else:
             yield galerkin.sampled(

@@ -125,7 +125,8 @@ class _Spectrum:
     """
 
     def __init__(self, rows: Tensor, product: Product, allowed: float | None, precision: float) -> None:
-        self.rows, self.deeper = rows, None
+        self.rows = rows
+        self.deeper: _Spectrum | None = None
         gram = product.gram(rows)
         if not bool(gram.isfinite().all()):
             raise ValueError("The snapshots are too large to square in float64. Scale them down.")

@@ -53,7 +53,7 @@ def integrate(
     blank = np.array([DONE, 0, 0, 0, times[0], 1, -1])
     lines = np.empty((len(starts), at.COLUMNS))
     options = np.array([settings.rtol, settings.atol, settings.max_step, settings.method == "auto", record])
-    tapes = []
+    tapes: list[tuple[ModuleType, np.ndarray, np.ndarray]] = []
 
     def run(method: ModuleType, members: np.ndarray) -> None:
         kernel, address = entry(method.forward, at.FORWARD), system(method is implicit)
