@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import distributed
 import psutil
@@ -64,11 +65,22 @@ def test_two_workers_give_the_serial_model_and_resume_from_their_own_disks(rod, 
     wait_until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
 
 
+def test_an_idle_worker_does_not_take_over_runs_that_another_has_cached(rod, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(solves, "cache_folder", lambda: tmp_path / "disk-0")
+    path = rod(("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 25 }"))
+    tp.run_study(path)
+    assert tp.run_study(path, client=client).summary["runs"]["cached"] == 26
+
+
 def test_no_run_reaches_the_client(rod, client, monkeypatch):
     received, result = [], distributed.Future.result
     monkeypatch.setattr(distributed.Future, "result", lambda f: received.append(result(f)) or received[-1])
     tp.run_study(rod(MANY), client=client)
-    assert {type(item).__name__ for item in received} == {"Receipt", "Gathered", "Check"}
+    assert {type(item).__name__ for item in received} == {"Receipt", "Gathered", "tuple"}
+    assert {type(part).__name__ for item in received if type(item) is tuple for part in item} == {
+        "Receipt",
+        "Check",
+    }
     (gathered,) = (item for item in received if type(item).__name__ == "Gathered")
     assert gathered.states.count == 99 and gathered.states.held < 25
 
@@ -76,7 +88,7 @@ def test_no_run_reaches_the_client(rod, client, monkeypatch):
 def test_a_failing_value_is_named_and_the_workers_keep_the_other_runs(rod, client):
     with pytest.raises(tp.SolverError, match=r"(?s)1 of 3 training runs failed.*'k': 50.0"):
         tp.run_study(rod(("0.75", "50")), client=client)
-    assert tp.run_study(rod(), client=client).summary["runs"]["cached"] >= 2
+    assert tp.run_study(rod(), client=client).summary["runs"]["cached"] == 2
 
 
 def test_snapshot_files_reduce_on_the_workers(client, heat):
@@ -101,7 +113,7 @@ def test_a_local_cluster_listens_on_loopback_and_shares_out_the_threads(client):
 
 
 def test_a_worker_of_several_threads_gives_each_task_one(monkeypatch):
-    worker = type("Worker", (), {"state": type("State", (), {"nthreads": 2})})
+    worker = types.SimpleNamespace(state=types.SimpleNamespace(nthreads=2))
     monkeypatch.setattr(cluster, "get_worker", lambda: worker)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
@@ -116,7 +128,7 @@ def test_a_dead_worker_costs_only_the_runs_that_it_held(rod, client, tmp_path, m
     reduce, survivors = cluster.Cluster.reduce, {}
 
     def after_a_death(work):
-        wait_until(lambda: all(future.done() for future in work._runs))
+        wait_until(lambda: all(future.done() for future in work._runs.values()))
         disk = max(tmp_path.glob("disk-*"), key=lambda folder: len(list(folder.glob("solves/*"))))
         workers = dict(client.run(lambda dask_worker: (f"disk-{dask_worker.name}", os.getpid())).values())
         os.kill(workers[disk.name], signal.SIGKILL)
@@ -127,8 +139,26 @@ def test_a_dead_worker_costs_only_the_runs_that_it_held(rod, client, tmp_path, m
     monkeypatch.setattr(cluster.Cluster, "reduce", after_a_death)
     spread, serial = (tp.run_study(rod(MANY), client=given).summary for given in (client, None))
     assert spread["validation"][0]["H1"] == pytest.approx(serial["validation"][0]["H1"], rel=1e-2)
-    assert len(list(tmp_path.glob("disk-*/solves/*.npz"))) == 10
+    entries = [file.name for file in tmp_path.glob("disk-*/solves/*.npz")]
+    assert len(survivors) + 1 < len(entries) == len(set(entries))
     assert all(file.stat().st_mtime_ns == stamp for file, stamp in survivors.items())
+
+
+def test_a_run_that_dask_blames_for_a_death_is_tried_again_alone(rod, client, monkeypatch):
+    start, tries = cluster.Cluster._start, []
+
+    def verdict():
+        worker = types.SimpleNamespace(address="a worker")
+        raise distributed.KilledWorker("attempt", worker, 3)
+
+    def blamed(work, case, holders):
+        tries.append(case.mu["k"])
+        return work._submit(verdict) if tries[-1] == 0.6 or tries == [0.5] else start(work, case, holders)
+
+    monkeypatch.setattr(cluster.Cluster, "_start", blamed)
+    (failure,) = tp.run_study(rod(), client=client).summary["failures"]
+    assert failure.startswith("The run for mu = {'k': 0.6} killed every worker")
+    assert tries == [0.5, 0.75, 1.0, 0.5, 0.6, 0.6]
 
 
 def test_a_killed_study_takes_its_workers_with_it_and_resumes(rod, cache, tmp_path):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from .findings import NORMS, Check, Findings
 
@@ -24,7 +24,7 @@ def _panels(count: int) -> tuple[Figure, Any]:
 
 def _positive(values: Any) -> np.ndarray:
     """Errors at the level of rounding would stretch a logarithmic axis over nothing."""
-    return np.where(np.asarray(values) > 1e-15, values, np.nan)
+    return np.where(np.asarray(values) > 1e-13, values, np.nan)
 
 
 def singular_values_figure(values: np.ndarray, modes: int) -> Figure:
@@ -83,8 +83,11 @@ def parameter_figure(findings: Findings) -> Figure:
                 axis.plot(x, errors, marker, ms=5, color=colour, mfc=face, label=f"{kind}, {role}")
         every = [*findings.training, *findings.validation]
         _mark_failures(axis, [check.mu[name] for check in every if check.failure])
-        if 0 < 20 * min(check.mu[name] for check in every) < max(check.mu[name] for check in every):
+        low, high = (extreme(check.mu[name] for check in every) for extreme in (min, max))
+        if 0 < 20 * low < high:
             axis.set_xscale("log")
+            axis.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
+            axis.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         else:
             axis.xaxis.set_major_locator(MaxNLocator(5))
         axis.set_xlabel(name, parse_math=False)

@@ -9,6 +9,8 @@ import torch
 
 _LOOPBACK = "127.0.0.1"
 _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+# Ctrl-C reaches the whole process group. The client stops the workers, which would each print a traceback.
+_LEAVE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 def import_dask() -> Any:
@@ -38,6 +40,7 @@ def local_client(workers: int) -> Iterator[Any]:
             host=_LOOPBACK,
             dashboard_address=f"{_LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
+            preload=[_LEAVE_INTERRUPTS],
             silence_logs=logging.CRITICAL,
         ) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,

@@ -1,7 +1,7 @@
 """A study's work on Dask. Runs stay on the workers, and only compressed snapshots come to the client."""
 
 import contextlib
-import functools
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -26,6 +26,9 @@ from .solves import Solver, entry_path
 from .validation import check_run
 
 _FAN_IN = 4  # gatherings that one task merges
+# An idle worker would steal a cached run and solve it anew, and a strict placement would hang on a dead worker.
+# Tasks of this name are the only ones that Dask leaves where they were placed.
+_UNSTEALABLE = "split-shuffle"
 _DIED = "killed every worker that tried it, most likely by running out of memory. Give the workers more."
 
 
@@ -36,16 +39,17 @@ class Cluster:
         self.study, self.progress, self.client = study, progress, client
         self.cases = [*study.training, *study.validation]
         self.receipts: dict[int, Receipt] = {}
-        self._runs: list[Future] = []
+        self._runs: dict[int, Future] = {}
 
     def solve(self) -> None:
-        """Gives every training run a receipt. Validation runs fill the workers that would be idle."""
-        solver, count = Solver(self.study.fom), len(self.study.training)
-        holders = self._holders([solver.key(case) if isinstance(case, Solve) else "" for case in self.cases])
+        """Gives every training run a receipt."""
+        solver, positions = Solver(self.study.fom), range(len(self.study.training))
+        self._keys = [solver.key(case) if isinstance(case, Solve) else "" for case in self.cases]
         self._solver = self._share(solver)
-        for position, case in enumerate(self.cases):
-            self._runs.append(self._start(case, holders[position], 0 if position < count else -1))
-        self._collect_receipts("Training runs", range(count))
+        receipts = self._for_each(
+            "Training runs", positions, lambda k, run: self._submit(receipt, self.cases[k], run)
+        )
+        self.receipts = {k: told or self._killed(k) for k, told in receipts.items()}
 
     def reduce(self) -> ReducedModel:
         plan = Plan(self.study.fom, [self.receipts[k] for k in sorted(self.receipts)], self.study.options)
@@ -60,19 +64,47 @@ class Cluster:
 
     def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
         shared = self._share(rom)
-        futures = [
-            self._submit(_check, self._solver, shared, case, run, wanted)
-            for case, run, wanted in zip(self.cases, self._runs, thorough, strict=True)
-        ]
-        self._collect_receipts("Validation runs", range(len(self.study.training), len(self.cases)))
-        return [
-            check or Check(case.mu, failure=f"The run for mu = {case.mu} {_DIED}")
-            for case, check in zip(self.cases, self._results("Validation", futures), strict=True)
-        ]
+
+        def checking(k: int, run: Future) -> Future:
+            return self._submit(_check, self._solver, shared, self.cases[k], run, thorough[k])
+
+        checks = []
+        for k, result in self._for_each("Validation", range(len(self.cases)), checking).items():
+            told, check = result or (self._killed(k), None)
+            self.receipts.setdefault(k, told)
+            checks.append(check or Check(told.mu, failure=told.failure))
+        return checks
 
     def release(self) -> None:
-        for future in self._runs:
+        for future in self._runs.values():
             future.release()
+
+    def _for_each(
+        self, label: str, positions: range, then: Callable[[int, Future], Future]
+    ) -> dict[int, Any]:
+        """What `then` makes of each run, or None for a run that kills its workers."""
+        holders = self._holders(self._keys)
+        self._runs |= {k: self._start(self.cases[k], holders[k]) for k in positions if k not in self._runs}
+        with progress_bar(label, len(positions), self.progress) as advance:
+            results = self._results({k: then(k, self._runs[k]) for k in positions}, advance)
+            # Dask blames all the tasks that waited on a worker when it died, so each is tried again alone.
+            for k in [k for k in positions if k not in results]:
+                self._runs[k] = self._start(self.cases[k], holders[k])
+                results |= self._results({k: then(k, self._runs[k])}, advance)
+        return {k: results.get(k) for k in positions}
+
+    def _results(self, futures: dict[int, Future], advance: Callable[[float], object]) -> dict[int, Any]:
+        """Those that Dask gave up on are left out."""
+        positions, results = {future.key: k for k, future in futures.items()}, {}
+        for future in as_completed(list(futures.values()), loop=self.client.loop):
+            with contextlib.suppress(KilledWorker):
+                results[positions[future.key]] = future.result()
+                advance(1)
+        return results
+
+    def _killed(self, position: int) -> Receipt:
+        mu = self.cases[position].mu
+        return Receipt(mu, None, "failed", f"The run for mu = {mu} {_DIED}")
 
     def _holders(self, keys: list[str]) -> list[list[str]]:
         """For each key, the workers that have it in their cache."""
@@ -85,39 +117,26 @@ class Cluster:
         held = {address: answer[1] for address, answer in answers.items() if isinstance(answer, tuple)}
         return [[address for address, found in held.items() if key in found] for key in keys]
 
-    def _start(self, case: Case, holders: list[str], priority: int) -> Future:
+    def _start(self, case: Case, holders: list[str]) -> Future:
         if isinstance(case, Recording):  # the workers may not see the file
             return self.client.scatter([case.read()], hash=False)[0]
-        where = {"workers": holders, "allow_other_workers": True} if holders else {}
-        return self._submit(Solver.attempt, self._solver, case, priority=priority, **where)
+        solve = (Solver.attempt, self._solver, case)
+        if holders:
+            return self._submit(*solve, name=_UNSTEALABLE, workers=holders, allow_other_workers=True)
+        return self._submit(*solve, priority=0)
 
     def _submit(
-        self, function: Callable[..., Any], *arguments: Any, priority: int = 1, **where: Any
+        self, function: Callable[..., Any], *arguments: Any, priority: int = 1, name: str = "", **where: Any
     ) -> Future:
-        task = functools.update_wrapper(functools.partial(_on_worker, function), function)
-        return self.client.submit(task, *arguments, pure=False, priority=priority, **where)
+        """Dask estimates durations for each name."""
+        key = f"{name or function.__name__.strip('_')}-{uuid.uuid4().hex}"
+        return self.client.submit(_on_worker, function, *arguments, key=key, priority=priority, **where)
 
     def _share(self, value: Any) -> Future:
         """As a task, which the scheduler can give out again. Scattered data would die with its worker."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._submit(_same, value)
-
-    def _collect_receipts(self, label: str, positions: range) -> None:
-        futures = [self._submit(receipt, self.cases[k], self._runs[k]) for k in positions]
-        for k, told in zip(positions, self._results(label, futures), strict=True):
-            mu = self.cases[k].mu
-            self.receipts[k] = told or Receipt(mu, None, "failed", f"The full solve for mu = {mu} {_DIED}")
-
-    def _results(self, label: str, futures: list[Future]) -> list[Any]:
-        """None stands for a task that Dask gave up on."""
-        results: dict[Any, Any] = {}
-        with progress_bar(label, len(futures), self.progress) as advance:
-            for future in as_completed(futures, loop=self.client.loop):
-                with contextlib.suppress(KilledWorker):
-                    results[future.key] = future.result()
-                advance(1)
-        return [results.get(future.key) for future in futures]
 
     def _merged(
         self, shared: Future, plan: Plan, positions: range, advance: Callable[[float], object]
@@ -183,5 +202,7 @@ def _merge(plan: Plan, *parts: Gathered) -> Gathered:
     return gathered
 
 
-def _check(solver: Solver, rom: ReducedModel, case: Case, run: Run | str, thorough: bool) -> Check:
-    return check_run(solver.fom, rom, case, run, thorough)
+def _check(
+    solver: Solver, rom: ReducedModel, case: Case, run: Run | str, thorough: bool
+) -> tuple[Receipt, Check]:
+    return receipt(case, run), check_run(solver.fom, rom, case, run, thorough)

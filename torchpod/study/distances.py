@@ -59,15 +59,17 @@ def measure(
     diagonals = basis.new_tensor(
         np.stack([np.concatenate([m.diagonal() for m in model.species_products(norm)]) for norm in NORMS])
     )
-    step, parts = max(1, _CHUNK // math.prod(model.shape)), []
-    for first in range(0, len(run.t), step):
-        t, states = (as_tensor(a[first : first + step], "run", basis.device) for a in (run.t, run.states))
-        z, u = rom.lift(rom.project(states, mu, t), mu, t), states.flatten(1)
-        e = torch.addmm(u.T, basis.T, z.T, alpha=-1).contiguous()  # a column for each time
-        rest = torch.stack([(model.product(norm) @ e).mul_(e).sum(dim=0) for norm in NORMS])
-        parts.append((z.T, rest, weighted @ e, diagonals @ u.square().T))
+    # Small results kept between large temporaries would fragment the heap by the size of the run.
+    z, cross = basis.new_empty(len(basis), len(run.t)), basis.new_empty(len(NORMS), len(basis), len(run.t))
+    rest, rounding = basis.new_empty(2, len(NORMS), len(run.t))
+    step = max(1, _CHUNK // math.prod(model.shape))
+    for part in (slice(first, first + step) for first in range(0, len(run.t), step)):
+        t, states = (as_tensor(array[part], "run", basis.device) for array in (run.t, run.states))
+        z[:, part], u = rom.lift(rom.project(states, mu, t), mu, t).T, states.flatten(1)
+        e = u.T.clone(memory_format=torch.contiguous_format).addmm_(basis.T, z[:, part], alpha=-1)
+        rest[:, part] = torch.stack([(model.product(norm) @ e).mul_(e).sum(dim=0) for norm in NORMS])
+        cross[..., part], rounding[:, part] = weighted @ e, diagonals @ u.square().T
         advance(len(t) / len(run.t))
-    z, rest, cross, rounding = (torch.cat(column, dim=-1) for column in zip(*parts, strict=True))
     squares = rest + ((2 * cross + gram @ z) * z).sum(dim=1)
     return Distances(
         z[lift:].T, rest, cross[:, lift:].mT, gram[:, lift:, lift:], _divisors(squares, rounding)

@@ -92,9 +92,9 @@ def _with_fewer(
 
 
 def _picture(rom: ReducedModel, run: Run, solution: Solution, distances: Distances) -> Picture:
-    """Where the H1 norm is greatest, in the last nine tenths of the run: a start says little."""
+    """Where the H1 error is greatest, in the last nine tenths of the run: a start says little."""
     first = len(run.t) // 10
-    index = first + int(distances.sizes[0, first:].argmax())
+    index = first + int(distances.relative(solution.coefficients)[0, first:].argmax())
     reduced = rom.reconstruct(solution.coefficients[index], solution.mu, solution.t[index])
     return Picture(float(run.t[index]), run.states[index].copy(), _array(reduced))
 
