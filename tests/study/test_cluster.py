@@ -162,7 +162,7 @@ def test_a_run_that_dask_blames_for_a_death_is_tried_again_alone(rod, client, mo
 
 
 def test_a_killed_study_takes_its_workers_with_it_and_resumes(rod, cache, tmp_path):
-    path = rod(("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 30 }"))
+    path = rod(("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 60 }"))
     (cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
     cache.mkdir(parents=True)
     (cache.parent / "compiled").symlink_to(cache_folder() / "compiled")
@@ -176,8 +176,8 @@ def test_a_killed_study_takes_its_workers_with_it_and_resumes(rod, cache, tmp_pa
             study.kill()
     wait_until(lambda: not any(map(is_alive, children)))
     finished = len(list(cache.glob("[!.]*.npz")))
-    assert children and 3 <= finished < 31
-    assert tp.run_study(path).summary["runs"] == {"solved": 31 - finished, "cached": finished, "read": 0}
+    assert children and 3 <= finished < 61
+    assert tp.run_study(path).summary["runs"] == {"solved": 61 - finished, "cached": finished, "read": 0}
 
 
 def is_alive(process):

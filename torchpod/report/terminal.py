@@ -74,7 +74,8 @@ def _periods(s: Summary) -> str:
 
 def _bounds(s: Summary) -> str:
     tail = f"Root of the discarded eigenvalues: {s['tail']:.2e}"
-    rows = [(norm, f"{b['measured']:.2e}", f"{b['bound']:.2e}") for norm, b in s["bounds"].items()]
+    held = {norm: b for norm, b in s["bounds"].items() if b["measured"] is not None}
+    rows = [(norm, f"{b['measured']:.2e}", f"{b['bound']:.2e}") for norm, b in held.items()]
     head = ("Absolute projection error at the training snapshots", "measured", "a priori bound")
     return f"{columns([head, *rows])}\n{tail}" if rows else tail
 

@@ -17,6 +17,8 @@ def verdicts(summary: dict[str, Any], ranges: Mapping[str, tuple[float, float]])
 def _accuracy(summary: dict[str, Any]) -> Iterator[str]:
     """It speaks of the worst run that the full model finished. A reduced solve that fails is the worst."""
     rows = [row for row in (*summary["validation"], *summary["training"]) if row["projection_H1"] is not None]
+    if not rows:
+        return
     worst = max(rows, key=lambda row: (row["H1"] is None, row["H1"] or row["projection_H1"]))
     error, projection = worst["H1"], worst["projection_H1"]
     if error is None:
