@@ -89,6 +89,8 @@ class Cluster:
             results = self._results({k: then(k, self._runs[k]) for k in positions}, advance)
             # Dask blames all the tasks that waited on a worker when it died, so each is tried again alone.
             for k in [k for k in positions if k not in results]:
+                if self._solver.status == "error":
+                    self._solver = self._share(Solver(self.study.fom))
                 self._runs[k] = self._start(self.cases[k], holders[k])
                 results |= self._results({k: then(k, self._runs[k])}, advance)
         return {k: results.get(k) for k in positions}
