@@ -32,7 +32,7 @@ def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype =
         value = torch.from_numpy(array if usable else array.astype(array.dtype.newbyteorder("="), order="C"))
     if value.is_complex():
         raise ValueError(f"{name} is complex. Give its real and imaginary parts as separate real values.")
-    return value.to(device=device, dtype=dtype)
+    return value if value.dtype == dtype and value.device == device else value.to(device=device, dtype=dtype)
 
 
 def check_finite(values: Tensor, name: str) -> None:

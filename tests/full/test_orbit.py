@@ -63,6 +63,14 @@ def test_chaos_is_no_orbit():
         rom.periodic_orbit()
 
 
+@pytest.mark.parametrize(
+    ("start", "source", "message"), [("x", 0, "steady"), (0, 0, "steady"), (0, 1, "drifting")]
+)
+def test_a_search_without_any_oscillation_ends(start, source, message):
+    with pytest.raises(tp.SolverError, match=message):
+        model(diffusion={"u": 1}, reaction={"u": source}, initial={"u": start}).periodic_orbit()
+
+
 def test_a_guess_is_followed():
     fom, runs = line_brusselator()
     assert torch.isclose(fom.periodic_orbit(runs[1].mu, guess=runs[0]).period, runs[1].period, rtol=2e-7)

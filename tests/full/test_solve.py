@@ -123,6 +123,30 @@ def test_a_stiff_reaction_with_diffusion_agrees_with_scipys_radau():
     assert gap(fom.solve(t).states[:, 0], torch.from_numpy(expected)) < 1e-7
 
 
+def test_an_ignition_keeps_its_boundary_values_and_its_invariant():
+    rate, edge = "0.3*c*exp(20*(1 - 1/T))", {"c": 1, "T": 1}
+    data = {"reaction": {"c": f"-{rate}", "T": f"0.6*{rate}"}, "dirichlet": {"right": edge}, "initial": edge}
+    c, temperature = model(cells=40, diffusion=edge, **data).solve([0, 1, 50]).states.unbind(1)
+    assert c[-1, 0] < 1e-6
+    assert c[:, 40].tolist() == pytest.approx([1, 1, 1], abs=1e-14)
+    assert (0.6 * c + temperature - 1.6).abs().max() < 1e-9
+
+
+def test_data_that_jumps_in_time():
+    forced = model(diffusion={"u": 1}, reaction={"u": "heaviside(t - 0.5) - heaviside(t - 0.7)"})
+    assert forced.solve([0, 0.4, 0.6, 1]).states[:, 0, 3].tolist() == pytest.approx(
+        [0, 0, 0.1, 0.2], abs=1e-9
+    )
+    switched = model(diffusion={"u": 1}, dirichlet={"left": {"u": "heaviside(t - 0.5)"}})
+    run = switched.solve([0, 1])
+    exact = 1 - sum(
+        4 / math.pi / k * math.sin(k * math.pi / 2) * math.exp(-((k * math.pi) ** 2) / 8) for k in (1, 3)
+    )
+    assert float(run.states[-1, 0, 20]) == pytest.approx(exact, rel=1e-5)
+    with pytest.raises(ValueError, match="can jump in time"):
+        tp.reduce(switched, [run])
+
+
 def test_a_callable_reaction_gives_what_its_formula_gives():
     def reaction(u, x, t, mu):
         return -mu["k"] * (u**3 - x[:, 0] - 1 - t)

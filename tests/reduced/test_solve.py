@@ -248,6 +248,12 @@ def test_functional_and_forward_mode_derivatives_of_a_solve():
         torch.func.vmap(end)(tensor([1.0, 2.0]))
 
 
+def test_a_gradient_that_misses_a_jump_says_so():
+    with pytest.warns(UserWarning, match="moves a jump"):
+        out = scalar("heaviside(t - s)", initial=0, s=1).solve(T, {"s": tensor(0.5, grad=True)})
+    assert float(out.coefficients[-1].detach()) == pytest.approx(1.5, rel=1e-6)
+
+
 def test_leaving_the_range_warns_once():
     rom = small_rom()
     with warnings.catch_warnings(record=True) as seen:

@@ -50,7 +50,7 @@ def test_the_default_points_add_little_error_for_one_run(modes):
 
 
 @pytest.mark.parametrize("snapshots", ["dq", "standard"])
-@pytest.mark.parametrize("modes", [12, 20, 28])
+@pytest.mark.parametrize("modes", [12, 20, 28, 32])
 def test_the_default_points_add_little_error_for_several_runs(snapshots, modes):
     fom, runs = line_brusselator()
     roms = [
@@ -121,6 +121,7 @@ PROBLEMS = {
     },
     "radiation": {"mesh": box("triangle", 5), "flux": {"all": {"u": "0.1*a*(1 + x - u^4)"}}},
     "power of a parameter": {"reaction": {"u": "-u^(1 + a)/(a + u)"}, "initial": {"u": "2 + cos(pi*x)"}},
+    "power of a small difference": {"reaction": {"u": "-a*(u - 300)^4"}, "initial": {"u": "301 + cos(pi*x)"}},
     "periodic": {"periodic": ("x",), "reaction": {"u": "a*sin(u)"}, "initial": {"u": "sin(2*pi*x) + 0.3"}},
     "regions": {
         "mesh": REGIONS,
@@ -163,6 +164,17 @@ def test_a_model_predicts_an_unseen_value_on_both_backends(name, tmp_path):
     assert [float(r[1]) for r in results] == pytest.approx(
         [float(losses[0] - losses[1]) / 2e-4] * 2, rel=2e-5
     )
+
+
+@pytest.mark.parametrize(("length", "amount"), [(1, 1e-12), (1, 1e12), (1e-6, 1)])
+@pytest.mark.parametrize("product", ["H1", "L2"])
+def test_the_units_do_not_matter(length, amount, product):
+    data = {"reaction": {"u": f"-u^2/{amount}"}, "initial": {"u": f"{amount}*(2 + cos(pi*x/{length}))"}}
+    fom = tp.FullModel(
+        tp.ReactionDiffusion(box("triangle", 4, 0, length), diffusion={"u": 0.1 * length**2}, **data)
+    )
+    run = fom.solve(times(1, 21))
+    assert gap(tp.reduce(fom, [run], product=product).solve(run.t).states, run.states) < 1e-4
 
 
 def test_nothing_in_a_solve_grows_with_the_mesh():

@@ -183,4 +183,5 @@ def unparse(expr: Expr) -> str:
     if isinstance(expr, Inert):
         return f"{expr.label}({', '.join(map(unparse, expr.args))})"
     parts = [f"({unparse(a)})" if a.is_Add or (expr.is_Pow and a.is_Mul) else unparse(a) for a in expr.args]
-    return (" + " if expr.is_Add else "*" if expr.is_Mul else "**").join(parts)
+    text = (" + " if expr.is_Add else "*" if expr.is_Mul else "**").join(parts)
+    return f"-{text[5:]}" if expr.is_Mul and text.startswith("(-1)*") else text.replace(" + -", " - ")

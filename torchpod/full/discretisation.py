@@ -37,7 +37,17 @@ class Discretisation:
 
     @property
     def timed(self) -> list[str]:
-        return self.equations.timed + [entry.label for entry, _ in self.loads if entry.timed]
+        """The labels of the formulas that make the problem depend on time."""
+        return [entry.label for entry in self._data if entry.timed]
+
+    @property
+    def jumps(self) -> bool:
+        return any(entry.jumps for entry in self._data)
+
+    @property
+    def _data(self) -> list[Entry]:
+        given = self.equations
+        return [*given.diffusion, *given.sources, *given.dirichlet, *(entry for entry, _ in self.loads)]
 
     def zeros(self, *batch: int) -> Tensor:
         return self.space.nodes.new_zeros(*batch, *self.shape)
@@ -95,7 +105,10 @@ class Discretisation:
         mass, species = self.space.mass, range(self.shape[0])
         if norm == "L2":
             return [mass for _ in species]
-        return [self.space.stiffness + sp.diags(self.floating(s).astype(float)) @ mass for s in species]
+        # On a tiny domain, as in metres, the gradients would drown the mean, which a basis then misses.
+        extent = float(np.ptp(self.space.grid.points, axis=0).max()) if self.space.grid else 1.0
+        weight = max(1.0, (0.01 / extent) ** 2)
+        return [self.space.stiffness + sp.diags(weight * self.floating(s)) @ mass for s in species]
 
     def product(self, norm: str) -> Tensor:
         """The inner product on flattened states."""

@@ -17,6 +17,7 @@ from ..problems.reaction_diffusion import ReactionDiffusion
 from .discretisation import Discretisation
 from .mesh_space import MeshSpace
 from .quadrature import apply
+from .stepping import integrate
 from .system import System
 
 _COARSE_ENOUGH = 6000  # unknowns
@@ -32,7 +33,7 @@ def limit_cycle(
     state = torch.where(model.fixed, model.boundary_values(0.0, system.mu), state).flatten()
 
     def flow(start: Tensor, times: np.ndarray, accuracy: float) -> Tensor:
-        states = system.run(times, start.view(model.shape), accuracy, lambda h: advance(0))
+        states = integrate(system, times, start.view(model.shape), accuracy, lambda h: advance(0))
         advance(1)
         return states.flatten(1)
 

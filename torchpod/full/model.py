@@ -28,6 +28,7 @@ from .limit_cycle import limit_cycle
 from .matrix_space import MatrixSpace
 from .mesh_space import MeshSpace
 from .quadrature import apply
+from .stepping import integrate
 from .system import System
 from .trajectory import Trajectory
 
@@ -161,7 +162,7 @@ class FullModel:
         system = System(self._model, values, times[0])
         start = self._model.initial(times[0], values) if initial is None else self._state(initial, "initial")
         with progress_bar("Full solve", times[-1] - times[0], progress) as advance:
-            return Trajectory(times.copy(), system.run(times, start, float(rtol), advance), values)
+            return Trajectory(times.copy(), integrate(system, times, start, float(rtol), advance), values)
 
     def periodic_orbit(
         self, mu: Mu = None, *, steps: int = 128, guess: Any = None, progress: bool = False
@@ -178,7 +179,7 @@ class FullModel:
         with progress_bar("Periodic orbit, passes", None, progress) as advance, torch.no_grad():
             cycle = limit_cycle(system, guess, advance)
             times = np.linspace(0, cycle.period, steps + 1)
-            states = system.run(times, cycle.state.view(self._model.shape), 1e-8, lambda h: advance(0))
+            states = integrate(system, times, cycle.state.view(self._model.shape), 1e-8, lambda h: advance(0))
         return Trajectory(times, states, system.mu, cycle.period)
 
     def norm(self, states: Any, norm: str = "H1") -> Tensor:

@@ -5,7 +5,7 @@ A Dirichlet node has a zero row in M and the equation 0 = value - y.
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,22 +14,20 @@ import torch
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from ..errors import SolverError
 from ..files.sparse import to_torch
 from ..formulas.parsing import AXES
-from ..integrate.bdf import Step, bdf_steps
-from ..integrate.outcomes import COLLAPSED, MAX_SIZE, Stopped
-from ..integrate.radau import Solver, radau_steps, sampled
+from ..integrate.radau import Solver
 from ..problems.equations import Entry
 from .discretisation import Discretisation, check_defined
 from .linear import ShiftedSolver, equal_groups
+from .scales import Scales
 from .sources import jacobian, sources
 
 
 class System:
     def __init__(self, model: Discretisation, mu: Mapping[str, float], t: float = 0.0) -> None:
         self.model, self.mu, self.device = model, mu, model.space.device
-        self.sources = sources(model)
+        self.sources, self.scales = sources(model), Scales(model.shape)
         self.free = (~model.fixed).double()
         free = self.free.numpy(force=True) > 0
         self._rows = sp.diags(free.ravel().astype(float))
@@ -54,86 +52,15 @@ class System:
         for entry, nodes, _ in model.dirichlet:
             check_defined(values[entry.species, nodes], entry, t, mu)
 
-    def run(self, times: np.ndarray, start: Tensor, rtol: float, advance: Callable[[float], Any]) -> Tensor:
-        """The states `(times, species, nodes)`. `advance` is told each step's length."""
-        states = start.new_empty(len(times), *self.model.shape)
-        states[0] = torch.where(self.model.fixed, self.model.boundary_values(times[0], self.mu), start)
-        done = 1
-        try:
-            with torch.no_grad():
-                for block in sampled(self._steps(times, states[0].flatten(), rtol, advance), times):
-                    states[done : done + len(block)] = block.view(-1, *self.model.shape)
-                    done += len(block)
-        except Stopped as stop:
-            raise SolverError(f"The full solve for mu = {dict(self.mu)} {stop}") from None
-        for state, t in zip(states, times if self._moving_boundary else (), strict=False):
-            state.copy_(torch.where(self.model.fixed, self.model.boundary_values(t, self.mu), state))
-        return states
-
-    def _steps(
-        self, times: np.ndarray, y: Tensor, rtol: float, advance: Callable[[float], Any]
-    ) -> Iterator[Step]:
-        """BDF while the reaction can be taken explicitly, then Radau."""
-        t, end = float(times[0]), float(times[-1])
-        if t == end:
-            return
-        # Data that changes with time can be quiet at first, and a long step would miss what follows.
-        limit = (end - t) / (200 if self.model.timed else 10)
-        self._start_scales(times, y)
-        # Local errors add up over the steps, whose number grows as the tolerance falls.
-        self._tolerance = max(0.5 * rtol ** (7 / 6), 2e-14)
-        methods = [
-            lambda: bdf_steps(self, t, y, end, limit, patience=500 + len(y) / 20),
-            lambda: radau_steps(self, t, y.clone(), end, 5 * limit),
-        ]
-        for method in methods:
-            for step in method():
-                advance(step[0] - t)
-                t, y = step[:2]
-                self._note_size(t, y)
-                yield step
-            if t == end:
-                return
-            self._tolerance = max(rtol, 1e-13)  # Radau's estimate is of a much lower order than its steps
-
-    def _start_scales(self, times: np.ndarray, y: Tensor) -> None:
-        """A state of zeros has no size for a relative error, so that of the forced response is estimated."""
-        self._peaks = [0.0] * self.model.shape[0]
-        self._floor = 1e-290
-        if not bool(y.any()):
-            span = times[-1] - times[0]
-            diagonal = (
-                y.new_tensor(self._mass.diagonal() / span + self._stiffness.diagonal())
-                + 1
-                - self.free.flatten()
-            )
-            responses = [self.rate(times[0] + s * span, y) / diagonal for s in np.linspace(0, 1, 23)]
-            self._floor += 1e-14 * max(
-                float(response.nan_to_num(0, 0, 0).abs().max()) for response in responses
-            )
-        self._note_size(times[0], y)
-
-    def _note_size(self, t: float, y: Tensor) -> None:
-        self._sizes = y.view(self.model.shape).abs().amax(dim=1).tolist()
-        self._peaks = list(map(max, self._peaks, self._sizes))
-        if max(self._sizes) > MAX_SIZE:
-            raise Stopped(COLLAPSED, t)
-
     def error(self, difference: Tensor, y: Tensor) -> float:
-        """Each species is measured against its own largest value, down to 1e-6 of what that once was."""
-        errors = difference.view(self.model.shape).abs().amax(dim=1).tolist()
-        rounding = max(self._floor, 1e-15 * max(self._sizes), 1e-21 * max(self._peaks))
-        if max(self._peaks) == 0:
-            rounding = max(rounding, 1e-30)
-        allowed = (
-            self._tolerance * max(s, 1e-6 * p) + rounding
-            for s, p in zip(self._sizes, self._peaks, strict=True)
-        )
-        return (
-            max(e / a for e, a in zip(errors, allowed, strict=True))
-            if math.isfinite(sum(errors))
-            else math.inf
-        )
+        return self.scales.error(difference)
+
+    def forced_response(self, times: np.ndarray) -> float:
+        """A low estimate of how far the data moves a state of zeros within `times`."""
+        span, zeros = times[-1] - times[0], self.model.zeros().view(-1)
+        diagonal = zeros.new_tensor(self._mass.diagonal() / span + self._stiffness.diagonal())
+        rates = torch.stack([self.rate(times[0] + s * span, zeros).abs() for s in np.linspace(0, 1, 23)])
+        return float((rates / (diagonal + 1 - self.free.view(-1))).nan_to_num(0, 0, 0).max())
 
     def mass(self, v: Tensor) -> Tensor:
         return self._mass_tensor @ v
@@ -170,7 +97,9 @@ class System:
 
     def coupling(self, t: float, c: float, y: Tensor) -> float:
         """By power iteration on differences of the load, each species in units of its own size."""
-        units = y.new_tensor([size or 1.0 for size in self._sizes]).repeat_interleave(self.model.shape[1])
+        units = y.new_tensor([size or 1.0 for size in self.scales.sizes]).repeat_interleave(
+            self.model.shape[1]
+        )
         v = torch.arange(len(y), dtype=y.dtype, device=y.device).square().sin()
         base, growth = self.load(t, y), 0.0
         for _ in range(6):
@@ -194,7 +123,9 @@ class System:
                 lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
             except RuntimeError:  # singular: the step is refused, and tried again shorter
                 return lambda right: right * math.nan
-            return lambda right: torch.from_numpy(lu.solve(right.numpy(force=True))).to(self.device)
+            # No residual holds constant boundary values in place, so rounding must not move them.
+            moving = 1 if self._moving_boundary else self.free.view(-1)
+            return lambda right: torch.from_numpy(lu.solve(right.numpy(force=True))).to(self.device) * moving
 
         return factor
 

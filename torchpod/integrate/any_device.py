@@ -154,7 +154,9 @@ class _Batch:
         assert self.direction is not None
         stirred = torch.arange(y.shape[-1], dtype=y.dtype, device=y.device).square().add(1).sin()
         direction = torch.where(self.direction.norm(dim=1, keepdim=True) > 0, self.direction, stirred)
-        reach = torch.finfo(y.dtype).eps ** 0.44 * (y.norm(dim=1, keepdim=True) + 1e-5)
+        reach = torch.finfo(y.dtype).eps ** 0.44 * (
+            y.norm(dim=1, keepdim=True) + self.settings.atol / self.settings.rtol
+        )
         rates = self.function(
             t, torch.stack([y, y + reach * torch.nn.functional.normalize(direction, eps=0)])
         )

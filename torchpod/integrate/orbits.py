@@ -67,7 +67,7 @@ _IRREGULAR = (
 
 def _settle(dynamics: Dynamics, state: Tensor, horizon: float) -> Cycle:
     """Runs over growing windows until the state comes back close to an earlier one."""
-    elapsed, size, quiet = 0.0, dynamics.rest, 0
+    elapsed, size, fastest, quiet, drifting = 0.0, dynamics.rest, 0.0, 0, 0
     for _ in range(70):
         states = dynamics.flow(state, np.linspace(0, horizon, _SAMPLES + 1), 1e-6 if quiet == 0 else 1e-9)
         state, elapsed = states[-1].clone(), elapsed + horizon
@@ -76,7 +76,11 @@ def _settle(dynamics: Dynamics, state: Tensor, horizon: float) -> Cycle:
         late, whole = distances[: _SAMPLES // 2].max(), distances.max()
         # A slow escape from an unstable state starts quietly too, and so does any drift in a short window.
         quiet = quiet + 1 if late <= 3e-5 * size else 0
-        if quiet > 2 and (late <= 0.3 * whole or (late <= 1e-7 * size and abs(late / whole - 0.5) > 0.15)):
+        fastest = max(fastest, whole / horizon)
+        rounding = late <= 1e-7 * size and (
+            abs(late - 0.5 * whole) > 0.15 * whole or whole < 1e-9 * fastest * horizon
+        )
+        if quiet > 20 or (quiet > 2 and (late <= 0.3 * whole or rounding)):
             raise SolverError(
                 f"There is no periodic orbit from this start: the solution settles to a steady state by "
                 f"t = {elapsed:.4g}. Choose parameters at which it oscillates, or another start."
@@ -86,6 +90,9 @@ def _settle(dynamics: Dynamics, state: Tensor, horizon: float) -> Cycle:
         lags = [lag for lag in dips if lag >= 8 and distances[lag] < 0.1 * distances[:lag].max() + blur]
         if lags and not quiet:
             return _start_of(dynamics, states[-lags[0] - 1 :], horizon * lags[0] / _SAMPLES, 1e-4)
+        drifting = drifting + 1 if len(dips) == 0 and late > 0.1 * size else 0
+        if drifting > 12:
+            break
         horizon *= 2 if len(dips) < 6 else 0.5 if len(dips) > 14 else 1
     raise SolverError(_IRREGULAR)
 

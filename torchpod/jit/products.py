@@ -114,11 +114,20 @@ def _product(rows: int, based: bool) -> Any:
     a, b, c, _ = (width * WIDTH for width in widths)
 
     def product(
-        out: Any, gap: int, base: Any, alpha: float, x: Any, x_gap: int, matrix: Any, k: int, n: int
+        out: Any,
+        gap: int,
+        base: Any,
+        alpha: float,
+        x: Any,
+        x_gap: int,
+        matrix: Any,
+        stride: int,
+        k: int,
+        n: int,
     ) -> None:
         j = 0
         while j < n:
-            operands = (shift(out, j), gap, shift(base, j), alpha, x, x_gap, shift(matrix, j), n, k)
+            operands = (shift(out, j), gap, shift(base, j), alpha, x, x_gap, shift(matrix, j), stride, k)
             if n - j >= a:
                 first(operands)
                 j += a
@@ -136,32 +145,33 @@ def _product(rows: int, based: bool) -> Any:
     return inner(product)
 
 
-_one, _one_based = _product(1, False), _product(1, True)
-_lanes, _lanes_based = _product(LANES, False), _product(LANES, True)
+_one, _one_based, _lanes_based = _product(1, False), _product(1, True), _product(LANES, True)
 
 
 @inner
 def multiply(out: Any, alpha: float, x: Any, matrix: Any, k: int, n: int) -> None:
     """out = alpha * x @ matrix, for a matrix of k rows and n columns."""
-    _one(out, n, out, alpha, x, k, matrix, k, n)
+    _one(out, n, out, alpha, x, k, matrix, n, k, n)
 
 
 @inner
 def add_product(out: Any, base: Any, alpha: float, x: Any, matrix: Any, k: int, n: int) -> None:
     """out = base + alpha * x @ matrix."""
-    _one_based(out, n, base, alpha, x, k, matrix, k, n)
+    _one_based(out, n, base, alpha, x, k, matrix, n, k, n)
 
 
 @inner
-def multiply_lanes(out: Any, gap: int, x: Any, x_gap: int, matrix: Any, k: int, n: int) -> None:
-    """out = x @ matrix for `LANES` rows, which lie `gap` apart in `out` and `x_gap` apart in `x`."""
-    _lanes(out, gap, out, 1.0, x, x_gap, matrix, k, n)
+def add_products(
+    lanes: int, out: Any, gap: int, base: Any, x: Any, x_gap: int, matrix: Any, stride: int, k: int, n: int
+) -> None:
+    """out = base + x @ matrix for 1 or `LANES` rows, which lie `gap` apart in `out` and `base`.
 
-
-@inner
-def add_product_lanes(out: Any, gap: int, x: Any, x_gap: int, matrix: Any, k: int, n: int) -> None:
-    """out += x @ matrix for `LANES` rows."""
-    _lanes_based(out, gap, out, 1.0, x, x_gap, matrix, k, n)
+    The matrix's rows lie `stride` apart. If that is less than n, the columns beyond it are to be ignored.
+    """
+    if lanes == 1:
+        _one_based(out, gap, base, 1.0, x, x_gap, matrix, stride, k, n)
+    else:
+        _lanes_based(out, gap, base, 1.0, x, x_gap, matrix, stride, k, n)
 
 
 @inner

@@ -8,6 +8,7 @@ from sympy import Expr, S
 
 from ..errors import choices
 from ..formulas.parsing import TIME, check_name, parse
+from ..formulas.splitting import jump_symbols
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Entry:
     def timed(self) -> bool:
         return TIME in self.expr.free_symbols
 
+    @property
+    def jumps(self) -> bool:
+        return TIME in jump_symbols(self.expr)
+
 
 @dataclass(frozen=True)
 class Equations:
@@ -46,11 +51,6 @@ class Equations:
     dirichlet: tuple[Entry, ...]
     initial: tuple[Entry, ...]
     reaction: Callable[..., Any] | None  # given in place of formulas
-
-    @property
-    def timed(self) -> list[str]:
-        """The labels of the formulas that make the problem depend on time."""
-        return [e.label for e in (*self.diffusion, *self.sources, *self.dirichlet) if e.timed]
 
 
 def read_equations(

@@ -13,7 +13,8 @@ from ..formulas.program import flatten
 from ..integrate.compiled import batches, interface
 from ..integrate.settings import Report, Settings
 from ..jit.caching import callback
-from ..jit.pointers import packed, padded
+from ..jit.pointers import WIDTH, packed, padded
+from ..jit.products import LANES
 from . import kernels, monomials
 from .pointwise import Pointwise, symbolic
 from .structure import Block, width
@@ -23,8 +24,17 @@ if TYPE_CHECKING:
 
 
 def _sources(rom: "ReducedModel") -> list[Any]:
-    modules = (rom, rom.terms, rom.lift, *rom.coefficients._modules.values())
-    return [buffer for module in modules for buffer in module._buffers.values()]  # type: ignore[union-attr]
+    """The buffers that the kernels use. Every solve asks, and a module's own look-up is slow."""
+    own, modules = rom._buffers, rom._modules
+    sections = [modules["terms"], modules["lift"], *modules["coefficients"]._modules.values()]  # type: ignore[union-attr]
+    names = [
+        "linear",
+        "forcing",
+        "gather",
+        "scatter",
+        *(f"tensor_{k}" for k in range(len(rom._structure.degrees))),
+    ]
+    return [own[name] for name in names] + [section._buffers["x"] for section in sections]  # type: ignore[union-attr]
 
 
 def _stamp(buffers: list[Tensor]) -> list[tuple[int, int]]:
@@ -89,14 +99,26 @@ class CompiledModel:
             formulas=self.loops([_loops(sections), _loops([rom.terms])]),
             begin=callback(kernels.begin, interface.BEGIN),
             rate=callback(kernels.rate, interface.RATE),
-            **{name: packed(array) for name, array in self.operators.items()},
+            **{name: packed(self.operators[name]) for name in ("linear", "forcing", "gather")},
         )
+        self.store_scatter(self.operators["scatter"])
         self.lay_out(entries, sum(monomials.count(entries, d) for d in range(1, highest + 1)))
 
     def set(self, **fields: Any) -> None:
         for name, value in fields.items():
             self.kept[name] = value
             self.record[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
+
+    def store_scatter(self, scatter: np.ndarray) -> None:
+        """Once the operators outgrow the first-level cache, their size decides the speed.
+
+        Members then share each pass over them, and a large one drops its padding to stay in the next level.
+        """
+        self.set(lanes=LANES if scatter.nbytes + self.kept["gather"].nbytes > 32_000 else 1)
+        if scatter.nbytes < 400_000:
+            self.set(scatter=packed(scatter), stride=self.kept["padded"])
+        else:
+            self.set(scatter=packed(np.append(scatter, np.zeros(WIDTH))), stride=scatter.shape[1])
 
     def loops(self, groups: list[list[Loop]]) -> int:
         return compile_loops(groups, len(self.structure.parameters), self.structure.dim)
@@ -119,6 +141,7 @@ class CompiledModel:
             "now": 2,
             "matrix": entries * m["padded"],
             "bias": m["padded"],
+            "offset": m["samples"],
             **paired,
         }
         sizes |= {f"{name}_bar": size for name, size in paired.items()}

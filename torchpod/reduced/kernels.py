@@ -11,23 +11,38 @@ import numpy as np
 from ..integrate.compiled.interface import FIELDS
 from ..jit.caching import inner
 from ..jit.pointers import call, caster, doubles, integers, shift
-from ..jit.products import (
-    add_product,
-    add_product_lanes,
-    add_scaled,
-    clear,
-    copy,
-    dot,
-    multiply,
-    multiply_lanes,
-)
+from ..jit.products import add_product, add_products, add_scaled, clear, copy, dot, multiply
 
-SIZES = ("lifts", "linears", "forcings", "tensors", "degree", "samples", "pointwise", "channels", "timed")
+SIZES = (
+    "lifts",
+    "linears",
+    "forcings",
+    "tensors",
+    "degree",
+    "samples",
+    "pointwise",
+    "channels",
+    "stride",
+    "timed",
+)
 ARRAYS = ("linear", "forcing", "gather", "scatter", "linear_t", "forcing_t", "gather_t", "scatter_t")
 TABLES = ("theta_x", "theta_blocks", "term_x", "term_blocks", "degrees", "counts")
 # Offsets into a member's work space. A name that ends in _bar is the adjoint of the one without.
 WORK = (
-    *("mu", "now", "theta", "matrix", "bias", "z", "u", "g", "monomials", "theta_slopes", "term_slopes"),
+    *(
+        "mu",
+        "now",
+        "theta",
+        "matrix",
+        "bias",
+        "offset",
+        "z",
+        "u",
+        "g",
+        "monomials",
+        "theta_slopes",
+        "term_slopes",
+    ),
     *("theta_bar", "z_bar", "u_bar", "g_bar", "monomials_bar", "products"),
 )
 _NAMES = (*FIELDS, *SIZES, *ARRAYS, *TABLES, *WORK, "formulas", "slopes", "theta_count", "term_count")
@@ -58,6 +73,9 @@ def _prepare(m: Any, work: Any, t: float, operator: bool) -> None:
             (m.lifts + m.size) * n,
         )
     multiply(shift(work, m.bias), 1.0, shift(theta, m.lifts + m.linears), doubles(m.forcing), m.forcings, n)
+    # The lift's share of the linear term, and of the values at the points.
+    add_product(shift(work, m.bias), shift(work, m.bias), 1.0, theta, shift(work, m.matrix), m.lifts, n)
+    multiply(shift(work, m.offset), 1.0, theta, doubles(m.gather), m.lifts, _padded(m.samples))
     work[m.now] = t
 
 
@@ -69,10 +87,9 @@ def begin(address: int, work: Any, t: float, mu: Any) -> None:
 
 
 @inner
-def _load(m: Any, work: Any, t: float, y: Any) -> None:
+def _move_to(m: Any, work: Any, t: float) -> None:
     if m.timed != STEADY and t != work[m.now]:
         _prepare(m, work, t, m.timed == MOVING_OPERATOR)
-    copy(shift(work, m.z + m.lifts), y, m.size)
 
 
 @inner
@@ -106,7 +123,7 @@ def _monomials(m: Any, work: Any) -> None:
 
 
 @inner
-def _channels(m: Any, work: Any, t: float) -> None:
+def _channels(m: Any, work: Any, t: float, y: Any) -> None:
     """All that `scatter` multiplies: the terms at their points, then the scaled monomials of each tensor."""
     g = shift(work, m.g)
     if m.pointwise:
@@ -115,6 +132,7 @@ def _channels(m: Any, work: Any, t: float) -> None:
             (1, t, shift(work, m.mu), doubles(m.term_x), integers(m.term_blocks), shift(work, m.u), g),
         )
     if m.tensors:
+        copy(shift(work, m.z + m.lifts), y, m.size)
         _monomials(m, work)
     g = shift(g, m.pointwise)
     for k in range(m.tensors):
@@ -125,32 +143,30 @@ def _channels(m: Any, work: Any, t: float) -> None:
         g = shift(g, length)
 
 
-def rate(address: int, work: Any, lanes: int, t: Any, y: Any, f: Any, stride: int) -> None:
+def rate(address: int, work: Any, lanes: int, t: Any, y: Any, f: Any, gap: int) -> None:
     m = _model_at(address)
-    entries, n, samples = m.lifts + m.size, m.padded, _padded(m.samples)
-    if lanes == 1:
-        _load(m, work, t[0], y)
-        multiply(shift(work, m.u), 1.0, shift(work, m.z), doubles(m.gather), entries, samples)
-        add_product(f, shift(work, m.bias), 1.0, shift(work, m.z), shift(work, m.matrix), entries, n)
-        _channels(m, work, t[0])
-        add_product(f, f, 1.0, shift(work, m.g), doubles(m.scatter), m.channels, n)
-        return
+    n, samples = m.padded, _padded(m.samples)
+    gather = shift(doubles(m.gather), m.lifts * samples)
+    for lane in range(lanes if m.timed != STEADY else 0):
+        _move_to(m, shift(work, lane * m.work), t[lane])
+    add_products(
+        lanes, shift(work, m.u), m.work, shift(work, m.offset), y, gap, gather, samples, m.size, samples
+    )
     for lane in range(lanes):
-        _load(m, shift(work, lane * m.work), t[lane], shift(y, lane * stride))
-    multiply_lanes(shift(work, m.u), m.work, shift(work, m.z), m.work, doubles(m.gather), entries, samples)
-    for lane in range(lanes):
-        own = shift(work, lane * m.work)
+        own, state = shift(work, lane * m.work), shift(y, lane * gap)
         add_product(
-            shift(f, lane * stride),
+            shift(f, lane * gap),
             shift(own, m.bias),
             1.0,
-            shift(own, m.z),
-            shift(own, m.matrix),
-            entries,
+            state,
+            shift(own, m.matrix + m.lifts * n),
+            m.size,
             n,
         )
-        _channels(m, own, t[lane])
-    add_product_lanes(f, stride, shift(work, m.g), m.work, doubles(m.scatter), m.channels, n)
+        _channels(m, own, t[lane], state)
+    add_products(lanes, f, gap, f, shift(work, m.g), m.work, doubles(m.scatter), m.stride, m.channels, n)
+    for lane in range(lanes if m.stride < n else 0):
+        clear(shift(f, lane * gap + m.size), n - m.size)
 
 
 @inner
@@ -200,7 +216,8 @@ def pull(
     z_bar, u_bar, g_bar = shift(work, m.z_bar), shift(work, m.u_bar), shift(work, m.g_bar)
     theta_bar, products = shift(work, m.theta_bar), shift(work, m.products)
     theta_slopes, term_slopes = shift(work, m.theta_slopes), shift(work, m.term_slopes)
-    _load(m, work, t, y)
+    _move_to(m, work, t)
+    copy(shift(z, m.lifts), y, m.size)
     multiply(u, 1.0, z, doubles(m.gather), entries, _padded(m.samples))
     call(m.slopes, (1, t, mu, doubles(m.term_x), integers(m.term_blocks), u, term_slopes))
     if m.tensors:

@@ -76,6 +76,7 @@ class ReducedModel(nn.Module):
         self._timed = any(
             p.timed for p in (self.lift, self.terms, *(sections[n] for n in ("linear", "forcing", "scale")))
         )
+        self._jumps = self.lift.jumps.union(self.terms.jumps, *(s.jumps for s in sections.values()))
         self._compiled: Any = None
         self._warned = False
 

@@ -68,7 +68,11 @@ class _Member:
         self, starts: Tensor, times: np.ndarray, mu: Tensor, accuracy: float = 0.0
     ) -> tuple[Tensor, Report]:
         rtol = 0.1 * max(accuracy, 0.1 * self.tolerance)
-        atol = 0.1 * rtol * max(float(starts.detach().abs().max()), 1e-6)
+        atol = (
+            0.1
+            * rtol
+            * max(float(starts.detach().abs().max()), 1e-6 * self.rom._structure.provenance["size"])
+        )
         t = torch.from_numpy(times).to(mu.device)
         out, report = solving.integrate(
             self.rom, t, starts, mu.expand(len(starts), -1), Settings(rtol, atol), self.backend, False

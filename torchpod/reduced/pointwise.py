@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..arguments import as_tensor, check_names
 from ..formulas.parsing import TIME, parse
 from ..formulas.program import filled, flatten, signature
+from ..formulas.splitting import jump_symbols
 from .structure import Block, Structure, width
 
 Mu = Mapping[str, Any] | None
@@ -52,6 +53,7 @@ class Pointwise(nn.Module):
         self.blocks, self.names, self.width = blocks, structure.parameters, width(blocks)
         self.programs = tuple(flatten(exprs, inputs) for exprs, inputs in parsed)
         self.timed = any(TIME in expr.free_symbols for exprs, _ in parsed for expr in exprs)
+        self.jumps = {s.name for exprs, _ in parsed for expr in exprs for s in jump_symbols(expr)}
         self.register_buffer("x", x)
 
     def bind(
@@ -114,9 +116,12 @@ class Lift(Pointwise):
 
     def tensor(self, value: Any, name: str) -> Tensor:
         """`value` with the model's dtype and device."""
-        if isinstance(value, float | int):
-            return self.x.new_full((), value)
-        return as_tensor(value, name, self.x.device, self.x.dtype)
+        x = self.x
+        return (
+            x.new_full((), value)
+            if isinstance(value, float | int)
+            else as_tensor(value, name, x.device, x.dtype)
+        )
 
     def resolve(self, mu: Mu) -> list[Tensor]:
         """Every parameter's value, in order."""
@@ -137,7 +142,9 @@ class Lift(Pointwise):
 
     def batch(self, shape: Sequence[int], mu: Sequence[Tensor], name: str) -> tuple[int, ...]:
         """The shape that a batch of `shape` and the parameters broadcast to."""
-        shapes = [shape, *[value.shape for value in mu]]
+        shapes = [shape, *[value.shape for value in mu if value.ndim]]
+        if len(shapes) == 1:
+            return tuple(shape)
         batch = broadcast(shapes)
         if any(
             size != 1 and size != whole

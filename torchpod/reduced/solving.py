@@ -33,7 +33,9 @@ def settings_for(rom: "ReducedModel", rtol: Any = None, atol: Any = None, method
     relative = default if rtol is None else as_positive(rtol, "rtol")
     if not least <= relative < 1:
         raise ValueError(f"rtol={rtol!r} cannot be met in {dtype}. It must lie between {least:g} and 1.")
-    return Settings(relative, default / 100 if atol is None else as_positive(atol, "atol"), method)
+    # Coefficients can be tiny for the units alone, and would then vanish below a fixed absolute tolerance.
+    absolute = default / 100 * min(1.0, 100 * rom._structure.provenance["size"])
+    return Settings(relative, absolute if atol is None else as_positive(atol, "atol"), method)
 
 
 def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> None:
@@ -49,6 +51,10 @@ def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> No
             outside.append(
                 f"mu[{name!r}] = {least if least < low - slack else most:g} lies outside [{low:g}, {high:g}]"
             )
+    for name, value in zip(rom.lift.names, mu, strict=True) if rom._jumps else ():
+        if name in rom._jumps and value.requires_grad and torch.is_grad_enabled():
+            message = f"mu[{name!r}] moves a jump of heaviside or sign, which its gradient misses. Use tanh instead."
+            warnings.warn(message, stacklevel=4)
     if not outside:
         return
     diffusion = rom.coefficients["diffusion"].values(t.detach(), [value.detach() for value in mu])  # type: ignore[operator]

@@ -101,7 +101,7 @@ def assemble(plan: Plan, gathered: Gathered) -> ReducedModel:
         {name: parts[0] for name, parts in sections.items()},
         tuple(term.block for term in terms),
         tuple(degree for degree, _ in tensors),
-        _provenance(plan),
+        _provenance(plan) | {"size": gathered.size or 1.0},
     )
     del terms
     return ReducedModel(structure, arrays, model.space.grid, equations.reaction)
@@ -116,6 +116,9 @@ def _sampled_terms(plan: Plan, gathered: Gathered, state: Basis, galerkin: Galer
         )
     for sampler, pile in zip(plan.samplers, gathered.terms, strict=True):
         basis = pile.basis(sampler.product)
+        count = points or default_points(basis.singular_values, state)
+        if 0 < len(basis.modes) < count:
+            basis = pile.basis(sampler.product, deep=True)
         pile.space = None
         if len(basis.modes) == 0 and sampler.anchor is None:
             name = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"
@@ -124,7 +127,7 @@ def _sampled_terms(plan: Plan, gathered: Gathered, state: Basis, galerkin: Galer
             yield galerkin.sampled(sampler, None)
         else:
             yield galerkin.sampled(
-                sampler, sampler.interpolate(basis, points or default_points(basis.singular_values, state))
+                sampler, sampler.interpolate(basis, count)
             )
     for term in plan.terms:
         if term.treatment == "full":

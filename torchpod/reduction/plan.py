@@ -58,6 +58,7 @@ class Gathered:
     states: Pile
     terms: list[Pile]  # one for each interpolated term
     other_energy: float = 0.0  # of the state's set, in the product that the basis is not built in
+    size: float = 0.0  # about the greatest norm of a state less the lift
     ends: dict[int, Tensor] = field(default_factory=dict)  # a few runs' last states, for starting an orbit
 
 
@@ -156,6 +157,8 @@ class Plan:
         for sampler, pile in zip(self.samplers, into.terms, strict=True):
             for rows in sampler.snapshots(header, states):
                 pile.add(rows, sampler.product)
+        some = run(slice(None, None, max(1, (len(states) - 1) // 4)))
+        into.size = max(into.size, float((self.product(some) * some).sum(dim=1).max().abs().sqrt()))
         if position in self.anchors:
             into.ends[position] = run(slice(-1, None))[0]
 
@@ -167,6 +170,7 @@ class Plan:
         for (pile, product), (more, _) in zip(self.piles(into), self.piles(other), strict=True):
             pile.merge(more, product)
         into.other_energy += other.other_energy
+        into.size = max(into.size, other.size)
         into.ends |= other.ends
 
     def compress(self, gathered: Gathered) -> None:

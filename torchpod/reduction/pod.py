@@ -92,13 +92,16 @@ class Pile:
         spectrum.weighted(keep, self.rows)
         self.held, self.lost, self.exact = keep, self.lost + float(spectrum.tails[keep]), False
 
-    def basis(self, product: Product, modes: int | None = None, relative: float | None = None) -> Basis:
-        """`modes` modes, or the fewest that meet `tol` or a `relative` tolerance, or all that are not noise."""
+    def basis(self, product: Product, modes: int | None = None, relative: float | None = None, deep: bool = False) -> Basis:
+        """`modes` modes, or the fewest that meet `tol` or a `relative` tolerance, or all that are not noise.
+
+        `deep` looks below what one call of `eigh` resolves, as a small `tol` does.
+        """
         rows, tol = self.rows, self.tol
         if len(rows) > rows.shape[1]:
             rows = _triangle(rows)
         allowed = None if tol is None else self.count * tol**2 - self.lost
-        spectrum = _Spectrum(rows, product, allowed, self.precision)
+        spectrum = _Spectrum(rows, product, 0.0 if deep else allowed, self.precision)
         if relative is not None:
             allowed = relative**2 * float(spectrum.tails[0]) - self.lost
         keep = spectrum.rank if allowed is None else spectrum.fewest(allowed)

@@ -41,7 +41,7 @@ def split_sources(
     for entry in model.equations.sources:
         if len(model.space.quadrature(entry.place).x) == 0:
             continue
-        for part, factor in by_species(entry.expr, species).items():
+        for part, factor in by_species(entry.expr, species, nonlinearity == "tensor").items():
             if part == 1 or part.is_Symbol:
                 affine.append((entry, part, factor))
                 continue

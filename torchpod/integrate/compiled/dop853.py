@@ -99,14 +99,16 @@ def hardly_moves(y: Any, n: int, atol: float) -> bool:
 
 
 @inner
-def fastest_rate(address: int, work: Any, now: Any, y: Any, k: Any, direction: Any, scratch: Any) -> float:
+def fastest_rate(
+    address: int, work: Any, now: Any, y: Any, k: Any, direction: Any, scratch: Any, atol: float
+) -> float:
     """One power iteration on differences of f, for the Jacobian's spectral radius. It turns `direction`."""
     system = system_at(address)
     size, n = system.size, system.padded
     if not 0 < dot(direction, direction, size) < math.inf:
         for i in range(size):
             direction[i] = math.sin(1.0 + i * i)
-    reach = 1e-7 * math.sqrt(dot(y, y, size)) + 1e-12
+    reach = 1e-7 * math.sqrt(dot(y, y, size)) + 0.01 * atol
     add_product(
         scratch, y, reach / math.sqrt(dot(direction, direction, size)), row_of(_UNIT, 0), direction, 1, n
     )

@@ -45,6 +45,7 @@ def _limit(
     scratch: Any,
     elapsed: float,
     rounds: int,
+    atol: float,
 ) -> float:
     """Shortens the step for the sake of a gradient, and gives the fastest rate.
 
@@ -53,7 +54,7 @@ def _limit(
     """
     radius = 0.0
     for _ in range(rounds):
-        radius = fastest_rate(address, work, own, y, k, direction, scratch)
+        radius = fastest_rate(address, work, own, y, k, direction, scratch, atol)
     own[_H] = min(own[_H], max(min(4.0 / radius, 0.5 / radius + 0.25 * elapsed), 1e-3 * own[_H]))
     return radius
 
@@ -61,7 +62,7 @@ def _limit(
 @inner
 def _first_step(y: Any, k: Any, n: int, t: float, span: float) -> float:
     speed, length = dot(k, k, n), dot(y, y, n)
-    guess = 0.03 * math.sqrt(length / speed) if speed > 0 and length > 1e-20 else 1e-4 * span
+    guess = 0.03 * math.sqrt(length / speed) if speed > 0 and length > 0 else 1e-4 * span
     return min(max(guess, 1e-12 * abs(t), 1e-12 * span), 0.1 * span)
 
 
@@ -97,7 +98,7 @@ def forward(
 ) -> Any:
     system = system_at(address)
     size, n, gap = system.size, system.padded, STAGES * system.padded
-    lanes = LANES if len(queue) >= LANES - 1 else 1
+    lanes = system.lanes if len(queue) >= LANES - 1 else 1
     block, base = allocate(lanes * (system.work + 2 * gap + n) + gap + _CLOCK)
     y = doubles(base)
     k, scratch, directions = shift(y, lanes * gap), shift(y, 2 * lanes * gap), shift(y, (2 * lanes + 1) * gap)
@@ -105,7 +106,7 @@ def forward(
     clock = shift(works, lanes * system.work)
     members = np.full(lanes, -1)
     tape, rows, taken = np.empty((0, at.HEAD + size)), 0, 0
-    end, span = times[-1], times[-1] - times[0]
+    end, span, atol = times[-1], times[-1] - times[0], settings[at.ATOL]
     while True:
         busy = False
         for lane in range(lanes):
@@ -125,7 +126,7 @@ def forward(
                 members[lane] = member
                 own[_H] = min(_first_step(state, slope, n, times[0], span), settings[at.MAX_STEP])
                 if settings[at.RECORD]:
-                    _limit(address, work, own, state, slope, direction, scratch, 0.0, 6)
+                    _limit(address, work, own, state, slope, direction, scratch, 0.0, 6, atol)
             busy |= members[lane] >= 0
             if own[_T] + 1.01 * own[_H] >= end:
                 own[_H] = end - own[_T]
@@ -159,11 +160,7 @@ def forward(
                     note_step(row_of(tape, rows), line, rows, h, after)
                     copy(shift(row_of(tape, rows), at.HEAD), state, size)
                     rows += 1
-                slow = (
-                    settings[at.DETECT]
-                    and end - arrival > 200 * h
-                    and hardly_moves(state, n, settings[at.ATOL])
-                )
+                slow = settings[at.DETECT] and end - arrival > 200 * h and hardly_moves(state, n, atol)
                 radius = stiffness(state, slope, n) if slow else 0.0
                 copy(state, shift(state, END * n), n)
                 copy(slope, shift(slope, END * n), n)
@@ -171,7 +168,7 @@ def forward(
                 if settings[at.RECORD]:
                     work, direction = shift(works, lane * system.work), shift(directions, lane * n)
                     radius = _limit(
-                        address, work, own, state, slope, direction, scratch, arrival - times[0], 1
+                        address, work, own, state, slope, direction, scratch, arrival - times[0], 1, atol
                     )
                 # Stiff: for step after step, the fastest motion sets the pace although the solution is slow.
                 own[_SUSPICION] = max(0.0, own[_SUSPICION] + (1 if slow and h * radius > 1.4 else -1))
