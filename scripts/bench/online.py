@@ -128,11 +128,11 @@ def large(cells: int, device: str) -> Iterator[Row]:
 
 
 def stiff(cells: int, device: str) -> Iterator[Row]:
-    """The Brusselator beside a third species that follows u a hundred thousand times faster."""
+    """A Brusselator whose u is in a fast equilibrium with a third species."""
     problem = tp.ReactionDiffusion(
         skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 21)] * 2),
         diffusion={"u": 0.01, "v": 0.01, "w": 0.01},
-        reaction={"u": "1 + u^2*v - 3.75*u", "v": "2.75*w - u^2*v", "w": "1e5*(u - w)"},
+        reaction={"u": "2*(1 + u^2*v - 3.75*u) + 1e5*(w - u)", "v": "2.75*u - u^2*v", "w": "1e5*(u - w)"},
         dirichlet={side: {"u": 1, "v": 2.75, "w": 1} for side in ("right", "top")},
         initial={"u": "1 + cos(pi*x/2)*cos(pi*y/2)", "v": 2.75, "w": 1},
     )

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..files.sparse import to_torch
 
 _SMALL = 3000  # up to this many nodes, a factorisation costs less than iterating
-_ITERATIONS = 150  # about the cost of a factorisation
+_SOLVE, _FACTOR = 9, 500  # about what a solve with a factor and a factorisation cost, in iterations
 
 
 class Cholesky:
@@ -30,10 +30,10 @@ class Cholesky:
     def __call__(self, rows: Tensor) -> Tensor:
         if len(rows) > 128:  # cholespy's limit on CUDA
             return torch.cat([self(part) for part in rows.split(128)])
-        columns = rows.T.to(self.device).contiguous()
+        columns = torch.stack(rows.unbind(), dim=1).to(self.device)
         solution = torch.empty_like(columns)
         self.solver.solve(columns, solution)
-        return solution.T.to(rows.device)
+        return torch.stack(solution.unbind(1)).to(rows.device)
 
 
 def restricted(matrix: Any, free: np.ndarray) -> Any:
@@ -45,8 +45,8 @@ def restricted(matrix: Any, free: np.ndarray) -> Any:
 class ShiftedSolver:
     """For the species that share their diffusion and their Dirichlet nodes, where it acts as the identity.
 
-    A value of c that is met only briefly, as when a solve starts, is served by conjugate gradients. It gets a
-    factor once those have cost as much. When K changes with time, an old factor is their preconditioner.
+    While M + c K is close to M, conjugate gradients are as cheap as a solve with a factor. A value of c gets a
+    factor once they have cost that much more. When K changes with time, an old factor is their preconditioner.
     """
 
     def __init__(self, mass: Any, free: np.ndarray, device: torch.device) -> None:
@@ -57,7 +57,7 @@ class ShiftedSolver:
         self.room = int(np.clip(3e6 / len(free), 2, 24))
         self.source: Any = None
         self.stiffness: Any = None
-        self.operands: list[tuple[Tensor, Tensor]] | None = None
+        self.operands: Any = None
 
     def __call__(self, stiffness: Any, c: float, right: Tensor) -> Tensor:
         if stiffness is not self.source:
@@ -68,9 +68,9 @@ class ShiftedSolver:
             self.factors.move_to_end(key)
             if made_for is stiffness:
                 return factor(right)
-        if len(self.free) > _SMALL and self.spent[key] < _ITERATIONS:
+        if len(self.free) > _SMALL and self.spent[key] < _FACTOR:
             solution, count = self._iterate(c, right, factor)
-            self.spent[key] += count
+            self.spent[key] += max(0, count * (1 if factor is None else _SOLVE) - _SOLVE)
             if solution is not None:
                 return solution
         del self.spent[key]
@@ -80,38 +80,43 @@ class ShiftedSolver:
         return self.factors[key][1](right)
 
     def _iterate(self, c: float, right: Tensor, factor: Cholesky | None) -> tuple[Tensor | None, int]:
-        if self.operands is None:
-            self.operands = [
-                (to_torch(m, self.device), right.new_tensor(m.diagonal()))
-                for m in (self.mass, self.stiffness)
-            ]
-        (mass, mass_diagonal), (stiffness, stiffness_diagonal) = self.operands
-        diagonal = mass_diagonal + c * stiffness_diagonal
+        if self.operands is None or self.operands[0] != c:
+            combined = self.mass + c * self.stiffness
+            self.operands = c, to_torch(combined, self.device), right.new_tensor(1 / combined.diagonal())
+        _, matrix, jacobi = self.operands
 
         def operator(rows: Tensor) -> Tensor:
-            return torch.stack([torch.addmv(mass @ row, stiffness, row, alpha=c) for row in rows])
+            image = torch.empty_like(rows)
+            for row, out in zip(rows, image, strict=True):
+                torch.addmv(out, matrix, row, beta=0, out=out)
+            return image
 
-        return conjugate_gradients(operator, factor or (lambda rows: rows / diagonal), right)
+        return conjugate_gradients(operator, factor or jacobi.mul, right)
 
 
 def conjugate_gradients(
     operator: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], right: Tensor
 ) -> tuple[Tensor | None, int]:
-    """Five digits for each row are plenty: the solution is a correction of the size of the tolerance."""
+    """Four digits for each row are plenty: the solution is a correction of the size of the tolerance."""
     x, residual = torch.zeros_like(right), right.clone()
     direction = precondition(residual)
-    size = first = (residual * direction).sum(dim=1, keepdim=True)
+    size = _dots(residual, direction)
+    enough = 1e-8 * size
     for count in range(1, 80):
         image = operator(direction)
-        length = size / (direction * image).sum(dim=1, keepdim=True).clamp_min(1e-300)
+        length = size / _dots(direction, image).clamp_min(1e-300)
         x.addcmul_(length, direction)
         residual.addcmul_(length, image, value=-1)
         smoothed = precondition(residual)
-        size, before = (residual * smoothed).sum(dim=1, keepdim=True), size
-        if not bool((size > 1e-10 * first).any()):
+        size, before = _dots(residual, smoothed), size
+        if not bool((size > enough).any()):
             return x, count
-        direction = smoothed.addcmul(size / before.clamp_min(1e-300), direction)
+        direction = smoothed.addcmul_(size / before.clamp_min(1e-300), direction)
     return None, 80
+
+
+def _dots(a: Tensor, b: Tensor) -> Tensor:
+    return torch.stack([p @ q for p, q in zip(a, b, strict=True)])[:, None]
 
 
 def equal_groups(keys: Sequence[Any]) -> list[list[int]]:

@@ -126,9 +126,7 @@ def _sampled_terms(plan: Plan, gathered: Gathered, state: Basis, galerkin: Galer
             warnings.warn(message, stacklevel=5)
             yield galerkin.sampled(sampler, None)
         else:
-            yield galerkin.sampled(
-                sampler, sampler.interpolate(basis, count)
-            )
+            yield galerkin.sampled(sampler, sampler.interpolate(basis, count))
     for term in plan.terms:
         if term.treatment == "full":
             yield galerkin.sampled(Sampler(plan.model, term), None)

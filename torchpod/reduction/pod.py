@@ -92,7 +92,9 @@ class Pile:
         spectrum.weighted(keep, self.rows)
         self.held, self.lost, self.exact = keep, self.lost + float(spectrum.tails[keep]), False
 
-    def basis(self, product: Product, modes: int | None = None, relative: float | None = None, deep: bool = False) -> Basis:
+    def basis(
+        self, product: Product, modes: int | None = None, relative: float | None = None, deep: bool = False
+    ) -> Basis:
         """`modes` modes, or the fewest that meet `tol` or a `relative` tolerance, or all that are not noise.
 
         `deep` looks below what one call of `eigh` resolves, as a small `tol` does.
