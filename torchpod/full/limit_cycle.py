@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..errors import SolverError
-from ..integrate.orbits import Cycle, Dynamics, find_cycle
+from ..integrate.orbits import Cycle, Dynamics, Secant, find_cycle
 from ..problems.reaction_diffusion import ReactionDiffusion
 from .discretisation import Discretisation
 from .mesh_space import MeshSpace
@@ -78,7 +78,7 @@ def _from_coarser(
         values = (vector[:size].view(-1, space.size)[:, nodes] * weights).sum(dim=-1)
         return torch.cat([values.flatten(), vector[size:]])
 
-    secants = [(refine(image), refine(miss)) for image, miss in cycle.secants]
+    secants = [Secant(refine(s.image), refine(s.miss), s.doubt + 0.01) for s in cycle.secants]
     direction = None if cycle.direction is None else refine(cycle.direction)
     return Cycle(refine(cycle.state), cycle.period, direction, secants)
 

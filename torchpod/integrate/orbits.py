@@ -28,6 +28,15 @@ class Dynamics:
 
 
 @dataclass(frozen=True)
+class Secant:
+    """How the return map's image (a state, then a period) and its miss changed, and how wrong that may be."""
+
+    image: Tensor
+    miss: Tensor
+    doubt: float
+
+
+@dataclass(frozen=True)
 class Cycle:
     """A state of greatest energy and its period, with what the search learnt of the return map.
 
@@ -37,7 +46,7 @@ class Cycle:
     state: Tensor
     period: float
     direction: Tensor | None = None
-    secants: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # changes of the image and of the miss
+    secants: list[Secant] = field(default_factory=list)
 
 
 def find_cycle(dynamics: Dynamics, start: Tensor | Cycle, timescale: float, tolerance: float) -> Cycle:
@@ -119,8 +128,8 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
     known, direction = bool(secants), cycle.direction
     if direction is not None:
         dynamics = dataclasses.replace(dynamics, energy=lambda states: states @ direction)
-    width, gap, falling = (0.01, 1e-5, 2) if known else (0.15, 1.0, 0)
-    before: tuple[Tensor, Tensor] | None = None
+    width, gap, falling = (0.01, 1e-3, 2) if known else (0.15, 1.0, 0)
+    before: tuple[Tensor, Tensor, float] | None = None
     for _ in range(150):
         accuracy = min(1e-6, max(1e-3 * gap, 0.1 * tolerance))
         found = _next_peak(dynamics, state, period, width, accuracy)
@@ -133,11 +142,20 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
             break
         miss = image[:-1] - state
         gap, earlier_gap = float(miss.norm()) / size, gap
+        if known:  # the first return from a coarser model only damps what that model could not resolve
+            state, period, width, known = image[:-1], float(image[-1]), 2e-3, False
+            gap = min(gap, 1e-5)
+            continue
         # Extrapolating a map that does not contract would lead to an unstable state.
-        falling = falling + 1 if gap < earlier_gap or falling >= 2 and gap < 3 * earlier_gap or known else 0
+        falling = falling + 1 if gap < earlier_gap or falling >= 2 and gap < 3 * earlier_gap else 0
         if before is not None:
-            secants = [*secants[1 - _MEMORY :], (image - before[0], miss - before[1])]
-        before = image, miss
+            # Far from the orbit the map is not linear, and near it the solver's error shows.
+            change = miss - before[1]
+            doubt = max(gap, earlier_gap) * size / swing + before[2] * size / max(
+                float(change.norm()), 1e-300
+            )
+            secants = [*secants[1 - _MEMORY :], Secant(image - before[0], change, min(doubt, 1.0))]
+        before = image, miss, accuracy
         if falling < 2:
             secants = secants[-1:]
         target = image - _correction(secants, miss, 0.2 * swing) if falling >= 2 else image
@@ -145,7 +163,7 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
             target = image
         width = min(0.15, max(2e-3, 4 * abs(float(target[-1]) / period - 1)))
         step = float((target[:-1] - state).norm())
-        state, period, known = target[:-1], float(target[-1]), False
+        state, period = target[:-1], float(target[-1])
         if max(gap * size, 0.2 * step) <= tolerance * size and step < 1e-3 * swing and accuracy <= tolerance:
             # Coarse samples may have paired peaks that are several turns apart.
             turns = _FRACTIONS[np.array(found.misses) < max(1e-4, 30 * tolerance) * swing]
@@ -155,16 +173,15 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
     return Cycle(state, period), False
 
 
-def _correction(secants: list[tuple[Tensor, Tensor]], miss: Tensor, limit: float) -> Tensor | float:
+def _correction(secants: list[Secant], miss: Tensor, limit: float) -> Tensor | float:
     """The change of the image that best cancels `miss`, no longer than `limit`."""
     if not secants:
         return 0.0
-    images, misses = (torch.stack(rows) for rows in zip(*secants, strict=True))
-    lengths = misses.norm(dim=1, keepdim=True).clamp_min(1e-300)
+    images, misses = torch.stack([s.image for s in secants]), torch.stack([s.miss for s in secants])
+    lengths = misses.norm(dim=1, keepdim=True).clamp_min(torch.finfo(miss.dtype).tiny)
     images, misses = images / lengths, misses / lengths
-    # Older secants were taken further from the orbit, so they are trusted less.
-    doubt = torch.logspace(-3, -8, _MEMORY, dtype=miss.dtype, device=miss.device)[-len(secants) :]
-    change = torch.linalg.solve(misses @ misses.T + doubt.diag(), misses @ miss) @ images
+    doubts = miss.new_tensor([s.doubt**2 for s in secants]) + 10 * torch.finfo(miss.dtype).eps
+    change = torch.linalg.solve(misses @ misses.T + doubts.diag(), misses @ miss) @ images
     return change * min(1.0, limit / max(float(change[:-1].norm()), 1e-300))
 
 

@@ -100,9 +100,11 @@ class Grid:
         local = np.tile(self.shape_reference.mean(axis=0), (len(cells), 1, 1))
         for _ in range(12):
             miss = targets[:, None] - self.positions(cells, local)
-            step = (np.linalg.pinv(self.jacobians(cells, local)) @ miss[..., None])[..., 0]
+            jacobians = self.jacobians(cells, local)
+            jacobians[np.linalg.det(jacobians) == 0] = np.eye(local.shape[-1])  # only far outside a cell
+            step = np.linalg.solve(jacobians, miss[..., None])[..., 0]
             local, before = np.clip(local + step, -0.5, 1.5), local
-            if abs(local - before).max(initial=0) < 1e-13:
+            if abs(local - before).max(initial=0) < 1e-11:
                 break
         local = local[:, 0]
         highest = local.sum(axis=1) if self.kind in _MIDDLES else local.max(axis=1)
