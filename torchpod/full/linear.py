@@ -11,6 +11,7 @@ from cholespy import CholeskySolverD, MatrixType
 from torch import Tensor
 
 from ..files.sparse import to_torch
+from .quadrature import apply
 
 _SMALL = 3000  # up to this many nodes, a factorisation costs less than iterating
 _SOLVE, _FACTOR = 9, 500  # about what a solve with a factor and a factorisation cost, in iterations
@@ -85,13 +86,7 @@ class ShiftedSolver:
             self.operands = c, to_torch(combined, self.device), right.new_tensor(1 / combined.diagonal())
         _, matrix, jacobi = self.operands
 
-        def operator(rows: Tensor) -> Tensor:
-            image = torch.empty_like(rows)
-            for row, out in zip(rows, image, strict=True):
-                torch.addmv(out, matrix, row, beta=0, out=out)
-            return image
-
-        return conjugate_gradients(operator, factor or jacobi.mul, right)
+        return conjugate_gradients(lambda rows: apply(matrix, rows), factor or jacobi.mul, right)
 
 
 def conjugate_gradients(

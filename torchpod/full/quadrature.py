@@ -95,6 +95,10 @@ def apply(matrix: Tensor, rows: Tensor) -> Tensor:
     """A square sparse matrix applied to each vector along the last axis."""
     flat = rows.reshape(-1, rows.shape[-1])
     result = torch.empty_like(flat, memory_format=torch.contiguous_format)
-    for start in range(0, len(flat), 32):
-        result[start : start + 32] = (matrix @ flat[start : start + 32].T.contiguous()).T
+    if flat.is_cpu and flat.shape[1] > 3000 and not flat.requires_grad:  # faster than transposing twice
+        for row, out in zip(flat, result, strict=True):
+            torch.addmv(out, matrix, row, beta=0, out=out)
+    else:
+        for start in range(0, len(flat), 32):
+            result[start : start + 32] = (matrix @ flat[start : start + 32].T.contiguous()).T
     return result.view(rows.shape)

@@ -43,7 +43,7 @@ class Product:
 
     def __call__(self, rows: Tensor) -> Tensor:
         if self.matrix is not None:
-            return apply(self.matrix, rows)
+            return rows @ self.matrix if self.matrix.layout == torch.strided else apply(self.matrix, rows)
         return rows if self.diagonal is None else rows * self.diagonal
 
     def gram(self, rows: Tensor) -> Tensor:
@@ -52,11 +52,7 @@ class Product:
         gram = rows.new_zeros(count, count)
         step = max(8, min(64, _CHUNK // size))
         for start in range(0, count, step):
-            block = rows[start : start + step]
-            if self.matrix is None:
-                gram[start:, start : start + step] = rows[start:] @ self(block).T
-            else:
-                gram[start:, start : start + step] = rows[start:] @ (self.matrix @ block.T.contiguous())
+            gram[start:, start : start + step] = rows[start:] @ self(rows[start : start + step]).T
         return gram.tril() + gram.tril(-1).T
 
     def rounding(self, rows: Tensor) -> float:
