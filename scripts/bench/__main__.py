@@ -26,6 +26,7 @@ PARTS = {
     "offline-growth": "growth.offline",
     "tensor": "growth.tensor",
     "startup": "growth.startup",
+    "workers": "growth.workers",
 }
 
 

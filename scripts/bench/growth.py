@@ -2,6 +2,7 @@
 
 import functools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -133,3 +134,30 @@ def startup(cells: int, device: str) -> Iterator[Row]:
             )
     helped = functools.partial(subprocess.check_output, [sys.executable, "-m", "torchpod", "--help"])
     yield _row("torchpod --help", "", {"seconds": seconds(helped, 0.5)})
+
+
+def workers(cells: int, device: str) -> Iterator[Row]:
+    """The whole command, with compiled code in the cache and no solves."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [
+            sys.executable,
+            "-m",
+            "torchpod",
+            "run",
+            "thermal-block",
+            "--device",
+            device,
+            "--logdir",
+            folder,
+        ]
+        run = functools.partial(
+            subprocess.run, env={**os.environ, "TORCHPOD_CACHE": folder}, capture_output=True, check=True
+        )
+        run([*command, "--cells", "8"])
+        for setting, flags in (("serial", []), ("--workers 2", ["--workers", "2"])):
+            shutil.rmtree(Path(folder, "solves"))
+            yield _row(
+                "torchpod run thermal-block",
+                setting,
+                {"seconds": seconds(functools.partial(run, command + flags))},
+            )

@@ -109,7 +109,7 @@ class ByHand:
                 t[-1],
                 None,
                 start,
-                saveat=diffrax.SaveAt(ts=t),
+                saveat=diffrax.SaveAt(ts=jax.numpy.asarray(t)),
                 stepsize_controller=diffrax.PIDController(rtol=rtol, atol=rtol / 100),
                 adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=steps),  # nothing is recomputed
                 max_steps=steps,
