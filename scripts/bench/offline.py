@@ -62,8 +62,14 @@ def pod(cells: int, device: str) -> Iterator[Row]:
     yield from (mine, min(others, key=lambda row: row["seconds"]))
 
 
+PARTS = 32
+
+
 def plain_bdf(fom: tp.FullModel, history: np.ndarray, h: float, steps: int) -> np.ndarray:
-    """BDF6 with the reaction at the extrapolated state, as in torchpod. It is given seven states, newest first."""
+    """BDF6 with the reaction at the extrapolated state, as in torchpod. It is given seven states, newest first.
+
+    It gives the state at the end of each of `PARTS` equal parts of the interval.
+    """
     basis = skfem.Basis(fom.problem.mesh, skfem.ElementTriP2(), intorder=8)  # type: ignore[union-attr]
     free, lift = (basis.doflocs < 1).all(axis=0), np.array([[1.0], [2.75]])
     m, k = mass.assemble(basis), laplace.assemble(basis)
@@ -71,7 +77,8 @@ def plain_bdf(fom: tp.FullModel, history: np.ndarray, h: float, steps: int) -> n
     past = np.array([360, -450, 400, -225, 72, -10]) / 147
     ahead, c = np.array([7, -21, 35, -35, 21, -7, 1]), 60 / 147 * h
     factor = splu((m + c * 0.002 * k)[free][:, free].tocsc())
-    for _ in range(steps - 6):
+    kept = []
+    for step in range(7, steps + 1):
         u, v = np.tensordot(ahead, history, 1)
         term = cubic.assemble(basis, u=basis.interpolate(u), v=basis.interpolate(v))
         loads = np.stack([m @ (1 - 3.75 * u) + term, m @ (2.75 * u) - term])
@@ -79,25 +86,26 @@ def plain_bdf(fom: tp.FullModel, history: np.ndarray, h: float, steps: int) -> n
         state = np.repeat(lift, basis.N, axis=1)
         state[:, free] += factor.solve(right[:, free].T).T
         history = np.concatenate([state[None], history[:-1]])
-    return history[0]
+        kept += [state] if step % (steps // PARTS) == 0 else []
+    return np.stack(kept)
 
 
 def _full_entrants(cells: int, device: str, steps: int | None) -> tuple[Entrant, Entrant, int]:
-    """With no `steps`, the fewest that give the peer torchpod's error at the end of the period."""
+    """With no `steps`, the fewest that give the peer torchpod's greatest error over the period."""
     fom, run = models.orbits(cells, device).fom, models.run(cells, device)
     period, start = float(run.t[-1]), run.states[0]
-    expected = fom.solve([0, period], None, start, rtol=1e-11).states[-1]
+    expected = fom.solve(run.t[:: 128 // PARTS], None, start, rtol=1e-11).states[1:]
 
     def ours() -> Any:
-        return fom.solve(run.t, None, start).states[-1]
+        return fom.solve(run.t, None, start).states[128 // PARTS :: 128 // PARTS]
 
-    mine = Entrant("torchpod", ours, float(fom.relative_error(ours(), expected)), "rtol 1e-08")
-    for count in range(320, 2000, 32) if steps is None else [steps]:
+    mine = Entrant("torchpod", ours, float(fom.relative_error(ours(), expected).max()), "rtol 1e-08")
+    for count in range(7 * PARTS, 2000, PARTS) if steps is None else [steps]:
         history = (
             fom.solve(np.arange(7) * period / count, None, start, rtol=1e-12).states.flip(0).numpy(force=True)
         )
         theirs = functools.partial(plain_bdf, fom, history, period / count, count)
-        error = float(fom.relative_error(theirs(), expected))
+        error = float(fom.relative_error(theirs(), expected).max())
         if error <= SLACK * mine.error:
             break
     return mine, Entrant("scikit-fem and splu", theirs, error, f"BDF6, {count} steps"), count

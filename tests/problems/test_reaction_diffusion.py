@@ -29,6 +29,8 @@ HALVES = box("triangle", 4).with_subdomains(
         ({"dirichlet": {"rigth": {"u": 0}}}, "Did you mean 'right'.*'left'"),
         ({"dirichlet": {"left": {"u": 0}}, "flux": {"left": {"u": 1}}}, "two conditions"),
         ({"dirichlet": {"left": {"u": 0}}, "periodic": ("x",)}, "periodic sides"),
+        ({"dirichlet": {"all": {"u": 0}}, "flux": {"left": {"u": 1}}}, "no effect"),
+        ({"diffusion": {"u": "log(k)"}, "parameters": {"k": 0}}, "diffusion.*not finite"),
         ({"periodic": ("z",)}, "periodic='z'"),
         ({"degree": 3}, "degree=3"),
     ],
@@ -42,6 +44,14 @@ def test_a_named_boundary_wins_over_all():
     fom = model("triangle", 4, diffusion={"u": 1}, dirichlet={"left": {"u": 2}, "all": {"u": 1}})
     start, (x, y) = fom.solve([0.0]).states[0, 0], fom.nodes.T
     assert torch.equal(start, torch.where(x == 0, 2.0, ((x == 1) | (y == 0) | (y == 1)).double()))
+
+
+def test_a_region_may_be_a_mask_but_not_empty():
+    mesh = box("line", 4).with_subdomains({"last": np.arange(4) == 3, "none": lambda x: x[0] > 2})
+    fom = tp.FullModel(tp.ReactionDiffusion(mesh, diffusion={"u": 1}, reaction={"u": {"last": "x"}}))
+    assert float((fom.mass @ fom.solve([0, 1]).states[-1, 0]).sum()) == pytest.approx(7 / 32)
+    with pytest.raises(ValueError, match="no cells"):
+        tp.ReactionDiffusion(mesh, diffusion={"u": 1}, reaction={"u": {"none": 1}})
 
 
 def test_sides_that_do_not_match_cannot_be_joined():

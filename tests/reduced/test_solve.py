@@ -254,6 +254,48 @@ def test_a_gradient_that_misses_a_jump_says_so():
     assert float(out.coefficients[-1].detach()) == pytest.approx(1.5, rel=1e-6)
 
 
+@backends
+def test_a_guarded_root_has_a_gradient_where_it_is_cut_off(backend):
+    k = tensor(2.0, grad=True)
+    out = scalar("-k*u - sqrt(max(u, 0))", initial=-1, k=1).solve([0, 1], {"k": k}, backend=backend)
+    assert float(torch.autograd.grad(out.coefficients[-1, 0], k)[0]) == pytest.approx(math.exp(-2), rel=1e-6)
+
+
+def test_a_solution_keeps_the_parameters_that_it_was_solved_for():
+    rom, a = small_rom(), tensor(1.0)
+    out, expected = rom.solve(T, {"a": a}), rom.solve(T).states
+    a += 0.1
+    assert torch.equal(out.states, expected)
+
+
+def test_an_operator_that_became_a_parameter_still_solves():
+    rom = scalar("-u")
+    rom.linear = torch.nn.Parameter(2 * rom.linear)
+    with torch.no_grad():
+        assert float(rom.solve([0, 1], backend="compiled").coefficients[-1]) == pytest.approx(math.exp(-2))
+
+
+def test_interpolated_data_has_a_gradient_at_one_run_and_warns_beyond_its_times():
+    fom = model(parameters={"a": 0.3}, diffusion={"u": 0.1}, reaction={"u": "exp(-9*(x - a - t/9)^2)"})
+    rom, a = tp.reduce(fom, [fom.solve(times(2, 41))], tol=1e-7), tensor(0.3, grad=True)
+    slope = torch.autograd.grad(rom.mean(rom.solve(T, {"a": a}).coefficients)[-1, 0], a)[0]
+    means = [fom.mass.to_dense().sum(dim=0) @ fom.solve(T, {"a": b}).states[-1, 0] for b in (0.3001, 0.2999)]
+    assert gap(slope, (means[0] - means[1]) / 2e-4) < 1e-3
+    with pytest.warns(UserWarning, match=r"t from 0 to 4 leaves \[0, 2\]"):
+        rom.solve(2 * T)
+
+
+def test_a_pulse_in_a_callable_is_not_missed():
+    fom = model(
+        cells=2, diffusion={"u": 1}, reaction=lambda u, x, t, mu: 0 * u + torch.exp(-400 * (t - 7) ** 2)
+    )
+    run = fom.solve([0, 7, 10])
+    for states in (run.states, tp.reduce(fom, [run]).solve([0, 10]).states):
+        assert states[-1].numpy() == pytest.approx(math.sqrt(math.pi) / 20, rel=1e-6)
+    with pytest.raises(ValueError, match="do not depend on t"):
+        fom.periodic_orbit()
+
+
 def test_leaving_the_range_warns_once():
     rom = small_rom()
     with warnings.catch_warnings(record=True) as seen:

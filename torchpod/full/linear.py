@@ -23,7 +23,8 @@ class Cholesky:
     def __init__(self, matrix: Any, device: torch.device) -> None:
         csr = sp.csr_matrix(matrix)
         csr.sum_duplicates()
-        self.device = device if device.type == "cuda" else torch.device("cpu")
+        # cholespy knows the CPU and the first GPU.
+        self.device = device if device.type == "cuda" and not device.index else torch.device("cpu")
         parts = csr.indptr.astype(np.int32), csr.indices.astype(np.int32), csr.data
         tensors = [torch.from_numpy(part).to(self.device) for part in parts]
         self.solver = CholeskySolverD(csr.shape[0], *tensors, MatrixType.CSR)

@@ -20,7 +20,7 @@ from ..arguments import (
 from ..errors import check_choice
 from ..files.sparse import to_torch
 from ..formulas.parsing import AXES, parse
-from ..problems.equations import DOMAIN, Entry, check_autonomous, read_equations
+from ..problems.equations import DOMAIN, Entry, as_table, check_autonomous, read_equations
 from ..problems.reaction_diffusion import ReactionDiffusion
 from ..progress import progress_bar
 from .discretisation import Discretisation
@@ -28,6 +28,7 @@ from .limit_cycle import limit_cycle
 from .matrix_space import MatrixSpace
 from .mesh_space import MeshSpace
 from .quadrature import apply
+from .sources import callable_is_timed
 from .stepping import integrate
 from .system import System
 from .trajectory import Trajectory
@@ -70,6 +71,8 @@ class FullModel:
             nodes: `(nodes, dim)`, if formulas use coordinates.
             boundaries: Name to node indices, for `dirichlet`.
         """
+        for label, table in (("initial", initial), ("loads", loads), ("boundaries", boundaries)):
+            as_table(table, label)
         space = MatrixSpace(mass, stiffness, nodes, boundaries, as_device(device))
         vectors = {
             name: value
@@ -174,6 +177,9 @@ class FullModel:
         steps = as_count(steps, "steps")
         check_autonomous(self._model.timed)
         system = System(self._model, one_value_each(mu, self.defaults))
+        start = self._model.initial(0.0, system.mu) if guess is None else self._model.zeros()
+        if callable_is_timed(self._model, system.mu, start, np.geomspace(1e-6, 1e3, 101)):
+            check_autonomous(["reaction"])
         if guess is not None:
             guess = self._state(guess.states[-1] if hasattr(guess, "states") else guess, "guess")
         with progress_bar("Periodic orbit, passes", None, progress) as advance, torch.no_grad():

@@ -1,7 +1,7 @@
 """The load vector of reactions and fluxes, and its Jacobian."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import scipy.sparse as sp
@@ -83,6 +83,17 @@ def call_reaction(reaction: Callable[..., Tensor], u: Tensor, x: Tensor, t: floa
             f"reaction gave {found}. It must give a tensor with the shape of u, {tuple(u.shape)}."
         )
     return values.to(u.dtype)
+
+
+@torch.no_grad()
+def callable_is_timed(model: Discretisation, mu: Mu, state: Tensor, times: Iterable[float]) -> bool:
+    """Whether a callable reaction differs between `times`, at a few nodes of `state`."""
+    reaction, some = model.equations.reaction, slice(None, None, model.shape[1] // 16 + 1)
+    if reaction is None:
+        return False
+    u, x = state[:, some] + 1e-3, model.space.nodes[some]  # off zero, where a product would hide its factor
+    first, *others = (call_reaction(reaction, u, x, float(t), mu).nan_to_num() for t in times)
+    return any(not torch.equal(first, other) for other in others)
 
 
 Source = FormulaSource | CallableSource

@@ -12,6 +12,7 @@ from ..integrate.bdf import Step, bdf_steps
 from ..integrate.outcomes import COLLAPSED, MAX_SIZE, Stopped
 from ..integrate.radau import radau_steps, sampled
 from .scales import Scales
+from .sources import callable_is_timed
 from .system import System
 
 Advance = Callable[[float], Any]
@@ -45,7 +46,9 @@ def _steps(system: System, times: np.ndarray, y: Tensor, rtol: float, advance: A
         return
     span, stiff, jumped = end - t, False, -np.inf
     # Data that changes with time can be quiet at first, and a long step would miss what follows.
-    limit = span / (200 if system.model.timed else 10)
+    model = system.model
+    timed = model.timed or callable_is_timed(model, system.mu, y.view(model.shape), np.linspace(t, end, 101))
+    limit = span / (200 if timed else 10)
     scales = system.scales = Scales(
         system.model.shape, 0 if bool(y.any()) else 1e-14 * system.forced_response(times)
     )

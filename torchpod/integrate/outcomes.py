@@ -11,9 +11,8 @@ CAUSES = {
     "(a root or logarithm of a negative number, a division by zero). Check the signs and the parameters",
     UNDEFINED: "the right-hand side is NaN or infinite at the start. Look for a division by zero, or a root or "
     "logarithm of a negative number",
-    EXHAUSTED: "it took too many steps. The problem may be too stiff for an explicit method (use "
-    "method='auto'), or may switch back and forth without end. Or solve over shorter intervals",
-    STIFF: "the problem is stiff",
+    EXHAUSTED: "it took too many steps. The solution may switch back and forth without end, or be too stiff for "
+    "the method. Smooth the formulas, or solve over shorter intervals",
 }
 
 

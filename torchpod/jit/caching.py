@@ -100,7 +100,13 @@ def _fingerprint() -> str:
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(f"{sys.version}{numba.__version__}{processor}{processor_features()}".encode())
     package = Path(__file__).parent.parent
-    for pattern in ("jit/*.py", "integrate/compiled/*.py", "integrate/tableaus.py", "*/*kernels.py"):
+    for pattern in (
+        "jit/*.py",
+        "integrate/compiled/*.py",
+        "integrate/tableaus.py",
+        "integrate/outcomes.py",
+        "*/*kernels.py",
+    ):
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

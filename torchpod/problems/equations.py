@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sympy import Expr, S
+from sympy import Expr, S, Symbol
 
 from ..errors import choices
 from ..formulas.parsing import TIME, check_name, parse
@@ -67,10 +67,10 @@ def read_equations(
 ) -> Equations:
     """Parses the arguments of `ReactionDiffusion`."""
     defaults = {}
-    for name, value in _table(parameters, "parameters").items():
+    for name, value in as_table(parameters, "parameters").items():
         check_name(name, "parameter")
         defaults[name] = float(parse(value, (), f"parameters[{name!r}]"))
-    species = tuple(_table(diffusion, "diffusion"))
+    species = tuple(as_table(diffusion, "diffusion"))
     if not species:
         raise ValueError("diffusion names no species. Give one entry for each, as in diffusion={'u': 1.0}.")
     for name in species:
@@ -99,9 +99,10 @@ def read_equations(
 
 def _check_consistent(equations: Equations) -> None:
     for entry in equations.diffusion:
-        value = entry.expr.xreplace(
-            {s: S(equations.parameters.get(s.name, s)) for s in entry.expr.free_symbols}
-        )
+        try:
+            value = entry.expr.xreplace({Symbol(name): S(v) for name, v in equations.parameters.items()})
+        except (ArithmeticError, ValueError):
+            raise ValueError(f"{entry.label} is not finite and real at the parameters' defaults.") from None
         if value.is_Number and value.is_negative:
             raise ValueError(f"{entry.label} is {float(value):g}. A diffusion cannot be negative.")
     fixed = {(entry.species, entry.place.name): entry.label for entry in equations.dirichlet}
@@ -111,7 +112,7 @@ def _check_consistent(equations: Equations) -> None:
             raise ValueError(f"{other} and {entry.label} set two conditions on one boundary. Keep one.")
 
 
-def _table(value: Any, label: str) -> Mapping[Any, Any]:
+def as_table(value: Any, label: str) -> Mapping[Any, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise TypeError(f"{label} must be a dict keyed by name, not {value!r:.60}.")
     return value or {}
@@ -132,12 +133,12 @@ class _Reader:
         return self.species.index(name)
 
     def in_place(self, table: Any, label: str, names: Collection[str], place: Place) -> Iterator[Entry]:
-        for name, value in _table(table, label).items():
+        for name, value in as_table(table, label).items():
             key = f"{label}[{name!r}]"
             yield Entry(self.index(name, label), place, parse(value, names, key), key)
 
     def in_regions(self, table: Any, label: str, names: Collection[str]) -> Iterator[Entry]:
-        for name, value in _table(table, label).items():
+        for name, value in as_table(table, label).items():
             if not isinstance(value, Mapping):
                 yield from self.in_place({name: value}, label, names, DOMAIN)
                 continue
@@ -150,7 +151,7 @@ class _Reader:
     def on_boundaries(self, table: Any, label: str, names: Collection[str]) -> list[Entry]:
         """Where boundaries overlap, a named one wins over "all", and a later one over an earlier one."""
         entries: list[Entry] = []
-        ordered = sorted(_table(table, label).items(), key=lambda item: item[0] != "all")
+        ordered = sorted(as_table(table, label).items(), key=lambda item: item[0] != "all")
         for name, values in reversed(ordered):
             if str(name) not in self.boundaries:
                 raise ValueError(

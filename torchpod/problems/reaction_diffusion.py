@@ -109,6 +109,8 @@ class ReactionDiffusion:
             if entry.place.boundary and len(self._boundaries[str(entry.place.name)]) == 0:
                 cause = "periodic sides take no condition" if self.periodic else "check the mesh's tags"
                 raise ValueError(f"{entry.label}: the boundary {entry.place.name!r} has no facets: {cause}.")
+        for entry in equations.sources:
+            self._check_effect(entry)
         for index, name in enumerate(equations.species):
             self._coverage([e for e in equations.sources if e.species == index and not e.place.boundary])
             missing = (self._coverage([e for e in equations.diffusion if e.species == index]) == 0).sum()
@@ -116,6 +118,18 @@ class ReactionDiffusion:
                 raise ValueError(
                     f"diffusion[{name!r}] leaves {missing} cells without a value. Give one for each region "
                     f"(0 is allowed). The regions are {', '.join(map(repr, self._regions))}."
+                )
+
+    def _check_effect(self, source: Entry) -> None:
+        members = self._members(source.place)
+        if not source.place.boundary and len(members) == 0:
+            raise ValueError(f"{source.label}: the region has no cells. Check the mesh's tags.")
+        if source.place.boundary and len(members) and source.place.name != "all":
+            held = [self._members(e.place) for e in self._equations.dirichlet if e.species == source.species]
+            if held and np.isin(members, np.concatenate(held)).all():
+                raise ValueError(
+                    f"{source.label} would have no effect: all of that boundary has a Dirichlet value. "
+                    "Name the Dirichlet boundaries one by one."
                 )
 
     def _coverage(self, entries: list[Entry]) -> np.ndarray:
@@ -128,8 +142,10 @@ class ReactionDiffusion:
 
 
 def _indices(tags: Mapping[Any, Any] | None) -> dict[str, np.ndarray]:
+    """scikit-fem keeps a mask as it was given."""
+    arrays = {str(name): np.asarray(members) for name, members in (tags or {}).items()}
     return {
-        str(name): np.unique(np.asarray(members, dtype=np.int64)) for name, members in (tags or {}).items()
+        n: np.flatnonzero(a) if a.dtype == bool else np.unique(a.astype(np.int64)) for n, a in arrays.items()
     }
 
 

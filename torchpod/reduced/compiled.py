@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 def _sources(rom: "ReducedModel") -> list[Any]:
     """The buffers that the kernels use. Every solve asks, and a module's own look-up is slow."""
-    own, modules = rom._buffers, rom._modules
+    own, modules = rom._buffers | rom._parameters, rom._modules
     sections = [modules["terms"], modules["lift"], *modules["coefficients"]._modules.values()]  # type: ignore[union-attr]
     names = [
         "linear",

@@ -4,6 +4,7 @@ These functions are compiled once for all models. A model's own formulas are rea
 `slopes` (see `formulas.machine_code`), whose groups 0 and 1 are the coefficients and the terms.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -220,6 +221,8 @@ def pull(
     copy(shift(z, m.lifts), y, m.size)
     multiply(u, 1.0, z, doubles(m.gather), entries, _padded(m.samples))
     call(m.slopes, (1, t, mu, doubles(m.term_x), integers(m.term_blocks), u, term_slopes))
+    for i in range(m.theta_bar - m.term_slopes):  # a guarded root has the slope 0/0 where it is cut off
+        term_slopes[i] = term_slopes[i] if math.isfinite(term_slopes[i]) else 0.0
     if m.tensors:
         _monomials(m, work)
     for row in range(rows):

@@ -73,7 +73,7 @@ class ReducedModel(nn.Module):
         for degree in range(2, max(structure.degrees, default=0) + 1):
             table = torch.from_numpy(monomials.recursion(len(self.basis), degree)).to(self.mass.device)
             self.register_buffer(f"_recursion_{degree}", table, persistent=False)
-        self._timed = any(
+        self._timed = structure.provenance["timed_callable"] or any(
             p.timed for p in (self.lift, self.terms, *(sections[n] for n in ("linear", "forcing", "scale")))
         )
         self._jumps = self.lift.jumps.union(self.terms.jumps, *(s.jumps for s in sections.values()))
@@ -162,9 +162,13 @@ class ReducedModel(nn.Module):
         """
         return _untraced(solving.solve)(self, t, mu, initial, (rtol, atol, method), backend, on_failure)
 
-    def periodic_orbit(self, mu: Mu = None, *, steps: int = 128, guess: Any = None) -> Orbit:
+    def periodic_orbit(
+        self, mu: Mu = None, *, steps: int = 128, guess: Any = None, progress: bool = False
+    ) -> Orbit:
         """The model's own stable cycle, from where the L2 norm is greatest. `guess` is coefficients or a solution."""
-        return _untraced(orbit.periodic_orbit)(self, self.lift.resolve(mu), as_count(steps, "steps"), guess)
+        return _untraced(orbit.periodic_orbit)(
+            self, self.lift.resolve(mu), as_count(steps, "steps"), guess, progress
+        )
 
     def project(self, states: Any, mu: Mu = None, t: Any = None) -> Tensor:
         """The coefficients of `(..., species, nodes)` less the lift, in the product of the basis."""

@@ -16,6 +16,7 @@ from ..integrate.orbits import Cycle, Dynamics, find_cycle
 from ..integrate.outcomes import Stopped
 from ..integrate.settings import Report, Settings
 from ..problems.equations import check_autonomous
+from ..progress import progress_bar
 from . import solving
 from .pointwise import joined
 from .solution import Orbit
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from .model import ReducedModel
 
 
-def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any) -> Orbit:
+def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any, progress: bool) -> Orbit:
     check_autonomous(["a formula of this model"] if rom._timed else [])
     if guess is not None:
         guess = rom.lift.coefficients(
@@ -41,12 +42,16 @@ def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any
     )
     guesses = [None] * count if guess is None else guess.detach().expand(*batch, -1).reshape(count, -1)
     members = [_Member(rom, row[None]) for row in values]
-    cycles = [member.find(start) for member, start in zip(members, guesses, strict=True)]
+    cycles = []
+    with progress_bar("Reduced orbits", count, progress) as advance:
+        for member, start in zip(members, guesses, strict=True):
+            cycles.append(member.find(start))
+            advance(1)
     parts = [member.sample(cycle, steps) for member, cycle in zip(members, cycles, strict=True)]
     t = torch.stack([part[0] for part in parts], dim=1).view(steps + 1, *batch)
     coefficients = torch.cat([part[1] for part in parts], dim=1).view(steps + 1, *batch, -1)
     report = Report(*map(np.concatenate, zip(*(dataclasses.astuple(part[2]) for part in parts), strict=True)))
-    named = dict(zip(rom.lift.names, mu, strict=True))
+    named = solving.remembered(rom, mu)
     monodromy = functools.partial(_monodromies, members, cycles, batch)
     return Orbit(t, coefficients, named, rom, report, members[0].backend, t[-1], monodromy)
 

@@ -52,7 +52,10 @@ class Pointwise(nn.Module):
         parsed = [symbolic(block, structure) for block in blocks]
         self.blocks, self.names, self.width = blocks, structure.parameters, width(blocks)
         self.programs = tuple(flatten(exprs, inputs) for exprs, inputs in parsed)
-        self.timed = any(TIME in expr.free_symbols for exprs, _ in parsed for expr in exprs)
+        timed = [
+            block for block, (exprs, _) in zip(blocks, parsed, strict=True) if any(e.has(TIME) for e in exprs)
+        ]
+        self.timed, self.interpolated_in_time = bool(timed), any(block.interpolated for block in timed)
         self.jumps = {s.name for exprs, _ in parsed for expr in exprs for s in jump_symbols(expr)}
         self.register_buffer("x", x)
 

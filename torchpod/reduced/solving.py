@@ -13,7 +13,7 @@ from torch import Tensor
 from ..arguments import as_positive, as_times, check_finite
 from ..errors import SolverError, check_choice
 from ..integrate import any_device
-from ..integrate.outcomes import Stopped
+from ..integrate.outcomes import EXHAUSTED, Stopped
 from ..integrate.settings import Report, Settings
 from ..jit.caching import enabled
 from . import compiled
@@ -51,10 +51,6 @@ def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> No
             outside.append(
                 f"mu[{name!r}] = {least if least < low - slack else most:g} lies outside [{low:g}, {high:g}]"
             )
-    for name, value in zip(rom.lift.names, mu, strict=True) if rom._jumps else ():
-        if name in rom._jumps and value.requires_grad and torch.is_grad_enabled():
-            message = f"mu[{name!r}] moves a jump of heaviside or sign, which its gradient misses. Use tanh instead."
-            warnings.warn(message, stacklevel=4)
     if not outside:
         return
     diffusion = rom.coefficients["diffusion"].values(t.detach(), [value.detach() for value in mu])  # type: ignore[operator]
@@ -62,10 +58,33 @@ def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> No
         raise ValueError(
             f"{outside[0]}, and a diffusion comes out as {float(diffusion.min()):g}. It cannot be negative."
         )
+    _warn_once(rom, " and ".join(outside))
+
+
+def _warn_once(rom: "ReducedModel", outside: str) -> None:
     if not rom._warned:
         rom._warned = True
+        warnings.warn(
+            f"{outside}, the range that the model was built on. It may be inaccurate there.", stacklevel=5
+        )
+
+
+def _check_times(rom: "ReducedModel", times: Tensor) -> None:
+    """Data that moves through space was interpolated only for the times of the runs."""
+    if any(part.interpolated_in_time for part in (rom.lift, rom.terms, *rom.coefficients.values())):
+        runs, (first, last) = rom._structure.provenance["runs"], times[[0, -1]].tolist()
+        low, high = min(run["start"] for run in runs), max(run["end"] for run in runs)
+        if first < low - 1e-6 * (high - low) or last > high + 1e-6 * (high - low):
+            _warn_once(rom, f"t from {first:g} to {last:g} leaves [{low:g}, {high:g}]")
+
+
+def _check_jumps(rom: "ReducedModel", mu: dict[str, Tensor]) -> None:
+    moved = [
+        name for name in sorted(rom._jumps) if name in rom.species or (name in mu and mu[name].requires_grad)
+    ]
+    if moved:
         message = (
-            f"{' and '.join(outside)}, the range that the model was built on. It may be inaccurate there."
+            f"{moved[0]!r} moves a jump of heaviside or sign, which the gradient misses. Use tanh instead."
         )
         warnings.warn(message, stacklevel=4)
 
@@ -102,6 +121,7 @@ def solve(
     values = torch.stack(columns, dim=-1).view(count, len(mu)) if mu else starts.new_zeros(count, 0)
     backend = choose_backend(rom, backend, times)
     if rom._timed:  # data can be quiet at first, and a long step would miss what follows
+        _check_times(rom, times.detach())
         settings = dataclasses.replace(
             settings, max_step=float((times[-1] - times[0]).detach()) / 50 or math.inf
         )
@@ -112,8 +132,15 @@ def solve(
         out, report = integrate(rom, times, starts, values, careful, backend, on_failure == "mark")
     if on_failure == "raise" and report.outcome.any():
         raise _failure(rom, report, values, batch)
-    named = dict(zip(rom.lift.names, mu, strict=True))
+    named = remembered(rom, mu)
+    if out.requires_grad:
+        _check_jumps(rom, named)
     return Solution(times, out.view(len(times), *batch, rom.dimension), named, rom, report, backend)
+
+
+def remembered(rom: "ReducedModel", mu: Sequence[Tensor]) -> dict[str, Tensor]:
+    """Copies, since an optimiser may change the caller's tensors before the states are asked for."""
+    return {name: value.clone() for name, value in zip(rom.lift.names, mu, strict=True)}
 
 
 def own_start(rom: "ReducedModel", t: Tensor, mu: Sequence[Tensor]) -> Tensor:
@@ -192,7 +219,7 @@ def _resolving_rest(
     span, radius = float((times[-1] - times[0]).detach()), float(any_device.spectral_radii(jacobians).max())
     if span * radius > 400 and settings.method != "explicit":
         return dataclasses.replace(settings, method="implicit", max_step=span / 400)
-    return dataclasses.replace(settings, max_step=min(span / 100, 0.2 / radius))
+    return dataclasses.replace(settings, max_step=min(span / 100, 0.2 / max(radius, 1e-300)))
 
 
 def _failure(rom: "ReducedModel", report: Report, mu: Tensor, batch: tuple[int, ...]) -> SolverError:
@@ -200,6 +227,7 @@ def _failure(rom: "ReducedModel", report: Report, mu: Tensor, batch: tuple[int, 
     first = failed[0]
     values = dict(zip(rom.lift.names, mu[first].tolist(), strict=True))
     stop = f"{Stopped(report.outcome[first], report.reached[first])} Too few modes or points can do this too."
+    stop += " If you chose method='explicit', try 'auto'." if report.outcome[first] == EXHAUSTED else ""
     if not batch:
         return SolverError(f"The reduced solve for mu = {values} {stop}")
     names = [str(m if len(batch) == 1 else tuple(map(int, np.unravel_index(m, batch)))) for m in failed[:11]]

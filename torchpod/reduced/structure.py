@@ -22,7 +22,7 @@ class Block:
     count: int = 1
     species: tuple[int, ...] = ()  # whose values at the points are needed
     rate: bool = False  # take the time derivative
-    interpolated: bool = False  # the points are DEIM's, so the later ones may be dropped
+    interpolated: bool = False  # the points are DEIM's. A term's later ones may be dropped.
     anchored: bool = False  # the first point is a Dirichlet node, which does not count
 
     @property

@@ -101,7 +101,7 @@ def assemble(plan: Plan, gathered: Gathered) -> ReducedModel:
         {name: parts[0] for name, parts in sections.items()},
         tuple(term.block for term in terms),
         tuple(degree for degree, _ in tensors),
-        _provenance(plan) | {"size": gathered.size or 1.0},
+        _provenance(plan) | {"size": gathered.size or 1.0, "timed_callable": gathered.timed},
     )
     del terms
     return ReducedModel(structure, arrays, model.space.grid, equations.reaction)

@@ -33,10 +33,11 @@ class Part:
     expr: Expr
     x: Tensor
     values: Tensor
+    interpolated: bool = False
     rate: bool = False  # take the time derivative of `expr`
 
     def carrying(self, values: Tensor, rate: bool = False) -> "Part":
-        return Part(self.expr, self.x, values, rate)
+        return Part(self.expr, self.x, values, self.interpolated, rate)
 
 
 def evaluate(expr: Expr, equations: Equations, cases: Tensor, x: Tensor) -> Tensor:
@@ -56,6 +57,9 @@ class Expander:
         self.equations = equations
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
         low, high = seen.min(axis=0), seen.max(axis=0)
+        # A parameter with one value is varied a little, so that the gradient in it is right.
+        margin = np.where(low == high, 0.01 * np.where(low == 0, 1, abs(low)), 0)
+        low[1:], high[1:] = (low - margin)[1:], (high + margin)[1:]
         # The arcsine law favours the edges of the box, where interpolation is weakest.
         drawn = low + (high - low) * random.beta(0.5, 0.5, (_SAMPLES, seen.shape[1]))
         ends = np.vstack([cases_of(header)[[0, -1]] for header in headers])
@@ -96,7 +100,7 @@ class Expander:
                 stacklevel=2,
             )
         points = deim_points(modes)
-        return [Part(expr, x[points], torch.linalg.solve(modes[:, points], modes))]
+        return [Part(expr, x[points], torch.linalg.solve(modes[:, points], modes), interpolated=True)]
 
 
 def section(
@@ -112,7 +116,14 @@ def section(
     for (_, rate, where), part in merged.items():
         groups.setdefault((rate, where, len(part.x)), []).append(part)
     for (rate, _, count), group in groups.items():
-        blocks.append(Block(tuple(unparse(part.expr) for part in group), count, rate=rate))
+        blocks.append(
+            Block(
+                tuple(unparse(part.expr) for part in group),
+                count,
+                rate=rate,
+                interpolated=any(part.interpolated for part in group),
+            )
+        )
         xs.append(group[0].x)
         values += [part.values for part in group]
     return tuple(blocks), torch.cat(xs), torch.cat(values)

@@ -18,6 +18,7 @@ from torch import Tensor
 from ..arguments import as_count, as_positive, as_tensor, check_finite
 from ..errors import check_choice
 from ..full.model import FullModel
+from ..full.sources import callable_is_timed
 from ..reduced import monomials
 from . import tensors
 from .expansions import Expander
@@ -59,6 +60,7 @@ class Gathered:
     terms: list[Pile]  # one for each interpolated term
     other_energy: float = 0.0  # of the state's set, in the product that the basis is not built in
     size: float = 0.0  # about the greatest norm of a state less the lift
+    timed: bool = False  # whether a callable reaction depends on time
     ends: dict[int, Tensor] = field(default_factory=dict)  # a few runs' last states, for starting an orbit
 
 
@@ -159,6 +161,8 @@ class Plan:
                 pile.add(rows, sampler.product)
         some = run(slice(None, None, max(1, (len(states) - 1) // 4)))
         into.size = max(into.size, float((self.product(some) * some).sum(dim=1).max().abs().sqrt()))
+        times = np.linspace(header.t[0], header.t[-1], 101)
+        into.timed = into.timed or callable_is_timed(self.model, header.mu, states[-1], times)
         if position in self.anchors:
             into.ends[position] = run(slice(-1, None))[0]
 
@@ -170,7 +174,7 @@ class Plan:
         for (pile, product), (more, _) in zip(self.piles(into), self.piles(other), strict=True):
             pile.merge(more, product)
         into.other_energy += other.other_energy
-        into.size = max(into.size, other.size)
+        into.size, into.timed = max(into.size, other.size), into.timed or other.timed
         into.ends |= other.ends
 
     def compress(self, gathered: Gathered) -> None:

@@ -52,6 +52,11 @@ class Pile:
         assert self.space is not None
         return self.space[: self.held]
 
+    @property
+    def _budget(self) -> float | None:
+        """The energy that `tol` still allows to go."""
+        return None if self.tol is None else self.count * self.tol**2 - self.lost
+
     def add(self, rows: Tensor, product: Product, count: int | None = None) -> None:
         """`rows` stand for `count` snapshots, if not for themselves. They are copied."""
         size = rows.shape[1]
@@ -87,7 +92,7 @@ class Pile:
             if self.held <= 256:
                 return
         allowed = 0.0 if self.tol is None else max(0.0, _SHARE * self.count * self.tol**2 - self.lost)
-        spectrum = _Spectrum(self.rows, product, None if self.tol is None else allowed, self.precision)
+        spectrum = _Spectrum(self.rows, product, self._budget, self.precision)
         keep = min(spectrum.fewest(allowed), self.most or self.held)
         spectrum.weighted(keep, self.rows)
         self.held, self.lost, self.exact = keep, self.lost + float(spectrum.tails[keep]), False
@@ -102,7 +107,7 @@ class Pile:
         rows, tol = self.rows, self.tol
         if len(rows) > rows.shape[1]:
             rows = _triangle(rows)
-        allowed = None if tol is None else self.count * tol**2 - self.lost
+        allowed = self._budget
         spectrum = _Spectrum(rows, product, 0.0 if deep else allowed, self.precision)
         if relative is not None:
             allowed = relative**2 * float(spectrum.tails[0]) - self.lost

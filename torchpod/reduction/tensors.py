@@ -1,6 +1,6 @@
 """Galerkin tensors of polynomial terms, in symmetric storage, built as matrix products."""
 
-import math
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -40,11 +40,15 @@ def check_memory(stored: int, building: int, device: torch.device, what: str) ->
 
 
 def _host_memory() -> float:
-    try:
-        limit = float(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):  # no container, or one without a limit
-        limit = math.inf
-    return min(psutil.virtual_memory().available, limit)
+    """What is free, within the limits that a container or a batch job sets on Linux."""
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # no limit at this level
+                limit = int(Path("/sys/fs/cgroup", folder, "memory.max").read_text())
+                free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
 
 
 def galerkin_tensor(values: Sequence[Tensor], tests: Tensor) -> Tensor:
