@@ -117,7 +117,8 @@ def _sampled_terms(plan: Plan, gathered: Gathered, state: Basis, galerkin: Galer
     for sampler, pile in zip(plan.samplers, gathered.terms, strict=True):
         basis = pile.basis(sampler.product)
         count = points or default_points(basis.singular_values, state)
-        if 0 < len(basis.modes) < count:
+        # At the nodes the error has a floor, and modes from below the noise only raise it.
+        if 0 < len(basis.modes) < count and sampler.term.treatment != "deim":
             basis = pile.basis(sampler.product, deep=True)
         pile.space = None
         if len(basis.modes) == 0 and sampler.anchor is None:
