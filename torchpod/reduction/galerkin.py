@@ -13,9 +13,9 @@ from ..full.discretisation import Discretisation
 from ..full.quadrature import Quadrature, apply
 from ..problems.equations import Entry
 from ..reduced.structure import Block
-from .expansions import Expander, Part, evaluate
+from .expansions import Expander, Part
 from .tensors import factors, galerkin_tensor
-from .terms import Sampler, Term
+from .terms import Interpolant, Sampler, Term, shape_at
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,11 +72,9 @@ class Galerkin:
                 points = self.space.quadrature(entry.place)
                 trial = self.basis[:, self.model.equations.species.index(variable.name)]
                 for part in self.expand(factor, points.x, entry.label):
-                    blocks = [
-                        self._tested(points, entry.species, points.evaluate(rows), part.values)
-                        for rows in trial.split(8)
-                    ]
-                    yield part.carrying(torch.cat(blocks, dim=1))
+                    matrices = (to_torch(points.matrix(shape), self.space.device) for shape in part.values)
+                    tests = self.modes[:, entry.species].T
+                    yield part.carrying(torch.stack([apply(matrix, trial) @ tests for matrix in matrices]))
 
     def forcing(self, affine: Sequence[tuple[Entry, Expr, Expr]]) -> Iterator[Part]:
         for entry, variable, factor in affine:
@@ -84,7 +82,7 @@ class Galerkin:
                 points = self.space.quadrature(entry.place)
                 for part in self.expand(factor, points.x, entry.label):
                     yield part.carrying(
-                        self._tested(points, entry.species, part.values, self.origin.new_ones(1, 1))[0]
+                        _by_rows(points.integrate, part.values) @ self.modes[:, entry.species].T
                     )
         for entry, vector in self.model.loads:
             yield Part(entry.expr, self.origin, (self.modes[:, entry.species] @ vector)[None])
@@ -118,7 +116,7 @@ class Galerkin:
                 found[key] = found[key] + tensor if key in found else tensor
         return found
 
-    def sampled(self, sampler: Sampler, interpolant: tuple[Tensor, Tensor] | None) -> Sampled:
+    def sampled(self, sampler: Sampler, interpolant: Interpolant | None) -> Sampled:
         """A term at all its points, or at those of an `interpolant`."""
         term, points, names = sampler.term, sampler.points, self.model.equations.species
         species = tuple(s for s, name in enumerate(names) if term.expr is None or term.expr.has(Symbol(name)))
@@ -130,33 +128,20 @@ class Galerkin:
             gather = torch.cat([_by_rows(points.evaluate, self.basis[:, s]) for s in species], dim=1)
             scatter = torch.cat([self._weighted_tests(points, uses).T for uses in channels.values()])
             return Sampled(Block(formulas, len(points.x), species), points.x, gather, scatter, None)
-        modes, chosen = interpolant
+        modes, chosen, values = interpolant
         gather = torch.cat([points.evaluate_at(self.basis[:, s], chosen) for s in species], dim=1)
         loads = [
-            sum(self._tested(points, s, modes, self._shape(shape, points))[0] for s, shape in uses)
+            sum(sampler.loads(modes, shape) @ self.modes[:, s].T for s, shape in uses)
             for uses in channels.values()
         ]
-        scatter = torch.cat([torch.linalg.solve(modes[:, chosen], load) for load in loads])
+        scatter = torch.cat([torch.linalg.solve(values, load) for load in loads])
         block = Block(formulas, len(chosen), species, interpolated=True, anchored=sampler.anchor is not None)
-        return Sampled(block, points.x[chosen], gather, scatter, modes[:, chosen])
-
-    def _shape(self, shape: Expr, points: Quadrature) -> Tensor:
-        return evaluate(shape, self.model.equations, self.expand.cases[:1], points.x)
-
-    def _tested(self, points: Quadrature, species: int, rows: Tensor, shapes: Tensor) -> Tensor:
-        """`(shapes, rows, modes)`: the integrals of their products."""
-        tests = self.modes[:, species].T
-        return torch.stack(
-            [
-                torch.cat([points.integrate(part * shape) @ tests for part in rows.split(8)])
-                for shape in shapes
-            ]
-        )
+        return Sampled(block, points.x[chosen], gather, scatter, values)
 
     def _weighted_tests(self, points: Quadrature, uses: Sequence[tuple[int, Expr]]) -> Tensor:
         total = self.modes.new_zeros(len(self.modes), len(points.x))
         for species, shape in uses:
-            total.addcmul_(_by_rows(points.test, self.modes[:, species]), self._shape(shape, points))
+            total.addcmul_(_by_rows(points.test, self.modes[:, species]), shape_at(self.model, shape, points))
         return total
 
     def _tests(self, points: Quadrature, term: Term) -> dict[Expr, Tensor]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from sympy import Expr, S, Symbol
@@ -11,13 +11,14 @@ from torch import Tensor
 
 from ..formulas.splitting import by_space, by_species, degree
 from ..full.discretisation import Discretisation
-from ..full.quadrature import NodalQuadrature, Quadrature
+from ..full.quadrature import CellQuadrature, NodalQuadrature, Quadrature
 from ..full.sources import call_reaction
 from ..problems.equations import DOMAIN, Entry, Place
 from .deim import deim_points
 from .pod import Basis
 from .product import Product
 from .snapshot_sets import Header
+from .thinning import Thinning, thinning
 
 _FEW = 16  # a term with no more points than this keeps them all
 
@@ -30,6 +31,14 @@ class Term:
     expr: Expr | None  # None stands for the callable reaction
     uses: list[tuple[int, Expr, Expr]] = field(default_factory=list)
     treatment: str = "deim-quadrature"
+
+
+class Interpolant(NamedTuple):
+    """A term's interpolation basis, the indices of its DEIM points, and its values there."""
+
+    modes: Tensor
+    points: Tensor
+    values: Tensor
 
 
 def split_sources(
@@ -87,10 +96,14 @@ class Sampler:
 
     def __init__(self, model: Discretisation, term: Term) -> None:
         self.model, self.term, self.anchor = model, term, None
+        self.thinning: Thinning | None = None
         space = model.space
         if term.treatment != "deim":
             self.points: Quadrature = space.quadrature(term.place)
-            self.product = Product(diagonal=self.points.weights)
+            if term.treatment == "deim-quadrature" and isinstance(self.points, CellQuadrature):
+                shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}
+                self.thinning = thinning(self.points, shapes)
+            self.product = Product(diagonal=(self.thinning or self.points).weights)
             return
         # The paper subtracts the term's boundary value, which makes the gradient a norm for what is left.
         self.points = NodalQuadrature(space.mass, space.nodes)
@@ -119,17 +132,32 @@ class Sampler:
                     f"The reaction is NaN or infinite for runs[{header.index}] at t = {t:g}. Keep its formula "
                     "defined for every state that occurs, as with sqrt(max(u, 0))."
                 )
+            if self.thinning is not None:
+                rows = self.thinning.snapshots(rows)
             yield rows if self.anchor is None else rows - rows[:, self.anchor, None]
 
-    def interpolate(self, basis: Basis, count: int) -> tuple[Tensor, Tensor]:
-        """The interpolation basis and its points. The anchor comes first, with the constant function."""
+    def interpolate(self, basis: Basis, count: int) -> Interpolant:
         modes = basis.modes[:count]
-        points = deim_points(modes)
-        if self.anchor is None:
-            return modes, points
-        return torch.cat([modes.new_ones(1, modes.shape[1]), modes]), torch.cat(
-            [points.new_tensor([self.anchor]), points]
-        )
+        if self.thinning is not None:
+            chosen = deim_points(modes[:, : len(self.thinning.kept)])
+            return Interpolant(modes, self.thinning.kept[chosen], modes[:, chosen])
+        chosen = deim_points(modes)
+        if self.anchor is not None:  # it comes first, with the constant function
+            modes = torch.cat([modes.new_ones(1, modes.shape[1]), modes])
+            chosen = torch.cat([chosen.new_tensor([self.anchor]), chosen])
+        return Interpolant(modes, chosen, modes[:, chosen])
+
+    def loads(self, snapshots: Tensor, shape: Expr) -> Tensor:
+        """The load vectors of `snapshots` times `shape`."""
+        if self.thinning is not None:
+            return self.thinning.loads(snapshots, shape)
+        values = shape_at(self.model, shape, self.points)
+        return torch.cat([self.points.integrate(part * values) for part in snapshots.split(8)])
+
+
+def shape_at(model: Discretisation, shape: Expr, points: Quadrature) -> Tensor:
+    """The values of a formula in the coordinates alone."""
+    return model.formulas([shape])(points.x, 0.0, model.equations.parameters)[0]
 
 
 def is_trainable(reaction: Any) -> bool:
