@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -60,10 +62,14 @@ def test_noise_is_never_a_mode(dtype):
         tp.pod(snapshots.astype(dtype), product=product, modes=5)
 
 
-def test_a_constant_has_no_mode_in_the_product_of_gradients():
-    fom = model("triangle", 8, diffusion={"u": 1})
-    snapshots = 100 + torch.linspace(0, 1e-2, 9, dtype=torch.float64)[:, None] * fom.nodes[:, 0]
-    assert len(tp.pod(snapshots, product=fom.stiffness).modes) == 1
+@pytest.mark.filterwarnings("ignore:tol=")
+@pytest.mark.parametrize("tol", [None, 1e-12])
+@pytest.mark.parametrize("cells", [5, 8, 13, 30])
+def test_a_constant_has_no_mode_in_the_product_of_gradients(cells, tol):
+    fom = model("triangle", cells, diffusion={"u": 1})
+    for constant, count in itertools.product([1, 100, 293.15], [9, 40, 300]):
+        snapshots = constant + torch.linspace(0, 1e-2, count, dtype=torch.float64)[:, None] * fom.nodes[:, 0]
+        assert len(tp.pod(snapshots, product=fom.stiffness, tol=tol).modes) == 1
 
 
 def test_a_tolerance_out_of_reach_is_reported():

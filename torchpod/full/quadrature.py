@@ -91,10 +91,10 @@ class NodalQuadrature:
 Quadrature = CellQuadrature | NodalQuadrature
 
 
-def apply(matrix: Tensor, rows: Tensor) -> Tensor:
-    """A square sparse matrix applied to each vector along the last axis."""
+def apply(matrix: Tensor, rows: Tensor, space: Tensor | None = None) -> Tensor:
+    """A square sparse matrix applied to each vector along the last axis. The result may go into `space`."""
     flat = rows.reshape(-1, rows.shape[-1])
-    result = torch.empty_like(flat, memory_format=torch.contiguous_format)
+    result = flat.new_empty(flat.shape) if space is None else space[: len(flat)]
     if flat.is_cpu and flat.shape[1] > 3000 and not flat.requires_grad:  # faster than transposing twice
         for row, out in zip(flat, result, strict=True):
             torch.addmv(out, matrix, row, beta=0, out=out)

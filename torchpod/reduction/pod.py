@@ -19,10 +19,12 @@ from torch import Tensor
 from ..arguments import Device, as_count, as_device, as_positive, as_tensor, check_finite
 from ..progress import progress_bar
 from .product import Product
+from .spectrum import Spectrum, orthonormal
 
-NOISE = 4e-15  # of the greatest eigenvalue: eigh resolves nothing below it
 _SPACE = 2**24  # entries that may wait to be compressed: 128 MB
-_SHARE = 0.01  # of the squared tolerance, which the compressions on the way may spend
+_SHARE = (
+    0.002  # of the squared tolerance, which the compressions may spend for each doubling of the snapshots
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class Pile:
         self.held = self.count = 0
         self.lost = self.precision = 0.0
         self.exact = True
+        self.known: Tensor | None = None  # the squared norms of the first rows, which are orthogonal
 
     @property
     def rows(self) -> Tensor:
@@ -87,14 +90,17 @@ class Pile:
     def compress(self, product: Product) -> None:
         if self.held > self.rows.shape[1]:  # more snapshots than unknowns: this loses nothing
             triangle = torch.linalg.qr(self.rows, mode="r").R
-            self.held = len(triangle)
+            self.held, self.known = len(triangle), None
             self.rows.copy_(triangle)
             if self.held <= 256:
                 return
-        allowed = 0.0 if self.tol is None else max(0.0, _SHARE * self.count * self.tol**2 - self.lost)
-        spectrum = _Spectrum(self.rows, product, self._budget, self.precision)
+        # The share grows, or the lowest merges of a tree would leave nothing for those above them.
+        share = _SHARE * math.log2(1 + self.count)
+        allowed = 0.0 if self.tol is None else max(0.0, share * self.count * self.tol**2 - self.lost)
+        spectrum = Spectrum(self.rows, product, self._budget, self.precision, self.known)
         keep = min(spectrum.fewest(allowed), self.most or self.held)
         spectrum.weighted(keep, self.rows)
+        self.known = spectrum.energies[:keep] if spectrum.deeper is None else None
         self.held, self.lost, self.exact = keep, self.lost + float(spectrum.tails[keep]), False
 
     def basis(
@@ -108,76 +114,23 @@ class Pile:
         if len(rows) > rows.shape[1]:
             rows = _triangle(rows)
         allowed = self._budget
-        spectrum = _Spectrum(rows, product, 0.0 if deep else allowed, self.precision)
+        spectrum = Spectrum(rows, product, 0.0 if deep else allowed, self.precision)
         if relative is not None:
             allowed = relative**2 * float(spectrum.tails[0]) - self.lost
         keep = spectrum.rank if allowed is None else spectrum.fewest(allowed)
+        keep = spectrum.confirm(keep if modes is None else min(keep, modes))
         if modes is not None and tol is None and modes > spectrum.rank:
             raise ValueError(
                 f"modes={modes} is more than the snapshots hold: the {self.count} of them have rank "
                 f"{spectrum.rank} above rounding noise. Ask for at most {spectrum.rank} modes, or add snapshots."
             )
-        keep = keep if modes is None else min(keep, modes)
         error = math.sqrt((float(spectrum.tails[keep]) + self.lost) / self.count)
         if tol is not None and error > tol * (1 + 1e-9):
             reason = f"modes={modes} is too few" if keep == modes else "the rest is rounding noise"
             warnings.warn(f"tol={tol:g} is not met: {reason}. The error is {error:.3g}.", stacklevel=3)
         values = spectrum.energies.clone()
         values[spectrum.rank :] = 0
-        return Basis(_orthonormal(spectrum.weighted(keep), product), (values / self.count).sqrt(), error)
-
-
-class _Spectrum:
-    """The eigenvalues of the Gram matrix, and the rows' combinations that belong to them.
-
-    `eigh` resolves singular values down to about 6e-8 of the greatest. If less energy than that is `allowed`
-    to go, the combinations below are formed, which is accurate, and decomposed again.
-    """
-
-    def __init__(self, rows: Tensor, product: Product, allowed: float | None, precision: float) -> None:
-        self.rows = rows
-        self.deeper: _Spectrum | None = None
-        gram = product.gram(rows)
-        if not bool(gram.isfinite().all()):
-            raise ValueError("The snapshots are too large to square in float64. Scale them down.")
-        energies, vectors = torch.linalg.eigh(gram)
-        self.energies, self.vectors = energies.flip(0), vectors.flip(1)
-        top, least = (float(energies[-1]), float(energies[0])) if len(rows) else (0.0, 0.0)
-        rounding = product.rounding(rows) if len(rows) else 0.0
-        if -least > 1e-9 * top + 1e3 * len(rows) * rounding:
-            raise ValueError(
-                "product is not positive definite: a combination of snapshots has a negative square."
-            )
-        data_noise = precision**2 * float(energies.sum())
-        floor = max(NOISE * top, -2 * least, rounding * math.sqrt(len(rows)), data_noise)
-        if allowed is not None and allowed < 100 * len(rows) * NOISE * top and data_noise == 0:
-            self._deflate(product, top)
-            floor = max(1e-27 * top, floor * 1e-10)
-        self.energies = self.energies.clamp_min(0)
-        self.rank = int((self.energies > floor).sum())
-        self.tails = torch.cat([self.energies.flip(0).cumsum(0).flip(0), energies.new_zeros(1)])
-
-    def _deflate(self, product: Product, top: float) -> None:
-        self.solid = int((self.energies > 1e-10 * top).sum())
-        leading, rest = (self.vectors.T @ self.rows).split([self.solid, len(self.rows) - self.solid])
-        leading = _orthonormal(leading, product)
-        rest -= (product(rest) @ leading.T) @ leading
-        self.deeper = _Spectrum(rest, product, None, 0.0)
-        self.energies = torch.cat([self.energies[: self.solid], self.deeper.energies])
-
-    def fewest(self, allowed: float) -> int:
-        return min(self.rank, int((self.tails > allowed).sum()))
-
-    def weighted(self, keep: int, out: Tensor | None = None) -> Tensor:
-        """The first modes times their singular values. `out` may be the rows themselves."""
-        first = keep if self.deeper is None else min(keep, self.solid)
-        vectors = self.vectors[:, :first].T.contiguous()
-        out = self.rows.new_empty(keep, self.rows.shape[1]) if out is None else out
-        for source, target in zip(self.rows.split(2**14, dim=1), out.split(2**14, dim=1), strict=True):
-            target[:first] = vectors @ source
-        if self.deeper is not None and first < keep:
-            self.deeper.weighted(keep - first, out[first:keep])
-        return out
+        return Basis(orthonormal(spectrum.weighted(keep), product), (values / self.count).sqrt(), error)
 
 
 def _triangle(rows: Tensor) -> Tensor:
@@ -186,27 +139,6 @@ def _triangle(rows: Tensor) -> Tensor:
     for block in rows.split(max(4 * rows.shape[1], 1024)):
         triangle = torch.linalg.qr(torch.cat([triangle, block]), mode="r").R
     return triangle
-
-
-def _orthonormal(rows: Tensor, product: Product) -> Tensor:
-    """Gram-Schmidt on nearly orthogonal rows, in place, as a Cholesky factorisation. It fixes the signs too."""
-    if len(rows) == 0:
-        return rows
-    identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
-    # The greatest entry is made positive. The ramp decides between the equal ones of a symmetric problem.
-    ramp = torch.linspace(1, 0.999, rows.shape[1], dtype=rows.dtype, device=rows.device)
-    signs = torch.stack([row[(row.abs() * ramp).argmax()] for row in rows]).sign()
-    for _ in range(3):
-        gram = product.gram(rows)
-        scale = gram.diagonal().rsqrt()
-        gram = gram * scale * scale[:, None]
-        inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
-        transform, signs = signs[:, None] * inverse * scale, signs.abs()
-        for part in rows.split(2**14, dim=1):
-            part.copy_(transform @ part)
-        if float((gram - identity).norm()) < 0.7:
-            break
-    return rows
 
 
 def most_modes(modes: int | None, tol: float | None) -> int | None:

@@ -1,6 +1,5 @@
 """Inner products on rows, and their Gram matrices."""
 
-import statistics
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,23 +40,35 @@ class Product:
         check_product(matrix, "product")
         return Product.of(matrix, device)
 
-    def __call__(self, rows: Tensor) -> Tensor:
-        if self.matrix is not None:
-            return rows @ self.matrix if self.matrix.layout == torch.strided else apply(self.matrix, rows)
-        return rows if self.diagonal is None else rows * self.diagonal
+    def __call__(self, rows: Tensor, space: Tensor | None = None) -> Tensor:
+        """The result may go into `space`, which has at least as many rows."""
+        out = None if space is None else space[: len(rows)]
+        if self.matrix is None:
+            return rows if self.diagonal is None else torch.mul(rows, self.diagonal, out=out)
+        if self.matrix.layout == torch.strided:
+            return torch.matmul(rows, self.matrix, out=out)
+        return apply(self.matrix, rows, out)
 
-    def gram(self, rows: Tensor) -> Tensor:
-        """Only the blocks on and below the diagonal are computed."""
-        count, size = rows.shape
+    def gram(self, rows: Tensor, known: Tensor | None = None) -> Tensor:
+        """The first rows may be orthogonal, with `known` squared norms. Only the lower blocks are computed."""
+        (count, size), first = rows.shape, 0 if known is None else len(known)
         gram = rows.new_zeros(count, count)
+        if known is not None:
+            gram.diagonal()[:first] = known
         step = max(8, min(64, _CHUNK // size))
-        for start in range(0, count, step):
-            gram[start:, start : start + step] = rows[start:] @ self(rows[start : start + step]).T
+        space = rows.new_empty(
+            min(step, count), size
+        )  # touching new memory costs as much as a sparse product
+        for start in range(first, count, step):
+            end = start + step
+            gram[start:end, :end] = self(rows[start:end], space) @ rows[:end].T
         return gram.tril() + gram.tril(-1).T
 
-    def rounding(self, rows: Tensor) -> float:
-        """About the error in an entry of the Gram matrix that cancellation within the product causes."""
+    def rounding(self, rows: Tensor, order: int) -> Tensor:
+        """For each row, the error in its squared norm that cancellation within the product causes.
+
+        The norm's `order` is 2 for errors that are independent, and 1 for those that add up.
+        """
         if self.matrix is None or self.diagonal is None:
-            return 0.0
-        sample = rows[:: max(1, len(rows) // 5)]
-        return 4e-16 * statistics.median(float((row.square() * self.diagonal).norm()) for row in sample)
+            return rows.new_zeros(len(rows))
+        return 4e-16 * torch.linalg.vector_norm(rows.square().mul_(self.diagonal), order, dim=1)

@@ -1,0 +1,115 @@
+"""The method of snapshots for rows that are in memory, and where its rounding noise begins."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .product import Product
+
+_NOISE = 4e-15  # of the greatest eigenvalue: eigh resolves nothing below it
+
+
+class Spectrum:
+    """The eigenvalues of the Gram matrix, and the rows' combinations that belong to them.
+
+    `eigh` resolves singular values down to about 6e-8 of the greatest. If less energy than that is `allowed`
+    to go, the combinations below are formed, which is accurate, and decomposed again as a `remainder`.
+    `precision` is that of the data, and `known` is as in `Product.gram`.
+    """
+
+    def __init__(
+        self,
+        rows: Tensor,
+        product: Product,
+        allowed: float | None = None,
+        precision: float = 0.0,
+        known: Tensor | None = None,
+        remainder: bool = False,
+    ) -> None:
+        self.rows, self.product = rows, product
+        self.deeper: Spectrum | None = None
+        gram = product.gram(rows, known)
+        if not bool(gram.isfinite().all()):
+            raise ValueError("The snapshots are too large to square in float64. Scale them down.")
+        energies, vectors = torch.linalg.eigh(gram)
+        self.energies, self.vectors = energies.flip(0), vectors.flip(1)
+        top = least = rounding = self.doubt = 0.0
+        if len(rows):
+            top, least, sample = float(energies[-1]), float(energies[0]), rows[:: max(1, len(rows) // 5)]
+            rounding = float(product.rounding(sample, 2).median())
+            self.doubt = math.inf if remainder else len(rows) * float(product.rounding(sample, 1).max())
+        if -least > 1e-9 * top + 10 * self.doubt:
+            raise ValueError(
+                "product is not positive definite: a combination of snapshots has a negative square."
+            )
+        data_noise = precision**2 * float(energies.sum())
+        floor = max(_NOISE * top, -2 * least, rounding * math.sqrt(len(rows)), data_noise)
+        self.rank = int((self.energies > floor).sum())
+        if allowed is not None and allowed < 100 * len(rows) * _NOISE * top and data_noise == 0:
+            self._deflate(top, max(1e-27 * top, floor * 1e-10))
+        self.energies = self.energies.clamp_min(0)
+        self.tails = torch.cat([self.energies.flip(0).cumsum(0).flip(0), energies.new_zeros(1)])
+
+    def _deflate(self, top: float, floor: float) -> None:
+        self.solid = self.confirm(min(self.rank, int((self.energies > 1e-10 * top).sum())))
+        leading, rest = (self.vectors.T @ self.rows).split([self.solid, len(self.rows) - self.solid])
+        leading = orthonormal(leading, self.product)
+        rest -= (self.product(rest) @ leading.T) @ leading
+        self.deeper = Spectrum(rest, self.product, remainder=True)
+        self.energies = torch.cat([self.energies[: self.solid], self.deeper.energies])
+        self.rank = min(self.solid + self.deeper.rank, int((self.energies > floor).sum()))
+
+    def fewest(self, allowed: float) -> int:
+        return min(self.rank, int((self.tails > allowed).sum()))
+
+    def confirm(self, keep: int) -> int:
+        """How many of the first `keep` modes are real. If some are not, the rank falls to that.
+
+        Rows that share a part without norm, as a constant is in H1, share their rounding errors too. Those add
+        up to eigenvalues as large as `doubt`, whose combinations turn out to have no norm.
+        """
+        if self.product.matrix is None:  # nothing cancels
+            return keep
+        if self.deeper is not None:
+            real = keep if keep <= self.solid else self.solid + self.deeper.confirm(keep - self.solid)
+        else:
+            first = min(keep, int((self.energies > self.doubt).sum()))
+            combinations = self.vectors[:, first:keep].T @ self.rows
+            squares = (self.product(combinations) * combinations).sum(dim=1)
+            least = torch.maximum(self.energies[first:keep] / 10, self.product.rounding(combinations, 1))
+            real = first + int((squares > least).cumprod(0).sum())
+        self.rank = real if real < keep else self.rank
+        return real
+
+    def weighted(self, keep: int, out: Tensor | None = None) -> Tensor:
+        """The first modes times their singular values. `out` may be the rows themselves."""
+        first = keep if self.deeper is None else min(keep, self.solid)
+        vectors = self.vectors[:, :first].T.contiguous()
+        out = self.rows.new_empty(keep, self.rows.shape[1]) if out is None else out
+        for source, target in zip(self.rows.split(2**14, dim=1), out.split(2**14, dim=1), strict=True):
+            target[:first] = vectors @ source
+        if self.deeper is not None and first < keep:
+            self.deeper.weighted(keep - first, out[first:keep])
+        return out
+
+
+def orthonormal(rows: Tensor, product: Product) -> Tensor:
+    """Gram-Schmidt on nearly orthogonal rows, in place, as a Cholesky factorisation. It fixes the signs too."""
+    if len(rows) == 0:
+        return rows
+    identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
+    # The greatest entry is made positive. The ramp decides between the equal ones of a symmetric problem.
+    ramp = torch.linspace(1, 0.999, rows.shape[1], dtype=rows.dtype, device=rows.device)
+    signs = torch.stack([row[(row.abs() * ramp).argmax()] for row in rows]).sign()
+    for _ in range(3):
+        gram = product.gram(rows)
+        scale = gram.diagonal().rsqrt()
+        gram = gram * scale * scale[:, None]
+        inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), identity, upper=False)
+        transform, signs = signs[:, None] * inverse * scale, signs.abs()
+        for part in rows.split(2**14, dim=1):
+            part.copy_(transform @ part)
+        if float((gram - identity).norm()) < 0.7:
+            break
+    return rows
