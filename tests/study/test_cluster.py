@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 import types
+import warnings
 
 import distributed
 import psutil
@@ -18,7 +19,7 @@ import torch
 import torchpod as tp
 from torchpod.cache import cache_folder
 from torchpod.cli import main
-from torchpod.study import clients, cluster, solves
+from torchpod.study import clients, cluster, solves, tasks
 
 MANY = ("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 9 }")
 
@@ -32,8 +33,10 @@ def wait_until(condition):
 
 @pytest.fixture(scope="module")
 def shared_client():
-    with clients.local_client(2) as client:
-        yield client
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", str(torch.get_num_threads()))  # Dask would give each worker that many
+        with clients.local_client(2) as client:
+            yield client
 
 
 @pytest.fixture
@@ -110,15 +113,16 @@ def test_a_local_cluster_listens_on_loopback_and_shares_out_the_threads(client):
     assert addresses == {"127.0.0.1"}
     threads = client.run(lambda: __import__("torch").get_num_threads())
     assert list(threads.values()) == [max(1, torch.get_num_threads() // 2)] * 2
+    assert set(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == {None}
 
 
 def test_a_worker_of_several_threads_gives_each_task_one(monkeypatch):
     worker = types.SimpleNamespace(state=types.SimpleNamespace(nthreads=2))
-    monkeypatch.setattr(cluster, "get_worker", lambda: worker)
+    monkeypatch.setattr(tasks, "get_worker", lambda: worker)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
-        assert (cluster._on_worker(torch.get_num_threads), torch.get_num_threads()) == (1, 2)
+        assert (tasks.on_worker(torch.get_num_threads), torch.get_num_threads()) == (1, 2)
     finally:
         torch.set_num_threads(before)
 
@@ -159,6 +163,62 @@ def test_a_run_that_dask_blames_for_a_death_is_tried_again_alone(rod, client, mo
     (failure,) = tp.run_study(rod(), client=client).summary["failures"]
     assert failure.startswith("The run for mu = {'k': 0.6} killed every worker")
     assert tries == [0.5, 0.75, 1.0, 0.5, 0.6, 0.6]
+
+
+def test_a_value_that_kills_its_workers_is_named_and_the_other_runs_are_kept(rod, client):
+    class Fatal(distributed.WorkerPlugin):
+        def setup(self, worker):
+            from torchpod.study.solves import Solver
+
+            self.run = run = Solver.run
+            Solver.run = lambda solver, case, *rest: (
+                os._exit(9) if case.mu["k"] == 0.75 else run(solver, case)
+            )
+
+        def teardown(self, worker):
+            from torchpod.study.solves import Solver
+
+            Solver.run = self.run
+
+    scheduler = client.cluster.scheduler
+    allowed, scheduler.allowed_failures = scheduler.allowed_failures, 1  # each new worker takes seconds
+    client.register_plugin(Fatal(), name="fatal")
+    try:
+        with pytest.raises(
+            tp.SolverError, match=r"(?s)1 of 3 .* keeps the 2 .*'k': 0.75} killed every worker"
+        ):
+            tp.run_study(rod(), client=client)
+    finally:
+        scheduler.allowed_failures = allowed
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin("fatal")
+    assert tp.run_study(rod(), client=client).summary["runs"] == {"solved": 2, "cached": 2, "read": 0}
+
+
+def test_a_study_says_that_it_waits_for_workers_and_goes_on_when_they_come(heat, monkeypatch):
+    """As under a batch system. Files cannot be sent to a cluster that is still empty."""
+    monkeypatch.setattr(cluster, "_PATIENCE", 0.05)
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
+    with (
+        distributed.LocalCluster(0, threads_per_worker=2, processes=False, **local) as empty,
+        distributed.Client(empty, set_as_default=False) as client,
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("always", "The cluster has no running worker")
+        warnings.showwarning = lambda message, *rest: "no running worker" in str(message) and empty.scale(1)
+        spread = tp.run_study(heat(), client=client).summary
+    serial = tp.run_study(heat()).summary
+    assert spread["validation"][1]["H1"] == pytest.approx(serial["validation"][1]["H1"], rel=1e-2)
+
+
+def test_a_cluster_with_another_version_is_refused(rod, client, monkeypatch):
+    monkeypatch.setattr(cluster, "__version__", "99")
+    with pytest.raises(ValueError, match="worker tcp.* has no torchpod 99"):
+        tp.run_study(rod(), client=client)
 
 
 def test_a_killed_study_takes_its_workers_with_it_and_resumes(rod, cache, tmp_path):

@@ -69,7 +69,7 @@ class Pile:
         self.count += count or 0
         while len(rows):
             if self.held == len(self.space):
-                self.compress(product)
+                self.compress(product, few=256)
                 if len(self.space) - self.held < max(room // 2, self.held // 4):
                     self.resize(self.held + max(room, self.held // 2))
             taken = min(len(rows), len(self.space) - self.held)
@@ -87,12 +87,13 @@ class Pile:
         self.space = rows.new_empty(length, rows.shape[1])
         self.space[: self.held] = rows
 
-    def compress(self, product: Product) -> None:
+    def compress(self, product: Product, few: int = 0) -> None:
+        """Nothing is dropped if the rows can be made that `few` without a loss."""
         if self.held > self.rows.shape[1]:  # more snapshots than unknowns: this loses nothing
             triangle = torch.linalg.qr(self.rows, mode="r").R
             self.held, self.known = len(triangle), None
             self.rows.copy_(triangle)
-            if self.held <= 256:
+            if self.held <= few:
                 return
         # The share grows, or the lowest merges of a tree would leave nothing for those above them.
         share = _SHARE * math.log2(1 + self.count)

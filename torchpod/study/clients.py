@@ -1,6 +1,7 @@
 """The Dask clients that the command makes for itself."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,16 @@ _LOOPBACK = "127.0.0.1"
 _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # Ctrl-C reaches the whole process group. The client stops the workers, which would each print a traceback.
 _LEAVE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+_SETTINGS = {
+    # With it, glibc maps every temporary vector anew, which doubles the time of a full solve.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # A worker whose memory is the model, and not runs that it can spill, would pause for ever.
+    "distributed.worker.memory.pause": False,
+    # A large factorisation holds the GIL, so a silent worker need not be a dead one.
+    "distributed.scheduler.worker-ttl": None,
+    # The cluster gives up for good on a worker that is restarting just when this time has passed since a death.
+    "distributed.deploy.lost-worker-timeout": "365 days",
+}
 
 
 def import_dask() -> Any:
@@ -30,10 +41,9 @@ def local_client(workers: int) -> Iterator[Any]:
     distributed = import_dask()
     import dask
 
-    threads = max(1, torch.get_num_threads() // workers)
-    settings = {f"distributed.nanny.pre-spawn-environ.{name}": threads for name in _THREADS}
     with (
-        dask.config.set(settings),
+        dask.config.set(_SETTINGS),
+        _threads_of_children(max(1, torch.get_num_threads() // workers)),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -46,6 +56,19 @@ def local_client(workers: int) -> Iterator[Any]:
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@contextmanager
+def _threads_of_children(count: int) -> Iterator[None]:
+    """Dask lets the environment override its settings, and the user's value is meant for all workers together."""
+    before = {name: os.environ[name] for name in _THREADS if name in os.environ}
+    os.environ.update(dict.fromkeys(_THREADS, str(count)))
+    try:
+        yield
+    finally:
+        for name in _THREADS:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 @contextmanager

@@ -1,35 +1,39 @@
 """A study's work on Dask. Runs stay on the workers, and only compressed snapshots come to the client."""
 
 import contextlib
+import queue
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-import threadpoolctl
-import torch
-from distributed import Client, Future, KilledWorker, as_completed, get_worker
+from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
-from .. import __version__
 from ..errors import SolverError
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
 from ..reduction.assembly import assemble
-from ..reduction.plan import Gathered, Plan
+from ..reduction.plan import Plan
 from ..report.findings import Check
-from .cases import Case, Recording, Run, Solve
+from ..version import __version__
+from . import tasks
+from .cases import Case, Recording, Solve
 from .definition import Study
-from .serial import Receipt, receipt, states_of
-from .solves import Solver, entry_path
-from .validation import check_run
+from .serial import Receipt, receipt
+from .solves import Solver
 
 _FAN_IN = 4  # gatherings that one task merges
+_PATIENCE = 60  # seconds without a result, after which the workers are looked for
 # An idle worker would steal a cached run and solve it anew, and a strict placement would hang on a dead worker.
-# Tasks of this name are the only ones that Dask leaves where they were placed.
+# Dask leaves a task of this name where it was placed, as its `default-task-durations` take it for a tiny one.
 _UNSTEALABLE = "split-shuffle"
-_DIED = "killed every worker that tried it, most likely by running out of memory. Give the workers more."
+_DIED = "killed every worker that tried it, most likely by running out of memory. Give each worker more."
+_STALLED = (
+    "The cluster has no running worker: they have not started, have died, or are paused for want of memory. "
+    "The study waits for one. If it is interrupted, it resumes from the finished runs."
+)
 
 
 class Cluster:
@@ -45,7 +49,10 @@ class Cluster:
         """Gives every training run a receipt."""
         solver, positions = Solver(self.study.fom), range(len(self.study.training))
         self._keys = [solver.key(case) if isinstance(case, Solve) else "" for case in self.cases]
+        self._check_versions()
         self._solver = self._share(solver)
+        next(self._completed([self._solver]))  # an adaptive cluster starts its first worker for this
+        self._check_versions()
         receipts = self._for_each(
             "Training runs", positions, lambda k, run: self._submit(receipt, self.cases[k], run)
         )
@@ -57,7 +64,7 @@ class Cluster:
         with progress_bar("Reduction", count + 1, self.progress) as advance:
             root = self._merged(shared, plan, range(count), advance)
             try:
-                gathered = root.result()
+                gathered = next(self._completed([root])).result()
             except KilledWorker:
                 raise SolverError(f"The compression of the snapshots {_DIED}") from None
             return assemble(plan, gathered)
@@ -66,7 +73,7 @@ class Cluster:
         shared = self._share(rom)
 
         def checking(k: int, run: Future) -> Future:
-            return self._submit(_check, self._solver, shared, self.cases[k], run, thorough[k])
+            return self._submit(tasks.check, self._solver, shared, self.cases[k], run, thorough[k])
 
         checks = []
         for k, result in self._for_each("Validation", range(len(self.cases)), checking).items():
@@ -98,25 +105,45 @@ class Cluster:
     def _results(self, futures: dict[int, Future], advance: Callable[[float], object]) -> dict[int, Any]:
         """Those that Dask gave up on are left out."""
         positions, results = {future.key: k for k, future in futures.items()}, {}
-        for future in as_completed(list(futures.values()), loop=self.client.loop):
+        for future in self._completed(futures.values()):
             with contextlib.suppress(KilledWorker):
                 results[positions[future.key]] = future.result()
                 advance(1)
         return results
 
+    def _completed(self, futures: Collection[Future]) -> Iterator[Future]:
+        """As they finish. Dask waits without a word for workers that may never come."""
+        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        waiting, told = len(futures), False
+        while waiting:
+            try:
+                yield finished.get(timeout=_PATIENCE)
+                waiting -= 1
+            except queue.Empty:
+                if not told and not self.client.run_on_scheduler(tasks.running_workers):
+                    warnings.warn(_STALLED, stacklevel=2)
+                    told = True
+
     def _killed(self, position: int) -> Receipt:
         mu = self.cases[position].mu
         return Receipt(mu, None, "failed", f"The run for mu = {mu} {_DIED}")
 
+    def _check_versions(self) -> None:
+        """The scheduler too must import what it passes on."""
+        answers = {f"worker {a}": v for a, v in self.client.run(tasks.version, on_error="return").items()}
+        try:
+            answers["scheduler"] = self.client.run_on_scheduler(tasks.version)
+        except (ImportError, AttributeError) as error:
+            answers["scheduler"] = error
+        for name, answer in answers.items():
+            if answer != __version__ and not isinstance(answer, OSError):  # that worker has just died
+                raise ValueError(f"Dask's {name} has no torchpod {__version__} ({answer}). Install it there.")
+
     def _holders(self, keys: list[str]) -> list[list[str]]:
         """For each key, the workers that have it in their cache."""
-        answers = self.client.run(_inventory, keys, on_error="return")
-        if not answers:
-            warnings.warn("The cluster has no workers yet. The study waits for one.", stacklevel=2)
-        for address, answer in answers.items():
-            if isinstance(answer, ImportError) or (isinstance(answer, tuple) and answer[0] != __version__):
-                raise ValueError(f"The worker {address} lacks torchpod {__version__}. Install it there.")
-        held = {address: answer[1] for address, answer in answers.items() if isinstance(answer, tuple)}
+        held = self.client.run(tasks.cached, keys, on_error="ignore")
         return [[address for address, found in held.items() if key in found] for key in keys]
 
     def _start(self, case: Case, holders: list[str]) -> Future:
@@ -131,14 +158,14 @@ class Cluster:
         self, function: Callable[..., Any], *arguments: Any, priority: int = 1, name: str = "", **where: Any
     ) -> Future:
         """Dask estimates durations for each name."""
-        key = f"{name or function.__name__.strip('_')}-{uuid.uuid4().hex}"
-        return self.client.submit(_on_worker, function, *arguments, key=key, priority=priority, **where)
+        key = f"{name or function.__name__}-{uuid.uuid4().hex}"
+        return self.client.submit(tasks.on_worker, function, *arguments, key=key, priority=priority, **where)
 
     def _share(self, value: Any) -> Future:
         """As a task, which the scheduler can give out again. Scattered data would die with its worker."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._submit(_same, value)
+            return self._submit(tasks.same, value)
 
     def _merged(
         self, shared: Future, plan: Plan, positions: range, advance: Callable[[float], object]
@@ -147,7 +174,7 @@ class Cluster:
         if len(positions) == 1:
             header = plan.headers[positions[0]]
             parent = None if header.parent is None else self._runs[plan.headers[header.parent].index]
-            part = self._submit(_gather, shared, positions[0], self._runs[header.index], parent)
+            part = self._submit(tasks.gather, shared, positions[0], self._runs[header.index], parent)
             part.add_done_callback(lambda future: advance(1))
             return part
         step = -(-len(positions) // _FAN_IN)
@@ -155,7 +182,7 @@ class Cluster:
             self._merged(shared, plan, positions[k : k + step], advance)
             for k in range(0, len(positions), step)
         ]
-        return self._submit(_merge, shared, *parts, priority=2)
+        return self._submit(tasks.merge, shared, *parts, priority=2)
 
 
 @contextlib.contextmanager
@@ -170,41 +197,3 @@ def on_cluster(study: Study, progress: bool, client: Client) -> Iterator[Cluster
         ) from None
     finally:
         work.release()
-
-
-def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A worker with several threads runs that many tasks at once, so each gets one core."""
-    if get_worker().state.nthreads == 1 or torch.get_num_threads() == 1:
-        return function(*arguments)
-    with threadpoolctl.threadpool_limits(1, user_api="openmp"):  # OpenMP's limit is the calling thread's own
-        return function(*arguments)
-
-
-def _same(value: Any) -> Any:
-    return value
-
-
-def _inventory(keys: list[str]) -> tuple[str, set[str]]:
-    return __version__, {key for key in keys if entry_path(key).is_file()}
-
-
-def _gather(plan: Plan, position: int, run: Run | str, parent: Run | str | None) -> Gathered:
-    gathered, above = plan.nothing(), plan.headers[position].parent
-    parent_states = None if above is None or parent is None else plan.states(above, states_of(parent))
-    plan.gather(gathered, position, plan.states(position, states_of(run)), parent_states)
-    plan.compress(gathered)
-    return gathered
-
-
-def _merge(plan: Plan, *parts: Gathered) -> Gathered:
-    gathered = plan.nothing()
-    for part in parts:
-        plan.merge(gathered, part)
-    plan.compress(gathered)
-    return gathered
-
-
-def _check(
-    solver: Solver, rom: ReducedModel, case: Case, run: Run | str, thorough: bool
-) -> tuple[Receipt, Check]:
-    return receipt(case, run), check_run(solver.fom, rom, case, run, thorough)

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import __version__
 from ..cache import cache_folder
 from ..errors import SolverError
 from ..files.atomic import replacing
 from ..formulas.parsing import unparse
 from ..full.model import FullModel
+from ..version import __version__
 from .cases import Run, Solve
 
 _ABANDONED = 24 * 3600  # seconds, after which a partial file cannot be one that is still being written

@@ -1,0 +1,63 @@
+"""What a study runs on Dask's workers and scheduler."""
+
+from collections.abc import Callable
+from typing import Any
+
+import threadpoolctl
+import torch
+from distributed import get_worker
+
+from ..reduced.model import ReducedModel
+from ..reduction.plan import Gathered, Plan
+from ..report.findings import Check
+from ..version import __version__
+from .cases import Case, Run
+from .serial import Receipt, receipt, states_of
+from .solves import Solver, entry_path
+from .validation import check_run
+
+
+def on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A worker with several threads runs that many tasks at once, so each gets one core."""
+    if get_worker().state.nthreads == 1 or torch.get_num_threads() == 1:
+        return function(*arguments)
+    with threadpoolctl.threadpool_limits(1, user_api="openmp"):  # OpenMP's limit is the calling thread's own
+        return function(*arguments)
+
+
+def same(value: Any) -> Any:
+    return value
+
+
+def version() -> str:
+    return __version__
+
+
+def running_workers(dask_scheduler: Any) -> int:
+    return len(dask_scheduler.running)
+
+
+def cached(keys: list[str]) -> set[str]:
+    return {key for key in keys if entry_path(key).is_file()}
+
+
+def gather(plan: Plan, position: int, run: Run | str, parent: Run | str | None) -> Gathered:
+    gathered, above = plan.nothing(), plan.headers[position].parent
+    parent_states = None if above is None or parent is None else plan.states(above, states_of(parent))
+    plan.gather(gathered, position, plan.states(position, states_of(run)), parent_states)
+    plan.compress(gathered)
+    return gathered
+
+
+def merge(plan: Plan, *parts: Gathered) -> Gathered:
+    gathered = plan.nothing()
+    for part in parts:
+        plan.merge(gathered, part)
+    plan.compress(gathered)
+    return gathered
+
+
+def check(
+    solver: Solver, rom: ReducedModel, case: Case, run: Run | str, thorough: bool
+) -> tuple[Receipt, Check]:
+    return receipt(case, run), check_run(solver.fom, rom, case, run, thorough)
