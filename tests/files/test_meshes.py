@@ -225,6 +225,22 @@ def test_curved_cells_keep_their_shape(tmp_path, cell_type, writer):
     assert doubled == pytest.approx(doubled.round())
 
 
+@pytest.mark.parametrize("cell_type", ["triangle6", "quad9", "tetra10", "hexahedron20", "hexahedron27"])
+def test_the_nodes_between_corners_may_come_in_any_order(tmp_path, cell_type):
+    points, measure = curved_cell(cell_type)
+    corners = {"tri": 3, "qua": 4, "tet": 4, "hex": 8}[cell_type[:3]]
+    nodes = np.r_[:corners, np.roll(np.arange(corners, len(points)), 1)]
+    assert_measure(read_mesh(written(tmp_path / "a.vtu", points, {cell_type: [nodes]})), measure)
+
+
+def test_thin_cells_keep_their_shape_where_they_bend_by_more_than_their_thickness(tmp_path):
+    source = skfem.MeshQuad2.from_mesh(skfem.MeshQuad.init_tensor([0, 1], [0, 1e-4]))
+    x, y = source.doflocs
+    points = np.column_stack([x, y + x * (1 - x), 0 * x])
+    mesh = read_mesh(written(tmp_path / "a.vtu", points, {"quad9": source.dofs.element_dofs.T}))
+    assert_measure(mesh, 1e-4)
+
+
 def test_a_concave_quadrilateral_in_a_mixed_mesh_is_cut_inside(tmp_path):
     points = [[0, 0, 0], [2, 0, 0], [0.5, 0.5, 0], [0, 2, 0], [1, -1, 0]]
     cells = {"quad": [[1, 2, 3, 0]], "triangle": [[0, 4, 1]]}

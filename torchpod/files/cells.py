@@ -1,4 +1,4 @@
-"""A mesh as a file holds it, and the shapes of its cells. Nodes are in VTK's order throughout."""
+"""A mesh as a file holds it, and the shapes of its cells. A cell's corners come first, in VTK's order."""
 
 import re
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ SIDES: dict[str, list[list[int]]] = {
     "pyramid": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [0, 4, 3], [0, 3, 2, 1]],
 }
 
-# The corners between which each further node of a second-order cell lies.
+# The corners between which each further node of a second-order cell lies, in VTK's order.
 BETWEEN: dict[str, list[list[int]]] = {
     "triangle": SIDES["triangle"],
     "quad": [*SIDES["quad"], [0, 1, 2, 3]],

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpod.files.cells import BETWEEN, SIDES, Block, Groups, RawMesh, add_to_group, rows_by_tag, side_block
+from torchpod.files.cells import SIDES, Block, Groups, RawMesh, add_to_group, rows_by_tag, side_block
 from torchpod.files.reading import Refusal
 
 _SHAPES = {
@@ -18,7 +18,6 @@ _SHAPES = {
     "wedge": ("WED",),
     "pyramid": ("PYR",),
 }
-_HEX_TO_VTK = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]
 
 
 def read_exodus(path: Path) -> RawMesh:
@@ -46,8 +45,6 @@ def _mesh(variables: Any, dim: int) -> RawMesh:
         shape = next((shape for shape, starts in _SHAPES.items() if kind.startswith(starts)), None)
         if shape is None:
             raise Refusal(f"it has {kind} elements. Mesh it with simplices, quadrilaterals or hexahedra.")
-        if shape == "hexahedron" and nodes.shape[1] in (20, 27):
-            nodes = _hexahedra_in_vtk_order(points, nodes)
         blocks.append(Block(shape, nodes, {name: np.arange(len(nodes))}))
         skipped_sides.append(2 if blocks[-1].dim == 2 and _is_shell(variables, blocks, kind, dim) else 0)
     node_sets: Groups = {}
@@ -66,15 +63,6 @@ def _numbered(variables: Any, prefix: str, kind: str) -> dict[int, str]:
         n: (names[n - 1] if n <= len(names) else "") or str(ids[n - 1] if n <= len(ids) else n)
         for n in sorted(int(tail) for tail in tails if tail.isdigit())
     }
-
-
-def _hexahedra_in_vtk_order(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Some programs, meshio among them, write VTK's order into Exodus files. The geometry tells which."""
-    width = nodes.shape[1]
-    straight = np.stack([points[nodes[:, c]].mean(1) for c in BETWEEN["hexahedron"][: width - 8]], axis=1)
-    return min(
-        nodes[:, _HEX_TO_VTK[:width]], nodes, key=lambda n: np.square(points[n[:, 8:]] - straight).sum()
-    )
 
 
 def _is_shell(variables: Any, blocks: list[Block], kind: str, dim: int) -> bool:

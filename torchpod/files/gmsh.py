@@ -24,8 +24,6 @@ _NODES_OF_TYPE = {
     "wedge": {6: 6, 18: 15, 13: 18},
     "pyramid": {7: 5, 19: 13, 14: 14},
 }
-_HEX20 = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
-_TO_VTK = {11: [*range(8), 9, 8], 17: _HEX20, 12: [*_HEX20, 22, 23, 21, 24, 20, 25, 26]}
 
 Key = tuple[int, int]  # dimension and tag
 Tagged = dict[int, np.ndarray]
@@ -210,13 +208,13 @@ def _blocks(elements: list[Elements], labels: np.ndarray, names: dict[Key, str])
     flat = [nodes.ravel() for _, nodes, _, _ in elements]
     indices = positions(labels, np.concatenate([labels[:0], *flat]))
     blocks, at = [], 0
-    for shape, (code, nodes, physical, entities) in zip(shapes, elements, strict=True):
+    for shape, (_, nodes, physical, entities) in zip(shapes, elements, strict=True):
         groups: Groups = {}
         for tag, rows in (physical if has_groups else entities).items():
             if tag:
                 name = names.get((DIMENSION[shape], tag)) if has_groups else None
                 add_to_group(groups, name or str(tag), rows)
         cells = indices[at : at + nodes.size].reshape(nodes.shape)
-        blocks.append(Block(shape, cells[:, _TO_VTK.get(code, slice(None))], groups))
+        blocks.append(Block(shape, cells, groups))
         at += nodes.size
     return blocks

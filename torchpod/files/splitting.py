@@ -1,6 +1,7 @@
 """Bringing the cells of a mesh to one type that scikit-fem has."""
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from torchpod.files.cells import BETWEEN, CORNERS, SIDES, Block, Groups, add_to_group
 from torchpod.files.reading import Refusal
@@ -23,7 +24,7 @@ def of_one_type(points: np.ndarray, blocks: list[Block]) -> tuple[np.ndarray, Bl
     blocks = [_joined(same) for same in by_type.values()]
     if orders == {2}:
         for index, block in enumerate(blocks):
-            points, blocks[index] = _completed(points, block)
+            points, blocks[index] = _completed(points, _in_vtk_order(points, block))
     shapes = {block.shape for block in blocks}
     if shapes == {"triangle", "quad"}:
         blocks = [_halved(points, block) if block.shape == "quad" else block for block in blocks]
@@ -67,6 +68,20 @@ def _joined(blocks: list[Block]) -> Block:
             add_to_group(groups, name, new_row[start : start + len(block.nodes)][rows])
         start += len(block.nodes)
     return Block(whole.shape, whole.nodes[kept], groups)
+
+
+def _in_vtk_order(points: np.ndarray, block: Block) -> Block:
+    """Programs agree on the order of corners, but not on that of the other nodes, even within one format.
+
+    The order is the one that brings those nodes nearest to where straight cells would have them.
+    """
+    corners = CORNERS[block.shape]
+    x = points[block.nodes[:: 1 + len(block.nodes) // 1000]]
+    between = BETWEEN[block.shape][: x.shape[1] - corners]
+    straight = np.stack([x[:, spanned].mean(1) for spanned in between], axis=1)
+    distances = np.square(straight[:, :, None] - x[:, None, corners:]).sum((0, 3))
+    order = np.r_[:corners, corners + linear_sum_assignment(distances)[1]]
+    return Block(block.shape, block.nodes[:, order], block.groups)
 
 
 def _completed(points: np.ndarray, block: Block) -> tuple[np.ndarray, Block]:
