@@ -349,24 +349,6 @@ def test_xdmf_tags_in_grids_of_their_own(tmp_path):
     assert (centre(mesh, "8"), mesh.subdomains["3"].tolist()) == ([1, 0.5], [1])
 
 
-def test_dolfin_regions_beside_a_file_of_facets(tmp_path):
-    path = written(tmp_path / "a.xml", SQUARE[:, :2], {"triangle": HALVES})
-    for name, dim, tags in (("physical_region", 2, [4, 5]), ("facet_region", 1, [1] * 5)):
-        entities = "".join(f'<entity index="{k}" value="{tag}"/>' for k, tag in enumerate(tags))
-        function = f'<mesh_function type="uint" dim="{dim}" size="{len(tags)}">{entities}</mesh_function>'
-        (tmp_path / f"a_{name}.xml").write_text(f"<dolfin>{function}</dolfin>")
-    assert counts(read_mesh(path).subdomains) == {"4": 1, "5": 1}
-
-
-def test_netgen_gives_one_name_to_several_tags(tmp_path):
-    tags = {"netgen:index": [np.array([1, 2]), np.array([1, 1])]}
-    path = written(
-        tmp_path / "a.vol", SQUARE[:, :2], {"line": [[0, 1], [1, 2]], "triangle": HALVES}, cell_data=tags
-    )
-    path.write_text(path.read_text().replace("cd1_1", "wall").replace("cd1_2", "wall"))
-    assert counts(read_mesh(path).boundaries) == {"wall": 2}
-
-
 def test_flac3d_groups_in_a_later_block(tmp_path):
     lines = [f"G {k + 1} {x} {y} {z}" for k, (x, y, z) in enumerate([*CUBE, [0.5, 0.5, 2]])]
     lines += ["Z B8 1 1 2 4 5 3 8 6 7", "Z P5 2 5 6 8 9 7", 'ZGROUP "roof" SLOT 1', " 2"]

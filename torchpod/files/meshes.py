@@ -1,5 +1,6 @@
 """Mesh files as scikit-fem meshes that keep their boundaries and regions."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,15 @@ from skfem.quadrature import get_quadrature
 from torchpod.errors import choices
 from torchpod.files.abaqus import read_abaqus
 from torchpod.files.cells import BETWEEN, CORNERS, Block, Groups, RawMesh, add_to_group, positions
+from torchpod.files.dolfin import read_dolfin
 from torchpod.files.exodus import read_exodus
 from torchpod.files.gmsh import is_gmsh, read_gmsh
 from torchpod.files.meshio_files import meshio_format
 from torchpod.files.meshio_tags import read_with_meshio
+from torchpod.files.netgen import read_netgen
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.splitting import face_triangles, of_one_type
+from torchpod.files.tetgen import read_tetgen
 from torchpod.files.text import LEGACY, UNDECODED, decode, encoding_of
 from torchpod.files.xdmf import read_grids
 
@@ -31,6 +35,7 @@ _SHAPES: dict[str, tuple[list[list[int]], Any, Any]] = {
     "hexahedron": ([[*xy, z] for z in (0, 1) for xy in _SQUARE], skfem.MeshHex1, skfem.MeshHex2),
 }
 _EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
+_READERS = {"abaqus": read_abaqus, "dolfin-xml": read_dolfin, "netgen": read_netgen, "tetgen": read_tetgen}
 
 
 def read_mesh(path: PathLike) -> skfem.Mesh:
@@ -52,16 +57,19 @@ def read_mesh(path: PathLike) -> skfem.Mesh:
         _check_cells(mesh)
         boundaries = _node_sets(mesh, raw.node_sets, vertices)
         boundaries |= _facet_groups(mesh, [b for b in blocks if b.dim == dim - 1], vertices)
-        return replace(mesh, _boundaries=_tidy(boundaries), _subdomains=_tidy(block.groups))
+        mesh = replace(mesh, _boundaries=_tidy(boundaries), _subdomains=_tidy(block.groups))
+    for doubt in raw.doubts:
+        warnings.warn(f"Check {path}: {doubt}", stacklevel=2)
+    return mesh
 
 
 def _read(file: Path) -> RawMesh:
     suffix = file.suffix.lower()
     if suffix in _EXODUS:
         return read_exodus(file)
-    if suffix == ".inp":
-        return read_abaqus(file)
     file_format = meshio_format(file)
+    if file_format in _READERS:
+        return _READERS[file_format](file)
     if file_format in (None, "ansys"):
         data = file.read_bytes()
         if encoding_of(data) is not None:

@@ -1,10 +1,8 @@
 """Calling meshio's readers so that they neither print, exit nor wait for ever at the end of a file."""
 
 import contextlib
-import glob
 import io
 import re
-import shutil
 import tempfile
 import threading
 import warnings
@@ -54,16 +52,7 @@ def load(path: Path, file_format: str) -> Any:
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stderr(remarks),  # meshio's warnings have no switch.
     ):
-        if file_format == "tetgen":
-            for suffix in (".node", ".ele"):
-                lines = decode(path.with_suffix(suffix).read_bytes(), strict=False)
-                if not (lines := re.sub("#.*", "", lines).replace("\t", " ")).strip():
-                    raise Refusal(f"its {suffix} file is empty. Export it again.")
-                Path(folder, "mesh" + suffix).write_text(lines, encoding="utf-8")
-            path = Path(folder, "mesh.node")
-        elif file_format == "dolfin-xml":
-            path = _without_facet_files(path, Path(folder))
-        elif file_format != "xdmf":  # It finds its arrays by its own path.
+        if file_format != "xdmf":  # It finds its arrays by its own path.
             path = _as_plain_text(path, Path(folder))
         mesh = _read(path, file_format)
         _check_complete(path, file_format, sum(len(cells) for cells in mesh.cells))
@@ -105,17 +94,6 @@ def _as_plain_text(path: Path, folder: Path) -> Path:
         return path
     copy = folder / path.name.lower()
     copy.write_bytes(clean)
-    return copy
-
-
-def _without_facet_files(path: Path, folder: Path) -> Path:
-    """meshio takes every mesh_*.xml beside a DOLFIN mesh for cell data, and fails on those that are not."""
-    copy = Path(shutil.copyfile(path, folder / "mesh.xml"))
-    dim = 3 if b'"tetrahedron"' in path.read_bytes()[:4096] else 2
-    for other in path.parent.glob(f"{glob.escape(path.stem)}_*.xml"):
-        start = other.read_bytes()[:4096]
-        if re.search(rb'<mesh_function[^>]*dim="%d"' % dim, start) and b"<entity" in start:
-            shutil.copyfile(other, folder / f"mesh{other.name.removeprefix(path.stem)}")
     return copy
 
 

@@ -82,23 +82,11 @@ def _names(mesh: Any, path: Path, file_format: str) -> Names:
             names[int(value[1]), int(value[0])] = [name]
     for tag, groups in getattr(mesh, "cell_tags", {}).items():
         names |= {(dim, int(tag)): list(groups) for dim in range(4)}
-    if file_format == "netgen" and path.suffix.lower() == ".vol":
-        names |= _netgen_names(decode(path.read_bytes(), strict=False), mesh.points.shape[1])
     if file_format == "su2":
         tag, text = 0, decode(path.read_bytes(), strict=False)
         for marker in re.findall(r"(?m)^\s*MARKER_TAG=[ \t]*(.*\S)", text):
             tag = int(marker) if marker.isdigit() else tag + 1  # as meshio numbers them
             names[mesh.points.shape[1] - 1, tag] = [marker]
-    return names
-
-
-def _netgen_names(text: str, dim: int) -> Names:
-    """Netgen gives one name to many tags, of which meshio keeps the last."""
-    names: Names = {}
-    for codim, section in enumerate(("materials", "bcnames")):
-        if found := re.search(rf"(?m)^{section}\s+\d+[ \t]*\n((?:[ \t]*\d+.*\n)*)", text):
-            for tag, name in re.findall(r"(?m)^[ \t]*(\d+)[ \t]+(.*\S)", found[1]):
-                names[dim - codim, int(tag)] = [name]
     return names
 
 
