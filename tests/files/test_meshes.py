@@ -1,6 +1,7 @@
 import contextlib
 import itertools
 import struct
+import warnings
 
 import meshio
 import netCDF4
@@ -127,6 +128,44 @@ def test_a_file_without_its_end_neither_hangs_nor_loses_cells(tmp_path, suffix):
         path.write_bytes(data[:length])
         with contextlib.suppress(ValueError):
             assert read_mesh(path).nelements == 2
+
+
+def without_last_cells(folder, suffix, source, kept):
+    """A file that ends after the line of the cell number `kept`."""
+    cells = source.t.T.astype(np.int32)
+    kind, points = (
+        "tetra" if source.dim() == 3 else "triangle",
+        np.pad(source.p.T, [(0, 0), (0, 3 - source.dim())]),
+    )
+    path = written(folder / f"a.{suffix}", points, {kind: cells})
+    lines = path.read_text().splitlines(keepends=True)
+    nodes = {str(node + (suffix != "su2")) for node in cells[kept - 1]}
+    last = max(k for k, line in enumerate(lines) if {*line.replace(",", " ").split()[-len(nodes) :]} == nodes)
+    path.write_text("".join(lines[: last + 1]))
+    return path
+
+
+@pytest.mark.parametrize("suffix", ["dato", "su2"])
+def test_a_cut_at_a_line_end_is_refused_where_the_format_shows_it(tmp_path, suffix):
+    with pytest.raises(ValueError, match="cut short"):
+        read_mesh(without_last_cells(tmp_path, suffix, skfem.MeshTet().refined(), 30))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "kind"), [("obj", "Tri"), ("inp", "Tri"), ("inp", "Tet"), ("f3grid", "Tet")]
+)
+@pytest.mark.parametrize(("share", "sign"), [(0.05, "belong to no cell"), (0.7, "touches itself")])
+def test_a_cut_at_a_line_end_is_warned_of_where_the_mesh_shows_it(tmp_path, suffix, kind, share, sign):
+    source = getattr(skfem, f"Mesh{kind}")().refined(2)
+    with pytest.warns(UserWarning, match=f"a.{suffix}.*{sign}.*cut short"):
+        read_mesh(without_last_cells(tmp_path, suffix, source, int(share * source.nelements)))
+
+
+@pytest.mark.parametrize("suffix", ["obj", "inp"])
+def test_a_few_unused_vertices_are_no_sign_of_a_cut(tmp_path, suffix):
+    path = written(tmp_path / f"a.{suffix}", CUBE, {"triangle": HALVES})
+    with warnings.catch_warnings(action="error"):
+        assert_measure(read_mesh(path), 1)
 
 
 GMSH_2 = """$MeshFormat\n2.2 0 8\n$EndMeshFormat

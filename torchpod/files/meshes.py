@@ -23,6 +23,7 @@ from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.splitting import face_triangles, of_one_type
 from torchpod.files.tetgen import read_tetgen
 from torchpod.files.text import LEGACY, UNDECODED, decode, encoding_of
+from torchpod.files.truncation import UNCOUNTED, signs_of_a_cut
 from torchpod.files.xdmf import read_grids
 
 _SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
@@ -58,7 +59,7 @@ def read_mesh(path: PathLike) -> skfem.Mesh:
         boundaries = _node_sets(mesh, raw.node_sets, vertices)
         boundaries |= _facet_groups(mesh, [b for b in blocks if b.dim == dim - 1], vertices)
         mesh = replace(mesh, _boundaries=_tidy(boundaries), _subdomains=_tidy(block.groups))
-    for doubt in raw.doubts:
+    for doubt in raw.doubts + (signs_of_a_cut(raw, mesh) if file.suffix.lower() in UNCOUNTED else []):
         warnings.warn(f"Check {path}: {doubt}", stacklevel=2)
     return mesh
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from torchpod.files.reading import Refusal
 from torchpod.files.text import decode, encoding_of
+from torchpod.files.truncation import check_complete
 
 # These readers can loop for ever on a file that is cut short. Each takes an open file of the given mode.
 _LOOPING = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "nastran": "r", "off": "r", "tecplot": "r"}
@@ -55,7 +56,7 @@ def load(path: Path, file_format: str) -> Any:
         if file_format != "xdmf":  # It finds its arrays by its own path.
             path = _as_plain_text(path, Path(folder))
         mesh = _read(path, file_format)
-        _check_complete(path, file_format, sum(len(cells) for cells in mesh.cells))
+        check_complete(path, file_format, sum(len(cells) for cells in mesh.cells))
     if "cannot handle" in " ".join(remarks.getvalue().split()):
         raise Refusal("some of its cells are of a type that meshio skips. Tetrahedralize or triangulate it.")
     return mesh
@@ -71,15 +72,6 @@ def _read_wkt(text: str) -> Any:
     corners = np.array(rings, float).reshape(len(rings), 4, -1)[:, :3, :3]
     points, cells = np.unique(np.concatenate(corners), axis=0, return_inverse=True)
     return meshio.Mesh(points, {"triangle": cells.reshape(-1, 3)})
-
-
-def _check_complete(path: Path, file_format: str, cells: int) -> None:
-    """Two readers take a file that is cut short for a smaller mesh."""
-    data = path.read_bytes() if file_format in ("stl", "ply") else b""
-    if file_format == "stl" and len(data) != 84 + 50 * cells and b"endsolid" not in data[-1024:].lower():
-        raise EOFError("no endsolid")
-    if file_format == "ply" and (faces := re.search(rb"element face (\d+)", data)) and int(faces[1]) > cells:
-        raise EOFError("too few faces")
 
 
 def _as_plain_text(path: Path, folder: Path) -> Path:
