@@ -54,6 +54,24 @@ def test_a_region_may_be_a_mask_but_not_empty():
         tp.ReactionDiffusion(mesh, diffusion={"u": 1}, reaction={"u": {"none": 1}})
 
 
+def test_intervals_through_unsorted_points_are_refused():
+    with pytest.raises(ValueError, match="overlap.*Sort"):
+        tp.ReactionDiffusion(skfem.MeshLine(np.array([0, 0.7, 0.2, 1])), diffusion={"u": 1})
+    for mesh in (skfem.MeshLine(np.array([1, 0.7, 0])), skfem.MeshLine().refined(2)):
+        assert float(
+            tp.FullModel(tp.ReactionDiffusion(mesh, diffusion={"u": 1})).mass.values().sum()
+        ) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", ["triangle", "tetra"])
+def test_a_mesh_that_folds_over_itself_is_refused(kind):
+    mesh = box(kind, 4)
+    points = mesh.p.copy()
+    points[0, (points == 0.5).all(axis=0)] = 0.9
+    with pytest.raises(ValueError, match="overlap.*inverted"):
+        tp.ReactionDiffusion(type(mesh)(points, mesh.t), diffusion={"u": 1})
+
+
 def test_sides_that_do_not_match_cannot_be_joined():
     mesh = skfem.MeshTri().refined(2).refined([0, 1])
     with pytest.raises(ValueError, match="do not match"):

@@ -45,6 +45,7 @@ class ReactionDiffusion:
         periodic: Sequence[str] = (),
     ) -> None:
         self.mesh = _as_mesh(mesh)
+        _check_unfolded(self.mesh)
         if isinstance(degree, bool) or degree not in (1, 2):
             raise ValueError(f"degree={degree!r} must be 1 or 2.")
         self.degree = int(degree)
@@ -165,3 +166,16 @@ def _as_mesh(mesh: Any) -> skfem.Mesh:
     if not np.isfinite(mesh.p).all():
         raise ValueError("mesh has coordinates that are NaN or infinite.")
     return mesh
+
+
+def _check_unfolded(mesh: skfem.Mesh) -> None:
+    """Two straight simplices lie on opposite sides of the facet that they share, or they overlap."""
+    if not mesh.affine:
+        return
+    shared = mesh.f2t[1] >= 0
+    facets, x = mesh.facets[:, shared].T, mesh.p.T
+    apexes = mesh.t.sum(axis=0)[mesh.f2t[:, shared]] - facets.sum(axis=1)
+    first, second = (np.sign(np.linalg.det(x[facets] - x[apex, None])) for apex in apexes)
+    if len(folds := facets[first * second > 0]):
+        remedy = "Sort the points of a MeshLine" if mesh.dim() == 1 else "Mend the inverted cells"
+        raise ValueError(f"mesh has cells that overlap near {x[folds[0]].mean(axis=0).tolist()}. {remedy}.")
