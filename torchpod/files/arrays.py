@@ -177,13 +177,9 @@ def _hdf5(group: Any, prefix: str, matlab: bool, parents: tuple[Any, ...]) -> Ar
             arrays[prefix + name] = Stored(shape, partial(_mat73_sparse, item, shape))
         elif isinstance(item, h5py.Group):
             arrays |= _hdf5(item, prefix + name + ("." if matlab else "/"), matlab, (*parents, group.id))
-        elif isinstance(item, h5py.Dataset) and item.shape is not None and not _is_placeholder(item):
+        elif isinstance(item, h5py.Dataset) and item.shape is not None and "MATLAB_empty" not in item.attrs:
             arrays[prefix + name] = _dataset(item, matlab)
     return arrays
-
-
-def _is_placeholder(dataset: Any) -> bool:
-    return "MATLAB_empty" in dataset.attrs
 
 
 def _dataset(dataset: Any, matlab: bool) -> Stored:
@@ -192,6 +188,8 @@ def _dataset(dataset: Any, matlab: bool) -> Stored:
     fault = "" if dataset.dtype.names == ("real", "imag") else _fault(dataset.dtype)
     if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
         fault = "text, not numbers. Save a numeric array."
+    if "but not a netCDF variable" in str(dataset.attrs.get("NAME")):  # a dimension, with only a length
+        return Stored(shape, lambda: np.arange(shape[0]))
     return Stored(shape, lambda: _values(dataset).T if matlab else _values(dataset), fault)
 
 
@@ -202,6 +200,9 @@ def _values(dataset: Any) -> np.ndarray:
     # netCDF-4 marks missing values and packs the others in these attributes.
     for key in {"_FillValue", "missing_value"} & set(attributes):
         values = np.where(np.isin(values, attributes[key]), np.nan, values)
+    if "DIMENSION_LIST" in attributes and abs(dataset.fillvalue) > 255:
+        # Its default for values never written. Bytes have none, as they need their whole range.
+        values = np.where(values == dataset.fillvalue, np.nan, values)
     if "scale_factor" in attributes or "add_offset" in attributes:
         values = values.astype(float) * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
     return values

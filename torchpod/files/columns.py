@@ -10,7 +10,7 @@ from torchpod.files.reading import Refusal
 from torchpod.files.tables import COORDINATE, INDEX, TIME, Table
 from torchpod.files.text import LEGACY, UNDECODED
 
-_AT_TIME = re.compile(r"\b(t|time)\s*=\s*[-+.\d]")
+_AT_TIME = re.compile(r"\b(?:t|time)\s*=\s*([-+]?[.,]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)")
 _UNIT_AND_TIME = r"\s*(\(.*\)|\[.*\])?\s*(@.*)?"
 
 
@@ -49,6 +49,7 @@ def table_snapshots(
         check_increasing(_finite(table, running[:1])[:, 0], f"the column {names[running[0]]!r}", table.lines)
         axis = 0
     elif axis is None and by_time:
+        _check_one_field_in_time(heads)
         axis = 1
     elif axis is None:
         raise Refusal(
@@ -74,6 +75,13 @@ def check_increasing(times: np.ndarray, name: str, lines: list[int] | None = Non
             f"the times in {name} do not increase: {times[k]:g} follows {times[k - 1]:g} at {where}. "
             "Save each snapshot once and in order, or give axis= to read them as they are."
         )
+
+
+def _check_one_field_in_time(heads: list[str]) -> None:
+    fields, times, _ = zip(*(_AT_TIME.split(head, maxsplit=1) for head in heads), strict=True)
+    if len(names := dict.fromkeys(field.strip("@ ") for field in fields)) > 1:
+        raise Refusal(f"it has several fields: {', '.join(map(repr, names))}. Choose one with variable=.")
+    check_increasing(np.array([float(time.replace(",", ".")) for time in times]), "its header")
 
 
 def _names(table: Table, columns: list[int]) -> list[str]:
