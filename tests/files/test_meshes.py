@@ -356,11 +356,12 @@ def test_su2_markers_keep_their_names(tmp_path, capfd):
 
 
 @pytest.mark.parametrize("kind", [skfem.MeshTri, skfem.MeshQuad, skfem.MeshTet, skfem.MeshHex])
-def test_meshes_that_scikit_fem_saved_keep_their_names(tmp_path, kind):
+@pytest.mark.parametrize("name", ["a.vtu", "a.msh"])
+def test_meshes_that_scikit_fem_saved_keep_their_names(tmp_path, kind, name):
     source = kind().refined().with_boundaries({"right": lambda x: x[0] == 1})
     source = source.with_subdomains({"half": lambda x: x[0] < 0.5})
-    source.save(tmp_path / "a.vtu")
-    mesh = read_mesh(tmp_path / "a.vtu")
+    source.save(tmp_path / name)
+    mesh = read_mesh(tmp_path / name)
     assert (centre(mesh, "right")[0], counts(mesh.boundaries)) == (1, counts(source.boundaries))
     assert mesh.subdomains["half"].tolist() == source.subdomains["half"].tolist()
 
@@ -496,3 +497,94 @@ def test_wrong_paths(tmp_path):
     (tmp_path / "a.geo").write_text("Point(1) = {0, 0, 0};")
     with pytest.raises(ValueError, match="'.geo' is not.*'.msh'"):
         read_mesh(tmp_path / "a.geo")
+
+
+def test_a_vtk_file_cut_among_its_cell_types(tmp_path):
+    text = "# vtk DataFile Version 2.0\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 4 double\n"
+    text += "0 0 0 1 0 0 1 1 0 0 1 0\nCELLS 2 8\n3 0 1 2\n3 0 2 3\nCELL_TYPES 2\n5\n"
+    (tmp_path / "a.vtk").write_text(text)
+    with pytest.raises(ValueError, match="1 of its 2 cells.*cut short"):
+        read_mesh(tmp_path / "a.vtk")
+
+
+def test_a_notebook_sees_skipped_cells_as_an_error_and_none_of_meshios_remarks(tmp_path, monkeypatch):
+    shown = []
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    monkeypatch.setattr("rich.jupyter.display", lambda *content: shown.append(content))
+    path = written(tmp_path / "a.vtu", SQUARE, {"triangle": HALVES})
+    meshio.read(path).write(path, binary=False)
+    assert shown.pop()  # meshio's remark on ASCII files
+    path.write_text(path.read_text().replace("5\n5\n", "5\n6\n"))  # 6 is a strip of triangles.
+    with pytest.raises(ValueError, match="1 of its 2 cells.*meshio skips"):
+        read_mesh(path)
+    assert not shown
+    meshio.Mesh(SQUARE, {"triangle": HALVES}).write(path, binary=False)
+    assert shown
+
+
+def test_vtu_of_version_2(tmp_path):
+    path = written(tmp_path / "a.vtu", SQUARE, {"triangle": HALVES})
+    path.write_text(path.read_text().replace('version="0.1"', 'version="2.2"'))
+    assert_measure(read_mesh(path), 1)
+
+
+@pytest.mark.parametrize("version", ["3.0", "5.1"])
+def test_a_structured_vtk_grid(tmp_path, version):
+    grid = "DATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 1\nSPACING 1 3 1\nORIGIN 0 0 0\n"
+    (tmp_path / "a.vtk").write_text(f"# vtk DataFile Version {version}\na\nASCII\n{grid}")
+    assert_measure(read_mesh(tmp_path / "a.vtk"), 6)
+
+
+def test_medit_text_keeps_all_its_digits(tmp_path):
+    text = "MeshVersionFormatted 1\nDimension 2\nVertices\n3\n0 0 0\n0.1 0 0\n0 1 0\nTriangles\n1\n1 2 3 0\nEnd\n"
+    (tmp_path / "a.mesh").write_text(text)
+    assert read_mesh(tmp_path / "a.mesh").p[0].tolist() == [0, 0.1, 0]
+
+
+def test_obj_with_normals_and_groups(tmp_path):
+    text = (
+        "v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\nvt 0 0\nvn 0 0 1\nf 1/1/1 2/1/1 3/1/1\ng hot\nf 1//1 3//1 4//1\n"
+    )
+    (tmp_path / "a.obj").write_text(text)
+    mesh = read_mesh(tmp_path / "a.obj")
+    assert {name: cells.tolist() for name, cells in mesh.subdomains.items()} == {"hot": [1]}
+
+
+def test_nastran_bulk_data_alone_in_one_coordinate_system(tmp_path):
+    text = (
+        "$ a triangle\nGRID,1,0,0.,0.,0.\nGRID,2,{},2.,0.,0.\nGRID,3,0,0.,1.,0.\nCTRIA3,1,7,1,2,3\nENDDATA\n"
+    )
+    (tmp_path / "a.bdf").write_text(text.format(0))
+    assert_measure(read_mesh(tmp_path / "a.bdf"), 1)
+    (tmp_path / "a.bdf").write_text(text.format(4))
+    with pytest.raises(ValueError, match="coordinate system"):
+        read_mesh(tmp_path / "a.bdf")
+
+
+def test_nastran_continuation_lines_without_a_mark(tmp_path):
+    rows = [["GRID", k, "", *point] for k, point in enumerate(CUBE, 1)]
+    rows += [["CHEXA", 1, 1, *range(1, 7)], ["", 7, 8], ["ENDDATA"]]
+    (tmp_path / "a.bdf").write_text("\n".join("".join(f"{field:<8}" for field in row) for row in rows))
+    assert_measure(read_mesh(tmp_path / "a.bdf"), 1)
+
+
+def test_a_second_tecplot_zone_is_not_dropped(tmp_path):
+    path = simple_file(tmp_path, "dat", 2)
+    text = path.read_text()
+    path.write_text(text + text[text.index("ZONE") :])
+    with pytest.raises(ValueError, match="2 zones"):
+        read_mesh(path)
+
+
+def test_abaqus_part_and_assembly_keep_their_own_sets_and_nodes(tmp_path):
+    lines = ["*Part, name=P", "*Node", *(f"{k}, {x}, {y}" for k, (x, y, _) in enumerate(SQUARE, 1))]
+    lines += ["*Element, type=DC2D4", "1, 1, 2, 3, 4", "*Nset, nset=Set-1", "1, 2", "*Nset, nset=a", "set-1"]
+    lines += ["*Elset, elset=_S, internal", "1,", "*Surface, type=ELEMENT, name=Surf-1", "_S, S1"]
+    lines += ["*End Part", "*Assembly, name=A", "*Instance, name=P-1, part=P", "*End Instance"]
+    lines += ["*Node", "1, 5., 5.", "*Nset, nset=RP", "1,", "*Nset, nset=Set-1, instance=P-1", "3, 4"]
+    lines += ["*Nset, nset=b", "P-1.Set-1", "*Elset, elset=_S, internal, instance=P-1", "1,"]
+    lines += ["*Surface, type=ELEMENT, name=Surf-1", "_S, S3", "*End Assembly"]
+    (tmp_path / "a.inp").write_text("\n".join(lines))
+    mesh = read_mesh(tmp_path / "a.inp")
+    heights = {name: centre(mesh, name)[1] for name in mesh.boundaries}
+    assert heights == {"P-1.Set-1": 0, "a": 0, "b": 0, "Set-1": 1, "P-1.Surf-1": 0, "Surf-1": 1}

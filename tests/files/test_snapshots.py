@@ -2,6 +2,7 @@ import pickle
 
 import h5py
 import meshio
+import netCDF4
 import numpy as np
 import pytest
 import scipy.io
@@ -165,6 +166,7 @@ def test_tables_as_people_save_them(tmp_path, text, axis, encoding):
         ('t,a\n0,"1,234"\n1,2', "decimals or thousands"),
         ("t,0.0,0.5\n1,1.5,2\n2,3,4", "axis=0.*axis=1"),
         ("t,a\n", "no rows"),
+        ("x,u @ t=1,u @ t=0.5\n0,1.5,2\n1,3,4", "do not increase"),
     ],
 )
 def test_faulty_and_ambiguous_tables(tmp_path, text, cause):
@@ -281,3 +283,33 @@ def test_real_files(samples, name, options, shape, sigma):
     snapshots = read(samples / "snapshots" / name, **options)
     assert snapshots.shape == shape
     assert np.linalg.svd(snapshots, compute_uv=False)[:3] == pytest.approx(sigma)
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8", "i2"])
+def test_netcdf_steps_that_were_never_written(tmp_path, kind):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        file.createDimension("x", 2)
+        file.createVariable("whole", kind, ("x", "time"))[:] = [[1, 2, 3], [4, 5, 6]]
+        file.createVariable("cut", kind, ("time", "x"))[:2] = 1
+    assert read(tmp_path / "a.nc", variable="whole").tolist() == [[1, 4], [2, 5], [3, 6]]
+    with pytest.raises(ValueError, match=r"NaN.*\(2, 0\)"):
+        read(tmp_path / "a.nc", variable="cut", axis=0)
+
+
+def test_columns_of_several_fields_are_not_taken_for_steps_of_one(tmp_path):
+    header = "% X   u (K) @ t=0   c @ t=0   u (K) @ t=1   c @ t=1"
+    (tmp_path / "a.txt").write_text(f"{header}\n0 1.5 2 3 4\n1 5 6 7 8")
+    assert read(tmp_path / "a.txt", variable="u").tolist() == [[1.5, 5], [3, 7]]
+    with pytest.raises(ValueError, match="several fields.*variable="):
+        read(tmp_path / "a.txt")
+
+
+def test_point_data_needs_no_cells_that_meshio_knows(tmp_path):
+    path = tmp_path / "a.vtu"
+    cells = [("triangle", [[0, 1, 2], [0, 2, 3]])]
+    meshio.Mesh(POINTS, cells, {"u": np.arange(4.0)}, {"c": [[1.0, 2.0]]}).write(path, binary=False)
+    path.write_text(path.read_text().replace("5\n5\n", "5\n6\n"))  # 6 is a strip of triangles.
+    assert read(path, variable="u").tolist() == [[0, 1, 2, 3]]
+    with pytest.raises(ValueError, match="1 of its 2 cells"):
+        read(path, variable="c")

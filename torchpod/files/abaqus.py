@@ -16,6 +16,7 @@ from torchpod.files.reading import Refusal
 from torchpod.files.text import decode
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
+_NAMED_BY = {"NSET": "NSET", "ELSET": "ELSET", "SURFACE": "NAME"}
 # The position in SIDES of the faces S1, S2, ...
 _FACES = {
     "tetra": [3, 0, 1, 2],
@@ -64,6 +65,7 @@ class _Sets:
 def read_abaqus(path: Path) -> RawMesh:
     cards = _cards(path)
     _check_single_instance(cards)
+    _merge_scopes(cards)
     node_sets, cell_sets = _Sets(), _Sets()
     node_rows: list[list[str]] = []
     tables = []
@@ -147,6 +149,38 @@ def _check_single_instance(cards: list[_Card]) -> None:
                 f"its *{card.keyword} generates or transforms the mesh. "
                 "Export it with every element and every node's Cartesian coordinates listed."
             )
+
+
+def _merge_scopes(cards: list[_Card]) -> None:
+    """A part and its assembly number their nodes and name their sets independently.
+
+    A part's set whose name the assembly uses too gets the instance's name before its own, as in Abaqus.
+    The assembly's points of reference are dropped.
+    """
+    keywords = [card.keyword for card in cards]
+    if "END INSTANCE" not in keywords:
+        return
+    end, instance = keywords.index("END INSTANCE"), cards[keywords.index("INSTANCE")].options["NAME"]
+    part, assembly = cards[:end], cards[end:]
+    taken = {card.options[key].upper() for card in assembly if (key := _NAMED_BY.get(card.keyword))}
+
+    def scoped(name: str) -> str:
+        return f"{instance}.{name}" if name.upper() in taken else name
+
+    for card in part:
+        card.options |= {key: scoped(card.options[key]) for key in _NAMED_BY.values() if key in card.options}
+        if card.keyword == "SURFACE":
+            card.rows = [[scoped(members), *face] for members, *face in card.rows]
+        elif card.keyword in _NAMED_BY:
+            card.rows = [[*map(scoped, row)] for row in card.rows]
+    if "NODE" not in keywords[end:] or "ELEMENT" in keywords[end:]:
+        return
+    for card in assembly:
+        if card.keyword == "NODE":
+            card.rows = []
+        elif card.keyword in ("NSET", "ELSET") and "INSTANCE" not in card.options:
+            # Bare numbers are the assembly's own.
+            card.rows = [names for row in card.rows if (names := [w for w in row if not w.isdigit()])]
 
 
 def _element(kind: str) -> tuple[str, int]:

@@ -10,7 +10,7 @@ import numpy as np
 from torchpod.errors import choices
 from torchpod.files.arrays import real_values
 from torchpod.files.columns import check_increasing
-from torchpod.files.meshio_files import load
+from torchpod.files.meshio_files import check_vtk_cells, load
 from torchpod.files.reading import Refusal
 from torchpod.files.xdmf import data_of, kind_of, read_xml
 
@@ -22,8 +22,8 @@ def mesh_field(file: Path, file_format: str, variable: str | None) -> tuple[np.n
     mesh = load(file, file_format)
     fields = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()} | mesh.point_data
     name = _choose(fields, [name for name in fields if fields[name].dtype.kind == "f"], variable)
-    if name not in mesh.point_data and file_format == "vtu" and file.read_bytes().count(b"<Piece") > 1:
-        raise Refusal("it has cell data in several pieces. Merge them, as ParaView's Merge Blocks does.")
+    if name not in mesh.point_data:
+        check_vtk_cells(file, mesh)
     return real_values(fields[name], repr(name)).reshape(1, -1), mesh.points
 
 

@@ -76,7 +76,8 @@ def _read(file: Path) -> RawMesh:
         if encoding_of(data) is not None:
             data = decode(data, strict=False).encode()
         if is_gmsh(data):
-            return read_gmsh(data)
+            # scikit-fem saves its names as element data, which is meshio's to read.
+            return read_with_meshio(file, "gmsh") if b'\n"skfem:' in data else read_gmsh(data)
         if file_format and not data.lstrip().startswith(b"("):
             raise Refusal("it begins neither as a Gmsh nor as an ANSYS mesh does. Export it again.")
     if file_format is None:

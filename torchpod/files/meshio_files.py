@@ -1,11 +1,13 @@
 """Calling meshio's readers so that they neither print, exit nor wait for ever at the end of a file."""
 
-import contextlib
 import io
 import re
 import tempfile
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,16 @@ from torchpod.files.truncation import check_complete
 
 # These readers can loop for ever on a file that is cut short. Each takes an open file of the given mode.
 _LOOPING = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "nastran": "r", "off": "r", "tecplot": "r"}
+# Patterns, and what replaces them, by which valid files get past meshio's readers.
+_REWRITES = [
+    ("medit", rb"(MeshVersionFormatted\s+)[01]", rb"\g<1>2"),  # It would round the text to float32.
+    ("nastran", rb"(?s)\A(?!.*BEGIN BULK)", b"BEGIN BULK\n"),  # Gmsh writes the bulk data alone.
+    ("nastran", rb"(?m)^ (?= {7} *\S)", b"+"),  # It overlooks continuation lines that have no mark.
+    ("obj", rb"(?m)^v[nt] .*", b""),  # It wants as many of these as there are vertices.
+    # Its reader of version 5.1 fails on structured grids, which that version did not change.
+    ("vtk", rb"\A(# vtk DataFile Version )5\.1(?=(\s.*){2}\s+DATASET (STRUCT|RECTI))", rb"\g<1>4.2"),
+    ("vtu", rb'(<VTKFile[^>]*\sversion=")2\.\d', rb"\g<1>1.0"),  # It refuses later versions unread.
+]
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -46,20 +58,38 @@ def load(path: Path, file_format: str) -> Any:
     """The meshio.Mesh in a file."""
     if file_format == "wkt":
         return _read_wkt(decode(path.read_bytes()))
-    remarks = io.StringIO()
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        _ONE_AT_A_TIME,
-        warnings.catch_warnings(action="ignore"),
-        contextlib.redirect_stderr(remarks),  # meshio's warnings have no switch.
-    ):
+    with tempfile.TemporaryDirectory() as folder, _silence():
         if file_format != "xdmf":  # It finds its arrays by its own path.
-            path = _as_plain_text(path, Path(folder))
+            path = _prepared(path, file_format, Path(folder))
         mesh = _read(path, file_format)
         check_complete(path, file_format, sum(len(cells) for cells in mesh.cells))
-    if "cannot handle" in " ".join(remarks.getvalue().split()):
-        raise Refusal("some of its cells are of a type that meshio skips. Tetrahedralize or triangulate it.")
     return mesh
+
+
+def check_vtk_cells(path: Path, mesh: Any) -> None:
+    """meshio passes over the cells that it does not know, and keeps those of the last piece only."""
+    pattern = rb"(?m)^CELL_TYPES +(\d+)" if path.suffix.lower() == ".vtk" else rb"NumberOfCells=.\s*(\d+)"
+    counts = [int(count) for count in re.findall(pattern, path.read_bytes())]
+    if len(counts) > 1:
+        raise Refusal("it has several pieces. Merge them into one, as ParaView's Merge Blocks does.")
+    if (missing := sum(counts) - sum(len(cells) for cells in mesh.cells)) > 0:
+        raise Refusal(
+            f"{missing} of its {counts[0]} cells cannot be read: it is cut short, or they are of a type that "
+            "meshio skips. Export it again, tetrahedralized or triangulated."
+        )
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """meshio's remarks have no switch, and in a notebook they bypass standard error."""
+    from meshio import _common
+
+    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
+        console, _common.Console = _common.Console, partial(_common.Console, quiet=True)
+        try:
+            yield
+        finally:
+            _common.Console = console
 
 
 def _read_wkt(text: str) -> Any:
@@ -74,19 +104,28 @@ def _read_wkt(text: str) -> Any:
     return meshio.Mesh(points, {"triangle": cells.reshape(-1, 3)})
 
 
-def _as_plain_text(path: Path, folder: Path) -> Path:
-    """A copy in clean UTF-8 if the file is text of any other kind, or else the file."""
-    data = path.read_bytes()
-    if encoding_of(data) is None or re.search(rb'\nBINARY\s|format binary|encoding="raw"', data):
-        return path
-    if data.startswith(b"<?xml") and not data.isascii():  # It declares its encoding.
-        return path
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", decode(data, strict=False), count=1)
-    if (clean := (text.rstrip() + "\n").encode()) == data:
+def _prepared(path: Path, file_format: str, folder: Path) -> Path:
+    """The file, or a copy of it that meshio can read."""
+    original = path.read_bytes()
+    data = _as_plain_text(original)
+    for name, pattern, replacement in _REWRITES:
+        if name == file_format:
+            data = re.sub(pattern, replacement, data)
+    if data == original:
         return path
     copy = folder / path.name.lower()
-    copy.write_bytes(clean)
+    copy.write_bytes(data)
     return copy
+
+
+def _as_plain_text(data: bytes) -> bytes:
+    """Text of any kind as clean UTF-8, and other data as it is."""
+    if encoding_of(data) is None or re.search(rb'\nBINARY\s|format binary|encoding="raw"', data):
+        return data
+    if data.startswith(b"<?xml") and not data.isascii():  # It declares its encoding.
+        return data
+    text = re.sub(r"^\s*<\?xml[^>]*>", "", decode(data, strict=False), count=1)
+    return (text.rstrip() + "\n").encode()
 
 
 def _read(path: Path, file_format: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchpod.files.cells import Block, Groups, RawMesh, add_to_group, rows_by_tag, shape_of, side_block
-from torchpod.files.meshio_files import load
+from torchpod.files.meshio_files import check_vtk_cells, load
 from torchpod.files.reading import Refusal
 from torchpod.files.text import decode
 
@@ -21,9 +21,8 @@ Names = dict[tuple[int, int], list[str]]  # by dimension and tag
 
 
 def read_with_meshio(path: Path, file_format: str) -> RawMesh:
-    if file_format == "vtu" and path.read_bytes().count(b"<Piece") > 1:
-        raise Refusal("it has several pieces. Merge them into one, as ParaView's Merge Blocks does.")
     mesh = load(path, file_format)
+    _check_whole(mesh, path, file_format)
     blocks = [_block(cells) for cells in mesh.cells]
     names = _names(mesh, path, file_format)
     arrays = _tag_arrays(mesh.cell_data)
@@ -40,6 +39,18 @@ def read_with_meshio(path: Path, file_format: str) -> RawMesh:
         for name in groups:
             add_to_group(node_sets, name, np.flatnonzero(mesh.point_data.get("point_tags", []) == tag))
     return RawMesh(np.asarray(mesh.points), blocks + _skfem_groups(mesh.cell_data, blocks), node_sets)
+
+
+def _check_whole(mesh: Any, path: Path, file_format: str) -> None:
+    """Refuses files of which meshio takes in only a part."""
+    if file_format in ("vtk", "vtu"):
+        check_vtk_cells(path, mesh)
+    if file_format == "nastran" and np.any(mesh.point_data.get("nastran:ref", 0)):
+        raise Refusal("some of its points are in a local coordinate system. Export them in the basic one.")
+    if file_format == "tecplot":
+        text = decode(path.read_bytes(), strict=False).upper()
+        if (zones := len(re.findall(r"(?m)^\s*ZONE\b", text)) - text.count("CONNECTIVITYSHAREZONE")) > 1:
+            raise Refusal(f"it has {zones} zones. Merge them, or export one.")
 
 
 def _block(cells: Any) -> Block:
@@ -82,6 +93,9 @@ def _names(mesh: Any, path: Path, file_format: str) -> Names:
             names[int(value[1]), int(value[0])] = [name]
     for tag, groups in getattr(mesh, "cell_tags", {}).items():
         names |= {(dim, int(tag)): list(groups) for dim in range(4)}
+    if file_format == "obj":
+        groups = re.findall(r"(?m)^[ \t]*g\b[ \t]*(.*)", decode(path.read_bytes(), strict=False))
+        names = {(2, tag): line.split() for tag, line in enumerate(groups)}
     if file_format == "su2":
         tag, text = 0, decode(path.read_bytes(), strict=False)
         for marker in re.findall(r"(?m)^\s*MARKER_TAG=[ \t]*(.*\S)", text):
@@ -97,7 +111,8 @@ def _add_tags(blocks: list[Block], tags: list[np.ndarray], prefix: str, names: N
     for block, part in pairs:
         for tag, rows in rows_by_tag(part).items():
             given = None if prefix else names.get((block.dim, tag))
-            for name in given or ([f"{prefix}{tag}"] if tag or block.dim in tagged else []):
+            numbered = key != "obj:group_ids" and (tag or block.dim in tagged)
+            for name in given or ([f"{prefix}{tag}"] if numbered else []):
                 add_to_group(block.groups, name, rows)
 
 

@@ -49,7 +49,7 @@ def _sections(text: str) -> dict[str, list[str]]:
     if not end:
         raise Refusal("it is cut short or no Netgen mesh: it has no 'endmesh'. Export it again.")
     lines: list[str] = []
-    sections = {}
+    sections: dict[str, list[str]] = {}
     for line in map(str.strip, body.split("\n")):
         if re.fullmatch(r"[a-z]\w*", line):
             lines = sections[line] = []

@@ -51,6 +51,6 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
     except Exception as error:  # Parsers answer a damaged file with any exception at all.
         detail = f"{type(error).__name__}: {error}"[:200].rstrip(": ")
         raise ValueError(
-            f"Cannot read {path} as {kind}: it is damaged, cut short or in another format ({detail}). "
-            "Export it again."
+            f"Cannot read {path} as {kind}: it is damaged, cut short or in a form that is not supported "
+            f"({detail}). Export it again, or in another format."
         ) from error
