@@ -30,6 +30,15 @@ CORNERS = {
     "pyramid": 5,
 }
 
+# The corners of each reference cell that scikit-fem has, in VTK's order.
+REFERENCE_CORNERS = {
+    "line": [[0], [1]],
+    "triangle": [[0, 0], [1, 0], [0, 1]],
+    "quad": [[0, 0], [1, 0], [1, 1], [0, 1]],
+    "tetra": [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]],
+    "hexahedron": [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]],
+}
+
 # Each side's corners in cyclic order. The sides are numbered as in Exodus.
 SIDES: dict[str, list[list[int]]] = {
     "line": [[0], [1]],

@@ -12,7 +12,7 @@ from skfem.quadrature import get_quadrature
 
 from torchpod.errors import choices
 from torchpod.files.abaqus import read_abaqus
-from torchpod.files.cells import BETWEEN, CORNERS, Block, Groups, RawMesh, add_to_group, positions
+from torchpod.files.cells import BETWEEN, REFERENCE_CORNERS, Block, Groups, RawMesh, add_to_group, positions
 from torchpod.files.dolfin import read_dolfin
 from torchpod.files.exodus import read_exodus
 from torchpod.files.gmsh import is_gmsh, read_gmsh
@@ -26,14 +26,12 @@ from torchpod.files.text import LEGACY, UNDECODED, decode, encoding_of
 from torchpod.files.truncation import UNCOUNTED, signs_of_a_cut
 from torchpod.files.xdmf import read_grids
 
-_SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
-# For each shape: its reference corners, and its meshes of first and of second order.
-_SHAPES: dict[str, tuple[list[list[int]], Any, Any]] = {
-    "line": ([[0], [1]], skfem.MeshLine1, None),
-    "triangle": ([[0, 0], [1, 0], [0, 1]], skfem.MeshTri1, skfem.MeshTri2),
-    "quad": (_SQUARE, skfem.MeshQuad1, skfem.MeshQuad2),
-    "tetra": ([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]], skfem.MeshTet1, skfem.MeshTet2),
-    "hexahedron": ([[*xy, z] for z in (0, 1) for xy in _SQUARE], skfem.MeshHex1, skfem.MeshHex2),
+_MESHES: dict[str, tuple[Any, Any]] = {  # of first and of second order
+    "line": (skfem.MeshLine1, None),
+    "triangle": (skfem.MeshTri1, skfem.MeshTri2),
+    "quad": (skfem.MeshQuad1, skfem.MeshQuad2),
+    "tetra": (skfem.MeshTet1, skfem.MeshTet2),
+    "hexahedron": (skfem.MeshHex1, skfem.MeshHex2),
 }
 _EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
 _READERS = {"abaqus": read_abaqus, "dolfin-xml": read_dolfin, "netgen": read_netgen, "tetgen": read_tetgen}
@@ -114,7 +112,7 @@ def _coordinates(points: np.ndarray, cells: list[Block]) -> np.ndarray:
 
 
 def _mesh(points: np.ndarray, block: Block, vertices: np.ndarray) -> skfem.Mesh:
-    corners, straight, curved = _SHAPES[block.shape]
+    corners, (straight, curved) = REFERENCE_CORNERS[block.shape], _MESHES[block.shape]
     is_curved = block.nodes.shape[1] > len(corners)
     nodes = _with_sorted_corners(block.nodes) if is_curved and block.shape == "triangle" else block.nodes
     # Matching reference coordinates turns VTK's order of nodes into scikit-fem's.
@@ -123,7 +121,7 @@ def _mesh(points: np.ndarray, block: Block, vertices: np.ndarray) -> skfem.Mesh:
         places = np.vstack([places, *(places[spanned].mean(0) for spanned in BETWEEN[block.shape])])
     element = (curved if is_curved else straight).elem()
     nodes = nodes[:, [abs(places - place).sum(1).argmin() for place in element.doflocs]]
-    t = np.ascontiguousarray(np.searchsorted(vertices, nodes[:, : CORNERS[block.shape]]).T)
+    t = np.ascontiguousarray(np.searchsorted(vertices, nodes[:, : len(corners)]).T)
     mesh = straight(np.ascontiguousarray(points[vertices].T), t)
     if not is_curved:
         return mesh

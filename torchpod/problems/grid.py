@@ -5,14 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# The corners of each reference cell, in VTK's order.
-CORNERS = {
-    "line": [[0], [1]],
-    "triangle": [[0, 0], [1, 0], [0, 1]],
-    "quad": [[0, 0], [1, 0], [1, 1], [0, 1]],
-    "tetra": [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]],
-    "hexahedron": [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]],
-}
+from ..files.cells import REFERENCE_CORNERS as CORNERS
+
 # What is left of a quadratic simplex after the small copies at its corners, in half edge lengths.
 _MIDDLES = {
     "triangle": [[[1, 0], [1, 1], [0, 1]]],
