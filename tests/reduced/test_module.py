@@ -1,4 +1,5 @@
 import copy
+import math
 import pickle
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import torchdiffeq
 from torch import nn
 
 import torchpod as tp
-from tests.cases import gap, model, small, small_rom, tensor, times
+from tests.cases import gap, model, scalar, small, small_rom, tensor, times
 
 T = times(2, 9)
 kinds = pytest.mark.parametrize("nonlinearity", ["deim-quadrature", "deim", "tensor", "full"])
@@ -90,6 +91,56 @@ def test_a_loaded_state_and_a_cast_reach_the_compiled_backend():
         out = rom.solve(T, {"a": a}, backend=backend)
         assert out.states.dtype == torch.autograd.grad(out.states.sum(), a)[0].dtype == torch.float32
         assert 0 < gap(out.coefficients, expected) < 2e-4
+
+
+def fused_step(rom):
+    rom.linear.grad = torch.ones_like(rom.linear)
+    torch.optim.SGD([rom.linear], lr=1.0, fused=True).step()
+
+
+@pytest.mark.parametrize("inference", [False, True])
+@pytest.mark.parametrize(
+    "change", [fused_step, lambda rom: rom.linear.data.mul_(2), lambda rom: rom.share_memory().linear.mul_(2)]
+)
+def test_changes_that_no_version_counter_shows_reach_the_compiled_backend(change, inference):
+    rom = scalar("-u")
+    with torch.inference_mode(inference):
+        rom = copy.deepcopy(rom)
+        rom.solve(T)
+        change(rom)
+        assert float(rom.solve([0, 1], backend="compiled").coefficients[-1]) == pytest.approx(math.exp(-2))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_an_unchanged_model_is_laid_out_once(dtype):
+    rom = small_rom(nonlinearity="tensor").to(dtype)
+    rom.linear = rom.linear.mT.contiguous().mT
+    rom.solve(T)
+    first = rom._compiled
+    assert gap(rom.solve(T).coefficients, small_rom(nonlinearity="tensor").solve(T).coefficients) < 2e-4
+    assert rom._compiled is first
+
+
+def test_a_gradient_belongs_to_the_buffers_at_the_solve():
+    rom, k = scalar("-k*u", k=1), tensor(1.0, grad=True)
+    end = rom.solve([0, 1], {"k": k}).coefficients[-1, 0]
+    rom.linear.mul_(2)
+    assert float(torch.autograd.grad(end, k, retain_graph=True)[0]) == pytest.approx(-math.exp(-1))
+    with pytest.raises(RuntimeError, match="has changed since this solve"):
+        torch.autograd.grad(end, k, create_graph=True)
+
+
+def test_a_buffer_of_another_shape_is_refused():
+    rom = small_rom()
+    rom.scatter = rom.scatter[:2]
+    with pytest.raises(ValueError, match="scatter has the shape"):
+        rom.solve(T)
+
+
+def test_a_parametrized_operator_is_used():
+    rom = scalar("-u")
+    nn.utils.parametrize.register_parametrization(rom, "linear", nn.Tanh())
+    assert float(rom.solve([0, 1]).coefficients[-1]) == pytest.approx(math.exp(math.tanh(-1)))
 
 
 def test_a_hook_on_forward_is_not_bypassed():

@@ -16,38 +16,21 @@ from ..jit.caching import callback
 from ..jit.pointers import WIDTH, packed, padded
 from ..jit.products import LANES
 from . import kernels, monomials
+from .buffer_copy import BufferCopy, kernel_buffers
 from .pointwise import Pointwise, symbolic
-from .structure import Block, width
+from .structure import Block, check_shapes, width
 
 if TYPE_CHECKING:
     from .model import ReducedModel
 
 
-def _sources(rom: "ReducedModel") -> list[Any]:
-    """The buffers that the kernels use. Every solve asks, and a module's own look-up is slow."""
-    own, modules = rom._buffers | rom._parameters, rom._modules
-    sections = [modules["terms"], modules["lift"], *modules["coefficients"]._modules.values()]  # type: ignore[union-attr]
-    names = [
-        "linear",
-        "forcing",
-        "gather",
-        "scatter",
-        *(f"tensor_{k}" for k in range(len(rom._structure.degrees))),
-    ]
-    return [own[name] for name in names] + [section._buffers["x"] for section in sections]  # type: ignore[union-attr]
-
-
-def _stamp(buffers: list[Tensor]) -> list[tuple[int, int]]:
-    return [(b.data_ptr(), 0 if b.is_inference() else b._version) for b in buffers]
-
-
 def has_trainable_operators(rom: "ReducedModel") -> bool:
-    return bool(rom._parameters) or any(buffer.requires_grad for buffer in _sources(rom))
+    return bool(rom._parameters) or any(buffer.requires_grad for buffer in kernel_buffers(rom))
 
 
 def compiled(rom: "ReducedModel") -> "CompiledModel":
     """The model's compiled form, made anew if a buffer was replaced or written to."""
-    if rom._compiled is None or rom._compiled.stamp != _stamp(_sources(rom)):
+    if rom._compiled is None or not rom._compiled.copy.matches(rom):
         rom._compiled = CompiledModel(rom)
     return rom._compiled
 
@@ -56,21 +39,18 @@ class CompiledModel:
     """Padded float64 copies of the operators, and the record through which the kernels find them."""
 
     def __init__(self, rom: "ReducedModel") -> None:
-        self.sources = _sources(rom)  # held, so that no new buffer can take an old one's address
-        self.stamp, self.structure = _stamp(self.sources), rom._structure
+        try:
+            check_shapes(rom._structure, rom.state_dict())
+        except ValueError as error:
+            raise ValueError(f"A buffer of the model was replaced: {error}. Keep its shape.") from None
+        self.copy, self.structure = BufferCopy(rom), rom._structure
         self.record, self.kept = np.zeros((), kernels.MODEL), {}  # type: ignore[var-annotated]
         self.address = self.record.ctypes.data
         sections: list[Any] = [rom.lift, *(rom.coefficients[name] for name in ("linear", "forcing", "scale"))]
         self.groups = [
             [block for section in group for block in section.blocks] for group in (sections, [rom.terms])
         ]
-        degrees = self.structure.degrees
-        self.operators = {
-            name: _array(getattr(rom, name)) for name in ("linear", "forcing", "gather", "scatter")
-        }
-        if degrees:
-            tensors = [_array(getattr(rom, f"tensor_{k}")) for k in range(len(degrees))]
-            self.operators["scatter"] = np.concatenate([self.operators["scatter"], *tensors])
+        degrees, operators = self.structure.degrees, self.copy.operators()
         entries, highest = rom.lift.width + rom.dimension, max(degrees, default=0)
         moving = kernels.MOVING_DATA if any(section.timed for section in sections) else kernels.STEADY
         self.set(
@@ -84,7 +64,7 @@ class CompiledModel:
             degree=highest,
             samples=rom.gather.shape[1],
             pointwise=rom.terms.width,
-            channels=len(self.operators["scatter"]),
+            channels=len(operators["scatter"]),
             timed=kernels.MOVING_OPERATOR if sections[1].timed else moving,
             theta_count=len(self.groups[0]),
             term_count=len(self.groups[1]),
@@ -99,14 +79,14 @@ class CompiledModel:
             formulas=self.loops([_loops(sections), _loops([rom.terms])]),
             begin=callback(kernels.begin, interface.BEGIN),
             rate=callback(kernels.rate, interface.RATE),
-            **{name: packed(self.operators[name]) for name in ("linear", "forcing", "gather")},
+            **{name: packed(operators[name]) for name in ("linear", "forcing", "gather")},
         )
-        self.store_scatter(self.operators["scatter"])
+        self.store_scatter(operators["scatter"])
         self.lay_out(entries, sum(monomials.count(entries, d) for d in range(1, highest + 1)))
 
     def set(self, **fields: Any) -> None:
         for name, value in fields.items():
-            self.kept[name] = value
+            value = self.kept.setdefault(name, value)  # another thread may be using what it set first
             self.record[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
 
     def store_scatter(self, scatter: np.ndarray) -> None:
@@ -114,8 +94,8 @@ class CompiledModel:
 
         Members then share each pass over them, and a large one drops its padding to stay in the next level.
         """
-        self.set(lanes=LANES if scatter.nbytes + self.kept["gather"].nbytes > 32_000 else 1)
-        if scatter.nbytes < 400_000:
+        self.set(lanes=LANES if 8 * scatter.size + self.kept["gather"].nbytes > 32_000 else 1)
+        if 8 * scatter.size < 400_000:
             self.set(scatter=packed(scatter), stride=self.kept["padded"])
         else:
             self.set(scatter=packed(np.append(scatter, np.zeros(WIDTH))), stride=scatter.shape[1])
@@ -157,9 +137,10 @@ class CompiledModel:
     def differentiable(self) -> int:
         """The address, once the parts that only Jacobians and gradients need are there."""
         groups = [[self._slopes(block) for block in group] for group in self.groups]
-        linear = packed(self.operators["linear"].transpose(2, 0, 1))
+        operators = self.copy.operators()
+        linear = packed(operators["linear"].transpose(2, 0, 1))
         self.set(slopes=self.loops(groups), pull=callback(kernels.pull, interface.PULL), linear_t=linear)
-        self.set(**{f"{name}_t": packed(self.operators[name].T) for name in ("forcing", "gather", "scatter")})
+        self.set(**{f"{name}_t": packed(operators[name].T) for name in ("forcing", "gather", "scatter")})
         return self.address
 
     def _slopes(self, block: Block) -> Loop:
@@ -195,7 +176,7 @@ def _loops(sections: list[Pointwise]) -> list[Loop]:
 
 
 def integrate(
-    model: CompiledModel,
+    rom: "ReducedModel",
     times: Tensor,
     starts: Tensor,
     mu: Tensor,
@@ -203,28 +184,31 @@ def integrate(
     again: Callable[..., Tensor],
 ) -> tuple[Tensor, Report]:
     """`again(starts, mu)` solves in torch, for when a gradient is itself to be differentiated."""
+    model = compiled(rom)
     traced = torch.is_grad_enabled() and (starts.requires_grad or mu.requires_grad)
     arrays = [_array(x).copy() if traced else _array(x) for x in (times, starts, mu)]
     out, recording = batches.integrate(model.system, arrays[0], arrays[1], arrays[2], settings, traced)
     if traced:
-        return _Steps.apply(starts, mu, (model, out, recording, again)), recording.report()
+        return _Steps.apply(starts, mu, (rom, model, out, recording, again)), recording.report()
     return torch.from_numpy(out).to(starts.dtype), recording.report()
 
 
 class _Steps(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, starts: Tensor, mu: Tensor, solved: Any) -> Tensor:
-        context.model, out, context.recording, context.again = solved
+        context.rom, context.model, out, context.recording, context.again = solved
         context.save_for_backward(starts, mu)
         return torch.from_numpy(out).to(starts.dtype)
 
     @staticmethod
     def backward(context: Any, out_bar: Tensor) -> Any:
         inputs, needed = context.saved_tensors, context.needs_input_grad[:2]
-        if torch.is_grad_enabled() or not torch._C._has_storage(
-            out_bar
-        ):  # create_graph, or a vmap of gradients
-            graph = torch.is_grad_enabled()
+        graph = torch.is_grad_enabled()
+        if graph or not torch._C._has_storage(out_bar):  # create_graph, or a vmap of gradients
+            if not context.model.copy.matches(context.rom):
+                raise RuntimeError(
+                    "The model has changed since this solve. Solve again, and differentiate that."
+                )
             with torch.enable_grad():
                 # Views, so that a start which depends on mu is not differentiated twice.
                 inputs = [x.view_as(x) for x in inputs]

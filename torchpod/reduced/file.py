@@ -5,7 +5,6 @@ import json
 import os
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import safetensors
@@ -15,8 +14,7 @@ from torch import Tensor
 
 from ..files.atomic import replacing
 from ..problems.grid import CORNERS, Grid
-from . import monomials
-from .structure import Structure, width
+from .structure import Structure, check_shapes
 
 FORMAT, VERSION = "torchpod.ReducedModel", 1
 _GRID = [field.name for field in dataclasses.fields(Grid) if field.name != "kind"]
@@ -57,7 +55,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Gr
         description = json.loads(metadata["model"])
         structure, kind = Structure.from_json(description), description["cells"]
         grid = Grid(kind, *(arrays.pop(f"grid.{name}") for name in _GRID)) if kind in CORNERS else None
-        _check_shapes(structure, arrays)
+        check_shapes(structure, arrays)
     except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:
         raise damaged(path, error) from None
     return structure, {name: torch.from_numpy(array) for name, array in arrays.items()}, grid
@@ -85,41 +83,3 @@ def _checksum(arrays: dict[str, np.ndarray]) -> str:
     for name in sorted(arrays):
         total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
     return f"{total:08x}"
-
-
-def _check_shapes(structure: Structure, arrays: dict[str, Any]) -> None:
-    """The compiled kernels trust these sizes."""
-    modes, sections, terms = len(arrays["mass"]), structure.coefficients, structure.terms
-    entries, species = width(structure.lift) + modes, len(structure.species)
-    groups = {"lift": structure.lift, "terms": terms} | {f"coefficients.{n}": b for n, b in sections.items()}
-    for name, blocks in groups.items():
-        for block in blocks:
-            known = all(type(s) is int and 0 <= s < species for s in block.species)
-            if (
-                type(block.count) is not int
-                or block.count < 1
-                or not known
-                or bool(block.species) != (name == "terms")
-            ):
-                raise ValueError(f"{name} is malformed")
-    if width(sections["scale"]) != len(structure.degrees) or not all(
-        2 <= d <= 1000 for d in structure.degrees
-    ):
-        raise ValueError("the tensors do not match their coefficients")
-    expected = {
-        f"{name}.x": (sum(b.count for b in blocks), structure.dim) for name, blocks in groups.items()
-    } | {
-        "mass": (modes, modes),
-        "lift.defaults": (len(structure.parameters),),
-        "basis": (entries, species, len(arrays["nodes"])),
-        "dual": (modes, species, len(arrays["nodes"])),
-        "linear": (width(sections["linear"]), entries, modes),
-        "forcing": (width(sections["forcing"]), modes),
-        "start": (width(sections["start"]), modes),
-        "gather": (entries, sum(len(b.species) * b.count for b in terms)),
-        "scatter": (width(terms), modes),
-        **{f"tensor_{k}": (monomials.count(entries, d), modes) for k, d in enumerate(structure.degrees)},
-    }
-    for name, shape in expected.items():
-        if arrays[name].shape != shape:
-            raise ValueError(f"{name} has the shape {arrays[name].shape}, not {shape}")

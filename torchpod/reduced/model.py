@@ -233,13 +233,13 @@ class ReducedModel(nn.Module):
         file.write(path, self._structure, self.state_dict(), self._grid)
 
     def _is_altered(self) -> bool:
-        """Whether a hook or a subclass has changed what a call gives."""
+        """Whether a hook, a subclass or a parametrization has changed what a call gives."""
         replaced = "forward" in self.__dict__ or type(self).forward is not ReducedModel.forward
-        return replaced or bool(self._forward_hooks or self._forward_pre_hooks)
-
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        self._compiled = None
-        super()._load_from_state_dict(*arguments)
+        return (
+            replaced
+            or bool(self._forward_hooks or self._forward_pre_hooks)
+            or "parametrizations" in self._modules
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_compiled": None}

@@ -189,9 +189,7 @@ def integrate(
 
     if backend == "torchdiffeq":
         return in_torch(starts, mu)
-    return compiled.integrate(
-        compiled.compiled(rom), times, starts, mu, settings, lambda *given: in_torch(*given)[0]
-    )
+    return compiled.integrate(rom, times, starts, mu, settings, lambda *given: in_torch(*given)[0])
 
 
 def member_rate(rom: "ReducedModel", mu: Tensor) -> any_device.Rate:

@@ -11,6 +11,8 @@ The inverse of the reduced mass matrix is part of every operator.
 from dataclasses import dataclass
 from typing import Any
 
+from . import monomials
+
 SECTIONS = ("linear", "forcing", "scale", "start", "diffusion")
 
 
@@ -65,3 +67,41 @@ class Structure:
 
 def width(blocks: tuple[Block, ...]) -> int:
     return sum(block.outputs * block.count for block in blocks)
+
+
+def check_shapes(structure: Structure, arrays: dict[str, Any]) -> None:
+    """The compiled kernels trust these sizes."""
+    modes, sections, terms = len(arrays["mass"]), structure.coefficients, structure.terms
+    entries, species = width(structure.lift) + modes, len(structure.species)
+    groups = {"lift": structure.lift, "terms": terms} | {f"coefficients.{n}": b for n, b in sections.items()}
+    for name, blocks in groups.items():
+        for block in blocks:
+            known = all(type(s) is int and 0 <= s < species for s in block.species)
+            if (
+                type(block.count) is not int
+                or block.count < 1
+                or not known
+                or bool(block.species) != (name == "terms")
+            ):
+                raise ValueError(f"{name} is malformed")
+    if width(sections["scale"]) != len(structure.degrees) or not all(
+        2 <= d <= 1000 for d in structure.degrees
+    ):
+        raise ValueError("the tensors do not match their coefficients")
+    expected = {
+        f"{name}.x": (sum(b.count for b in blocks), structure.dim) for name, blocks in groups.items()
+    } | {
+        "mass": (modes, modes),
+        "lift.defaults": (len(structure.parameters),),
+        "basis": (entries, species, len(arrays["nodes"])),
+        "dual": (modes, species, len(arrays["nodes"])),
+        "linear": (width(sections["linear"]), entries, modes),
+        "forcing": (width(sections["forcing"]), modes),
+        "start": (width(sections["start"]), modes),
+        "gather": (entries, sum(len(b.species) * b.count for b in terms)),
+        "scatter": (width(terms), modes),
+        **{f"tensor_{k}": (monomials.count(entries, d), modes) for k, d in enumerate(structure.degrees)},
+    }
+    for name, shape in expected.items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"{name} has the shape {arrays[name].shape}, not {shape}")
