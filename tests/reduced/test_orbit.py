@@ -87,3 +87,21 @@ def test_a_batch_of_orbits_in_float32():
     orbit = hopf().truncate(2).float().periodic_orbit({"w": [1.0, 2.0]}, steps=4)
     assert orbit.period.tolist() == pytest.approx([2 * math.pi, math.pi], rel=1e-4)
     assert orbit.states.shape == (5, 2, 2, 2)
+
+
+def test_autocast_does_not_reach_an_orbit_and_half_precision_is_refused():
+    rom = hopf().truncate(2).float()
+    with torch.autocast("cpu"):
+        orbit = rom.periodic_orbit()
+    assert torch.equal(orbit.coefficients, rom.periodic_orbit().coefficients)
+    with pytest.raises(ValueError, match="too coarse"):
+        rom.half().periodic_orbit()
+
+
+def test_a_gradient_of_the_period_that_misses_a_jump_says_so():
+    reaction = {"u": "(1 - u^2 - v^2)*u - v + 0.1*heaviside(v - s)", "v": "(1 - u^2 - v^2)*v + u"}
+    data = {"parameters": {"s": 0}, "diffusion": {"u": 0, "v": 0}, "initial": {"u": 1}}
+    fom = model(cells=1, degree=1, reaction=reaction, **data)
+    rom = tp.reduce(fom, [fom.solve(times(7, 20), rtol=1e-4)], modes=2, nonlinearity="full")
+    with pytest.warns(UserWarning, match="moves a jump"):
+        rom.periodic_orbit({"s": tensor(0.0, grad=True)})

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from torch.utils.checkpoint import checkpoint
 
 import torchpod as tp
 from tests.cases import BACKENDS, gap, model, scalar, small, small_rom, tensor, times
@@ -261,10 +262,12 @@ def test_a_guarded_root_has_a_gradient_where_it_is_cut_off(backend):
     assert float(torch.autograd.grad(out.coefficients[-1, 0], k)[0]) == pytest.approx(math.exp(-2), rel=1e-6)
 
 
-def test_a_solution_keeps_the_parameters_that_it_was_solved_for():
-    rom, a = small_rom(), tensor(1.0)
-    out, expected = rom.solve(T, {"a": a}), rom.solve(T).states
+def test_a_solution_keeps_the_times_and_parameters_that_it_was_solved_for():
+    rom, t, a = small_rom(), T.clone(), tensor(1.0)
+    out, expected = rom.solve(t, {"a": a}), rom.solve(T).states
     a += 0.1
+    t += 2
+    assert torch.equal(out.t, T)
     assert torch.equal(out.states, expected)
 
 
@@ -345,3 +348,62 @@ def test_a_moving_boundary_needs_the_time():
         rom.reconstruct(c)
     with pytest.raises(ValueError, match="one for each"):
         rom.reconstruct(c, t=T[:4])
+
+
+def pulsing(u, x, t, mu):
+    return -mu["k"][..., None] * u * torch.cos(t)
+
+
+@pytest.mark.parametrize("members", [1, 5])
+@pytest.mark.parametrize("code", ["reaction", "hook"])
+def test_the_users_code_is_given_one_time_a_call(code, members):
+    """An implicit step has five stages, whose times would broadcast against a batch of five."""
+    if code == "reaction":
+        fom = model(cells=2, parameters={"k": 1}, diffusion={"u": 1}, initial={"u": 1}, reaction=pulsing)
+        rom = tp.reduce(fom, [fom.solve(T)], modes=1)
+        with pytest.raises(ValueError, match="one time a call"):
+            rom(T, rom.solve(T).coefficients)
+    else:
+        rom = scalar("-k*u", k=1)
+        rom.register_forward_hook(lambda module, arguments, result: result * arguments[0].cos())
+    k, t = tensor([1.0] * members, grad=True), tensor([0.0, 1.0], grad=True)
+    ends = rom.solve(t, {"k": k}, method="implicit").states[-1, :, 0, 0]
+    ends.sum().backward()
+    u = math.exp(-math.sin(1))
+    assert ends.tolist() == pytest.approx([u] * members)
+    assert k.grad.tolist() == pytest.approx([-math.sin(1) * u] * members)
+    assert float(t.grad[1]) == pytest.approx(-members * math.cos(1) * u)
+
+
+def test_the_rate_takes_one_time_for_each_along_the_first_axis():
+    c = torch.ones(9, 9, 1, dtype=torch.float64)
+    assert gap(scalar("u*cos(t)")(T, c), T.cos()[:, None, None] * c) < 1e-14
+
+
+@backends
+def test_autocast_does_not_reach_a_solve(backend):
+    rom = small_rom().float()
+    with torch.autocast("cpu"):
+        states = rom.solve(T, backend=backend).states
+    assert torch.equal(states, rom.solve(T, backend=backend).states)
+
+
+@backends
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_solve_can_be_checkpointed(backend, start):
+    rom, initial = scalar("-u"), tensor([start], grad=True)
+
+    def end(initial):
+        return rom.solve([0, 1], None, initial, backend=backend, method="implicit").coefficients[-1, 0]
+
+    checkpoint(end, initial, use_reentrant=False).backward()
+    assert float(initial.grad) == pytest.approx(math.exp(-1))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_a_look_at_the_states_does_not_cut_their_gradient(mode):
+    k = tensor(1.0, grad=True)
+    out = scalar("-k*u", k=1).solve([0, 1], {"k": k})
+    with mode():
+        assert out.states.shape == (2, 1, 2)
+    assert float(torch.autograd.grad(out.states[-1, 0, 0], k)[0]) == pytest.approx(-math.exp(-1))

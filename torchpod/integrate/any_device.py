@@ -63,7 +63,12 @@ def jacobians(rate: Rate, t: Tensor, y: Tensor) -> Tensor:
     with torch.inference_mode(False), torch.no_grad():
         copies = y.detach().expand(size, *y.shape).clone()
         directions = torch.eye(size, dtype=y.dtype, device=y.device)[:, None].expand_as(copies)
-        rows = torch.func.vjp(lambda v: rate(t, v), copies)[1](directions)[0]
+        try:
+            rows = torch.func.vjp(lambda v: rate(t, v), copies)[1](directions)[0]
+        except RuntimeError:
+            # torch.func refuses checkpointing's hooks, and an autograd.Function without setup_context.
+            with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x):
+                rows = torch.autograd.functional.vjp(lambda v: rate(t, v), copies, directions)[1]
     return rows.detach().transpose(0, 1).nan_to_num(0.0, 0.0, 0.0)
 
 

@@ -21,8 +21,13 @@ from .structure import SECTIONS, Structure
 Reaction = Callable[..., Tensor] | None
 
 
-def _untraced(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Hides adaptive steps from `torch.compile`. As a decorator, this would take a second to import."""
+def _shielded(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
+    """Hides adaptive steps from autocast, whose rounding would swamp their tolerance, and from `torch.compile`.
+
+    As a decorator, `torch.compiler.disable` would take a second to import.
+    """
+    if torch.is_autocast_enabled(device.type):
+        function = torch.autocast(device.type, enabled=False)(function)
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
@@ -131,12 +136,15 @@ class ReducedModel(nn.Module):
         )
 
     def forward(self, t: Any, c: Any, mu: Mu = None) -> Tensor:
-        """dc/dt for `c` of `(*batch, modes)`."""
+        """dc/dt for `c` of `(*batch, modes)`. `t` is one time, or one for each along the first axis."""
         c, values = self.lift.coefficients(c, "c"), self.lift.resolve(mu)
+        times = self.lift.times(t, c.shape[:-1], "c")
+        if times.ndim and self.reaction is not None:
+            raise ValueError(
+                f"t has {times.numel()} entries, but a callable reaction takes one time a call. Loop over them."
+            )
         batch = c.shape[:-1] if mu is None else self.lift.batch(c.shape[:-1], values, "c")
-        return bind_rate(self, values)(
-            self.lift.tensor(t, "t"), c if batch == c.shape[:-1] else c.expand(*batch, -1)
-        )
+        return bind_rate(self, values)(times, c if batch == c.shape[:-1] else c.expand(*batch, -1))
 
     def solve(
         self,
@@ -160,13 +168,15 @@ class ReducedModel(nn.Module):
             backend: "compiled", "torchdiffeq", or "auto", which takes the compiled one where it applies.
             on_failure: "raise", or "mark" to leave NaN for a member that fails and set `.failed`.
         """
-        return _untraced(solving.solve)(self, t, mu, initial, (rtol, atol, method), backend, on_failure)
+        return _shielded(solving.solve, self.mass.device)(
+            self, t, mu, initial, (rtol, atol, method), backend, on_failure
+        )
 
     def periodic_orbit(
         self, mu: Mu = None, *, steps: int = 128, guess: Any = None, progress: bool = False
     ) -> Orbit:
         """The model's own stable cycle, from where the L2 norm is greatest. `guess` is coefficients or a solution."""
-        return _untraced(orbit.periodic_orbit)(
+        return _shielded(orbit.periodic_orbit, self.mass.device)(
             self, self.lift.resolve(mu), as_count(steps, "steps"), guess, progress
         )
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any, progress: bool) -> Orbit:
     check_autonomous(["a formula of this model"] if rom._timed else [])
+    solving.check_precision(rom.mass.dtype)
     if guess is not None:
         guess = rom.lift.coefficients(
             guess.coefficients[-1] if hasattr(guess, "coefficients") else guess, "guess"
@@ -52,6 +53,8 @@ def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any
     coefficients = torch.cat([part[1] for part in parts], dim=1).view(steps + 1, *batch, -1)
     report = Report(*map(np.concatenate, zip(*(dataclasses.astuple(part[2]) for part in parts), strict=True)))
     named = solving.remembered(rom, mu)
+    if coefficients.requires_grad:
+        solving.check_jumps(rom, named)
     monodromy = functools.partial(_monodromies, members, cycles, batch)
     return Orbit(t, coefficients, named, rom, report, members[0].backend, t[-1], monodromy)
 

@@ -160,22 +160,24 @@ class Lift(Pointwise):
             raise ValueError(f"The batch shapes do not broadcast: {name} {tuple(shape)}, {given}.")
         return batch
 
+    def times(self, t: Any, shape: Sequence[int], name: str) -> Tensor:
+        """`t`, ready to broadcast against the leading axes `shape` of states or coefficients."""
+        times = self.tensor(t, "t")
+        if times.numel() == 1:
+            return times.reshape(()) if times.ndim else times
+        if tuple(times.shape) != tuple(shape[: times.ndim]):
+            raise ValueError(
+                f"t has shape {tuple(times.shape)}. Give one time, or one for each along the first axis of {name}."
+            )
+        return times.reshape(*times.shape, *[1] * (len(shape) - times.ndim))
+
     def at(self, shape: Sequence[int], mu: Mu, t: Any, name: str) -> Tensor:
         """The lift's coefficients for states or coefficients whose leading axes are `shape`."""
         if t is None and self.timed:
             raise ValueError(
                 "t is required, since the boundary values depend on time. Give one, or one for each."
             )
-        values, times = self.resolve(mu), self.tensor(0.0 if t is None else t, "t")
-        if times.numel() != 1 and tuple(times.shape) != tuple(shape[: times.ndim]):
-            raise ValueError(
-                f"t has shape {tuple(times.shape)}. Give one time, or one for each along the first axis of {name}."
-            )
-        times = (
-            times.reshape(())
-            if times.numel() == 1
-            else times.reshape(*times.shape, *[1] * (len(shape) - times.ndim))
-        )
+        values, times = self.resolve(mu), self.times(0.0 if t is None else t, shape, name)
         self.batch(shape, values, name)
         return self.values(times, values)
 

@@ -1,5 +1,6 @@
 """The result of a reduced solve."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -33,7 +34,12 @@ class Solution:
     @functools.cached_property
     def states(self) -> Tensor:
         """`(time, *batch, species, nodes)`, built when first asked for."""
-        return self._rom.reconstruct(self.coefficients, self.mu, self.t)
+        with contextlib.ExitStack() as modes:  # the result is kept, so the first caller's must not shape it
+            modes.enter_context(torch.autocast(self.t.device.type, enabled=False))
+            if self.coefficients.requires_grad and not torch.is_grad_enabled():
+                modes.enter_context(torch.inference_mode(False))
+                modes.enter_context(torch.enable_grad())
+            return self._rom.reconstruct(self.coefficients, self.mu, self.t)
 
     @property
     def failed(self) -> Tensor:
@@ -61,6 +67,7 @@ class Orbit(Solution):
 
     @functools.cached_property
     def multipliers(self) -> Tensor:
-        """The Floquet multipliers `(*batch, modes)`, complex, the largest first. One of them is 1."""
-        values = torch.linalg.eigvals(self._monodromy())
+        """The Floquet multipliers `(*batch, modes)`, complex, the largest first. One is 1. They have no gradient."""
+        with torch.autocast(self.t.device.type, enabled=False):
+            values = torch.linalg.eigvals(self._monodromy())
         return values.gather(-1, values.abs().argsort(dim=-1, descending=True))

@@ -24,11 +24,15 @@ if TYPE_CHECKING:
     from .model import ReducedModel
 
 
-def settings_for(rom: "ReducedModel", rtol: Any = None, atol: Any = None, method: str = "auto") -> Settings:
-    check_choice("method", method, ("auto", "explicit", "implicit"))
-    dtype = rom.mass.dtype
+def check_precision(dtype: torch.dtype) -> None:
     if dtype not in (torch.float64, torch.float32):
         raise ValueError(f"A model in {dtype} is too coarse to solve. Cast it with .float() or .double().")
+
+
+def _settings(rom: "ReducedModel", rtol: Any, atol: Any, method: str) -> Settings:
+    check_choice("method", method, ("auto", "explicit", "implicit"))
+    dtype = rom.mass.dtype
+    check_precision(dtype)
     default, least = (1e-8, 1e-14) if dtype == torch.float64 else (1e-5, 1e-7)
     relative = default if rtol is None else as_positive(rtol, "rtol")
     if not least <= relative < 1:
@@ -78,7 +82,7 @@ def _check_times(rom: "ReducedModel", times: Tensor) -> None:
             _warn_once(rom, f"t from {first:g} to {last:g} leaves [{low:g}, {high:g}]")
 
 
-def _check_jumps(rom: "ReducedModel", mu: dict[str, Tensor]) -> None:
+def check_jumps(rom: "ReducedModel", mu: dict[str, Tensor]) -> None:
     moved = [
         name for name in sorted(rom._jumps) if name in rom.species or (name in mu and mu[name].requires_grad)
     ]
@@ -98,7 +102,8 @@ def solve(
     backend: str,
     on_failure: str,
 ) -> Solution:
-    times, mu, settings = as_times(t, rom.mass.device), rom.lift.resolve(given), settings_for(rom, *accuracy)
+    times = as_times(t, rom.mass.device).clone()  # the solution keeps them, and the caller may change its own
+    mu, settings = rom.lift.resolve(given), _settings(rom, *accuracy)
     check_choice("backend", backend, ("auto", "compiled", "torchdiffeq"))
     check_choice("on_failure", on_failure, ("raise", "mark"))
     starts = None if initial is None else rom.lift.coefficients(initial, "initial")
@@ -134,7 +139,7 @@ def solve(
         raise _failure(rom, report, values, batch)
     named = remembered(rom, mu)
     if out.requires_grad:
-        _check_jumps(rom, named)
+        check_jumps(rom, named)
     return Solution(times, out.view(len(times), *batch, rom.dimension), named, rom, report, backend)
 
 
@@ -196,8 +201,15 @@ def member_rate(rom: "ReducedModel", mu: Tensor) -> any_device.Rate:
     values = list((mu[0] if len(mu) == 1 else mu).unbind(-1))
     if rom._is_altered():
         named = dict(zip(rom.lift.names, values, strict=True))
-        return lambda t, c: rom(t, c, named)
-    return bind_rate(rom, values)
+        return _time_by_time(lambda t, c: rom(t, c, named))
+    return bind_rate(rom, values) if rom.reaction is None else _time_by_time(bind_rate(rom, values))
+
+
+def _time_by_time(rate: any_device.Rate) -> any_device.Rate:
+    """The user's code is written for one time a call, and would broadcast several against the wrong axis."""
+    return lambda t, c: (
+        torch.stack([rate(now, y) for now, y in zip(t.flatten(), c, strict=True)]) if t.ndim else rate(t, c)
+    )
 
 
 def _resolving_rest(
