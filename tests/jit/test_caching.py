@@ -3,7 +3,11 @@ import platform
 import subprocess
 import sys
 
+import llvmlite.binding
+import numba
 import pytest
+
+from torchpod.jit.caching import processor_features
 
 # The compiled load on a batch of cells, and a batch of reduced solves, each against its torch twin.
 LOAD = """
@@ -56,3 +60,14 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 def test_a_processor_without_wide_vectors_or_fused_multiply_add():
     cache = os.environ["TORCHPOD_CACHE"]
     assert finish(start(BATCH, cache, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")) == ""
+
+
+def test_the_features_are_those_that_numba_compiles_for(monkeypatch):
+    def unknown():
+        raise RuntimeError("failed to get host cpu features.")
+
+    monkeypatch.setattr(numba.config, "CPU_FEATURES", None)
+    monkeypatch.setattr(numba.config, "ENABLE_AVX", 0)
+    assert "+avx" not in processor_features()
+    monkeypatch.setattr(llvmlite.binding, "get_host_cpu_features", unknown)
+    assert processor_features() == ""

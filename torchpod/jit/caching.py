@@ -16,6 +16,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from ..cache import cache_folder
 from .pointers import shift
@@ -34,8 +35,9 @@ def enabled() -> bool:
 
 
 def processor_features() -> str:
+    """Those that Numba compiles for: none if LLVM cannot tell, and no AVX if that is switched off."""
     chosen = numba.config.CPU_FEATURES
-    return llvmlite.binding.get_host_cpu_features().flatten() if chosen is None else chosen
+    return get_host_cpu_features() if chosen is None else chosen
 
 
 def entry(function: Callable[..., Any], signature: Any) -> Any:
