@@ -24,6 +24,7 @@ def saved(tmp_path):
 def rewrite(path, change):
     with safetensors.safe_open(path, "pt") as file:
         metadata, tensors = file.metadata(), {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    del metadata["model_crc32"]
     change(metadata)
     safetensors.torch.save_file(tensors, path, metadata)
 
@@ -67,6 +68,7 @@ DAMAGE = {
     "foreign": (lambda p: safetensors.torch.save_file({"w": torch.ones(2)}, p), "no torchpod model"),
     "newer": (lambda p: rewrite(p, lambda m: m.update(format_version="2")), "newer"),
     "flipped": (lambda p: p.write_bytes(p.read_bytes()[:-9] + b"\x55" * 9), "checksum"),
+    "formula": (lambda p: p.write_bytes(p.read_bytes().replace(b"v*u**2", b"v*u**3")), "checksum"),
     "sizes": (
         lambda p: rewrite(p, lambda m: m.update(model=m["model"].replace('"count": 1,', '"count": 9,'))),
         "shape",
@@ -104,3 +106,16 @@ def test_missing_paths(tmp_path):
         tp.load(tmp_path / "nowhere")
     with pytest.raises(FileNotFoundError, match="does not exist"):
         small_rom().save(tmp_path / "nowhere" / "rom")
+
+
+def test_a_file_that_may_not_be_read_is_not_called_missing(saved):
+    saved.chmod(0)
+    if os.access(saved, os.R_OK):
+        pytest.skip("this user may read every file")
+    with pytest.raises(PermissionError, match="mon modèle"):
+        tp.load(saved)
+
+
+def test_what_a_file_cannot_hold_is_named(tmp_path):
+    with pytest.raises(ValueError, match="basis cannot be saved.*bfloat16"):
+        small_rom().bfloat16().save(tmp_path / "rom")

@@ -23,6 +23,12 @@ _GRID = [field.name for field in dataclasses.fields(Grid) if field.name != "kind
 def write(
     path: str | os.PathLike[str], structure: Structure, state: dict[str, Tensor], grid: Grid | None
 ) -> None:
+    for name, value in state.items():
+        if not isinstance(value, Tensor) or value.dtype == torch.bfloat16 or value.layout != torch.strided:
+            raise ValueError(
+                f"{name} cannot be saved: the file holds dense tensors only, and none in bfloat16. "
+                "Cast the model with .float(), and keep other state out of a reaction's state_dict()."
+            )
     arrays = {name: tensor.numpy(force=True) for name, tensor in state.items()}
     arrays |= {f"grid.{name}": getattr(grid, name) for name in _GRID if grid}
     arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
@@ -32,6 +38,7 @@ def write(
         "format_version": str(VERSION),
         "model": description,
         "crc32": _checksum(arrays),
+        "model_crc32": _text_checksum(description),
     }
     with replacing(path) as temporary:
         temporary.write_bytes(safetensors.numpy.save(arrays, metadata))
@@ -40,6 +47,7 @@ def write(
 def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Grid | None]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no model file {path}. Check the path.")
+    open(path, "rb").close()  # safetensors would report a file that may not be read as missing
     try:
         with safetensors.safe_open(os.fspath(path), framework="numpy") as file:
             metadata = file.metadata() or {}
@@ -52,6 +60,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Gr
     try:
         if metadata["crc32"] != _checksum(arrays):
             raise ValueError("its checksum is wrong")
+        if metadata.get("model_crc32") not in (None, _text_checksum(metadata["model"])):
+            raise ValueError("the checksum of its description is wrong")
         description = json.loads(metadata["model"])
         structure, kind = Structure.from_json(description), description["cells"]
         grid = Grid(kind, *(arrays.pop(f"grid.{name}") for name in _GRID)) if kind in CORNERS else None
@@ -83,3 +93,7 @@ def _checksum(arrays: dict[str, np.ndarray]) -> str:
     for name in sorted(arrays):
         total = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, total)
     return f"{total:08x}"
+
+
+def _text_checksum(text: str) -> str:
+    return f"{zlib.crc32(text.encode()):08x}"
