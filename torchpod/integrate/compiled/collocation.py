@@ -10,11 +10,7 @@ from ...jit.pointers import call, shift
 from ...jit.products import add_product, add_scaled, multiply
 from ..tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SPLIT, STAGES
 from . import interface as at
-from .interface import (
-    row_of,
-    scaled_square,
-    system_at,
-)
+from .interface import row_of, scaled_square, system_at
 
 # The three systems in real arithmetic: real and imaginary parts alternate, and the first has no imaginary one.
 _SPLIT = np.stack([SPLIT.real, SPLIT.imag], axis=1).reshape(6, STAGES)

@@ -13,11 +13,7 @@ from ...jit.caching import inner
 from ...jit.pointers import call, shift
 from ...jit.products import LANES, add_product, add_scaled, copy, dot, multiply
 from . import interface as at
-from .interface import (
-    row_of,
-    scaled_square,
-    system_at,
-)
+from .interface import row_of, scaled_square, system_at
 
 # Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output alone.
 END, STAGES, TERMS = 12, 16, 7

@@ -151,7 +151,7 @@ def forward(
             if error <= 1.0:
                 arrival = end if h == end - own[_T] else own[_T] + h
                 after = outputs_until(times, int(line[at.WRITTEN]), arrival)
-                target = shift(doubles(out.ctypes.data), members[lane] * size)
+                target = at.state_of(out, 0, members[lane])
                 write_outputs(
                     target, out.shape[1] * size, times, line, after, h, state, slope, scratch, size, n
                 )
@@ -212,7 +212,7 @@ def backward(
             clear(y_bar, gap + TERMS * n)
             copy(terms_bar, total, size)
             for i in range(first, after):
-                given = shift(doubles(out_bar.ctypes.data), (i * out_bar.shape[1] + member) * size)
+                given = at.state_of(out_bar, i, member)
                 dense_weights(weights, 1.0 if i == len(times) - 1 else (times[i] - t) / h)
                 add_scaled(total, 1.0, given, size)
                 for j in range(TERMS):

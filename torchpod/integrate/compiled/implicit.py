@@ -12,16 +12,7 @@ from ..tableaus import CHECKS, INVERSE, NODES, SHIFTS, STAGES
 from . import interface as at
 from .collocation import collocate, dense_weights, fill_defect, fill_jacobian, step_error
 from .dense_algebra import eliminate, invert_shifted
-from .interface import (
-    allocate,
-    note_step,
-    outputs_until,
-    release,
-    row_of,
-    system_at,
-    trouble,
-    with_room,
-)
+from .interface import allocate, note_step, outputs_until, release, row_of, system_at, trouble, with_room
 
 _SHIFTS = np.column_stack([SHIFTS.real, SHIFTS.imag])
 
@@ -86,7 +77,7 @@ def forward(
                 for i in range(int(line[at.WRITTEN]), after):
                     dense_weights(weights, (times[i] - t) / h)
                     add_product(value, y, 1.0, weights, z, STAGES, n)
-                    copy(shift(doubles(out.ctypes.data), (i * out.shape[1] + member) * size), value, size)
+                    copy(at.state_of(out, i, member), value, size)
                 if settings[at.RECORD]:
                     tape = with_room(tape, rows)
                     note_step(row_of(tape, rows), line, rows, h, after)
@@ -159,7 +150,7 @@ def backward(
                         equation[other * size + i] += INVERSE[other, s] / h
                     equation[unknowns] = total[i] if s == STAGES - 1 else 0.0
             for output in range(int(entry[at.FIRST]), int(entry[at.AFTER])):
-                given = shift(doubles(out_bar.ctypes.data), (output * out_bar.shape[1] + member) * size)
+                given = at.state_of(out_bar, output, member)
                 dense_weights(weights, (times[output] - t) / h)
                 add_scaled(total, 1.0, given, size)
                 for s in range(STAGES):

@@ -46,6 +46,12 @@ def row_of(table: Any, i: int) -> Any:
 
 
 @inner
+def state_of(states: Any, time: int, member: int) -> Any:
+    """A vector in an array of `(times, members, size)`."""
+    return shift(doubles(states.ctypes.data), (time * states.shape[1] + member) * states.shape[2])
+
+
+@inner
 def allocate(size: int) -> Any:
     """Zeros, and the address of their first cache line. Keep the array for as long as the address is used."""
     block = np.zeros(size + 8)
