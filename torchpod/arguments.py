@@ -22,12 +22,17 @@ def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype =
             raise ValueError(f"The entries of {name} differ in shape. Give them all one shape.")
         return torch.stack(items)
     if not isinstance(value, Tensor):
+        if np.ma.is_masked(value):
+            raise ValueError(
+                f"{name} has masked entries. Give them values with .filled(), or leave them out."
+            )
         try:
             array = np.asarray(value)
         except ValueError:
             raise ValueError(f"The entries of {name} differ in shape. Give them all one shape.") from None
         if array.dtype.kind not in "fiubc":
             raise TypeError(f"{name}={value!r:.60} must be a number, a tensor, an array or a list.")
+        array = array.astype(np.float64) if array.dtype == np.longdouble else array
         usable = array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0
         value = torch.from_numpy(array if usable else array.astype(array.dtype.newbyteorder("="), order="C"))
     if value.is_complex():

@@ -105,3 +105,9 @@ def test_a_gradient_of_the_period_that_misses_a_jump_says_so():
     rom = tp.reduce(fom, [fom.solve(times(7, 20), rtol=1e-4)], modes=2, nonlinearity="full")
     with pytest.warns(UserWarning, match="moves a jump"):
         rom.periodic_orbit({"s": tensor(0.0, grad=True)})
+
+
+def test_forward_mode_is_refused_rather_than_given_no_tangent():
+    rom, forward = hopf(), torch.autograd.forward_ad
+    with forward.dual_level(), pytest.raises(ValueError, match="differentiate with backward"):
+        rom.periodic_orbit({"w": forward.make_dual(tensor(2.0), tensor(1.0))})

@@ -4,10 +4,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
+import torchdiffeq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from torch.utils.checkpoint import checkpoint
+from tqdm import tqdm
 
 import torchpod as tp
 from tests.cases import BACKENDS, gap, model, scalar, small, small_rom, tensor, times
@@ -76,7 +78,7 @@ def test_a_failing_member_is_named_or_marked(backend, method):
     out = rom.solve(T, {"k": k}, on_failure="mark", **options)
     good = out.coefficients[-1, ~out.failed, 0]
     assert out.failed.tolist() == [False, True, False, False]
-    assert out.coefficients[-1, 1].isnan().all()
+    assert out.coefficients[:, 1].isnan().all()
     assert gap(good, 1 / (1 - 2 * k[~out.failed])) < 1e-4
     assert torch.autograd.grad(good.sum(), k)[0].tolist() == pytest.approx(
         [2 / 0.64, 0, 2 / 9, 2 / 0.36], rel=1e-3
@@ -319,6 +321,7 @@ def test_leaving_the_range_warns_once():
         ({"mu": {"a": [1, 1], "nu": [0.05] * 3}}, "do not broadcast"),
         ({"initial": np.zeros((2, 25))}, "project"),
         ({"initial": [math.inf] * 8}, "initial is inf"),
+        ({"mu": {"a": np.ma.masked_array([1, 1], [0, 1])}}, "masked entries"),
         ({"backend": "numba"}, "'compiled'"),
         ({"method": "rk4"}, "'implicit'"),
         ({"rtol": 1e-20}, "cannot be met"),
@@ -407,3 +410,56 @@ def test_a_look_at_the_states_does_not_cut_their_gradient(mode):
     with mode():
         assert out.states.shape == (2, 1, 2)
     assert float(torch.autograd.grad(out.states[-1, 0, 0], k)[0]) == pytest.approx(-math.exp(-1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("reaction", "last"), [("k*u^2", 1.0), ("k/2 + sqrt(2 - u)", 2 - math.log(3))])
+def test_many_failures_cost_no_more_attempts_than_one(reaction, last, dtype, monkeypatch):
+    attempts, odeint = [], torchdiffeq.odeint
+    monkeypatch.setattr(torchdiffeq, "odeint", lambda *a, **k: attempts.append(a) or odeint(*a, **k))
+    rom, k = scalar(reaction, k=1).to(dtype), tensor([-1.9, -2.1, *range(1, 31)], grad=True)
+    out, expected = (rom.solve(T, {"k": k}, rtol=1e-5, on_failure="mark", backend=b) for b in BACKENDS[::-1])
+    assert len(attempts) == 2
+    assert out.failed.tolist() == [False] * 2 + [True] * 30
+    assert float(out.stats["reached"][2]) == pytest.approx(last, rel=1e-3)
+    assert gap(out.stats["reached"], expected.stats["reached"]) < 1e-3
+    assert gap(*(torch.autograd.grad(o.coefficients[:, :2].sum(), k)[0] for o in (out, expected))) < 1e-3
+
+
+def test_failures_in_python_code_do_not_restart_the_whole_batch():
+    rom, k, widths = scalar("k*u^2", k=1), tensor([1.0, 0.1, 2.0, 0.2, 3.0, -1.0, 4.0, 0.0]), []
+    rom.register_forward_hook(lambda module, arguments, result: widths.append(len(result)))
+    out = rom.solve(T, {"k": k}, rtol=1e-4, on_failure="mark")
+    assert out.failed.tolist() == [True, False] * 4
+    assert gap(out.coefficients[-1, 1::2, 0], 1 / (1 - 2 * k[1::2])) < 1e-3
+    assert max(set(widths) - {8}) == 4
+
+
+@backends
+@methods
+def test_progress_is_shown_on_request(backend, method, capsys, monkeypatch):
+    rom, mu, moves = scalar("-k*u", k=1), {"k": times(2, 300)}, []
+    expected = rom.solve(T, mu, backend=backend, method=method).coefficients
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(tqdm, "update", lambda bar, amount: moves.append(amount))
+    assert torch.equal(rom.solve(T, mu, backend=backend, method=method, progress=True).coefficients, expected)
+    assert "Reduced solve" in capsys.readouterr().err
+    assert len(moves) > 2
+    assert 0.9 < sum(moves) < 1 + 1e-12
+
+
+@methods
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_member_pinned_at_the_edge_of_a_domain_fails_promptly(method, dtype):
+    """Near 301 the steps that stay in the domain round to no move, and are still too long to count as none."""
+    rom = scalar("k + sqrt(301 - u)", initial=300, k=1).to(dtype)
+    out = rom.solve([0, 9], {"k": [-1, 0.5, 0.4]}, method=method, backend="torchdiffeq", on_failure="mark")
+    assert out.failed.tolist() == [False, True, True]
+    assert float(out.stats["reached"][1]) == pytest.approx(2 - math.log(3), rel=0.01)
+    assert out.stats["steps"].max() < 1000
+
+
+@pytest.mark.parametrize("k", [10**20, np.longdouble(1e20)])
+def test_numbers_that_torch_cannot_hold_as_they_are(k):
+    rom = scalar("-k*u", k=1)
+    assert float(rom(0, [1.0], {"k": k})) == pytest.approx(-1e20)

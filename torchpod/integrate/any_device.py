@@ -14,42 +14,15 @@ from torch import Tensor
 
 from . import tableaus
 from .bdf import Step
-from .outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_SIZE, MAX_STEPS, STIFF, UNDEFINED, Stopped, is_collapsed
+from .edges import EdgeWatch
+from .outcomes import COLLAPSED, EXHAUSTED, MAX_SIZE, MAX_STEPS, STIFF, UNDEFINED, Stopped, is_collapsed
 from .radau import Solver, mix, radau_steps, sampled
-from .settings import Report, Settings
+from .settings import Settings
 
 with torch.device("cpu"):  # it makes its tableaus on import
     import torchdiffeq
 
 Rate = Callable[[Tensor, Tensor], Tensor]
-
-
-def integrate(
-    bind: Callable[[Tensor], Rate], times: Tensor, starts: Tensor, settings: Settings, go_on: bool
-) -> tuple[Tensor, Report]:
-    """`bind(members)` gives the rate of some members. After a failure, the others are solved if `go_on`."""
-    count = len(starts)
-    outcome, reached = np.full(count, DONE), np.full(count, float(times[-1].detach()))
-    stiff, batch = settings.method == "implicit" or is_transformed(), None
-    out = starts.new_full((len(times), *starts.shape), math.nan)
-    while (outcome == DONE).any() and (go_on or not outcome.any()):
-        members = np.flatnonzero(outcome == DONE)
-        index = torch.from_numpy(members).to(starts.device)
-        batch = _Batch(bind(index), settings, times)
-        try:
-            solved = (batch.implicit if stiff else batch.explicit)(starts[index])
-        except Stopped as stop:
-            if stop.outcome == STIFF:
-                stiff = True
-            else:
-                guilty = members[batch.culprits()]
-                outcome[guilty], reached[guilty] = stop.outcome, stop.time
-        else:
-            out = solved if len(members) == count else out.index_copy(1, index, solved)
-            break
-    totals = (batch.steps, batch.rejected, batch.evaluations) if batch else (0, 0, 0)
-    steps, rejected, evaluations = (np.full(count, total) for total in totals)
-    return out, Report(outcome, steps, rejected, evaluations, reached, np.full(count, stiff))
 
 
 def is_transformed() -> bool:
@@ -81,14 +54,17 @@ def spectral_radii(matrices: Tensor) -> Tensor:
     return radii
 
 
-class _Batch:
-    """One attempt. It is torchdiffeq's `func` with its callbacks, and Radau's system."""
+class Attempt:
+    """A solve of some members. It is torchdiffeq's `func` with its callbacks, and Radau's system.
 
-    def __init__(self, rate: Rate, settings: Settings, times: Tensor) -> None:
-        self.function, self.settings, self.times = rate, settings, times
+    `tell` is given the part of the interval that is done.
+    """
+
+    def __init__(self, rate: Rate, settings: Settings, times: Tensor, tell: Callable[[float], None]) -> None:
+        self.function, self.settings, self.times, self.tell = rate, settings, times, tell
         self.start, self.end = float(times[0].detach()), float(times[-1].detach())
         self.steps = self.rejected = self.evaluations = 0
-        self.errors = times.new_zeros(1)
+        self.errors, self.edges = times.new_zeros(1), EdgeWatch(settings, self.end)
         self.direction: Tensor | None = None  # of the fastest motion, which is tracked for gradients alone
         self.radius = self.excess = 0.0
 
@@ -136,7 +112,7 @@ class _Batch:
         def steps() -> Iterator[Step]:
             for step in radau_steps(self, self.start, starts, self.end, self.settings.max_step, attach):
                 self.steps += 1
-                self._check_size(*step[:2])
+                self._arrive(*step[:2])
                 yield step
 
         later = sampled(steps(), np.array(self.times.detach().tolist())) if len(self.times) > 1 else ()
@@ -148,9 +124,14 @@ class _Batch:
             raise Stopped(UNDEFINED, self.start)
         return self.errors
 
-    def _check_size(self, t: float, y: Tensor) -> None:
+    def _arrive(self, t: float, y: Tensor) -> None:
+        self.tell((t - self.start) / (self.end - self.start))
         if not float(y.detach().abs().max()) < MAX_SIZE:
             self.errors = y.detach().abs().amax(dim=1)
+            raise Stopped(COLLAPSED, t)
+        pinned = self.edges.pinned(t, y)
+        if pinned is not None and bool(pinned.any()):
+            self.errors = pinned.to(y.dtype)
             raise Stopped(COLLAPSED, t)
 
     @torch.no_grad()
@@ -170,6 +151,7 @@ class _Batch:
 
     def norm(self, scaled: Tensor) -> Tensor:
         self.errors = scaled.detach().square().mean(dim=-1).sqrt().nan_to_num(1e30, 1e30)
+        self.edges.note(self.errors >= 1e30)
         return self.errors.max().clamp_min(self.excess)
 
     def callback_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
@@ -178,7 +160,7 @@ class _Batch:
             raise Stopped(COLLAPSED, now)
         if self.steps + self.rejected > MAX_STEPS // 10:
             raise Stopped(EXHAUSTED, now)
-        self._check_size(now, y)
+        self._arrive(now, y)
         # The error estimate sees only the motions that the state excites, but a gradient excites them all. So
         # the fastest must be followed while it decays, and damped from then on. The norm enforces this.
         allowed = min(2.5, 0.2 + 0.1 * self.radius * (now - self.start))

@@ -11,8 +11,8 @@ CAUSES = {
     "(a root or logarithm of a negative number, a division by zero). Check the signs and the parameters",
     UNDEFINED: "the right-hand side is NaN or infinite at the start. Look for a division by zero, or a root or "
     "logarithm of a negative number",
-    EXHAUSTED: "it took too many steps. The solution may switch back and forth without end, or be too stiff for "
-    "the method. Smooth the formulas, or solve over shorter intervals",
+    EXHAUSTED: "it took too many steps. The solution may switch back and forth without end, press against the "
+    "edge of a formula's domain, or be too stiff for the method. Smooth the formulas, or solve over shorter intervals",
 }
 
 

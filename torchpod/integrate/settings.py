@@ -1,6 +1,7 @@
 """What both backends are told, and what they tell."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ class Settings:
     atol: float
     method: str = "auto"  # or "explicit" or "implicit"
     max_step: float = math.inf
+    progress: Callable[[float], None] | None = None  # is told the part of the work that is done, up to 1
 
 
 @dataclass(frozen=True)

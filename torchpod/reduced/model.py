@@ -157,6 +157,7 @@ class ReducedModel(nn.Module):
         method: str = "auto",
         backend: str = "auto",
         on_failure: str = "raise",
+        progress: bool = False,
     ) -> Solution:
         """The coefficients at the times `t`, differentiable in `mu`, `initial` and a reaction's weights.
 
@@ -167,9 +168,10 @@ class ReducedModel(nn.Module):
             method: "explicit", "implicit", or "auto", which turns implicit on meeting stiffness.
             backend: "compiled", "torchdiffeq", or "auto", which takes the compiled one where it applies.
             on_failure: "raise", or "mark" to leave NaN for a member that fails and set `.failed`.
+            progress: Shows a bar on standard error.
         """
         return _shielded(solving.solve, self.mass.device)(
-            self, t, mu, initial, (rtol, atol, method), backend, on_failure
+            self, t, mu, initial, (rtol, atol, method), backend, on_failure, progress
         )
 
     def periodic_orbit(

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..arguments import check_finite
 from ..errors import SolverError
+from ..integrate.any_device import is_transformed
 from ..integrate.orbits import Cycle, Dynamics, find_cycle
 from ..integrate.outcomes import Stopped
 from ..integrate.settings import Report, Settings
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
 
 def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any, progress: bool) -> Orbit:
     check_autonomous(["a formula of this model"] if rom._timed else [])
+    if is_transformed():
+        raise ValueError(
+            "periodic_orbit cannot run under torch.func or forward-mode differentiation. "
+            "Give batches in mu, and differentiate with backward() or torch.autograd.grad."
+        )
     solving.check_precision(rom.mass.dtype)
     if guess is not None:
         guess = rom.lift.coefficients(

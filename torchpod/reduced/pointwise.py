@@ -120,11 +120,9 @@ class Lift(Pointwise):
     def tensor(self, value: Any, name: str) -> Tensor:
         """`value` with the model's dtype and device."""
         x = self.x
-        return (
-            x.new_full((), value)
-            if isinstance(value, float | int)
-            else as_tensor(value, name, x.device, x.dtype)
-        )
+        if isinstance(value, float | int):
+            return x.new_full((), value + 0.0)
+        return as_tensor(value, name, x.device, x.dtype)
 
     def resolve(self, mu: Mu) -> list[Tensor]:
         """Every parameter's value, in order."""

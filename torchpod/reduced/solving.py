@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ..arguments import as_positive, as_times, check_finite
 from ..errors import SolverError, check_choice
-from ..integrate import any_device
+from ..integrate import any_device, groups
 from ..integrate.outcomes import EXHAUSTED, Stopped
 from ..integrate.settings import Report, Settings
 from ..jit.caching import enabled
+from ..progress import progress_bar
 from . import compiled
 from .rate import bind_rate
 from .solution import Solution
@@ -101,6 +102,7 @@ def solve(
     accuracy: tuple[Any, Any, str],
     backend: str,
     on_failure: str,
+    progress: bool,
 ) -> Solution:
     times = as_times(t, rom.mass.device).clone()  # the solution keeps them, and the caller may change its own
     mu, settings = rom.lift.resolve(given), _settings(rom, *accuracy)
@@ -130,11 +132,12 @@ def solve(
         settings = dataclasses.replace(
             settings, max_step=float((times[-1] - times[0]).detach()) / 50 or math.inf
         )
-    out, report = integrate(rom, times, starts, values, settings, backend, on_failure == "mark")
+    run = _integrate_with_bar if progress else integrate
+    out, report = run(rom, times, starts, values, settings, backend, on_failure == "mark")
     if out.requires_grad and (
         careful := _resolving_rest(rom, times, out.detach(), values.detach(), settings)
     ):
-        out, report = integrate(rom, times, starts, values, careful, backend, on_failure == "mark")
+        out, report = run(rom, times, starts, values, careful, backend, on_failure == "mark")
     if on_failure == "raise" and report.outcome.any():
         raise _failure(rom, report, values, batch)
     named = remembered(rom, mu)
@@ -162,12 +165,16 @@ def choose_backend(rom: "ReducedModel", backend: str, times: Tensor) -> str:
     return "torchdiffeq" if obstacle or backend == "torchdiffeq" else "compiled"
 
 
+def _runs_python(rom: "ReducedModel") -> bool:
+    return rom.reaction is not None or rom._is_altered()
+
+
 def _obstacle(rom: "ReducedModel", times: Tensor) -> str | None:
     if not times.is_cpu:
         return "the model is not on the CPU"
     if not enabled():
         return "compiled kernels are switched off"
-    if rom.reaction is not None or rom._is_altered():
+    if _runs_python(rom):
         return "the reaction or forward is Python code"
     if any_device.is_transformed():
         return "torch.func or forward-mode differentiation is active"
@@ -188,13 +195,30 @@ def integrate(
     """For `starts` of `(members, modes)` and `mu` of `(members, parameters)`."""
 
     def in_torch(starts: Tensor, mu: Tensor) -> tuple[Tensor, Report]:
-        return any_device.integrate(
-            lambda members: member_rate(rom, mu[members]), times, starts, settings, go_on
+        own_times = not _runs_python(rom)
+        return groups.integrate(
+            lambda members: member_rate(rom, mu[members]), times, starts, settings, go_on, own_times
         )
 
     if backend == "torchdiffeq":
         return in_torch(starts, mu)
     return compiled.integrate(rom, times, starts, mu, settings, lambda *given: in_torch(*given)[0])
+
+
+def _integrate_with_bar(
+    rom: "ReducedModel", times: Tensor, starts: Tensor, mu: Tensor, settings: Settings, *options: Any
+) -> tuple[Tensor, Report]:
+    shown = 0.0
+
+    def show(done: float) -> None:
+        """The bar waits while work is done again."""
+        nonlocal shown
+        if done > shown:
+            advance(done - shown)
+            shown = done
+
+    with progress_bar("Reduced solve", 1.0, True) as advance:
+        return integrate(rom, times, starts, mu, dataclasses.replace(settings, progress=show), *options)
 
 
 def member_rate(rom: "ReducedModel", mu: Tensor) -> any_device.Rate:

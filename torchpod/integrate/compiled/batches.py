@@ -1,7 +1,7 @@
 """Runs the compiled integrators over a batch, on as many threads as torch uses."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from types import ModuleType
@@ -44,7 +44,7 @@ def integrate(
     settings: Settings,
     record: bool,
 ) -> tuple[np.ndarray, Recording]:
-    """The states `(times, members, size)`. Those that a member did not reach are NaN.
+    """The states `(times, members, size)`. Those of a member that fails are NaN.
 
     `system(derivatives)` gives the address of the system, whose `pull` must be there if `derivatives`.
     """
@@ -55,14 +55,21 @@ def integrate(
     options = np.array([settings.rtol, settings.atol, settings.max_step, settings.method == "auto", record])
     tapes: list[tuple[ModuleType, np.ndarray, np.ndarray]] = []
 
+    finished = 0
+
     def run(method: ModuleType, members: np.ndarray) -> None:
+        nonlocal finished
         kernel, address = entry(method.forward, at.FORWARD), system(method is implicit)
         lines[members] = blank
         jobs = _jobs(members) if len(times) > 1 else []
         steps = _in_threads(
             lambda job: kernel(address, job, times, parameters, lines, options, starts, out), jobs
         )
-        tapes.extend((method, job, tape) for job, tape in zip(jobs, steps, strict=True))
+        for job, tape in zip(jobs, steps, strict=True):
+            tapes.append((method, job, tape))
+            if settings.progress:
+                finished += int(np.count_nonzero(lines[job, at.OUTCOME] != STIFF))
+                settings.progress(finished / max(len(starts), 1))
 
     run(implicit if settings.method == "implicit" else explicit, np.arange(len(starts)))
     if lines[:, at.OUTCOME].any():
@@ -70,8 +77,7 @@ def integrate(
         if stiff.any():
             tapes[:] = [(method, members[~stiff[members]], tape) for method, members, tape in tapes]
             run(implicit, np.flatnonzero(stiff))
-        for member in np.flatnonzero(lines[:, at.OUTCOME]):
-            out[int(lines[member, at.WRITTEN]) :, member] = math.nan
+        out[:, lines[:, at.OUTCOME] != DONE] = math.nan
     return out, Recording(times, parameters, lines, tapes)
 
 
@@ -85,7 +91,7 @@ def differentiate(system: int, recording: Recording, out_bar: np.ndarray) -> tup
         if solved[js].any()
     ]
     given = recording.times, recording.parameters, recording.lines
-    _in_threads(lambda job: job[0](system, job[1], *given, job[2], out_bar, starts_bar, p_bar), jobs)
+    list(_in_threads(lambda job: job[0](system, job[1], *given, job[2], out_bar, starts_bar, p_bar), jobs))
     starts_bar[solved] += out_bar[0, solved]
     return starts_bar, p_bar
 
@@ -97,9 +103,10 @@ def _jobs(members: np.ndarray) -> list[np.ndarray]:
     return np.array_split(members, min(len(members), threads * math.ceil(len(members) / (threads * _CHUNK))))
 
 
-def _in_threads(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
-    """No pool is kept, so a process that forks, as a DataLoader does, inherits none."""
+def _in_threads(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    """The results, in order. No pool is kept, so a process that forks, as a DataLoader does, inherits none."""
     if len(jobs) <= 1 or torch.get_num_threads() == 1:
-        return [work(job) for job in jobs]
+        yield from map(work, jobs)
+        return
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        return list(pool.map(work, jobs))
+        yield from pool.map(work, jobs)
