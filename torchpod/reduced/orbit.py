@@ -18,7 +18,7 @@ from ..integrate.outcomes import Stopped
 from ..integrate.settings import Report, Settings
 from ..problems.equations import check_autonomous
 from ..progress import progress_bar
-from . import solving
+from . import checks, solving
 from .pointwise import joined
 from .solution import Orbit
 
@@ -33,14 +33,14 @@ def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any
             "periodic_orbit cannot run under torch.func or forward-mode differentiation. "
             "Give batches in mu, and differentiate with backward() or torch.autograd.grad."
         )
-    solving.check_precision(rom.mass.dtype)
+    checks.check_precision(rom.mass.dtype)
     if guess is not None:
         guess = rom.lift.coefficients(
             guess.coefficients[-1] if hasattr(guess, "coefficients") else guess, "guess"
         )
         check_finite(guess, "guess")
     batch = rom.lift.batch(() if guess is None else guess.shape[:-1], mu, "guess")
-    solving.check_parameters(rom, mu, rom.mass.new_zeros(()))
+    checks.check_parameters(rom, mu, rom.mass.new_zeros(()))
     count = math.prod(batch)
     if count == 0:
         raise ValueError("mu is an empty batch. Give at least one value.")
@@ -60,7 +60,7 @@ def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any
     report = Report(*map(np.concatenate, zip(*(dataclasses.astuple(part[2]) for part in parts), strict=True)))
     named = solving.remembered(rom, mu)
     if coefficients.requires_grad:
-        solving.check_jumps(rom, named)
+        checks.check_jumps(rom, named)
     monodromy = functools.partial(_monodromies, members, cycles, batch)
     return Orbit(t, coefficients, named, rom, report, members[0].backend, t[-1], monodromy)
 

@@ -1,8 +1,7 @@
-"""A reduced solve: its checks, the choice of backend, and what is said when it fails."""
+"""A reduced solve: its batch, the choice of backend, and what is said when it fails."""
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,88 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import as_positive, as_times, check_finite
+from ..arguments import as_times, check_finite
 from ..errors import SolverError, check_choice
 from ..integrate import any_device, groups
 from ..integrate.outcomes import EXHAUSTED, Stopped
 from ..integrate.settings import Report, Settings
 from ..jit.caching import enabled
 from ..progress import progress_bar
-from . import compiled
+from . import checks, compiled
 from .rate import bind_rate
 from .solution import Solution
 
 if TYPE_CHECKING:
     from .model import ReducedModel
-
-
-def check_precision(dtype: torch.dtype) -> None:
-    if dtype not in (torch.float64, torch.float32):
-        raise ValueError(f"A model in {dtype} is too coarse to solve. Cast it with .float() or .double().")
-
-
-def _settings(rom: "ReducedModel", rtol: Any, atol: Any, method: str) -> Settings:
-    check_choice("method", method, ("auto", "explicit", "implicit"))
-    dtype = rom.mass.dtype
-    check_precision(dtype)
-    default, least = (1e-8, 1e-14) if dtype == torch.float64 else (1e-5, 1e-7)
-    relative = default if rtol is None else as_positive(rtol, "rtol")
-    if not least <= relative < 1:
-        raise ValueError(f"rtol={rtol!r} cannot be met in {dtype}. It must lie between {least:g} and 1.")
-    # Coefficients can be tiny for the units alone, and would then vanish below a fixed absolute tolerance.
-    absolute = default / 100 * min(1.0, 100 * rom._structure.provenance["size"])
-    return Settings(relative, absolute if atol is None else as_positive(atol, "atol"), method)
-
-
-def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> None:
-    """Values within the training range need no further look."""
-    outside = []
-    for name, value, (low, high) in zip(rom.lift.names, mu, rom.parameter_ranges.tolist(), strict=True):
-        if value.numel() == 0:
-            continue
-        least, most = (value.item(),) * 2 if value.ndim == 0 else (x.item() for x in value.detach().aminmax())
-        slack = 1e-6 * max(abs(low), abs(high))
-        if not low - slack <= least <= most <= high + slack:
-            check_finite(value, f"mu[{name!r}]")
-            outside.append(
-                f"mu[{name!r}] = {least if least < low - slack else most:g} lies outside [{low:g}, {high:g}]"
-            )
-    if not outside:
-        return
-    diffusion = rom.coefficients["diffusion"].values(t.detach(), [value.detach() for value in mu])  # type: ignore[operator]
-    if bool((diffusion < 0).any()):
-        raise ValueError(
-            f"{outside[0]}, and a diffusion comes out as {float(diffusion.min()):g}. It cannot be negative."
-        )
-    _warn_once(rom, " and ".join(outside))
-
-
-def _warn_once(rom: "ReducedModel", outside: str) -> None:
-    if not rom._warned:
-        rom._warned = True
-        warnings.warn(
-            f"{outside}, the range that the model was built on. It may be inaccurate there.", stacklevel=5
-        )
-
-
-def _check_times(rom: "ReducedModel", times: Tensor) -> None:
-    """Data that moves through space was interpolated only for the times of the runs."""
-    if any(part.interpolated_in_time for part in (rom.lift, rom.terms, *rom.coefficients.values())):
-        runs, (first, last) = rom._structure.provenance["runs"], times[[0, -1]].tolist()
-        low, high = min(run["start"] for run in runs), max(run["end"] for run in runs)
-        if first < low - 1e-6 * (high - low) or last > high + 1e-6 * (high - low):
-            _warn_once(rom, f"t from {first:g} to {last:g} leaves [{low:g}, {high:g}]")
-
-
-def check_jumps(rom: "ReducedModel", mu: dict[str, Tensor]) -> None:
-    moved = [
-        name for name in sorted(rom._jumps) if name in rom.species or (name in mu and mu[name].requires_grad)
-    ]
-    if moved:
-        message = (
-            f"{moved[0]!r} moves a jump of heaviside or sign, which the gradient misses. Use tanh instead."
-        )
-        warnings.warn(message, stacklevel=4)
 
 
 def solve(
@@ -105,14 +35,14 @@ def solve(
     progress: bool,
 ) -> Solution:
     times = as_times(t, rom.mass.device).clone()  # the solution keeps them, and the caller may change its own
-    mu, settings = rom.lift.resolve(given), _settings(rom, *accuracy)
+    mu, settings = rom.lift.resolve(given), checks.settings_for(rom, *accuracy)
     check_choice("backend", backend, ("auto", "compiled", "torchdiffeq"))
     check_choice("on_failure", on_failure, ("raise", "mark"))
     starts = None if initial is None else rom.lift.coefficients(initial, "initial")
     batch = rom.lift.batch(() if starts is None else starts.shape[:-1], mu, "initial")
     first = times[0].to(rom.mass.dtype)
     try:
-        check_parameters(rom, mu, first)
+        checks.check_parameters(rom, mu, first)
         if starts is not None:
             check_finite(starts, "initial")
     except RuntimeError as error:
@@ -128,7 +58,7 @@ def solve(
     values = torch.stack(columns, dim=-1).view(count, len(mu)) if mu else starts.new_zeros(count, 0)
     backend = choose_backend(rom, backend, times)
     if rom._timed:  # data can be quiet at first, and a long step would miss what follows
-        _check_times(rom, times.detach())
+        checks.check_times(rom, times.detach())
         settings = dataclasses.replace(
             settings, max_step=float((times[-1] - times[0]).detach()) / 50 or math.inf
         )
@@ -142,7 +72,7 @@ def solve(
         raise _failure(rom, report, values, batch)
     named = remembered(rom, mu)
     if out.requires_grad:
-        check_jumps(rom, named)
+        checks.check_jumps(rom, named)
     return Solution(times, out.view(len(times), *batch, rom.dimension), named, rom, report, backend)
 
 
