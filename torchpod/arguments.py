@@ -16,7 +16,7 @@ Device = torch.device | str
 
 def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype = torch.float64) -> Tensor:
     """A real tensor from a tensor, an array, a list or a number. With no `device`, it stays where it is."""
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+    if isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
         items = [as_tensor(item, name, device, dtype) for item in value]
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"The entries of {name} differ in shape. Give them all one shape.")
@@ -40,10 +40,18 @@ def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype =
     return value if value.dtype == dtype and value.device == device else value.to(device=device, dtype=dtype)
 
 
+def as_list(values: Tensor) -> Any:
+    """`values.tolist()`, which older releases of torch refuse under `torch.func`."""
+    try:
+        return values.tolist()
+    except RuntimeError:
+        return [as_list(row) for row in values] if values.ndim else values.item()
+
+
 def check_finite(values: Tensor, name: str) -> None:
     values = values.detach()
     if not math.isfinite(values.sum()) and not bool(values.isfinite().all()):
-        first = (~values.isfinite()).nonzero()[0].tolist()
+        first = as_list((~values.isfinite()).nonzero()[0])
         where = f" at index {first}" if first else ""
         raise ValueError(f"{name} is {values[tuple(first)].item()}{where}. NaN and infinity are not allowed.")
 
@@ -53,9 +61,7 @@ def as_times(t: Any, device: Device | None) -> Tensor:
     times = as_tensor(t, "t", device)
     if times.ndim != 1 or len(times) == 0:
         raise ValueError(f"t has shape {tuple(times.shape)}. Give a vector of times, the start first.")
-    values = (
-        times.detach().tolist() if torch._C._are_functorch_transforms_active() else times.numpy(force=True)
-    )
+    values = as_list(times) if torch._C._are_functorch_transforms_active() else times.numpy(force=True)
     values = np.asarray(values)
     if not ((values[1:] > values[:-1]).all() and math.isfinite(values[-1] - values[0])):
         check_finite(times, "t")
@@ -100,7 +106,7 @@ def check_names(mu: Any, names: Iterable[str]) -> Mapping[str, Any]:
     """`mu` as a mapping whose keys are all parameters."""
     if mu is None:
         return {}
-    if not isinstance(mu, Mapping | torch.nn.ParameterDict):
+    if not isinstance(mu, (Mapping, torch.nn.ParameterDict)):
         raise TypeError(f"mu must map parameter names to values, as in {{'beta': 2.8}}, not be {mu!r:.60}.")
     for name in mu.keys():  # noqa: SIM118 (torch.compile cannot iterate over a ParameterDict itself)
         if name not in names:

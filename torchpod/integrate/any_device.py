@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import as_list
 from . import tableaus
 from .bdf import Step
 from .edges import EdgeWatch
@@ -75,7 +76,7 @@ class Attempt:
     def culprits(self) -> np.ndarray:
         """The members whose errors ended the attempt."""
         errors = self.errors.nan_to_num(math.inf, math.inf)
-        return np.array((errors == errors.max()).nonzero()[:, 0].tolist())
+        return np.array(as_list((errors == errors.max()).nonzero()[:, 0]))
 
     def explicit(self, starts: Tensor) -> Tensor:
         speeds = self._check_start(starts)
@@ -115,7 +116,7 @@ class Attempt:
                 self._arrive(*step[:2])
                 yield step
 
-        later = sampled(steps(), np.array(self.times.detach().tolist())) if len(self.times) > 1 else ()
+        later = sampled(steps(), np.array(as_list(self.times))) if len(self.times) > 1 else ()
         return torch.cat([starts[None], *later])
 
     def _check_start(self, starts: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..arguments import as_positive, check_finite
+from ..arguments import as_list, as_positive, check_finite
 from ..errors import check_choice
 from ..integrate.settings import Settings
 
@@ -36,7 +36,7 @@ def settings_for(rom: "ReducedModel", rtol: Any, atol: Any, method: str) -> Sett
 def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> None:
     """Values within the training range need no further look."""
     outside = []
-    for name, value, (low, high) in zip(rom.lift.names, mu, rom.parameter_ranges.tolist(), strict=True):
+    for name, value, (low, high) in zip(rom.lift.names, mu, as_list(rom.parameter_ranges), strict=True):
         if value.numel() == 0:
             continue
         least, most = (value.item(),) * 2 if value.ndim == 0 else (x.item() for x in value.detach().aminmax())
@@ -67,7 +67,7 @@ def _warn_once(rom: "ReducedModel", outside: str) -> None:
 def check_times(rom: "ReducedModel", times: Tensor) -> None:
     """Data that moves through space was interpolated only for the times of the runs."""
     if any(part.interpolated_in_time for part in (rom.lift, rom.terms, *rom.coefficients.values())):
-        runs, (first, last) = rom._structure.provenance["runs"], times[[0, -1]].tolist()
+        runs, (first, last) = rom._structure.provenance["runs"], as_list(times[[0, -1]])
         low, high = min(run["start"] for run in runs), max(run["end"] for run in runs)
         if first < low - 1e-6 * (high - low) or last > high + 1e-6 * (high - low):
             _warn_once(rom, f"t from {first:g} to {last:g} leaves [{low:g}, {high:g}]")

@@ -1,5 +1,7 @@
 """Formulas at a few points: the scalar coefficients of the operators, and the interpolated terms."""
 
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -120,7 +122,7 @@ class Lift(Pointwise):
     def tensor(self, value: Any, name: str) -> Tensor:
         """`value` with the model's dtype and device."""
         x = self.x
-        if isinstance(value, float | int):
+        if isinstance(value, (float, int)):  # torch.compile in torch 2.6 cannot trace a union
             return x.new_full((), value + 0.0)
         return as_tensor(value, name, x.device, x.dtype)
 

@@ -1,5 +1,7 @@
 """dc/dt in plain torch: a few matrix products, and nothing that waits for the device."""
 
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -12,7 +14,7 @@ if TYPE_CHECKING:
     from .model import ReducedModel
 
 
-def bind_rate(rom: "ReducedModel", mu: Sequence[Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+def bind_rate(rom: ReducedModel, mu: Sequence[Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
     """The rate `(t, c)` for fixed parameters. What does not depend on time is computed here, once."""
     sections = rom.coefficients
     zero, linear, gather, scatter = rom.mass.new_zeros(()), rom.linear, rom.gather, rom.scatter
@@ -55,7 +57,7 @@ def bind_rate(rom: "ReducedModel", mu: Sequence[Tensor]) -> Callable[[Tensor, Te
     return rate
 
 
-def _monomials(rom: "ReducedModel", z: Tensor) -> list[Tensor]:
+def _monomials(rom: ReducedModel, z: Tensor) -> list[Tensor]:
     """Those of each degree from 1. They are gathered as rows, which copies a whole batch at a time."""
     levels = [z.movedim(-1, 0).contiguous()]
     for degree in range(2, max(rom._structure.degrees) + 1):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import as_times, check_finite
+from ..arguments import as_list, as_times, check_finite
 from ..errors import SolverError, check_choice
 from ..integrate import any_device, groups
 from ..integrate.outcomes import EXHAUSTED, Stopped
@@ -189,7 +189,7 @@ def _resolving_rest(
 def _failure(rom: "ReducedModel", report: Report, mu: Tensor, batch: tuple[int, ...]) -> SolverError:
     failed = np.flatnonzero(report.outcome)
     first = failed[0]
-    values = dict(zip(rom.lift.names, mu[first].tolist(), strict=True))
+    values = dict(zip(rom.lift.names, as_list(mu[first]), strict=True))
     stop = f"{Stopped(report.outcome[first], report.reached[first])} Too few modes or points can do this too."
     stop += " If you chose method='explicit', try 'auto'." if report.outcome[first] == EXHAUSTED else ""
     if not batch:
