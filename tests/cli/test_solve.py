@@ -12,7 +12,7 @@ from PIL import Image, ImageSequence
 
 import torchpod as tp
 from torchpod.cli import main
-from torchpod.report import sweep
+from torchpod.report.export import sweep
 from torchpod.report.sections import section
 
 TICKS = np.linspace(-1, 1, 4)

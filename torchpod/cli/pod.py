@@ -8,9 +8,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from .values import check_output, columns
+from .values import check_output
 
 if TYPE_CHECKING:
     from ..reduction.pod import Basis
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..files.matrices import read_matrix
     from ..files.snapshots import read_snapshots
     from ..reduction.pod import pod
-    from ..report.decay import decay
+    from ..report.decay import decay, decay_report
 
     device, sources, product = as_device(arguments.device), arguments.snapshots, None
     if arguments.product:
@@ -64,7 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out:
         _write(arguments.out, basis)
         print(f"Wrote {arguments.out}", file=sys.stderr)
-    print(json.dumps(facts, indent=2) if arguments.json else "\n".join(_report(facts)))
+    print(json.dumps(facts, indent=2) if arguments.json else "\n".join(decay_report(facts)))
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -112,25 +112,3 @@ def _write(path: Path, basis: "Basis") -> None:
     modes, values = basis.modes.numpy(force=True), basis.singular_values.numpy(force=True)
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.savez(file, modes=modes, singular_values=values)
-
-
-def _report(facts: dict[str, Any]) -> Iterator[str]:
-    count, values, errors = facts["snapshots"], facts["singular_values"], facts["relative_errors"]
-    product = (
-        f"the inner product of {facts['product']}" if facts["product"] else "the Euclidean inner product"
-    )
-    yield f"N = {count} snapshots of {facts['size']} values, not centred, in {product}"
-    yield f"Rank {facts['rank']} above rounding noise. The root-mean-square snapshot has the norm {facts['norm']:.7g}."
-    yield f"Singular values are those of the snapshots over sqrt(N): times {math.sqrt(count):.7g} for a plain SVD's."
-    shown = [k for k in range(1, facts["rank"] + 1) if k <= 10 or k == facts["rank"] or _is_round(k)]
-    rows = [[k, f"{values[k - 1]:.6e}", f"{errors[k - 1]:.2e}"] for k in shown]
-    yield from ("", *columns([["k", "singular value", "relative error of k modes"], *rows]))
-    needed = facts["modes_needed"]
-    yield from ("", *columns([["relative error", *needed], ["modes needed", *needed.values()]]), "")
-    error = f"{facts['error']:.3g} ({facts['error'] / facts['norm']:.3g} relative)"
-    yield f"Modes kept: {facts['modes']}, with a root-mean-square error of {error}"
-    yield facts["verdict"]
-
-
-def _is_round(k: int) -> bool:
-    return str(k).rstrip("0") in ("1", "15", "2", "3", "5", "7")

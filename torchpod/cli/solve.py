@@ -11,21 +11,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import choices
-from .values import check_output, columns, number, values_of
+from ..report.layout import columns, counted
+from .values import check_output, number, values_of
 
 if TYPE_CHECKING:
     from ..reduced.model import ReducedModel
-    from ..report.readings import Place, Sensors
-    from ..report.sweep import Sweep
+    from ..report.export.readings import Place, Sensors
+    from ..report.export.sweep import Sweep
 
 _ROWS = 40  # of the summary
 _POOR_START = 0.02
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser._negative_number_matcher = re.compile(
-        r"-\.?\d"
-    )  # or argparse takes the -1,0 of a probe for a flag
+    # Without this, argparse takes the -1,0 of a probe for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument("model", type=Path, metavar="MODEL", help="a saved model")
     parser.add_argument(
         "--set",
@@ -71,16 +71,16 @@ def run(arguments: argparse.Namespace) -> None:
     for path in arguments.out:
         check_output(path, [arguments.model])
 
-    from ..report import outputs
-    from ..report.readings import Sensors
+    from ..report.export import formats
+    from ..report.export.readings import Sensors
 
     rom = _load(arguments.model, arguments.device)
     for path in arguments.out:
-        outputs.check_format(path, rom)
+        formats.check_format(path, rom)
     sensors = Sensors(rom, places)
     sweep = _solve(rom, _members(rom, arguments), arguments)
     for path in arguments.out:
-        first, *more = outputs.write(path, sweep, sensors)
+        first, *more = formats.write(path, sweep, sensors)
         print(
             f"Wrote {first}" + (f" and {len(more)} more, up to {more[-1]}" if more else ""), file=sys.stderr
         )
@@ -145,8 +145,8 @@ def _interval(rom: "ReducedModel", text: str | None) -> tuple[float, float]:
 def _solve(rom: "ReducedModel", mu: list[dict[str, float]], arguments: argparse.Namespace) -> "Sweep":
     import torch
 
-    from ..report.start import start_error
-    from ..report.sweep import over_interval, over_period
+    from ..report.export.sweep import over_interval, over_period
+    from .start import start_error
 
     if arguments.orbit:
         return over_period(rom, mu, arguments.steps)
@@ -165,7 +165,7 @@ def _solve(rom: "ReducedModel", mu: list[dict[str, float]], arguments: argparse.
 def _summary(sweep: "Sweep", sensors: "Sensors") -> Iterator[str]:
     swept, count, t = sweep.swept, len(sweep.mu), sweep.t[:, 0].tolist()
     span = "over one period" if sweep.periodic else f"from t = {t[0]:g} to {t[-1]:g}"
-    yield f"{count} solve{'s' * (count > 1)} with {sweep.rom.dimension} modes, {len(t)} times {span}"
+    yield f"{counted(count, 'solve')} with {counted(sweep.rom.dimension, 'mode')}, {len(t)} times {span}"
     if fixed := [f"{name} = {value:.7g}" for name, value in sweep.mu[0].items() if name not in swept]:
         yield ", ".join(fixed)
     names, values = sensors.table(sweep)
@@ -177,6 +177,6 @@ def _summary(sweep: "Sweep", sensors: "Sensors") -> Iterator[str]:
         lead = [*(sweep.mu[member][name] for name in swept), *[float(sweep.t[-1, member])] * sweep.periodic]
         for name, series in zip(names, values[:, member].T.tolist(), strict=True):
             rows.append([*lead, name, series[0], series[-1], min(series), max(series)])
-    yield from ("", *columns(rows))
+    yield from ("", columns([[f"{x:.7g}" if isinstance(x, float) else x for x in row] for row in rows], 0))
     if shown < count:
         yield f"These are {shown} of the {count} solves. --out FILE.csv has them all."

@@ -1,8 +1,8 @@
-"""Numbers and file names on the command line, and numbers in columns."""
+"""Numbers and file names on the command line."""
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 _FORMS = "Give a value, a list A,B,C or a range FIRST:LAST:COUNT."
@@ -55,10 +55,3 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
         raise ValueError(f"Cannot write {path}: the folder {folder} is read-only. Choose another.")
     if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
         raise ValueError(f"Cannot write {path}: it is an input of this command. Choose another name.")
-
-
-def columns(rows: Sequence[Sequence[object]], digits: int = 7) -> list[str]:
-    """Lines whose entries are aligned on the right."""
-    texts = [[f"{x:.{digits}g}" if isinstance(x, float) else str(x) for x in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    return ["  ".join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in texts]

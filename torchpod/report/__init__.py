@@ -1,1 +1,1 @@
-"""Tables, figures, TensorBoard logs and exported fields."""
+"""Tables, figures and TensorBoard logs, and in `export` the files of a reduced solve."""

@@ -37,7 +37,7 @@ def write_run(logdir: Path, findings: Findings, summary: dict[str, Any]) -> Path
         for tag, step, value in itertools.chain(((t, 0, v) for t, v in results.items()), _scalars(findings)):
             if not math.isnan(value):
                 writer.add_scalar(tag, value, step)
-        for tag, step, figure in figures(findings):
+        for tag, step, figure in _figures(findings):
             writer.add_image(f"figures/{tag}", _pixels(figure), step, dataformats="HWC")
     return folder
 
@@ -96,7 +96,7 @@ def _log(value: float) -> float:
     return math.log10(value) if value > 0 else math.nan
 
 
-def figures(findings: Findings) -> Iterator[tuple[str, int, Figure]]:
+def _figures(findings: Findings) -> Iterator[tuple[str, int, Figure]]:
     """Tags, steps and figures. Where a tag has several, the last, which TensorBoard shows, is the worst run."""
     rom, checks = findings.rom, findings.detailed
     values = rom.singular_values.numpy(force=True)

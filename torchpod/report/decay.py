@@ -1,10 +1,13 @@
 """What singular values say about how well snapshots compress."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ..reduction.pod import Basis
+from .layout import columns
 
 _TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _MANY = 20  # modes for two digits
@@ -52,3 +55,26 @@ def _verdict(errors: np.ndarray) -> tuple[str, str]:
         f"The decay is slow: only {fact}. POD compresses these snapshots badly. "
         "Moving fronts, patterns, noise and too few snapshots all do this."
     )
+
+
+def decay_report(facts: dict[str, Any]) -> Iterator[str]:
+    """What `torchpod pod` prints, from the facts that its `--json` gives."""
+    count, values, errors = facts["snapshots"], facts["singular_values"], facts["relative_errors"]
+    product = (
+        f"the inner product of {facts['product']}" if facts["product"] else "the Euclidean inner product"
+    )
+    yield f"N = {count} snapshots of {facts['size']} values, not centred, in {product}"
+    yield f"Rank {facts['rank']} above rounding noise. The root-mean-square snapshot has the norm {facts['norm']:.7g}."
+    yield f"Singular values are those of the snapshots over sqrt(N): times {math.sqrt(count):.7g} for a plain SVD's."
+    shown = [k for k in range(1, facts["rank"] + 1) if k <= 10 or k == facts["rank"] or _is_round(k)]
+    rows = [[k, f"{values[k - 1]:.6e}", f"{errors[k - 1]:.2e}"] for k in shown]
+    yield from ("", columns([["k", "singular value", "relative error of k modes"], *rows], 0))
+    needed = facts["modes_needed"]
+    yield from ("", columns([["relative error", *needed], ["modes needed", *needed.values()]], 0), "")
+    error = f"{facts['error']:.3g} ({facts['error'] / facts['norm']:.3g} relative)"
+    yield f"Modes kept: {facts['modes']}, with a root-mean-square error of {error}"
+    yield facts["verdict"]
+
+
+def _is_round(k: int) -> bool:
+    return str(k).rstrip("0") in ("1", "15", "2", "3", "5", "7")

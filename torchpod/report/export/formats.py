@@ -7,24 +7,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import choices
-from ..progress import progress_bar
-from ..reduced.model import ReducedModel
+from ...errors import choices
+from ...progress import progress_bar
+from ...reduced.model import ReducedModel
 from .readings import Sensors, write_csv, write_npz
 from .sweep import Sweep
 
 _READINGS = {".csv": write_csv, ".npz": write_npz}
 _ON_A_MESH = (".xdmf", ".pvd", ".gif")
-SUFFIXES = (*_READINGS, ".npy", *_ON_A_MESH)
+_SUFFIXES = (*_READINGS, ".npy", *_ON_A_MESH)
 
 
 def check_format(path: Path, rom: ReducedModel) -> None:
     suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
+    if suffix not in _SUFFIXES:
         hint = (
             "A series of VTU files is named by its index: use '.pvd'."
             if suffix == ".vtu"
-            else choices(suffix, SUFFIXES)
+            else choices(suffix, _SUFFIXES)
         )
         raise ValueError(f"Cannot write {path}: its suffix must name a format. {hint}")
     if suffix in _ON_A_MESH and rom._grid is None:
@@ -52,7 +52,7 @@ def write(path: Path, sweep: Sweep, sensors: Sensors) -> list[Path]:
 
 
 def _write_fields(path: Path, sweep: Sweep, member: int, advance: Callable[[float], object]) -> None:
-    from . import export
+    from . import series
 
     def states(weight: float = 1.0) -> Iterator[tuple[float, np.ndarray]]:
         for item in sweep.states(member):
@@ -61,7 +61,7 @@ def _write_fields(path: Path, sweep: Sweep, member: int, advance: Callable[[floa
 
     grid, species, suffix = sweep.rom._grid, sweep.rom.species, path.suffix.lower()
     if grid is None or suffix == ".npy":
-        export.write_npy(path, len(sweep.t), states())
+        series.write_npy(path, len(sweep.t), states())
     elif suffix == ".gif":
         from .animation import write_gif
 
@@ -73,4 +73,4 @@ def _write_fields(path: Path, sweep: Sweep, member: int, advance: Callable[[floa
         caption = ", ".join(f"{name} = {sweep.mu[member][name]:g}" for name in varied)
         write_gif(path, grid, species, functools.partial(states, 0.5), caption)
     else:
-        (export.write_xdmf if suffix == ".xdmf" else export.write_pvd)(path, grid, species, states())
+        (series.write_xdmf if suffix == ".xdmf" else series.write_pvd)(path, grid, species, states())

@@ -4,7 +4,7 @@ import torch
 
 from ..formulas.parsing import parse
 from ..formulas.program import Field, signature
-from .sweep import Sweep
+from ..report.export.sweep import Sweep
 
 
 def start_error(sweep: Sweep, member: int) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
-from ..reduced.model import ReducedModel
+from ...errors import SolverError
+from ...reduced.model import ReducedModel
 
 _ENTRIES = 2**21  # nodal values that are built at a time: 16 MB
 

@@ -13,10 +13,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import GifImagePlugin, Image
 
-from ..files.atomic import replacing
-from ..problems.grid import Grid
-from .export import States
-from .sections import Section, section
+from ...files.atomic import replacing
+from ...problems.grid import Grid
+from ..sections import Section, section
+from .series import States
 
 _MILLISECONDS = 50
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files.atomic import replacing
-from ..reduced.model import ReducedModel
+from ...files.atomic import replacing
+from ...reduced.model import ReducedModel
 from .sweep import Sweep
 
 Place = tuple[float, ...] | int  # coordinates, or the index of a node

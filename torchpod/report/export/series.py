@@ -10,8 +10,8 @@ import h5py
 import meshio
 import numpy as np
 
-from ..files.atomic import replacing
-from ..problems.grid import Grid
+from ...files.atomic import replacing
+from ...problems.grid import Grid
 
 States = Iterable[tuple[float, np.ndarray]]  # times, each with its (species, nodes)
 
@@ -31,7 +31,7 @@ _MIRRORED = {
 _EDGES = {"tetra": [1, 2, 3], "hexahedron": [1, 3, 4], "triangle": [1, 2], "quad": [1, 3]}  # from corner 0
 
 
-def linear_mesh(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _linear_mesh(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """Points in 3D and first-order cells, none inside out: ParaView would count its volume as negative."""
     cells = grid.linear_cells().astype(np.int64)
     if grid.kind in _EDGES:
@@ -48,7 +48,7 @@ def write_xdmf(path: Path, grid: Grid, species: Sequence[str], states: States) -
         ET.SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
     )
     with replacing(path) as index, replacing(heavy) as temporary, h5py.File(temporary, "w") as file:
-        file["points"], file["cells"] = linear_mesh(grid)
+        file["points"], file["cells"] = _linear_mesh(grid)
         shape = dict(zip(("NumberOfElements", "NodesPerElement"), map(str, file["cells"].shape), strict=True))
         for number, (t, state) in enumerate(states):
             step = ET.SubElement(series, "Grid", Name=f"step {number}", GridType="Uniform")
@@ -88,7 +88,7 @@ def write_pvd(path: Path, grid: Grid, species: Sequence[str], states: States) ->
 
 
 def _write_steps(path: Path, folder: Path, grid: Grid, species: Sequence[str], states: States) -> set[Path]:
-    (points, cells), written = linear_mesh(grid), set()
+    (points, cells), written = _linear_mesh(grid), set()
     root = ET.Element("VTKFile", type="Collection", version="0.1")
     collection = ET.SubElement(root, "Collection")
     with replacing(path) as index, ExitStack() as pending:

@@ -1,0 +1,1 @@
+"""What `torchpod solve` writes: readings at probes, fields over time and animations."""
