@@ -108,7 +108,7 @@ def contents(folder):
 
 def test_with_no_options_it_sums_up_the_interval_of_the_runs(models, solve, tmp_path):
     printed = solve(models["triangle"])
-    assert "from t = 1 to 3" in printed.out and "k = 1, a = 1" in printed.out
+    assert "from the initial state at t = 1 to 3" in printed.out and "k = 1, a = 1" in printed.out
     row = next(line.split() for line in printed.out.splitlines() if "mean(u)" in line)
     np.testing.assert_allclose(np.array(row[1:], dtype=float), 4 * np.exp([0, -2, -2, 0]), rtol=1e-6)
     assert not printed.err and not contents(tmp_path)
@@ -262,10 +262,20 @@ def test_it_warns_when_the_modes_do_not_hold_the_initial_state(solve):
     assert "miss the problem's initial state" in solve(model).err
 
 
+@pytest.mark.parametrize("initial", [{}, {"u": "4 + x", "_θ": 2}], ids=["left out", "another"])
+def test_it_warns_when_the_modes_hold_the_initial_state_but_the_runs_began_elsewhere(solve, initial):
+    fom = decay("line", initial=initial)
+    elsewhere = fom.solve(TIMES, initial=[exact(fom.nodes.numpy(), 1)[0], np.full(7, 9.0)])
+    for name, runs in {"elsewhere": [elsewhere], "both": [elsewhere, fom.solve(TIMES)]}.items():
+        tp.reduce(fom, runs, tol=1e-9, snapshots="standard", product="L2").save(name)
+    assert "does not repeat the runs" in solve("elsewhere").err
+    assert not solve("both").err
+
+
 def test_a_model_in_float32_or_without_parameters(solve):
     fom = decay("line", parameters={}, reaction={"u": "-u", "_θ": 1}, initial={"u": "4 + x", "_θ": 2})
     tp.load(saved("plain", fom, [{}])).float().save("plain")
-    solve("plain", "--steps 1 --out m.csv --out f.xdmf")
+    assert "warning" not in solve("plain", "--steps 1 --out m.csv --out f.xdmf").err
     header, rows = read_csv("m.csv")
     assert header == ["t", "mean(u)", "mean(_θ)"]
     np.testing.assert_allclose(rows, [[1, 4, 2], [3, 4 * np.exp(-2), 4]], rtol=1e-4)

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from ..report.export.sweep import Sweep
 
 _ROWS = 40  # of the summary
-_POOR_START = 0.02
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -146,25 +145,20 @@ def _solve(rom: "ReducedModel", mu: list[dict[str, float]], arguments: argparse.
     import torch
 
     from ..report.export.sweep import over_interval, over_period
-    from .start import start_error
+    from .start import doubt
 
     if arguments.orbit:
         return over_period(rom, mu, arguments.steps)
     t = torch.linspace(*_interval(rom, arguments.time), arguments.steps + 1, dtype=torch.float64)
     sweep = over_interval(rom, mu, t)
-    if (lost := max(start_error(sweep, member) for member in {0, len(mu) // 2, len(mu) - 1})) > _POOR_START:
-        warnings.warn(
-            f"The modes miss the problem's initial state by {lost:.0%}, so this solution starts from another. "
-            "If the model was built on periodic orbits, use --orbit. Otherwise reduce it with more modes, "
-            "on runs from that state.",
-            stacklevel=1,
-        )
+    if warning := doubt(sweep):
+        warnings.warn(warning, stacklevel=1)
     return sweep
 
 
 def _summary(sweep: "Sweep", sensors: "Sensors") -> Iterator[str]:
     swept, count, t = sweep.swept, len(sweep.mu), sweep.t[:, 0].tolist()
-    span = "over one period" if sweep.periodic else f"from t = {t[0]:g} to {t[-1]:g}"
+    span = "over one period" if sweep.periodic else f"from the initial state at t = {t[0]:g} to {t[-1]:g}"
     yield f"{counted(count, 'solve')} with {counted(sweep.rom.dimension, 'mode')}, {len(t)} times {span}"
     if fixed := [f"{name} = {value:.7g}" for name, value in sweep.mu[0].items() if name not in swept]:
         yield ", ".join(fixed)
