@@ -1,27 +1,73 @@
-import pytest
+from types import SimpleNamespace
 
+import numpy as np
+import pytest
+import torch
+
+import torchpod as tp
+from torchpod.report.findings import Check, Findings
 from torchpod.report.verdicts import verdicts
+
+T = np.linspace(0, 1, 21)
+AT_THE_START = np.where(T < 0.1, 1, 0.01)
+TWO_SPECIES = """
+mesh = {{ box = [[0, 1]], cells = 10 }}
+parameters.k = 1.0
+diffusion = {{ T = "k", c = 0.01 }}
+reaction.c = "-k*c*(1 + 5*x)"
+initial = {{ T = "100*cos(pi*x)", c = "{size}*exp(-20*x^2)" }}
+time = {{ end = 1, steps = 20, rtol = 1e-6 }}
+training.grid.k = [0.1, 0.2]
+validation.grid.k = [0.15]
+reduction.snapshots = "standard"
+"""
+
+
+def check(k, model, projection):
+    errors = {"projection": projection} | ({} if model is None else {"model": model})
+    return Check({"k": k}, T, errors={kind: np.broadcast_to(e, (2, len(T))) for kind, e in errors.items()})
+
+
+def notes(model, projection, fit=None, nonlinearity="tensor", read=0, second=1.0):
+    rom = SimpleNamespace(
+        dimension=1,
+        species=("u", "v"),
+        basis=torch.tensor([[[1.0], [second]]]),
+        singular_values=torch.ones(1),
+        interpolation_points=[torch.zeros(9, 1)],
+        provenance={"nonlinearity": nonlinearity},
+        ranges={"k": (1, 2)},
+    )
+    training, validation = check(1, fit or projection, fit or projection), check(1.5, model, projection)
+    return verdicts(Findings("", "", rom, [training], [validation], {}, {"read": read}, {}))
+
+
+@pytest.mark.parametrize(("model", "projection"), [(2e-3, 1e-3), (1e-6, 1e-10), (5e-3 * AT_THE_START, 1e-6)])
+def test_a_good_model_gets_no_remark(model, projection):
+    assert not notes(model, projection)
 
 
 @pytest.mark.parametrize(
-    ("model", "projection", "fit", "nonlinearity", "words"),
+    ("model", "projection", "more", "words"),
     [
-        (2e-3, 1e-3, 1e-3, "tensor", []),
-        (1e-6, 1e-10, 1e-10, "tensor", []),
-        (0.3, 0.2, 0.2, "tensor", ["poor", "30%", "even the projection is off by 20%"]),
-        (0.3, 0.2, 1e-3, "tensor", ["poor", "between these runs", "Add training values"]),
-        (0.3, 1e-3, 1e-3, "tensor", ["poor", "the reduced equations lose it"]),
-        (5e-3, 1e-6, 1e-6, "deim", ["fragile", "deim-quadrature"]),
-        (None, 1e-3, 1e-3, "tensor", ["not fit for use"]),
+        (0.3, 0.2, {}, ["poor", "30%", "1 mode even the projection is off by 20%"]),
+        (0.3, 0.2, {"fit": 1e-3}, ["poor", "between these runs", "Add training values"]),
+        (0.3, 1e-3, {}, ["poor", "the reduced equations lose it. POD does badly", "fronts"]),
+        (0.3, 1e-3, {"read": 2}, ["poor", "those that made the files"]),
+        (0.3 * AT_THE_START, 1e-3, {}, ["poor", "30%", "at the start", "within 0.3% after"]),
+        (5e-3, 1e-6, {"nonlinearity": "deim"}, ["fragile", "deim-quadrature"]),
+        (None, 1e-3, {"second": 0.0}, ["not fit for use", "fronts"]),
+        (None, 1e-3, {"second": 1e-6}, ["not fit for use", "v is much smaller than u"]),
     ],
 )
-def test_a_bad_model_is_called_so_with_its_cause(model, projection, fit, nonlinearity, words):
-    summary = {
-        "training": [{"H1": fit, "projection_H1": fit}],
-        "validation": [{"H1": model, "projection_H1": projection, "seen": False, "mu": {"k": 1.5}}],
-        "modes": 9,
-        "points": [9],
-        "nonlinearity": nonlinearity,
-    }
-    notes = verdicts(summary, {"k": (1, 2)})
-    assert len(notes) == bool(words) and all(word in notes[0] for word in words)
+def test_a_bad_model_is_called_so_with_its_cause(model, projection, more, words):
+    (note,) = notes(model, projection, **more)
+    assert all(word in note for word in words)
+
+
+@pytest.mark.parametrize(("size", "lost"), [(1e-4, True), (100, False), (0, False)])
+def test_a_small_species_that_is_lost_is_named(tmp_path, size, lost):
+    (tmp_path / "two.toml").write_text(TWO_SPECIES.format(size=size))
+    summary = tp.run_study(tmp_path / "two.toml").summary
+    assert summary["validation"][0]["H1"] < 1e-3
+    assert ["hide that of c" in note for note in summary["notes"]] == [True] * lost

@@ -53,6 +53,10 @@ class Findings:
     runs: dict[str, int]  # how many were solved, cached and read
     seconds: dict[str, float]  # for each stage
 
+    def seen(self, check: Check) -> bool:
+        """Whether the model was built on that run's parameter values."""
+        return any(check.mu == taught.mu for taught in self.training)
+
     @property
     def varied(self) -> list[str]:
         """The parameters that differ between runs."""

@@ -11,8 +11,7 @@ from .verdicts import verdicts
 
 def summarise(findings: Findings) -> dict[str, Any]:
     rom, checks = findings.rom, [*findings.training, *findings.validation]
-    taught = {tuple(check.mu.values()) for check in findings.training}
-    summary = {
+    return {
         "study": findings.name,
         "description": findings.description,
         "species": list(rom.species),
@@ -22,15 +21,15 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "points": [len(x) for x in rom.interpolation_points],
         **{name: rom.provenance[name] for name in ("product", "snapshots", "nonlinearity")},
         "training": [_row(check, True) for check in findings.training],
-        "validation": [_row(check, tuple(check.mu.values()) in taught) for check in findings.validation],
+        "validation": [_row(check, findings.seen(check)) for check in findings.validation],
         "tail": rom.bounds["tail"],
         "bounds": _bounds(findings),
         "reference": findings.reference if findings.validation else {},
         "runs": findings.runs,
         "seconds": findings.seconds,
         "failures": [_failure(check) for check in checks if check.failure],
+        "notes": verdicts(findings),
     }
-    return summary | {"notes": verdicts(summary, rom.ranges)}
 
 
 def _row(check: Check, seen: bool) -> dict[str, Any]:
