@@ -56,12 +56,26 @@ def test_an_error_is_one_message_and_a_warning_one_line(monkeypatch, capsys, err
         ("run missing.toml", "does not exist"),
         ("example reaktor", "Did you mean 'reactor'"),
         ("info missing.msh", "does not exist"),
+        ("info mine.toml", "torchpod run mine.toml --out"),
+        ("solve reactor", "torchpod run reactor --out"),
     ],
 )
 def test_a_mistake_has_status_2(capsys, words, message):
     assert main(words.split()) == 2
     out, err = capsys.readouterr()
     assert not out and message in err
+
+
+def test_a_flag_cannot_be_abbreviated(capsys):
+    with pytest.raises(SystemExit):
+        main(["solve", "model", "--orb"])
+    assert "unrecognized arguments: --orb" in capsys.readouterr().err
+
+
+def test_info_refers_snapshots_to_pod(capsys):
+    np.save("states.npy", np.eye(3))
+    assert main(["info", "states.npy"]) == 2
+    assert "torchpod pod" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", shipped())

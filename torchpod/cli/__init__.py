@@ -49,13 +49,17 @@ def _module(command: str) -> Any:
 
 
 def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    # An abbreviated flag in someone's script would break when a later flag begins alike.
     parser = argparse.ArgumentParser(
-        prog="torchpod", description="Reduced models of parametric reaction-diffusion equations."
+        prog="torchpod",
+        description="Reduced models of parametric reaction-diffusion equations.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchpod {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         if name in words[:1]:
             _module(name).add_arguments(command)
     return parser

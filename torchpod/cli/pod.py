@@ -21,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "snapshots", nargs="+", metavar="SNAPSHOTS", help="a file, or a series: files, a pattern or a folder"
     )
     parser.add_argument("--variable", metavar="NAME", help="the array, column or field, if there are several")
-    parser.add_argument("--axis", type=int, help="the file's time or sample axis, if nothing in it tells")
+    parser.add_argument(
+        "--axis", type=int, metavar="A", help="the file's time or sample axis, if nothing in it tells"
+    )
     parser.add_argument(
         "--product", type=Path, metavar="FILE", help="the inner product's matrix (default: Euclidean)"
     )
@@ -30,11 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tol",
         type=float,
+        metavar="E",
         help="keep the fewest modes whose absolute root-mean-square error is at most this",
     )
     parser.add_argument("--out", type=Path, metavar="FILE.npz", help="write the modes and singular values")
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
-    parser.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
+    parser.add_argument("--device", default="cpu", metavar="D", help="a torch device (default: cpu)")
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import choices
 from ..report.layout import columns, counted
-from .values import check_output, number, values_of
+from .values import check_output, number, refuse_study, values_of
 
 if TYPE_CHECKING:
     from ..reduced.model import ReducedModel
@@ -60,10 +60,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="probes (.csv, .npz), fields for ParaView (.xdmf, .pvd), nodal values (.npy) or an animation "
         "(.gif). Repeat for more",
     )
-    parser.add_argument("--device", default="cpu", help="a torch device (default: cpu)")
+    parser.add_argument("--device", default="cpu", metavar="D", help="a torch device (default: cpu)")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    refuse_study(arguments.model)
     places = [_place(text) for text in arguments.probe]
     if arguments.steps < 1:
         raise ValueError(f"--steps {arguments.steps} must be 1 or more.")

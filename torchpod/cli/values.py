@@ -2,8 +2,11 @@
 
 import math
 import os
+import shlex
 from collections.abc import Iterable
 from pathlib import Path
+
+from ..study.source import shipped
 
 _FORMS = "Give a value, a list A,B,C or a range FIRST:LAST:COUNT."
 
@@ -42,6 +45,15 @@ def _range(item: str, option: str) -> tuple[float, float, int]:
     if len(parts) != 3 or not parts[2].strip().isdecimal() or int(parts[2]) < 2:
         raise ValueError(f"{option}: a range is FIRST:LAST:COUNT, with a whole COUNT of 2 or more.")
     return number(parts[0], option, _FORMS), number(parts[1], option, _FORMS), int(parts[2])
+
+
+def refuse_study(path: Path) -> None:
+    """For the commands that take a saved model."""
+    if path.suffix.lower() == ".toml" or (str(path) in shipped() and not path.is_file()):
+        raise ValueError(
+            f"{path} is a study and no saved model. "
+            f"Make one with `torchpod run {shlex.quote(str(path))} --out model.safetensors`."
+        )
 
 
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
