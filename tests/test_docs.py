@@ -1,13 +1,41 @@
 """The examples of the docs run, each page's in order. Their own assertions state what they give."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 import torch
 
+from torchpod.cli import main
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks_of(text, language):
+    return list(re.finditer(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
+
+
+def run_python(name):
+    text, names = (ROOT / f"{name}.md").read_text(encoding="utf-8"), {"__name__": "page"}
+    blocks = blocks_of(text, "python")
+    assert blocks
+    with torch.random.fork_rng():
+        for block in blocks:
+            padding = "\n" * text.count("\n", 0, block.start(1))  # for the line numbers of a traceback
+            exec(compile(padding + block[1], name, "exec"), names)
+
+
+def run_first_commands(text, capsys):
+    """None may fail or warn, or find its model wanting."""
+    for line in filter(None, blocks_of(text, "sh")[0][1].splitlines()):
+        program, *words = shlex.split(line.partition(">")[0], comments=True)
+        status = main(words)
+        out, err = capsys.readouterr()
+        assert (program, status) == ("torchpod", 0) and "warning" not in err and "The model is" not in out, (
+            line
+        )
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -16,13 +44,20 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, names = (ROOT / f"{name}.md").read_text(encoding="utf-8"), {"__name__": "page"}
-    blocks = list(re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
-    assert blocks
-    with torch.random.fork_rng():
-        for block in blocks:
-            padding = "\n" * text.count("\n", 0, block.start(1))  # for the line numbers of a traceback
-            exec(compile(padding + block[1], name, "exec"), names)
+    run_python(name)
+
+
+def test_the_first_study_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/studies.md").read_text(encoding="utf-8")
+    (tmp_path / "plate.toml").write_text(blocks_of(text, "toml")[0][1])
+    run_first_commands(text, capsys)
+    run_python("docs/studies")
+
+
+def test_the_examples_of_solve_run_in_an_empty_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_first_commands((ROOT / "docs/commands.md").read_text(encoding="utf-8"), capsys)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
