@@ -1,7 +1,6 @@
 """Trains a network that corrects a Brusselator model with too few modes. It also runs under torchrun."""
 
 import argparse
-import os
 
 import torch
 import torch.distributed as dist
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
-from training import Checkpoint, options
+from training import Checkpoint, launch, options
 
 import torchpod as tp
 
@@ -47,36 +46,23 @@ def windows(rom: tp.ReducedModel, runs: list[tp.Trajectory]) -> TensorDataset:
     return TensorDataset(torch.cat(pieces), torch.cat(betas))
 
 
-def loss_of(model: nn.Module, t: Tensor, pieces: Tensor, beta: Tensor) -> Tensor:
-    return (model(t[:WINDOW], pieces[:, 0], beta).transpose(0, 1) - pieces).square().mean()
-
-
 @torch.no_grad()
 def errors(model: Closed, fom: tp.FullModel, runs: list[tp.Trajectory]) -> dict[str, Tensor]:
     """Relative L2 errors `(time, runs)` against the full model, over whole runs."""
     rom, t, states = model.rom, runs[0].t, torch.stack([run.states for run in runs], dim=1)
     mu = {"beta": t.new_tensor([run.mu["beta"] for run in runs])}
     best = rom.project(states, mu)
-    paths = {
-        "plain": rom.solve(t, mu, best[0]).coefficients,
-        "closed": model(t, best[0], mu["beta"]),
-        "best": best,
-    }
+    plain, closed = rom.solve(t, mu, best[0]).coefficients, model(t, best[0], mu["beta"])
+    paths = {"plain": plain, "closed": closed, "best": best}
     return {name: fom.relative_error(rom.reconstruct(c, mu), states, "L2") for name, c in paths.items()}
 
 
 def picture(t: Tensor, curves: dict[str, Tensor]) -> Figure:
     figure = Figure(figsize=(11, 3.5), layout="constrained")
-    labels = {
-        "plain": "reduced model",
-        "closed": "with the closure",
-        "best": "projection (the least possible)",
-    }
     for k, axes in enumerate(figure.subplots(1, len(UNSEEN), sharey=True)):
-        for name, label in labels.items():
-            axes.plot(t.numpy(force=True), curves[name][:, k].numpy(force=True), label=label)
+        axes.plot(t.cpu(), torch.stack([curve[:, k] for curve in curves.values()], dim=1).cpu())
         axes.set(xlabel="t", ylabel="" if k else "relative L2 error", title=f"beta = {UNSEEN[k]}, unseen")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(["alone", "with the closure", "by projection"], loc="outside lower center", ncols=3)
     return figure
 
 
@@ -102,7 +88,7 @@ def main(arguments: argparse.Namespace) -> dict[str, float]:
         total = t.new_zeros(())
         for pieces, beta in loader:
             optimiser.zero_grad()
-            loss = loss_of(trained, t, pieces, beta)
+            loss = (trained(t[:WINDOW], pieces[:, 0], beta).transpose(0, 1) - pieces).square().mean()
             loss.backward()
             optimiser.step()
             total += loss.detach() / (len(loader) * size)
@@ -111,8 +97,6 @@ def main(arguments: argparse.Namespace) -> dict[str, float]:
             dist.all_reduce(total)
         if writer:
             writer.add_scalar("loss", total, epoch)
-            if epoch % 5 == 0:
-                writer.add_scalar("unseen error", errors(model, fom, unseen)["closed"].mean(), epoch)
             checkpoint.save(epoch, network=model.network, optimiser=optimiser, schedule=schedule)
     curves = errors(model, fom, unseen)
     means = {name: float(curve.mean()) for name, curve in curves.items()}
@@ -129,12 +113,4 @@ def parser() -> argparse.ArgumentParser:
 
 
 if __name__ == "__main__":
-    given = parser().parse_args()
-    if dist.is_torchelastic_launched():
-        if given.device.type == "cuda":
-            given.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
-            torch.cuda.set_device(given.device)
-        dist.init_process_group("nccl" if given.device.type == "cuda" else "gloo")
-    main(given)
-    if dist.is_initialized():
-        dist.destroy_process_group()
+    launch(main, parser().parse_args())

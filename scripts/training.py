@@ -1,14 +1,15 @@
-"""What the training scripts share: their options, and a folder with TensorBoard logs and a checkpoint."""
+"""What the training scripts share: their options, their start under torchrun, their logs and a checkpoint."""
 
 import argparse
 import os
 import pickle
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
@@ -45,6 +46,18 @@ def options(name: str, description: str | None, *, epochs: int, cells: int) -> a
     parser.add_argument("--epochs", type=count, default=epochs, help="in all, resumed ones included")
     parser.add_argument("--cells", type=count, default=cells, help="along a side of the mesh")
     return parser
+
+
+def launch(main: Callable[[argparse.Namespace], object], arguments: argparse.Namespace) -> None:
+    """Under torchrun, each process joins the group and takes its own GPU, if it is to use one."""
+    if dist.is_torchelastic_launched():
+        if arguments.device.type == "cuda":
+            arguments.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+            torch.cuda.set_device(arguments.device)
+        dist.init_process_group("nccl" if arguments.device.type == "cuda" else "gloo")
+    main(arguments)
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 class Checkpoint:
