@@ -1,4 +1,6 @@
 import math
+import shlex
+import shutil
 
 import numpy as np
 import pytest
@@ -78,6 +80,12 @@ def test_published_figures_stand_under_the_measured_ones(logged):
     lines = str(logged[0]).splitlines()
     index = next(k for k, line in enumerate(lines) if line.startswith("_k_=0.6 (unseen)"))
     assert lines[index + 1].split() == ["[red]a", "$book$", "1.2500e-01", "-", "-", "-"]
+
+
+def test_the_printed_command_is_found_without_activating_the_environment(logged, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    _, program, *_ = shlex.split(str(logged[0]).splitlines()[-1])
+    assert shutil.which(program)
 
 
 def test_columns_align_wide_and_combining_characters():

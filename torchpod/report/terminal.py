@@ -1,7 +1,9 @@
 """A study's summary as the text that `torchpod run` prints."""
 
 import shlex
+import shutil
 import statistics
+import sysconfig
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -109,5 +111,12 @@ def _remarks(s: Summary) -> str:
 def _files(s: Summary) -> str:
     rows = [("Saved model", s["out"])] if s.get("out") else []
     if s.get("logdir"):
-        rows.append(("TensorBoard", f"tensorboard --logdir {shlex.quote(str(Path(s['logdir']).parent))}"))
+        rows.append(("TensorBoard", shlex.join([_tensorboard(), "--logdir", str(Path(s["logdir"]).parent)])))
     return columns(rows, 2)
+
+
+def _tensorboard() -> str:
+    """With its folder if the environment is not activated, as after `make demo`."""
+    if shutil.which("tensorboard"):
+        return "tensorboard"
+    return shutil.which("tensorboard", path=sysconfig.get_path("scripts")) or "tensorboard"
