@@ -7,6 +7,7 @@ import torch
 import torchpod as tp
 from torchpod.report.findings import Check, Findings
 from torchpod.report.verdicts import verdicts
+from torchpod.study.definition import read_study
 
 T = np.linspace(0, 1, 21)
 AT_THE_START = np.where(T < 0.1, 1, 0.01)
@@ -68,6 +69,16 @@ def test_a_bad_model_is_called_so_with_its_cause(model, projection, more, words)
 @pytest.mark.parametrize(("size", "lost"), [(1e-4, True), (100, False), (0, False)])
 def test_a_small_species_that_is_lost_is_named(tmp_path, size, lost):
     (tmp_path / "two.toml").write_text(TWO_SPECIES.format(size=size))
-    summary = tp.run_study(tmp_path / "two.toml").summary
+    result = tp.run_study(tmp_path / "two.toml")
+    summary = result.summary
     assert summary["validation"][0]["H1"] < 1e-3
     assert ["hide that of c" in note for note in summary["notes"]] == [True] * lost
+    errors = summary["validation"][0]["by_species"]
+    if size == 0:
+        assert errors["c"] is None
+        return
+    fom, t = read_study(tmp_path / "two.toml").fom, np.linspace(0, 1, 21)
+    full, reduced = fom.solve(t, {"k": 0.15}, rtol=1e-6).states, result.rom.solve(t, {"k": 0.15}).states
+    for name, gap, u in zip(fom.species, (reduced - full).unbind(1), full.unbind(1), strict=True):
+        gap, u = (((v @ fom.mass) * v).sum(dim=1).max().sqrt() for v in (gap, u))
+        assert errors[name] == pytest.approx(float(gap / u), rel=1e-6)

@@ -204,7 +204,7 @@ def test_a_study_says_that_it_waits_for_workers_and_goes_on_when_they_come(heat,
         "scheduler_kwargs": {"dashboard": False},
     }
     with (
-        distributed.LocalCluster(0, threads_per_worker=2, processes=False, **local) as empty,
+        distributed.LocalCluster(0, threads_per_worker=2, processes=False, protocol="tcp", **local) as empty,
         distributed.Client(empty, set_as_default=False) as client,
         warnings.catch_warnings(),
     ):

@@ -117,6 +117,20 @@ class Discretisation:
             self.__dict__[key] = to_torch(sp.block_diag(self.species_products(norm)), self.space.device)
         return self.__dict__[key]
 
+    def diagonal(self, norm: str) -> Tensor:
+        """`(species, nodes)`, of the inner product."""
+        return self.space.nodes.new_tensor(np.stack([m.diagonal() for m in self.species_products(norm)]))
+
+
+def divisors(squares: Tensor, uncancelled: Tensor) -> Tensor:
+    """Of relative errors: the norms along the last axis, and their largest in place of those that are noise.
+
+    A constant has no norm in H1. Its square is a rounding error of the sum before cancellation.
+    """
+    solid = squares > 1e-15 * uncancelled
+    largest = torch.where(solid.any(dim=-1, keepdim=True), squares.amax(dim=-1, keepdim=True), 1.0)
+    return torch.where(solid, squares, largest).sqrt()
+
 
 def check_defined(values: Tensor, entry: Entry, t: float, mu: Mapping[str, float]) -> None:
     if not bool(values.isfinite().all()):

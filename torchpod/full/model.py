@@ -23,7 +23,7 @@ from ..formulas.parsing import AXES, parse
 from ..problems.equations import DOMAIN, Entry, as_table, check_autonomous, read_equations
 from ..problems.reaction_diffusion import ReactionDiffusion
 from ..progress import progress_bar
-from .discretisation import Discretisation
+from .discretisation import Discretisation, divisors
 from .limit_cycle import limit_cycle
 from .matrix_space import MatrixSpace
 from .mesh_space import MeshSpace
@@ -216,16 +216,12 @@ class FullModel:
             *(x.expand_as(states).reshape(-1, *self._model.shape).split(32) for x in (states, reference)),
             strict=True,
         )
-        diagonal = states.new_tensor(
-            np.stack([matrix.diagonal() for matrix in self._model.species_products(norm)])
-        )
+        diagonal = self._model.diagonal(norm)
         parts = [
             (self.norm(a - b, norm), self.norm(b, norm), (b * b * diagonal).sum(dim=(1, 2))) for a, b in pairs
         ]
         errors, sizes, rounding = (torch.cat(column) for column in zip(*parts, strict=True))
-        solid = sizes.square() > 1e-15 * rounding
-        fallback = sizes.max() if bool(solid.any()) else sizes.new_ones(())
-        return (errors / torch.where(solid, sizes, fallback)).view(states.shape[:-2])
+        return (errors / divisors(sizes.square(), rounding)).view(states.shape[:-2])
 
     def _states(self, value: Any, name: str) -> Tensor:
         states = as_tensor(getattr(value, "states", value), name, self.nodes.device)

@@ -30,6 +30,7 @@ class Check:
     errors: dict[str, np.ndarray] = field(default_factory=dict)  # relative, over time, for each kind
     absolute_projection: np.ndarray = field(default_factory=lambda: np.full(2, math.nan))  # the greatest
     by_modes: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)  # the greatest, for each kind
+    by_species: dict[str, float] = field(default_factory=dict)  # the model's L2 error over that species' size
     period: float = math.nan
     reduced_period: float = math.nan
     full_seconds: float = math.nan

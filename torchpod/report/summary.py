@@ -38,6 +38,7 @@ def _row(check: Check, seen: bool) -> dict[str, Any]:
         "seen": seen,
         "times": len(check.t),
         **_errors(check.worst("model"), check.worst("projection")),
+        "by_species": {name: _number(error) for name, error in check.by_species.items()},
         "period": _number(check.period),
         "reduced_period": _number(check.reduced_period),
         "full_seconds": _number(check.full_seconds),

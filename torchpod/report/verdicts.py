@@ -88,18 +88,13 @@ def _why_lost(worst: Check, findings: Findings) -> str:
 
 def _small_species(findings: Findings) -> Iterator[str]:
     """The errors are taken over all species together, so they can be small while a small species is lost."""
-    rom, pictures = findings.rom, [check.picture for check in findings.detailed if check.picture]
-    for k in np.flatnonzero(_shares(rom) < _SMALL):
-        gaps = [
-            (abs(p.reduced[k] - p.full[k]).max() / abs(p.full[k]).max(), p.t)
-            for p in pictures
-            if p.full[k].any()
-        ]
-        gap, t = max(gaps, default=(0.0, 0.0))
-        if gap > _POOR:
+    rom, checks = findings.rom, (*findings.validation, *findings.training)
+    for name, share in zip(rom.species, _shares(rom), strict=True):
+        errors = (check.by_species.get(name, 0.0) for check in checks)
+        if share < _SMALL and (error := max((e for e in errors if e > 0), default=0.0)) > _POOR:
             yield (
-                f"The errors above hide that of {rom.species[k]}, which at t = {t:.4g} is off by "
-                f"{_percent(gap)} of its greatest value. {_units(rom.species[k], rom)}"
+                f"The errors above hide that of {name}, which in L2 reaches {_percent(error)} of its own size. "
+                f"{_units(name, rom)}"
             )
 
 

@@ -48,6 +48,9 @@ def check_run(
         return check
     check.errors["model"] = _array(distances.relative(solution.coefficients))
     check.errors["model minus projection"] = _array(distances.from_projection(solution.coefficients))
+    check.by_species = dict(
+        zip(rom.species, distances.by_species(solution.coefficients).tolist(), strict=True)
+    )
     check.backend, check.method = solution.stats["backend"], solution.stats["method"]
     if thorough:
         check.seconds = _warm_seconds(lambda: rom.solve(run.t, case.mu, start))
