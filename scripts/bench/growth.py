@@ -1,11 +1,13 @@
 """How time and memory grow, and what a new process waits for."""
 
 import functools
+import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -138,26 +140,36 @@ def startup(cells: int, device: str) -> Iterator[Row]:
 
 def workers(cells: int, device: str) -> Iterator[Row]:
     """The whole command, with compiled code in the cache and no solves."""
+    settings = (
+        ("serial", {}, []),
+        ("one thread", {"OMP_NUM_THREADS": "1"}, []),
+        ("--workers 2", {}, ["--workers", "2"]),
+    )
     with tempfile.TemporaryDirectory() as folder:
-        command = [
-            sys.executable,
-            "-m",
-            "torchpod",
-            "run",
-            "thermal-block",
-            "--device",
-            device,
-            "--logdir",
-            folder,
-        ]
-        run = functools.partial(
-            subprocess.run, env={**os.environ, "TORCHPOD_CACHE": folder}, capture_output=True, check=True
-        )
-        run([*command, "--cells", "8"])
-        for setting, flags in (("serial", []), ("--workers 2", ["--workers", "2"])):
-            shutil.rmtree(Path(folder, "solves"))
-            yield _row(
-                "torchpod run thermal-block",
-                setting,
-                {"seconds": seconds(functools.partial(run, command + flags))},
+
+        def run(study: str, environment: dict[str, str], flags: list[str]) -> tuple[float, dict[str, float]]:
+            command = [
+                "-m",
+                "torchpod",
+                "run",
+                study,
+                "--device",
+                device,
+                "--logdir",
+                folder,
+                "--json",
+                *flags,
+            ]
+            shutil.rmtree(Path(folder, "solves"), ignore_errors=True)
+            start, environment = time.perf_counter(), os.environ | environment | {"TORCHPOD_CACHE": folder}
+            printed = subprocess.run(
+                [sys.executable, *command], env=environment, capture_output=True, check=True
             )
+            return time.perf_counter() - start, json.loads(printed.stdout)["seconds"]
+
+        for study in ("thermal-block", "brusselator-parametric"):
+            run(study, {}, ["--cells", "8"])
+            for setting, environment, flags in settings:
+                whole, stages = run(study, environment, flags)
+                yield _row(f"torchpod run {study}", setting, {"seconds": whole})
+                yield _row("its training runs", setting, {"seconds": stages["training"]})

@@ -17,7 +17,8 @@ HALVES = box("triangle", 4).with_subdomains(
         ({"diffusion": {}}, "no species"),
         ({"diffusion": {"u": -1}}, "negative"),
         ({"diffusion": {"u": "k"}, "parameters": {"k": -2}}, "negative"),
-        ({"diffusion": {"u": "u"}}, "'u' is unknown"),
+        ({"diffusion": {"u": "u"}}, "uses the species 'u'.* reaction and flux alone"),
+        ({"diffusion": {"T": "1 + T"}}, "uses the species 'T'"),
         ({"diffusion": {"x": 1}}, "reserved"),
         ({"diffusion": {"u": {"a": 1}}}, "16 cells without"),
         ({"diffusion": {"u": {"a": 1, "b": 1, "c": 1}}}, "overlaps"),
@@ -38,6 +39,11 @@ HALVES = box("triangle", 4).with_subdomains(
 def test_a_mistake_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         tp.ReactionDiffusion(HALVES, **{"diffusion": {"u": 1}, **arguments})
+
+
+def test_a_condition_without_its_species_is_shown_with_it():
+    with pytest.raises(TypeError, match=r"\{'T': 0\}.*left.T = 0"):
+        tp.ReactionDiffusion(HALVES, diffusion={"T": 1}, dirichlet={"left": 0})
 
 
 def test_a_named_boundary_wins_over_all():

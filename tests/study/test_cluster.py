@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import platform
 import shutil
 import signal
 import subprocess
@@ -113,11 +114,24 @@ def test_a_local_cluster_listens_on_loopback_and_shares_out_the_threads(client):
     assert addresses == {"127.0.0.1"}
     threads = client.run(lambda: __import__("torch").get_num_threads())
     assert list(threads.values()) == [max(1, torch.get_num_threads() // 2)] * 2
-    assert set(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == {None}
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Dask's setting is glibc's")
+def test_a_task_reuses_the_memory_of_its_temporaries_and_leaves_the_worker_as_it_was(client):
+    def page_faults():
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(200):
+            b"x" * (1_500_000 + before % 2)
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    within, after = client.submit(lambda: (tasks.on_worker(page_faults), page_faults())).result()
+    assert 10 * within < after
 
 
 def test_a_worker_of_several_threads_gives_each_task_one(monkeypatch):
-    worker = types.SimpleNamespace(state=types.SimpleNamespace(nthreads=2))
+    worker = types.SimpleNamespace(nanny=None, state=types.SimpleNamespace(nthreads=2))
     monkeypatch.setattr(tasks, "get_worker", lambda: worker)
     before = torch.get_num_threads()
     torch.set_num_threads(2)

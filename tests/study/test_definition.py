@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import meshio
 import numpy as np
@@ -166,3 +167,10 @@ def test_a_shipped_study_validates_at_unseen_values_inside_its_range(name):
         assert case.mu not in [other.mu for other in study.training]
         for key, value in case.mu.items():
             assert min(values(study.training, key)) <= value <= max(values(study.training, key))
+
+
+def test_a_varied_parameter_that_no_formula_uses_is_named(rod):
+    with pytest.warns(UserWarning, match="varies k, but no formula"):
+        read_study(rod(("k*u**2", "u**2")))
+    with warnings.catch_warnings(action="error"):
+        read_study(rod(("k*u**2", "u**2"), ("sin(pi*x/2)", "k*x")))

@@ -14,6 +14,7 @@ def test_snapshot_files_reduce_and_the_model_follows_the_matrix_exponential(heat
     result = tp.run_study(heat(), logdir=tmp_path / "logs")
     assert result.summary["runs"] == {"solved": 1, "cached": 0, "read": 3}
     assert max(row["H1"] for row in result.summary["validation"]) < 1e-4
+    assert result.rom.provenance["vectors"] == ["loads['u']['2']", "initial['u']"]
     exact = np.load(tmp_path / "data" / "1.5.npz")
     states = result.rom.solve(exact["t"], {"k": 1.5}).states[:, 0]
     np.testing.assert_allclose(states, exact["u"].T, atol=1e-5)

@@ -57,6 +57,12 @@ def parse(value: object, names: Collection[str], where: str, *, slack: int = 1) 
     raise ValueError(f"{where} = {text!r}: {reason}")
 
 
+def names_in(value: object) -> set[str]:
+    """Of a formula that is not yet checked."""
+    text = value[:MAX_LENGTH].strip() if isinstance(value, str) else ""
+    return {token["name"] for token in _TOKEN.finditer(text) if token["name"]}
+
+
 class _Refused(Exception):
     """Why a formula is refused."""
 

@@ -45,6 +45,11 @@ class Discretisation:
         return any(entry.jumps for entry in self._data)
 
     @property
+    def entries(self) -> list[Entry]:
+        """Every formula."""
+        return [*self._data, *self.equations.initial]
+
+    @property
     def _data(self) -> list[Entry]:
         given = self.equations
         return [*given.diffusion, *given.sources, *given.dirichlet, *(entry for entry, _ in self.loads)]

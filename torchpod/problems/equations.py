@@ -7,7 +7,7 @@ from typing import Any
 from sympy import Expr, S, Symbol
 
 from ..errors import choices
-from ..formulas.parsing import TIME, check_name, parse
+from ..formulas.parsing import TIME, check_name, names_in, parse
 from ..formulas.splitting import jump_symbols
 
 
@@ -132,10 +132,17 @@ class _Reader:
             )
         return self.species.index(name)
 
+    def formula(self, value: Any, names: Collection[str], key: str) -> Expr:
+        if used := sorted(names_in(value) & set(self.species) - set(names)):
+            raise ValueError(
+                f"{key} = {value!r:.80} uses the species {used[0]!r}. Species may appear in reaction and flux alone."
+            )
+        return parse(value, names, key)
+
     def in_place(self, table: Any, label: str, names: Collection[str], place: Place) -> Iterator[Entry]:
         for name, value in as_table(table, label).items():
             key = f"{label}[{name!r}]"
-            yield Entry(self.index(name, label), place, parse(value, names, key), key)
+            yield Entry(self.index(name, label), place, self.formula(value, names, key), key)
 
     def in_regions(self, table: Any, label: str, names: Collection[str]) -> Iterator[Entry]:
         for name, value in as_table(table, label).items():
@@ -146,7 +153,9 @@ class _Reader:
                 key = f"{label}[{name!r}][{region!r}]"
                 if str(region) not in self.regions:
                     raise ValueError(f"{key}: the mesh has no such region. {choices(region, self.regions)}")
-                yield Entry(self.index(name, label), Place(str(region)), parse(formula, names, key), key)
+                yield Entry(
+                    self.index(name, label), Place(str(region)), self.formula(formula, names, key), key
+                )
 
     def on_boundaries(self, table: Any, label: str, names: Collection[str]) -> list[Entry]:
         """Where boundaries overlap, a named one wins over "all", and a later one over an earlier one."""
@@ -156,6 +165,12 @@ class _Reader:
             if str(name) not in self.boundaries:
                 raise ValueError(
                     f"{label} has the unknown boundary {name!r}. {choices(name, self.boundaries)}"
+                )
+            if not isinstance(values, Mapping | None):
+                first = self.species[0]
+                raise TypeError(
+                    f"{label}[{name!r}] = {values!r:.60} names no species. Give a dict such as "
+                    f"{{{first!r}: {values!r:.60}}}, or in a study {name}.{first} = {values!r:.60}."
                 )
             for entry in self.in_place(values, f"{label}[{name!r}]", names, DOMAIN):
                 later = tuple(str(e.place.name) for e in entries if e.species == entry.species)

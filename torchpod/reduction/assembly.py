@@ -34,13 +34,12 @@ def assemble(plan: Plan, gathered: Gathered) -> ReducedModel:
     rank = len(basis.modes)
     if rank == 0:
         cause = (
-            f"tol={options.tol:g} is met with no mode at all"
+            f"tol={options.tol:g} is met with no mode at all. Give a smaller one."
             if bool(basis.singular_values.any())
-            else "the runs are zero apart from their boundary values"
+            else "the runs are zero apart from their boundary values. Give the problem an initial state, "
+            "a forcing or a flux."
         )
-        raise ValueError(
-            f"There is nothing to reduce: {cause}. Give a smaller tol, or runs in which something happens."
-        )
+        raise ValueError(f"There is nothing to reduce: {cause}")
     plan.check_memory(rank)
     lift_blocks, lift_x, lift = section(plan.lift, model.shape, nodes)
     modes = basis.modes.view(rank, *model.shape).masked_fill_(model.fixed, 0)
@@ -173,6 +172,10 @@ def _provenance(plan: Plan) -> dict[str, Any]:
         "version": __version__,
         **dataclasses.asdict(plan.options),
         "formulas": {entry.label: unparse(entry.expr) for entry in entries},
+        "vectors": [
+            *(f"{entry.label}[{unparse(entry.expr)!r}]" for entry, _ in plan.model.loads),
+            *(f"initial[{equations.species[k]!r}]" for k in plan.model.starts),
+        ],
         "runs": [
             {"mu": h.mu, "times": len(h.t), "start": float(h.t[0]), "end": float(h.t[-1])}
             for h in plan.headers

@@ -66,6 +66,7 @@ def _parameters(structure: Any, arrays: dict[str, Any]) -> Rows:
 def _making(structure: Any, arrays: dict[str, Any]) -> Rows:
     made, runs = structure.provenance, structure.provenance["runs"]
     formulas = [f"{label} = {formula}" for label, formula in made["formulas"].items()]
+    formulas += [f"{label}: a vector" for label in made.get("vectors", ())]
     formulas += ["reaction: Python code, which tp.load must be given"] * structure.has_callable
     span = f"t from {min(run['start'] for run in runs):g} to {max(run['end'] for run in runs):g}"
     snapshots = f"{sum(run['times'] for run in runs):,} snapshots ({made['snapshots']})"

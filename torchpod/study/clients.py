@@ -13,8 +13,6 @@ _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 # Ctrl-C reaches the whole process group. The client stops the workers, which would each print a traceback.
 _LEAVE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _SETTINGS = {
-    # With it, glibc maps every temporary vector anew, which doubles the time of a full solve.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     # A worker whose memory is the model, and not runs that it can spill, would pause for ever.
     "distributed.worker.memory.pause": False,
     # A large factorisation holds the GIL, so a silent worker need not be a dead one.

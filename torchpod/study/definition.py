@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -65,6 +66,7 @@ def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
         tested += [_solve(time, case.mu, validation.whole("steps")) for case in taught]
     for case in (*taught, *tested):
         _check_case(fom, case)
+    _check_varied(fom, [case for case in (*taught, *tested) if isinstance(case, Solve)])
     _check_reduction(fom, taught, options)
     reference = _reference(root, cells)
     return Study(path.stem, root.text("description", ""), fom, taught, tested, options, reference)
@@ -111,6 +113,14 @@ def _check_case(fom: FullModel, case: Case) -> None:
             value = float(model.formulas([entry.expr])(fom.nodes[:1], case.start, case.mu)[0])
             if not 0 <= value < math.inf:
                 raise ValueError(f"{entry.label} is {value:g} for mu = {case.mu}. It must be 0 or more.")
+
+
+def _check_varied(fom: FullModel, solves: list[Solve]) -> None:
+    """Equal runs would validate perfectly."""
+    used = {symbol.name for entry in fom._model.entries for symbol in entry.expr.free_symbols}
+    for name in fom.defaults:
+        if name not in used and len({case.mu[name] for case in solves}) > 1:
+            warnings.warn(f"The study varies {name}, but no formula depends on it.", stacklevel=2)
 
 
 def _check_reduction(fom: FullModel, training: list[Case], options: Options) -> None:

@@ -1,6 +1,10 @@
 """What a study runs on Dask's workers and scheduler."""
 
-from collections.abc import Callable
+import ctypes
+import os
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import threadpoolctl
@@ -16,13 +20,40 @@ from .serial import Receipt, receipt, states_of
 from .solves import Solver, entry_path
 from .validation import check_run
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
 
 def on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    with _reusing_memory(), _own_cores():
+        return function(*arguments)
+
+
+def _own_cores() -> AbstractContextManager[Any]:
     """A worker with several threads runs that many tasks at once, so each gets one core."""
     if get_worker().state.nthreads == 1 or torch.get_num_threads() == 1:
-        return function(*arguments)
-    with threadpoolctl.threadpool_limits(1, user_api="openmp"):  # OpenMP's limit is the calling thread's own
-        return function(*arguments)
+        return nullcontext()
+    return threadpoolctl.threadpool_limits(1, user_api="openmp")  # OpenMP's limit is the calling thread's own
+
+
+@contextmanager
+def _reusing_memory() -> Iterator[None]:
+    """Dask's nanny has glibc map every temporary vector anew, which doubles the time of a full solve.
+
+    For the length of a task, the thresholds are the greatest that glibc would choose by itself.
+    """
+    by_dask = get_worker().nanny and os.environ.get("MALLOC_TRIM_THRESHOLD_") == str(2**16)
+    if not by_dask or "MALLOC_MMAP_THRESHOLD_" in os.environ or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_TRIM_THRESHOLD, 2**26)
+    libc.mallopt(_M_MMAP_THRESHOLD, 2**25)
+    try:
+        yield
+    finally:
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**16)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2**17)
+        libc.malloc_trim(0)
 
 
 def same(value: Any) -> Any:
