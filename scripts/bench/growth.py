@@ -140,7 +140,7 @@ def startup(cells: int, device: str) -> Iterator[Row]:
 
 def workers(cells: int, device: str) -> Iterator[Row]:
     """The whole command, with compiled code in the cache and no solves."""
-    settings = (
+    settings: tuple[tuple[str, dict[str, str], list[str]], ...] = (
         ("serial", {}, []),
         ("one thread", {"OMP_NUM_THREADS": "1"}, []),
         ("--workers 2", {}, ["--workers", "2"]),
