@@ -72,6 +72,10 @@ def test_a_constant_has_no_mode_in_the_product_of_gradients(cells, tol):
         assert len(tp.pod(snapshots, product=fom.stiffness, tol=tol).modes) == 1
 
 
+def test_a_huge_tolerance_needs_no_mode():
+    assert len(tp.pod(np.eye(3), tol=1e200).modes) == 0
+
+
 def test_a_tolerance_out_of_reach_is_reported():
     snapshots, product = made(0.5 ** np.arange(20), 30, 40)
     with pytest.warns(UserWarning, match="modes=3 is too few"):

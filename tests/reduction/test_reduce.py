@@ -236,3 +236,24 @@ def test_a_tensor_that_cannot_fit_is_refused_before_any_run_is_read():
         tp.reduce(
             model(diffusion={"u": 1}, reaction={"u": "u^5"}), [Unread()], modes=300, nonlinearity="tensor"
         )
+
+
+def test_a_term_that_is_compressed_on_the_way_keeps_up_with_a_tiny_tolerance(monkeypatch):
+    monkeypatch.setattr("torchpod.reduction.pod._SPACE", 1)
+    equations = {"reaction": {"u": "a*u*(1 - u^2)"}, "initial": {"u": "0.5 + 0.3*cos(pi*x)"}}
+    fom = model(cells=100, parameters={"a": 1.0}, diffusion={"u": 0.01}, **equations)
+    runs = [fom.solve(times(1, 41), {"a": a}, rtol=1e-12) for a in (1, 2, 3)]
+    errors = []
+    for nonlinearity in ("deim-quadrature", "full"):
+        rom = tp.reduce(fom, runs, tol=1e-11, snapshots="standard", nonlinearity=nonlinearity)
+        states = rom.solve(runs[2].t, runs[2].mu, rtol=1e-12, atol=1e-14).states
+        errors.append(fom.relative_error(states, runs[2].states).max())
+    assert errors[0] <= 1.5 * errors[1]
+
+
+def test_a_term_that_is_compressed_on_the_way_keeps_up_with_modes_near_the_noise(monkeypatch):
+    monkeypatch.setattr("torchpod.reduction.pod._SPACE", 1)
+    fom, runs = line_brusselator()
+    roms = (tp.reduce(fom, runs, modes=36, nonlinearity=n) for n in ("deim-quadrature", "full"))
+    errors = [orbit_error(fom, rom, runs[0]) for rom in roms]
+    assert errors[0] <= 1.5 * errors[1]

@@ -254,6 +254,18 @@ def test_a_killed_study_takes_its_workers_with_it_and_resumes(rod, cache, tmp_pa
     assert tp.run_study(path).summary["runs"] == {"solved": 61 - finished, "cached": finished, "read": 0}
 
 
+def test_an_interrupt_while_the_workers_start_ends_in_one_line(rod, tmp_path):
+    command = [sys.executable, "-m", "torchpod", "run", rod(), "--workers", "1", "--logdir", tmp_path]
+    group = {"start_new_session": True, "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **group) as study:
+        # The first child is multiprocessing's resource tracker.
+        wait_until(lambda: len(psutil.Process(study.pid).children()) >= 2 or study.poll() is not None)
+        time.sleep(0.1)
+        os.killpg(study.pid, signal.SIGINT)
+        printed = study.communicate()[1]
+    assert (study.returncode, printed.strip()) == (130, "torchpod: error: interrupted")
+
+
 def is_alive(process):
     with contextlib.suppress(psutil.NoSuchProcess):
         return process.status() != psutil.STATUS_ZOMBIE

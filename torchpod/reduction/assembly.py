@@ -35,7 +35,7 @@ def assemble(plan: Plan, gathered: Gathered) -> ReducedModel:
     if rank == 0:
         cause = (
             f"tol={options.tol:g} is met with no mode at all. Give a smaller one."
-            if bool(basis.singular_values.any())
+            if basis.error > 0 and options.tol is not None
             else "the runs are zero apart from their boundary values. Give the problem an initial state, "
             "a forcing or a flux."
         )

@@ -29,6 +29,7 @@ from .snapshot_sets import quotient_rows, read_headers
 from .terms import Sampler, most_points, split_sources
 
 _ANCHORS = 8
+_RESOLVED = 6e-8  # the least relative singular value that one call of eigh finds
 
 
 @dataclass(frozen=True)
@@ -156,15 +157,23 @@ class Plan:
             into.states.add(rows, self.product)
             if self.options.snapshots == "dq" and into.states.exact:
                 into.other_energy += float((Product(self.model.product(self.other_norm))(rows) * rows).sum())
-        for sampler, pile in zip(self.samplers, into.terms, strict=True):
-            for rows in sampler.snapshots(header, states):
-                pile.add(rows, sampler.product)
         some = run(slice(None, None, max(1, (len(states) - 1) // 4)))
         into.size = max(into.size, float((self.product(some) * some).sum(dim=1).max().abs().sqrt()))
+        for sampler, pile in zip(self.samplers, into.terms, strict=True):
+            pile.deepen(None if sampler.term.treatment == "deim" else self._term_depth(into.size))
+            for rows in sampler.snapshots(header, states):
+                pile.add(rows, sampler.product)
         times = np.linspace(header.t[0], header.t[-1], 101)
         into.timed = into.timed or callable_is_timed(self.model, header.mu, states[-1], times)
         if position in self.anchors:
             into.ends[position] = run(slice(-1, None))[0]
+
+    def _term_depth(self, size: float) -> float | None:
+        """A term must be held well below the states' relative error, which can take more than `eigh` resolves."""
+        modes, tol = self.options.modes, self.options.tol
+        if tol is None:
+            return None if modes is None else _RESOLVED / 30  # the modes may reach down to the noise
+        return 1e-3 * tol / size if 1e-3 * tol < _RESOLVED * size else None
 
     def piles(self, gathered: Gathered) -> list[tuple[Pile, Product]]:
         products = [self.product, *(sampler.product for sampler in self.samplers)]

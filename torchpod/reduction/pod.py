@@ -39,15 +39,18 @@ class Basis:
 class Pile:
     """Snapshots as they come in, compressed when they outgrow their space.
 
-    A compression meets a share of `tol`. Without one it drops only noise, and all beyond `most` modes.
+    A compression meets a share of `tol`. Without one it drops all beyond `most` modes, and what one call of
+    `eigh` does not resolve, or only the smaller share `depth` of the norm.
     """
 
     def __init__(self, tol: float | None = None, most: int | None = None) -> None:
-        self.tol, self.most = tol, most
+        self.tol = tol and min(tol, 1e140)  # its square must be finite
+        self.most = most
         self.space: Tensor | None = None
         self.held = self.count = 0
         self.lost = self.precision = 0.0
         self.exact = True
+        self.depth: float | None = None
         self.known: Tensor | None = None  # the squared norms of the first rows, which are orthogonal
 
     @property
@@ -79,8 +82,13 @@ class Pile:
 
     def merge(self, other: "Pile", product: Product) -> None:
         self.lost, self.exact = self.lost + other.lost, self.exact and other.exact
+        self.deepen(other.depth)
         if other.space is not None:
             self.add(other.rows, product, other.count)
+
+    def deepen(self, depth: float | None) -> None:
+        if depth is not None:
+            self.depth = min(depth, self.depth or depth)
 
     def resize(self, length: int) -> None:
         rows = self.rows
@@ -98,7 +106,10 @@ class Pile:
         # The share grows, or the lowest merges of a tree would leave nothing for those above them.
         share = _SHARE * math.log2(1 + self.count)
         allowed = 0.0 if self.tol is None else max(0.0, share * self.count * self.tol**2 - self.lost)
-        spectrum = Spectrum(self.rows, product, self._budget, self.precision, self.known)
+        spectrum = Spectrum(self.rows, product, self.precision, self.known)
+        if self.depth is not None:
+            allowed = self.depth**2 * float(spectrum.tails[0])
+        spectrum.resolve(self._budget if self.depth is None else allowed)
         keep = min(spectrum.fewest(allowed), self.most or self.held)
         spectrum.weighted(keep, self.rows)
         self.known = spectrum.energies[:keep] if spectrum.deeper is None else None
@@ -115,7 +126,8 @@ class Pile:
         if len(rows) > rows.shape[1]:
             rows = _triangle(rows)
         allowed = self._budget
-        spectrum = Spectrum(rows, product, 0.0 if deep else allowed, self.precision)
+        spectrum = Spectrum(rows, product, self.precision)
+        spectrum.resolve(0.0 if deep else allowed)
         if relative is not None:
             allowed = relative**2 * float(spectrum.tails[0]) - self.lost
         keep = spectrum.rank if allowed is None else spectrum.fewest(allowed)

@@ -13,16 +13,13 @@ _NOISE = 4e-15  # of the greatest eigenvalue: eigh resolves nothing below it
 class Spectrum:
     """The eigenvalues of the Gram matrix, and the rows' combinations that belong to them.
 
-    `eigh` resolves singular values down to about 6e-8 of the greatest. If less energy than that is `allowed`
-    to go, the combinations below are formed, which is accurate, and decomposed again as a `remainder`.
-    `precision` is that of the data, and `known` is as in `Product.gram`.
+    `precision` is that of the data, `known` is as in `Product.gram`, and a `remainder` is what `resolve` forms.
     """
 
     def __init__(
         self,
         rows: Tensor,
         product: Product,
-        allowed: float | None = None,
         precision: float = 0.0,
         known: Tensor | None = None,
         remainder: bool = False,
@@ -43,22 +40,31 @@ class Spectrum:
             raise ValueError(
                 "product is not positive definite: a combination of snapshots has a negative square."
             )
-        data_noise = precision**2 * float(energies.sum())
-        floor = max(_NOISE * top, -2 * least, rounding * math.sqrt(len(rows)), data_noise)
-        self.rank = int((self.energies > floor).sum())
-        if allowed is not None and allowed < 100 * len(rows) * _NOISE * top and data_noise == 0:
-            self._deflate(top, max(1e-27 * top, floor * 1e-10))
+        self.data_noise = precision**2 * float(energies.sum())
+        self.floor = max(_NOISE * top, -2 * least, rounding * math.sqrt(len(rows)), self.data_noise)
+        self.top, self.rank = top, int((self.energies > self.floor).sum())
         self.energies = self.energies.clamp_min(0)
-        self.tails = torch.cat([self.energies.flip(0).cumsum(0).flip(0), energies.new_zeros(1)])
 
-    def _deflate(self, top: float, floor: float) -> None:
-        self.solid = self.confirm(min(self.rank, int((self.energies > 1e-10 * top).sum())))
+    @property
+    def tails(self) -> Tensor:
+        """The energy beyond each number of modes."""
+        return torch.cat([self.energies.flip(0).cumsum(0).flip(0), self.energies.new_zeros(1)])
+
+    def resolve(self, allowed: float | None) -> None:
+        """`eigh` resolves singular values down to about 6e-8 of the greatest.
+
+        If less energy than that is `allowed` to go, the combinations below are formed, which is accurate, and
+        decomposed again.
+        """
+        if allowed is None or allowed >= 100 * len(self.rows) * _NOISE * self.top or self.data_noise:
+            return
+        self.solid = self.confirm(min(self.rank, int((self.energies > 1e-10 * self.top).sum())))
         leading, rest = (self.vectors.T @ self.rows).split([self.solid, len(self.rows) - self.solid])
         leading = orthonormal(leading, self.product)
-        rest -= (self.product(rest) @ leading.T) @ leading
+        rest.addmm_(self.product(rest) @ leading.T, leading, alpha=-1)
         self.deeper = Spectrum(rest, self.product, remainder=True)
         self.energies = torch.cat([self.energies[: self.solid], self.deeper.energies])
-        self.rank = min(self.solid + self.deeper.rank, int((self.energies > floor).sum()))
+        self.rank = min(self.solid + self.deeper.rank, int((self.energies > 1e-10 * self.floor).sum()))
 
     def fewest(self, allowed: float) -> int:
         return min(self.rank, int((self.tails > allowed).sum()))

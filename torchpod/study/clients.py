@@ -2,8 +2,11 @@
 
 import logging
 import os
+import signal
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 import torch
@@ -39,21 +42,42 @@ def local_client(workers: int) -> Iterator[Any]:
     distributed = import_dask()
     import dask
 
-    with (
-        dask.config.set(_SETTINGS),
-        _threads_of_children(max(1, torch.get_num_threads() // workers)),
-        distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
-            preload=[_LEAVE_INTERRUPTS],
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_SETTINGS))
+        stack.enter_context(_threads_of_children(max(1, torch.get_num_threads() // workers)))
+        with _interrupts_held():
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                preload=[_LEAVE_INTERRUPTS],
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(
+                distributed.Client(stack.enter_context(cluster), set_as_default=False)
+            )
         yield client
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Dask cannot close a cluster that is half started. Its threads, and so its processes, inherit the mask."""
+    if not hasattr(signal, "pthread_sigmask") or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # its start would undo the mask
+    caught: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, frame: caught.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, handler)
+    if caught:
+        signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager
@@ -77,5 +101,6 @@ def remote_client(address: str) -> Iterator[Any]:
         raise ConnectionError(
             f"No Dask scheduler answers at {address} ({error}). Give the address that it printed at its start."
         ) from None
-    with client:
+    # Dask logs tracebacks when it loses its scheduler, which the study reports in a line.
+    with import_dask().utils.silence_logging_cmgr(logging.CRITICAL), client:
         yield client

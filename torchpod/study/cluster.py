@@ -190,9 +190,9 @@ def on_cluster(study: Study, progress: bool, client: Client) -> Iterator[Cluster
     work = Cluster(study, progress, client)
     try:
         yield work
-    except (CancelledError, CommClosedError) as error:
-        raise ConnectionError(
-            f"The cluster lost its scheduler, or snapshots that were read from files ({error}). "
+    except (CancelledError, CommClosedError):
+        raise SolverError(
+            "The cluster lost its scheduler, or snapshots that were read from files. "
             "Run the study again: finished solves are in the workers' caches."
         ) from None
     finally:
