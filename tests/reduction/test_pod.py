@@ -48,7 +48,9 @@ def test_the_mean_error_is_the_tail_of_the_eigenvalues(count, size, decay, modes
 def test_tol_keeps_the_fewest_modes_even_below_what_eigh_resolves(tol):
     values = 0.47 ** np.arange(60)
     snapshots, product = made(values, 80, 200)
-    basis = tp.pod(snapshots, product=product, tol=tol)
+    given = torch.tensor(snapshots)
+    basis = tp.pod(given, product=product, tol=tol)
+    assert np.array_equal(given, snapshots)
     assert len(basis.modes) == next(r for r in range(60) if np.linalg.norm(values[r:]) <= tol)
     assert mean_error(snapshots, basis.modes, product) <= tol
     assert skewness(basis.modes, product) < 1e-12

@@ -50,6 +50,7 @@ class Pile:
         self.held = self.count = 0
         self.lost = self.precision = 0.0
         self.exact = True
+        self.borrowed = False  # whether the rows are the user's own
         self.depth: float | None = None
         self.known: Tensor | None = None  # the squared norms of the first rows, which are orthogonal
 
@@ -127,7 +128,8 @@ class Pile:
             rows = _triangle(rows)
         allowed = self._budget
         spectrum = Spectrum(rows, product, self.precision)
-        spectrum.resolve(0.0 if deep else allowed)
+        spectrum.resolve(0.0 if deep else allowed, overwrite=not self.borrowed)
+        self.known = None
         if relative is not None:
             allowed = relative**2 * float(spectrum.tails[0]) - self.lost
         keep = spectrum.rank if allowed is None else spectrum.fewest(allowed)
@@ -195,7 +197,7 @@ def pod(
                 )
             pile.precision = max(pile.precision, precision)
             if whole:
-                pile.space, pile.held, pile.count = rows, len(rows), len(rows)
+                pile.space, pile.held, pile.count, pile.borrowed = rows, len(rows), len(rows), True
             else:
                 pile.add(rows.to(home), inner)
             advance(len(rows))

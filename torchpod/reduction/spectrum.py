@@ -50,18 +50,20 @@ class Spectrum:
         """The energy beyond each number of modes."""
         return torch.cat([self.energies.flip(0).cumsum(0).flip(0), self.energies.new_zeros(1)])
 
-    def resolve(self, allowed: float | None) -> None:
+    def resolve(self, allowed: float | None, overwrite: bool = True) -> None:
         """`eigh` resolves singular values down to about 6e-8 of the greatest.
 
         If less energy than that is `allowed` to go, the combinations below are formed, which is accurate, and
-        decomposed again.
+        decomposed again. They may `overwrite` the rows, whose POD they share.
         """
         if allowed is None or allowed >= 100 * len(self.rows) * _NOISE * self.top or self.data_noise:
             return
         self.solid = self.confirm(min(self.rank, int((self.energies > 1e-10 * self.top).sum())))
-        leading, rest = (self.vectors.T @ self.rows).split([self.solid, len(self.rows) - self.solid])
-        leading = orthonormal(leading, self.product)
-        rest.addmm_(self.product(rest) @ leading.T, leading, alpha=-1)
+        self.rows = self.weighted(len(self.rows), self.rows if overwrite else None)
+        leading, rest = orthonormal(self.rows[: self.solid].clone(), self.product), self.rows[self.solid :]
+        for part in rest.split(16):
+            part.addmm_(self.product(part) @ leading.T, leading, alpha=-1)
+        del leading
         self.deeper = Spectrum(rest, self.product, remainder=True)
         self.energies = torch.cat([self.energies[: self.solid], self.deeper.energies])
         self.rank = min(self.solid + self.deeper.rank, int((self.energies > 1e-10 * self.floor).sum()))
@@ -90,13 +92,15 @@ class Spectrum:
 
     def weighted(self, keep: int, out: Tensor | None = None) -> Tensor:
         """The first modes times their singular values. `out` may be the rows themselves."""
-        first = keep if self.deeper is None else min(keep, self.solid)
-        vectors = self.vectors[:, :first].T.contiguous()
         out = self.rows.new_empty(keep, self.rows.shape[1]) if out is None else out
-        for source, target in zip(self.rows.split(2**14, dim=1), out.split(2**14, dim=1), strict=True):
-            target[:first] = vectors @ source
-        if self.deeper is not None and first < keep:
-            self.deeper.weighted(keep - first, out[first:keep])
+        if self.deeper is None:
+            vectors = self.vectors[:, :keep].T.contiguous()
+            for source, target in zip(self.rows.split(2**14, dim=1), out.split(2**14, dim=1), strict=True):
+                target[:keep] = vectors @ source
+            return out
+        out[: min(keep, self.solid)] = self.rows[: min(keep, self.solid)]
+        if keep > self.solid:
+            self.deeper.weighted(keep - self.solid, out[self.solid : keep])
         return out
 
 
