@@ -176,15 +176,13 @@ def unseen(orbits: Orbits, record: Record, reduced: Callable[..., tp.ReducedMode
         record.at_most(
             table, f"default DEIM points against the exact term, {name}, r = 80", float(ratio), 1.5
         )
-        # The reference of 1e-6 is for standard snapshots. The new method has none, so it is only shown.
-        within = 1e-6 / PERIODS[2.75] if options is STANDARD else None
         period = float(rom.periodic_orbit({"beta": 2.75}).period)
         record.value(
             table,
             f"reduced period at the unseen β, {name}",
             period,
             PERIODS[2.75],
-            within,
+            1e-6 / PERIODS[2.75],
             ".7f",
         )
         record.at_most(
