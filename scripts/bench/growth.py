@@ -120,7 +120,8 @@ FIRST_SOLVE = """
 import sys, time
 from torchpod import load
 start = time.perf_counter()
-load(sys.argv[1], sys.argv[2]).solve([0, 6.7857])
+rom = load(sys.argv[1], sys.argv[2])
+rom.solve([0, 6.7857], initial=rom.anchors[0])
 print(time.perf_counter() - start)
 """
 

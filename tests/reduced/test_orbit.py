@@ -1,5 +1,6 @@
 import functools
 import math
+import warnings
 
 import pytest
 import torch
@@ -96,6 +97,22 @@ def test_autocast_does_not_reach_an_orbit_and_half_precision_is_refused():
     assert torch.equal(orbit.coefficients, rom.periodic_orbit().coefficients)
     with pytest.raises(ValueError, match="too coarse"):
         rom.half().periodic_orbit()
+
+
+def test_a_model_of_orbits_alone_warns_once_of_a_solve_from_the_initial_state(tmp_path):
+    fom, orbits = line_brusselator()
+    t, mu = times(1, 9), orbits[0].mu
+    tp.reduce(fom, orbits[:1], modes=8).save(tmp_path / "cycle")
+    cycle = tp.load(tmp_path / "cycle")
+    mixed = tp.reduce(fom, [orbits[0], fom.solve(t, mu)], modes=8, snapshots="standard")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cycle.solve(t, mu, cycle.periodic_orbit(mu).coefficients[0])
+        mixed.solve(t, mu)
+    with pytest.warns(UserWarning, match="periodic orbits alone") as seen:
+        cycle.solve(t, mu)
+        cycle.solve(t, mu)
+    assert [warning.filename for warning in seen] == [__file__]
 
 
 def test_a_gradient_of_the_period_that_misses_a_jump_says_so():

@@ -100,6 +100,12 @@ def test_snapshot_files_reduce_on_the_workers(client, heat):
     assert spread["validation"][1]["H1"] == pytest.approx(serial["validation"][1]["H1"], rel=1e-2)
 
 
+def test_a_model_from_the_workers_knows_that_its_runs_were_orbits(client):
+    rom = tp.run_study("brusselator", cells=4, client=client).rom
+    with pytest.warns(UserWarning, match="periodic orbits alone"):
+        rom.solve([0, 1])
+
+
 def test_the_command_joins_a_running_scheduler(rod, client, tmp_path, capsys):
     words = ["run", str(rod()), "--scheduler", client.scheduler.address, "--logdir", str(tmp_path), "--json"]
     assert main(words) == 0

@@ -62,7 +62,10 @@ def test_one_model_over_alpha_beta_and_nu_from_scattered_orbits_by_both_methods(
             f"{problem}[training]\n{spans}\ncount = 5\n[validation]\n{spans}\ncount = 2\n"
             f'[reduction]\nmodes = 20\nsnapshots = "{snapshots}"'
         )
-        summary = tp.run_study(tmp_path / "scattered.toml", cells=16).summary
+        result = tp.run_study(tmp_path / "scattered.toml", cells=16)
+        with pytest.warns(UserWarning, match="periodic orbits alone"):
+            result.rom.solve([0, 1])
+        summary = result.summary
         assert [row["seen"] for row in summary["validation"]] == [False, False]
         for row in summary["validation"]:
             assert row["H1"] < 1e-3

@@ -151,6 +151,7 @@ def _solve(rom: "ReducedModel", mu: list[dict[str, float]], arguments: argparse.
     if arguments.orbit:
         return over_period(rom, mu, arguments.steps)
     t = torch.linspace(*_interval(rom, arguments.time), arguments.steps + 1, dtype=torch.float64)
+    rom._warned |= {"start"}  # `doubt` measures what the model would only suspect
     sweep = over_interval(rom, mu, t)
     if warning := doubt(sweep):
         warnings.warn(warning, stacklevel=1)

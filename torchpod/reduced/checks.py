@@ -14,6 +14,12 @@ from ..integrate.settings import Settings
 if TYPE_CHECKING:
     from .model import ReducedModel
 
+_OUT_OF_RANGE = ", the range that the model was built on. It may be inaccurate there."
+_OFF_ORBIT = (
+    "The model was built on periodic orbits alone, so a solve from the problem's initial state may be far off. "
+    "Give initial=rom.periodic_orbit(mu).coefficients[0], or reduce runs of fom.solve too."
+)
+
 
 def check_precision(dtype: torch.dtype) -> None:
     if dtype not in (torch.float64, torch.float32):
@@ -53,15 +59,19 @@ def check_parameters(rom: "ReducedModel", mu: Sequence[Tensor], t: Tensor) -> No
         raise ValueError(
             f"{outside[0]}, and a diffusion comes out as {float(diffusion.min()):g}. It cannot be negative."
         )
-    _warn_once(rom, " and ".join(outside))
+    _warn_once(rom, "range", " and ".join(outside) + _OUT_OF_RANGE)
 
 
-def _warn_once(rom: "ReducedModel", outside: str) -> None:
-    if not rom._warned:
-        rom._warned = True
-        warnings.warn(
-            f"{outside}, the range that the model was built on. It may be inaccurate there.", stacklevel=5
-        )
+def _warn_once(rom: "ReducedModel", topic: str, message: str) -> None:
+    if topic not in rom._warned:
+        rom._warned |= {topic}
+        warnings.warn(message, stacklevel=5)
+
+
+def check_own_start(rom: "ReducedModel") -> None:
+    """The modes of a cycle can hold the initial state well, and still lose all that follows it."""
+    if rom._structure.provenance.get("orbits"):
+        _warn_once(rom, "start", _OFF_ORBIT)
 
 
 def check_times(rom: "ReducedModel", times: Tensor) -> None:
@@ -70,7 +80,9 @@ def check_times(rom: "ReducedModel", times: Tensor) -> None:
         runs, (first, last) = rom._structure.provenance["runs"], as_list(times[[0, -1]])
         low, high = min(run["start"] for run in runs), max(run["end"] for run in runs)
         if first < low - 1e-6 * (high - low) or last > high + 1e-6 * (high - low):
-            _warn_once(rom, f"t from {first:g} to {last:g} leaves [{low:g}, {high:g}]")
+            _warn_once(
+                rom, "range", f"t from {first:g} to {last:g} leaves [{low:g}, {high:g}]{_OUT_OF_RANGE}"
+            )
 
 
 def check_jumps(rom: "ReducedModel", mu: dict[str, Tensor]) -> None:

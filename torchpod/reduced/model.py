@@ -83,7 +83,7 @@ class ReducedModel(nn.Module):
         )
         self._jumps = self.lift.jumps.union(self.terms.jumps, *(s.jumps for s in sections.values()))
         self._compiled: Any = None
-        self._warned = False
+        self._warned: frozenset[str] = frozenset()  # the topics that need no further warning
 
     @property
     def dimension(self) -> int:

@@ -51,7 +51,9 @@ def solve(
         raise ValueError(
             "solve cannot run under vmap. It takes batches itself: give them in mu or initial."
         ) from None
-    starts = own_start(rom, first, mu) if starts is None else starts
+    if starts is None:
+        checks.check_own_start(rom)
+        starts = own_start(rom, first, mu)
     count = math.prod(batch)
     starts = starts.expand(*batch, -1).reshape(count, rom.dimension)
     columns = [value.expand(batch) for value in mu] if batch else mu

@@ -180,6 +180,7 @@ def _provenance(plan: Plan) -> dict[str, Any]:
             {"mu": h.mu, "times": len(h.t), "start": float(h.t[0]), "end": float(h.t[-1])}
             for h in plan.headers
         ],
+        "orbits": all(header.orbit for header in plan.headers),
         "duration": float(np.median(durations)) or 1.0,
     }
     return json.loads(json.dumps(facts, default=float))

@@ -22,6 +22,7 @@ class Header:
     index: int
     t: np.ndarray
     mu: dict[str, float]
+    orbit: bool
     parent: int | None = None  # a position in the sorted headers
     distance: float = 0.0
 
@@ -37,9 +38,8 @@ def read_headers(
             raise TypeError(
                 f"runs[{index}] is a {type(run).__name__}. Wrap snapshots as Trajectory(t, states, mu)."
             )
-        headers.append(
-            Header(index, as_times(run.t, "cpu").numpy(force=True), one_value_each(run.mu, defaults))
-        )
+        t, mu = as_times(run.t, "cpu").numpy(force=True), one_value_each(run.mu, defaults)
+        headers.append(Header(index, t, mu, getattr(run, "period", None) is not None))
     if not headers:
         raise ValueError("runs is empty. Give at least one run of the full model.")
     headers.sort(key=lambda header: (*header.mu.values(), *header.t))
@@ -56,7 +56,10 @@ def read_headers(
             raise ValueError(
                 f"{pair} have the same parameters {first.mu}, so they have no quotient. {_USE_STANDARD}"
             )
-    return [Header(h.index, h.t, h.mu, *edge) for h, edge in zip(headers, spanning_tree(points), strict=True)]
+    return [
+        Header(h.index, h.t, h.mu, h.orbit, *edge)
+        for h, edge in zip(headers, spanning_tree(points), strict=True)
+    ]
 
 
 def _scales(scale: Any, names: Mapping[str, float]) -> np.ndarray:

@@ -36,6 +36,10 @@ class Solve:
     rtol: float
 
     @property
+    def is_orbit(self) -> bool:
+        return self.end is None
+
+    @property
     def t(self) -> np.ndarray:
         """For an orbit, whose period is not known yet, in periods."""
         return np.linspace(self.start, 1.0 if self.end is None else self.end, self.steps + 1)
@@ -51,6 +55,7 @@ class Recording:
     variable: str | None
     axis: int | None
     shape: tuple[int, int]
+    is_orbit = False
 
     def read(self) -> Run:
         states = read_snapshots(self.path, variable=self.variable, axis=self.axis).numpy()

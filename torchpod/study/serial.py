@@ -27,12 +27,13 @@ class Receipt(NamedTuple):
     t: np.ndarray | None
     origin: str
     failure: str = ""
+    period: float | None = None
 
 
 def receipt(case: Case, run: Run | str) -> Receipt:
-    return (
-        Receipt(case.mu, None, "failed", run) if isinstance(run, str) else Receipt(case.mu, run.t, run.origin)
-    )
+    if isinstance(run, str):
+        return Receipt(case.mu, None, "failed", run)
+    return Receipt(case.mu, run.t, run.origin, period=float(run.t[-1]) if case.is_orbit else None)
 
 
 def states_of(run: Run | str) -> np.ndarray:
@@ -70,8 +71,8 @@ class Serial:
         return run
 
     def reduce(self) -> ReducedModel:
-        count = len(self.study.training)
-        runs = [_Lazy(self.receipts[k].t, self.receipts[k].mu, self, k) for k in range(count)]
+        receipts = [self.receipts[k] for k in range(len(self.study.training))]
+        runs = [_Lazy(told.t, told.mu, told.period, self, k) for k, told in enumerate(receipts)]
         return reduce(self.study.fom, runs, **dataclasses.asdict(self.study.options), progress=self.progress)
 
     def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
@@ -86,6 +87,7 @@ class Serial:
 class _Lazy:
     t: np.ndarray | None
     mu: Mu
+    period: float | None
     work: Serial
     position: int
 

@@ -36,7 +36,7 @@ def check_run(
         return Check(case.mu, failure=run)
     rom = _unwarning(copy.copy(rom))
     distances = measure(fom, rom, run, case.mu, advance)
-    is_orbit = isinstance(case, Solve) and case.end is None
+    is_orbit = case.is_orbit
     start = None if isinstance(case, Solve) and not is_orbit else distances.projection[0]
     check = Check(case.mu, run.t, full_seconds=run.seconds, period=run.t[-1] if is_orbit else math.nan)
     check.errors["projection"] = _array(distances.relative(distances.projection))
@@ -67,7 +67,7 @@ def _array(values: Tensor) -> np.ndarray:
 
 def _unwarning(rom: ReducedModel) -> ReducedModel:
     """The report tells of values outside the training range, once for all of them."""
-    rom._warned = True
+    rom._warned |= {"range"}
     return rom
 
 
