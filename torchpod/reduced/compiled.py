@@ -14,7 +14,6 @@ from ..integrate.compiled import batches, interface
 from ..integrate.settings import Report, Settings
 from ..jit.caching import callback
 from ..jit.pointers import WIDTH, packed, padded
-from ..jit.products import LANES
 from . import kernels, monomials
 from .buffer_copy import BufferCopy, kernel_buffers
 from .pointwise import Pointwise, symbolic
@@ -90,11 +89,7 @@ class CompiledModel:
             self.record[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
 
     def store_scatter(self, scatter: np.ndarray) -> None:
-        """Once the operators outgrow the first-level cache, their size decides the speed.
-
-        Members then share each pass over them, and a large one drops its padding to stay in the next level.
-        """
-        self.set(lanes=LANES if 8 * scatter.size + self.kept["gather"].nbytes > 32_000 else 1)
+        """A large operator drops its padding, to stay in the second-level cache."""
         if 8 * scatter.size < 400_000:
             self.set(scatter=packed(scatter), stride=self.kept["padded"])
         else:

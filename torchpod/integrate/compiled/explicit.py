@@ -98,7 +98,7 @@ def forward(
 ) -> Any:
     system = system_at(address)
     size, n, gap = system.size, system.padded, STAGES * system.padded
-    lanes = system.lanes if len(queue) >= LANES - 1 else 1
+    lanes = LANES if len(queue) >= LANES - 1 else 1
     block, base = allocate(lanes * (system.work + 2 * gap + n) + gap + _CLOCK)
     y = doubles(base)
     k, scratch, directions = shift(y, lanes * gap), shift(y, 2 * lanes * gap), shift(y, (2 * lanes + 1) * gap)

@@ -11,9 +11,8 @@ from ...jit.pointers import DOUBLES, caster, doubles, shift
 from ..outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_SIZE, MAX_STEPS
 
 # A system is a record that begins with these fields. Vectors have `padded` entries, zero after `size`.
-# Each member of a batch gets `work` doubles for the system's own use. `lanes` says how many members are
-# best evaluated together. The last three are C functions.
-FIELDS = ("size", "padded", "parameters", "work", "lanes", "begin", "rate", "pull")
+# Each member of a batch gets `work` doubles for the system's own use. The last three are C functions.
+FIELDS = ("size", "padded", "parameters", "work", "begin", "rate", "pull")
 SYSTEM = np.dtype([(name, np.int64) for name in FIELDS])
 system_at = caster(SYSTEM)
 
