@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,8 +57,8 @@ def read_headers(
                 f"{pair} have the same parameters {first.mu}, so they have no quotient. {_USE_STANDARD}"
             )
     return [
-        Header(h.index, h.t, h.mu, h.orbit, *edge)
-        for h, edge in zip(headers, spanning_tree(points), strict=True)
+        replace(header, parent=parent, distance=distance)
+        for header, (parent, distance) in zip(headers, spanning_tree(points), strict=True)
     ]
 
 

@@ -104,7 +104,7 @@ def _check_case(fom: FullModel, case: Case) -> None:
     model = fom._model
     if not isinstance(case, Solve):
         return
-    if case.end is None:
+    if case.is_orbit:
         check_autonomous(model.timed)
     if (size := 8 * (case.steps + 1) * math.prod(model.shape)) > psutil.virtual_memory().total:
         raise ValueError(f"A run of {case.steps} steps takes {size / 1e9:,.0f} GB. Use fewer steps or cells.")

@@ -43,7 +43,7 @@ class Solver:
         if (found := self._load(case)) is not None:
             return found
         t, start = case.t, None
-        if case.end is None:
+        if case.is_orbit:
             cycle = self._cycle(case, progress)
             t, start = t * cycle.t[-1], cycle.states[0]
         began = time.perf_counter()

@@ -36,9 +36,8 @@ def check_run(
         return Check(case.mu, failure=run)
     rom = _unwarning(copy.copy(rom))
     distances = measure(fom, rom, run, case.mu, advance)
-    is_orbit = case.is_orbit
-    start = None if isinstance(case, Solve) and not is_orbit else distances.projection[0]
-    check = Check(case.mu, run.t, full_seconds=run.seconds, period=run.t[-1] if is_orbit else math.nan)
+    start = None if isinstance(case, Solve) and not case.is_orbit else distances.projection[0]
+    check = Check(case.mu, run.t, full_seconds=run.seconds, period=run.t[-1] if case.is_orbit else math.nan)
     check.errors["projection"] = _array(distances.relative(distances.projection))
     check.absolute_projection = _array(distances.absolute(distances.projection).amax(dim=1))
     try:
@@ -56,7 +55,7 @@ def check_run(
         check.seconds = _warm_seconds(lambda: rom.solve(run.t, case.mu, start))
         check.by_modes = {r: _with_fewer(rom, r, check, start, distances) for r in _ranks(rom.dimension)}
         check.picture = _picture(rom, run, solution, distances)
-        if is_orbit:
+        if case.is_orbit:
             _own_orbit(rom, check)
     return check
 
