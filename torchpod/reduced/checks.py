@@ -34,8 +34,7 @@ def settings_for(rom: "ReducedModel", rtol: Any, atol: Any, method: str) -> Sett
     relative = default if rtol is None else as_positive(rtol, "rtol")
     if not least <= relative < 1:
         raise ValueError(f"rtol={rtol!r} cannot be met in {dtype}. It must lie between {least:g} and 1.")
-    # Coefficients can be tiny for the units alone, and would then vanish below a fixed absolute tolerance.
-    absolute = default / 100 * min(1.0, 100 * rom._structure.provenance["size"])
+    absolute = default / 100 * rom._structure.provenance["size"]  # in the units of the coefficients
     return Settings(relative, absolute if atol is None else as_positive(atol, "atol"), method)
 
 

@@ -1,6 +1,8 @@
 """The reduced model."""
 
+import contextlib
 import copy
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +18,7 @@ from . import file, monomials, orbit, solving, truncation
 from .pointwise import Lift, Mu, Pointwise, Probe
 from .rate import bind_rate
 from .solution import Orbit, Solution
-from .structure import SECTIONS, Structure
+from .structure import SECTIONS, Structure, check_shapes
 
 Reaction = Callable[..., Tensor] | None
 
@@ -58,11 +60,19 @@ class ReducedModel(nn.Module):
         self, structure: Structure, arrays: dict[str, Tensor], grid: Grid | None, reaction: Reaction
     ) -> None:
         super().__init__()
+        self._grid = grid
+        # `reduce` may put a balanced model in the place of one from difference quotients. This is that one's.
+        self.replaces: Structure | None = None
+        self.reaction = reaction
+        self._register(structure, arrays)
+
+    def _register(self, structure: Structure, arrays: dict[str, Tensor]) -> None:
         own = {
             name: array.detach().clone(memory_format=torch.contiguous_format)
             for name, array in arrays.items()
         }
-        self._structure, self._grid, self.reaction = structure, grid, reaction
+        self._structure, self.training_errors = structure, structure.training_errors
+        self._buffers.clear()
         self.lift = Lift(structure, own.pop("lift.x"), own.pop("lift.defaults"), len(own["mass"]))
         self.terms = Pointwise(structure.terms, structure, own.pop("terms.x"))
         sections = {
@@ -73,7 +83,7 @@ class ReducedModel(nn.Module):
         plain = [name for name, kind in ReducedModel.__annotations__.items() if kind is Tensor]
         numbered = [f"tensor_{k}" for k in range(len(structure.degrees))]
         numbered += [f"interpolation_{k}" for k, block in enumerate(structure.terms) if block.interpolated]
-        for name in plain + numbered:
+        for name in plain + numbered + ["spreads"] * structure.balanced:
             self.register_buffer(name, own[name])
         for degree in range(2, max(structure.degrees, default=0) + 1):
             table = torch.from_numpy(monomials.recursion(len(self.basis), degree)).to(self.mass.device)
@@ -84,6 +94,24 @@ class ReducedModel(nn.Module):
         self._jumps = self.lift.jumps.union(self.terms.jumps, *(s.jumps for s in sections.values()))
         self._compiled: Any = None
         self._warned: frozenset[str] = frozenset()  # the topics that need no further warning
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *options: Any) -> None:
+        """The same call once built the model that this one replaces, so that one's state turns this into it."""
+        own = {name.removeprefix(prefix): a for name, a in state_dict.items() if name.startswith(prefix)}
+        if self.replaces is not None and "basis" in own and "spreads" not in own:
+            arrays = {name: a.to(self.mass) for name, a in own.items() if not name.startswith("reaction.")}
+            with contextlib.suppress(
+                KeyError, ValueError
+            ):  # another model's state, which torch refuses below
+                check_shapes(self.replaces, arrays)
+                self._register(self.replaces, arrays)
+                self.replaces = None
+        super()._load_from_state_dict(state_dict, prefix, *options)
+
+    @property
+    def structure(self) -> Structure:
+        """The formulas and facts that go with the buffers. It is internal."""
+        return dataclasses.replace(self._structure, training_errors=self.training_errors)
 
     @property
     def dimension(self) -> int:
@@ -190,7 +218,9 @@ class ReducedModel(nn.Module):
             raise ValueError(
                 f"states has shape {tuple(states.shape)}. It must end in (species, nodes) = {shape}."
             )
-        lift, dual = self.lift.at(states.shape[:-2], mu, t, "states"), self.dual.flatten(1).T
+        # The Dirichlet values of `mu` override the state's, as in the full model. The modes are zero there.
+        dual = (self.dual * self.basis[self.lift.width :].any(dim=0)).flatten(1).T
+        lift = self.lift.at(states.shape[:-2], mu, t, "states")
         return states.flatten(-2) @ dual - lift @ (self.basis[: self.lift.width].flatten(1) @ dual)
 
     def reconstruct(self, c: Any, mu: Mu = None, t: Any = None) -> Tensor:
@@ -231,7 +261,7 @@ class ReducedModel(nn.Module):
         if as_count(modes, "modes") > self.dimension:
             raise ValueError(f"modes={modes}, but the model has {self.dimension}. Use fewer, or reduce anew.")
         structure, arrays = (
-            self._structure,
+            dataclasses.replace(self._structure, training_errors=None),
             {name: a for name, a in self.state_dict().items() if not name.startswith("reaction.")},
         )
         if points is not None:
@@ -242,7 +272,7 @@ class ReducedModel(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file. If that fails, an older file at `path` stays whole."""
-        file.write(path, self._structure, self.state_dict(), self._grid)
+        file.write(path, self.structure, self.state_dict(), self._grid)
 
     def _is_altered(self) -> bool:
         """Whether a hook, a subclass or a parametrization has changed what a call gives."""

@@ -42,6 +42,8 @@ class Structure:
     terms: tuple[Block, ...]
     degrees: tuple[int, ...]  # of the tensors
     provenance: dict[str, Any]
+    training_errors: dict[str, float] | None = None  # None if the model was not tried on its runs
+    balanced: bool = False  # each species has its own modes, scaled by the buffer `spreads`
 
     @property
     def has_callable(self) -> bool:
@@ -62,6 +64,8 @@ class Structure:
             blocks(data["terms"]),
             tuple(data["degrees"]),
             data["provenance"],
+            data.get("training_errors"),
+            bool(data.get("balanced")),
         )
 
 
