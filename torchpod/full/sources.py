@@ -9,10 +9,10 @@ import sympy
 import torch
 from torch import Tensor
 
-from ..jit.caching import enabled
+from ..kernels.caching import enabled
+from ..kernels.load import CompiledLoad
 from ..problems.equations import DOMAIN, Place
 from .discretisation import Discretisation
-from .kernels import CompiledLoad
 from .quadrature import CellQuadrature
 
 Mu = Mapping[str, float]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_list
-from . import tableaus
+from ..kernels.integrators import tableaus
 from .bdf import Step
 from .edges import EdgeWatch
 from .outcomes import COLLAPSED, EXHAUSTED, MAX_SIZE, MAX_STEPS, STIFF, UNDEFINED, Stopped, is_collapsed

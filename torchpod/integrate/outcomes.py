@@ -1,10 +1,9 @@
 """Why an integration stops, and how that is told."""
 
 from ..errors import SolverError
+from ..kernels.integrators.outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_SIZE, MAX_STEPS, STIFF, UNDEFINED
 
-DONE, COLLAPSED, UNDEFINED, EXHAUSTED, STIFF = range(5)
-MAX_STEPS = 1_000_000
-MAX_SIZE = 1e100
+__all__ = ["COLLAPSED", "DONE", "EXHAUSTED", "MAX_SIZE", "MAX_STEPS", "STIFF", "UNDEFINED", "Stopped"]
 
 CAUSES = {
     COLLAPSED: "the step size fell to nothing, so the solution blows up there or leaves the domain of a formula "

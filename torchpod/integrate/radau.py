@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import tableaus
+from ..kernels.integrators import tableaus
 from .bdf import Step
 from .outcomes import COLLAPSED, EXHAUSTED, MAX_STEPS, UNDEFINED, Stopped, is_collapsed
 

@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..formulas.machine_code import Loop, compile_loops
 from ..formulas.program import flatten
-from ..integrate.compiled import batches, interface
+from ..integrate import batches
 from ..integrate.settings import Report, Settings
-from ..jit.caching import callback
-from ..jit.pointers import WIDTH, packed, padded
-from . import kernels, monomials
+from ..kernels import rate as kernels
+from ..kernels.caching import callback
+from ..kernels.integrators import interface
+from ..kernels.loops import Loop, compile_loops
+from ..kernels.pointers import WIDTH, packed, padded
+from . import monomials
 from .buffer_copy import BufferCopy, kernel_buffers
 from .pointwise import Pointwise, symbolic
 from .structure import Block, check_shapes, width

@@ -14,7 +14,7 @@ from ..errors import SolverError, check_choice
 from ..integrate import any_device, groups
 from ..integrate.outcomes import EXHAUSTED, Stopped
 from ..integrate.settings import Report, Settings
-from ..jit.caching import enabled
+from ..kernels.caching import enabled
 from ..progress import progress_bar
 from . import checks, compiled
 from .rate import bind_rate

@@ -1,12 +1,12 @@
 """Programs as compiled loops over points: the twin of `Program.__call__`."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 from numba import types
 
-from ..jit.caching import generated
-from ..jit.pointers import DOUBLES, INTEGERS
-from .program import Operand, Program
+from .caching import generated
+from .pointers import DOUBLES, INTEGERS
 
 _SIGNATURE = types.void(types.int64, types.float64, DOUBLES, DOUBLES, INTEGERS, DOUBLES, DOUBLES)
 _SOURCE = {
@@ -19,6 +19,18 @@ _SOURCE = {
     "xlogy": "0.0 if {0} == 0.0 else {0} * math.log({1})",
     "log2": "np.log2({0})",
 } | {name: f"{{0}} {name} {{1}}" for name in "+-*/"}
+
+Operand = int | float  # a register or a constant
+
+
+class Program(Protocol):
+    """Straight-line code, as `formulas.program.flatten` makes it."""
+
+    @property
+    def steps(self) -> Sequence[tuple[str, Sequence[Operand]]]: ...
+    @property
+    def outputs(self) -> Sequence[Operand]: ...
+
 
 Loop = tuple[Program, int]  # a program, and how many of its inputs are species
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853
 
-from ...jit.caching import inner
-from ...jit.pointers import call, shift
-from ...jit.products import LANES, add_product, add_scaled, copy, dot, multiply
+from ..caching import inner
+from ..pointers import call, shift
+from ..products import LANES, add_product, add_scaled, copy, dot, multiply
 from . import interface as at
 from .interface import row_of, scaled_square, system_at
 

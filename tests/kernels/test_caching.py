@@ -7,7 +7,7 @@ import llvmlite.binding
 import numba
 import pytest
 
-from torchpod.jit.caching import processor_features
+from torchpod.kernels.caching import processor_features
 
 # The compiled load on a batch of cells, and a batch of reduced solves, each against its torch twin.
 LOAD = """

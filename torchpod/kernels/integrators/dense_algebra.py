@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from ...jit.caching import inner
-from ...jit.pointers import WIDTH, shift
-from ...jit.products import add_row, add_two_rows, clear
+from ..caching import inner
+from ..pointers import WIDTH, shift
+from ..products import add_row, add_two_rows, clear
 
 
 @inner

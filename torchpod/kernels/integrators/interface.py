@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ...jit.caching import inner
-from ...jit.pointers import DOUBLES, caster, doubles, shift
-from ..outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_SIZE, MAX_STEPS
+from ..caching import inner
+from ..pointers import DOUBLES, caster, doubles, shift
+from .outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_SIZE, MAX_STEPS
 
 # A system is a record that begins with these fields. Vectors have `padded` entries, zero after `size`.
 # Each member of a batch gets `work` doubles for the system's own use. The last three are C functions.

@@ -1,21 +1,41 @@
 """The compiled load vector: the twin of `quadrature.integrate(formulas(quadrature.evaluate(u)))`."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from numba import types
 from torch import Tensor
 
-from ..formulas.machine_code import compile_loops
-from ..formulas.program import Field
-from ..jit.caching import entry
-from ..jit.pointers import aligned, call, doubles, integers, shift
-from ..jit.products import multiply
-from .quadrature import CellQuadrature
+from .caching import entry
+from .loops import Program, compile_loops
+from .pointers import aligned, call, doubles, integers, shift
+from .products import multiply
 
 TILE = 32  # cells that are worked on together, one in each vector lane
+
+
+class CellQuadrature(Protocol):
+    """What the kernel needs of `full.quadrature.CellQuadrature`."""
+
+    @property
+    def cells(self) -> Tensor: ...
+    @property
+    def table(self) -> Tensor: ...
+    @property
+    def x(self) -> Tensor: ...
+    @property
+    def weights(self) -> Tensor: ...
+
+
+class Field(Protocol):
+    """What it needs of `formulas.program.Field`."""
+
+    @property
+    def program(self) -> Program: ...
+    @property
+    def parameters(self) -> Sequence[str]: ...
 
 
 class CompiledLoad:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ...jit.pointers import call, doubles, shift
-from ...jit.products import add_product, add_scaled, clear, copy, dot, multiply
-from ..outcomes import DONE, UNDEFINED
-from ..tableaus import CHECKS, INVERSE, NODES, SHIFTS, STAGES
+from ..pointers import call, doubles, shift
+from ..products import add_product, add_scaled, clear, copy, dot, multiply
 from . import interface as at
 from .collocation import collocate, dense_weights, fill_defect, fill_jacobian, step_error
 from .dense_algebra import eliminate, invert_shifted
 from .interface import allocate, note_step, outputs_until, release, row_of, system_at, trouble, with_room
+from .outcomes import DONE, UNDEFINED
+from .tableaus import CHECKS, INVERSE, NODES, SHIFTS, STAGES
 
 _SHIFTS = np.column_stack([SHIFTS.real, SHIFTS.imag])
 

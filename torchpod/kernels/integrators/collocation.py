@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...jit.caching import inner
-from ...jit.pointers import call, shift
-from ...jit.products import add_product, add_scaled, multiply
-from ..tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SPLIT, STAGES
+from ..caching import inner
+from ..pointers import call, shift
+from ..products import add_product, add_scaled, multiply
 from . import interface as at
 from .interface import row_of, scaled_square, system_at
+from .tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SPLIT, STAGES
 
 # The three systems in real arithmetic: real and imaginary parts alternate, and the first has no imaginary one.
 _SPLIT = np.stack([SPLIT.real, SPLIT.imag], axis=1).reshape(6, STAGES)

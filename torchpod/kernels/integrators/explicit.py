@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ...jit.caching import inner
-from ...jit.pointers import call, doubles, shift
-from ...jit.products import LANES, add_scaled, clear, copy, dot, multiply
-from ..outcomes import DONE, STIFF, UNDEFINED
+from ..caching import inner
+from ..pointers import call, doubles, shift
+from ..products import LANES, add_scaled, clear, copy, dot, multiply
 from . import interface as at
 from .dop853 import (
     ADJOINT,
@@ -29,6 +28,7 @@ from .dop853 import (
     write_outputs,
 )
 from .interface import allocate, note_step, outputs_until, release, row_of, system_at, trouble, with_room
+from .outcomes import DONE, STIFF, UNDEFINED
 
 # A lane's numbers, as offsets from its place in `clock`. `compute_stages` uses the first three rows.
 _T, _H, _ERROR, _SUSPICION, _CLOCK = 0, LANES, 3 * LANES, 4 * LANES, 5 * LANES

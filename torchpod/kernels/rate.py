@@ -1,7 +1,7 @@
 """The compiled twin of `rate.py`, with its derivative. `structure.py` gives the equation.
 
 These functions are compiled once for all models. A model's own formulas are reached through `formulas` and
-`slopes` (see `formulas.machine_code`), whose groups 0 and 1 are the coefficients and the terms.
+`slopes` (see `loops.py`), whose groups 0 and 1 are the coefficients and the terms.
 """
 
 import math
@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..integrate.compiled.interface import FIELDS
-from ..jit.caching import inner
-from ..jit.pointers import call, caster, doubles, integers, shift
-from ..jit.products import add_product, add_products, add_scaled, clear, copy, dot, multiply
+from .caching import inner
+from .integrators.interface import FIELDS
+from .pointers import call, caster, doubles, integers, shift
+from .products import add_product, add_products, add_scaled, clear, copy, dot, multiply
 
 SIZES = (
     "lifts",

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import math
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -56,7 +57,7 @@ def generated(source: str, signature: Any) -> int:
 
     def build(cache: bool) -> Any:
         # Numba files its cache under the function's source file. That file is never read back.
-        path = _folder() / name / "source.py"
+        path = _folder(name, __name__) / "source.py"
         if cache and not path.exists():
             path.write_text(source)
         namespace = {"__name__": __name__, "math": math, "np": np, "shift": shift, "inf": math.inf}
@@ -70,8 +71,8 @@ def _once(key: Any, build: Callable[[bool], Any]) -> Any:
     if key not in _COMPILED:
         with _LOCK:
             if key not in _COMPILED:
-                name = key if isinstance(key, str) else f"{key.__module__}.{key.__name__}"
-                _COMPILED[key] = _through_cache(_folder() / name, build)
+                name, module = (key, __name__) if isinstance(key, str) else (key.__name__, key.__module__)
+                _COMPILED[key] = _through_cache(_folder(name, module), build)
     return _COMPILED[key]
 
 
@@ -92,23 +93,20 @@ def _through_cache(folder: Path, build: Callable[[bool], Any]) -> Any:
     return build(False)
 
 
-def _folder() -> Path:
-    return cache_folder() / "compiled" / _fingerprint()
+def _folder(name: str, module: str) -> Path:
+    return cache_folder() / "compiled" / _fingerprint(module) / name
 
 
 @functools.cache
-def _fingerprint() -> str:
-    """Numba sees no change in the functions that a kernel calls, so all compiled source is in the key."""
+def _fingerprint(module: str) -> str:
+    """Numba sees no change in the functions that a kernel calls, so all that its module imports is in the key."""
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(f"{sys.version}{numba.__version__}{processor}{processor_features()}".encode())
-    package = Path(__file__).parent.parent
-    for pattern in (
-        "jit/*.py",
-        "integrate/compiled/*.py",
-        "integrate/tableaus.py",
-        "integrate/outcomes.py",
-        "*/*kernels.py",
-    ):
-        for path in sorted(package.glob(pattern)):
-            digest.update(path.read_bytes())
+    files = {path.stem: path for path in Path(__file__).parent.rglob("*.py")}
+    needed = [module.rpartition(".")[2]]
+    for stem in needed:
+        source = files[stem].read_bytes() if stem in files else b""
+        digest.update(source)
+        imported = re.findall(r"\w+", " ".join(re.findall(r"^from \..*", source.decode(), re.MULTILINE)))
+        needed += [word for word in dict.fromkeys(imported) if word in files and word not in needed]
     return digest.hexdigest()[:16]

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...jit.caching import entry
-from ..outcomes import DONE, STIFF
-from ..settings import Report, Settings
-from . import explicit, implicit
-from . import interface as at
+from ..kernels.caching import entry
+from ..kernels.integrators import explicit, implicit
+from ..kernels.integrators import interface as at
+from .outcomes import DONE, STIFF
+from .settings import Report, Settings
 
 _CHUNK = 128  # members in a job. Python sees Ctrl-C between jobs.
 

@@ -1,1 +1,0 @@
-"""What the compiled CPU kernels share: their cache, raw pointers and vectorised matrix products."""

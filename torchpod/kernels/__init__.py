@@ -1,0 +1,1 @@
+"""All Numba code. Raw pointers stay in this folder, behind functions that take arrays."""
