@@ -1,0 +1,49 @@
+"""Programs written for the first release keep working, and its files keep opening."""
+
+import json
+import warnings
+
+import pytest
+import safetensors.torch
+import torch
+
+import torchpod as tp
+from tests.cases import gap
+from tests.released import models
+from tests.released.models import CALLS, DATA
+
+# `snapshots` left out is now chosen by a rule, which keeps the released model where that follows its runs.
+NEW_DEFAULTS = {("reduce", "snapshots")}
+
+
+def assert_as_released(rom, name):
+    found = models.results(rom)
+    for key, expected in safetensors.torch.load_file(DATA / f"{name}.results.safetensors").items():
+        assert gap(found[key], expected) < 1e-7, key
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_released_file_gives_the_released_results(name):
+    reaction = models.Cubic() if name == "module" else None
+    assert_as_released(tp.load(DATA / f"{name}.safetensors", reaction=reaction), name)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_released_state_loads_into_the_model_that_the_same_call_builds(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # these models are too small to be good
+        rom = models.build(name)
+    rom.load_state_dict(torch.load(DATA / f"{name}.state.pt", weights_only=True))
+    assert_as_released(rom, name)
+
+
+def test_released_arguments_keep_their_names_places_and_defaults():
+    now = models.signatures()
+    for call, released in json.loads((DATA / "signatures.json").read_text()).items():
+        by_name = {argument[0]: argument for argument in now[call]}
+        for position, (name, kind, default) in enumerate(released):
+            assert by_name[name][1] == kind, (call, name)
+            assert by_name[name][2] == default or (call, name) in NEW_DEFAULTS, (call, name)
+            assert kind == "KEYWORD_ONLY" or now[call][position][0] == name, (call, name)
+        added = [a for a in now[call] if a[0] not in {name for name, *_ in released}]
+        assert all("empty" not in default for *_, default in added), call
