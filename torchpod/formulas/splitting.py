@@ -33,28 +33,29 @@ def jump_symbols(expr: Expr) -> set[Symbol]:
     return {symbol for jump in expr.atoms(Heaviside, Sign) for symbol in jump.free_symbols}
 
 
-def by_species(expr: Expr, species: Sequence[Symbol], powers: bool = True) -> Sum:
+def by_species(expr: Expr, species: Sequence[Symbol], powers: bool = True, products: bool = True) -> Sum:
     """Maps parts that hold species to factors that hold none. Forcing has the part 1.
 
     Polynomials are multiplied out. Other products stay whole: the two halves of `(1 - c)*exp(T)` cancel
     near c = 1, and their interpolation errors would not. So do powers of sums, such as `(T - 300)**4`,
-    unless `powers` asks for them.
+    unless `powers` asks for them. Without `products`, all that is nonlinear stays as it was written: the
+    monomials of `(u - 300)*(v - 300)` depend on the offset, and the product does not.
     """
     names = set(species)
 
     def is_factor(e: Expr) -> bool:
         return not e.free_symbols & names
 
-    polynomial = degree(expr, dict.fromkeys(species, 1)) < math.inf
+    polynomial = degree(expr, dict.fromkeys(species, 1)) < (math.inf if products else 2)
     whole = not powers and any(power.base.is_Add and not is_factor(power) for power in expr.atoms(sympy.Pow))
     if polynomial and not whole and _size(expr, is_factor) <= MAX_TERMS:
         return _multiplied_out(expr, is_factor, lambda e: e.is_Symbol)
     if expr.is_Add:
-        return _total(by_species(term, species, powers) for term in expr.args)
+        return _total(by_species(term, species, powers, products) for term in expr.args)
     factor = sympy.Mul(*filter(is_factor, sympy.Mul.make_args(expr)))
     parts = [part for part in sympy.Mul.make_args(expr) if not is_factor(part)]
     if len(parts) == 1 and parts[0].is_Add:
-        return _product({S.One: factor}, by_species(parts[0], species, powers))
+        return _product({S.One: factor}, by_species(parts[0], species, powers, products))
     flipped = [part.is_Add and part.could_extract_minus_sign() for part in parts]
     term = sympy.Mul(*(-part if flip else part for part, flip in zip(parts, flipped, strict=True)))
     return {term: factor * (-1) ** sum(flipped)}
