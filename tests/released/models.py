@@ -53,7 +53,7 @@ def matrices():
         parameters={"a": 1.0},
         diffusion={"u": "0.1*a"},
         reaction={"u": "u - u^3"},
-        initial={"u": "cos(pi*x)"},
+        initial={"u": "x + cos(pi*x)"},
     )
 
 
