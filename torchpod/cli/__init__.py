@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from .. import __version__
 from ..errors import SolverError
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status or 0
 
 
-def _module(command: str) -> Any:
+def _module(command: str) -> ModuleType:
     return import_module(f".{command}", __name__)
 
 
@@ -76,5 +76,5 @@ def _fail(message: object, status: int) -> int:
     return status
 
 
-def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
+def _show_warning(message: Warning | str, *details: object, **named: object) -> None:
     _say("warning", " ".join(str(message).split()))

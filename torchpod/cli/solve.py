@@ -146,14 +146,17 @@ def _solve(rom: "ReducedModel", mu: list[dict[str, float]], arguments: argparse.
     import torch
 
     from ..report.export.sweep import over_interval, over_period
-    from .start import doubt
+    from .initial_state import start_warning
 
     if arguments.orbit:
         return over_period(rom, mu, arguments.steps)
     t = torch.linspace(*_interval(rom, arguments.time), arguments.steps + 1, dtype=torch.float64)
-    rom._warned |= {"start"}  # `doubt` measures what the model would only suspect
-    sweep = over_interval(rom, mu, t)
-    if warning := doubt(sweep):
+    with warnings.catch_warnings():
+        # `start_warning` measures what the model can only suspect.
+        warnings.filterwarnings("ignore", "The model was built on periodic orbits alone")
+        sweep = over_interval(rom, mu, t)
+        warning = start_warning(sweep)
+    if warning:
         warnings.warn(warning, stacklevel=1)
     return sweep
 

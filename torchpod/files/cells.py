@@ -86,13 +86,13 @@ class Block:
 class RawMesh:
     """`points` is (points, coordinates). The blocks are of any dimension and may repeat cells.
 
-    `doubts` are what the user is warned of, each worded to follow "Check <file>: ".
+    `cautions` are what the user is warned of, each worded to follow "Check <file>: ".
     """
 
     points: np.ndarray
     blocks: list[Block]
     node_sets: Groups = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
 
 
 def shape_of(cell_type: str) -> str:

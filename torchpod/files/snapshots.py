@@ -10,12 +10,13 @@ import numpy as np
 import torch
 
 from torchpod.errors import choices
-from torchpod.files.arrays import SUFFIXES, Arrays, choose, holds_arrays, last_part, open_arrays, real_values
-from torchpod.files.columns import check_increasing, table_snapshots
-from torchpod.files.fields import mesh_field, pvd_files, xdmf_snapshots
+from torchpod.files.arrays.formats import SUFFIXES, holds_arrays, open_arrays
+from torchpod.files.arrays.stored import Arrays, choose, last_part, real_values
+from torchpod.files.meshes.fields import mesh_field, pvd_files, xdmf_snapshots
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.series import series_files
-from torchpod.files.tables import TIME, parse_table
+from torchpod.files.tables.parsing import TIME, parse_table
+from torchpod.files.tables.snapshots import check_increasing, table_snapshots
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat")
 _FIELDS = (".vtu", ".vtk")

@@ -1,14 +1,19 @@
 """Sparse matrices between SciPy and torch."""
 
 import warnings
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numpy.typing import ArrayLike
+
+MatrixLike: TypeAlias = torch.Tensor | sp.sparray | sp.spmatrix | ArrayLike
 
 
-def to_torch(matrix: Any, device: torch.device | str = "cpu") -> torch.Tensor:
+def to_torch(
+    matrix: sp.sparray | sp.spmatrix | np.ndarray, device: torch.device | str = "cpu"
+) -> torch.Tensor:
     """A float64 CSR tensor, made without torch's warnings about beta status and invariant checks."""
     csr = sp.csr_matrix(matrix, dtype=np.float64, copy=True)
     csr.sum_duplicates()
@@ -20,7 +25,7 @@ def to_torch(matrix: Any, device: torch.device | str = "cpu") -> torch.Tensor:
         )
 
 
-def to_scipy(matrix: Any, name: str) -> sp.csr_matrix:
+def to_scipy(matrix: MatrixLike, name: str) -> sp.csr_matrix:
     """A float64 CSR matrix from a torch, SciPy or NumPy one, sparse or dense. Errors call it `name`."""
     if isinstance(matrix, torch.Tensor):
         matrix = matrix.detach().cpu()

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import choices
-from ..files.arrays import choose, holds_arrays, open_arrays, real_values
+from ..files.arrays.formats import holds_arrays, open_arrays
+from ..files.arrays.stored import choose, real_values
 from ..files.matrices import read_matrix
 from ..files.reading import Refusal, reading
 from ..files.sparse import to_scipy
-from ..files.tables import parse_table
+from ..files.tables.parsing import parse_table
 from .keys import Table
 
 

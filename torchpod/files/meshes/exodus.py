@@ -1,12 +1,17 @@
 """Exodus II, with the side sets and block names that meshio leaves out."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchpod.files.cells import SIDES, Block, Groups, RawMesh, add_to_group, rows_by_tag, side_block
 from torchpod.files.reading import Refusal
+
+if TYPE_CHECKING:
+    import netCDF4
+
+Variables = dict[str, "netCDF4.Variable"]
 
 _SHAPES = {
     "vertex": ("SPH", "CIR"),
@@ -33,7 +38,7 @@ def read_exodus(path: Path) -> RawMesh:
             raise EOFError("data is missing") from error
 
 
-def _mesh(variables: Any, dim: int) -> RawMesh:
+def _mesh(variables: Variables, dim: int) -> RawMesh:
     if "coord" in variables:
         points = variables["coord"][:].T
     else:
@@ -53,7 +58,7 @@ def _mesh(variables: Any, dim: int) -> RawMesh:
     return RawMesh(points, blocks + _side_sets(variables, blocks, skipped_sides), node_sets)
 
 
-def _numbered(variables: Any, prefix: str, kind: str) -> dict[int, str]:
+def _numbered(variables: Variables, prefix: str, kind: str) -> dict[int, str]:
     """The name, or else the id, of each block or set, by its position in the file."""
     tails = [key.removeprefix(prefix) for key in variables if key.startswith(prefix)]
     ids = variables[f"{kind}_prop1"][:] if f"{kind}_prop1" in variables else []
@@ -65,7 +70,7 @@ def _numbered(variables: Any, prefix: str, kind: str) -> dict[int, str]:
     }
 
 
-def _is_shell(variables: Any, blocks: list[Block], kind: str, dim: int) -> bool:
+def _is_shell(variables: Variables, blocks: list[Block], kind: str, dim: int) -> bool:
     """Whether sides 1 and 2 of the last block are its faces, so that its edges count from 3."""
     end = sum(len(block.nodes) for block in blocks)
     used = set()
@@ -78,7 +83,7 @@ def _is_shell(variables: Any, blocks: list[Block], kind: str, dim: int) -> bool:
     return ("SHELL" in kind or (dim == 3 and kind.startswith("TRI"))) and not used & {1, 2}
 
 
-def _side_sets(variables: Any, blocks: list[Block], skipped_sides: list[int]) -> list[Block]:
+def _side_sets(variables: Variables, blocks: list[Block], skipped_sides: list[int]) -> list[Block]:
     starts = np.cumsum([0] + [len(block.nodes) for block in blocks])
     facets = []
     for number, name in _numbered(variables, "elem_ss", "ss").items():

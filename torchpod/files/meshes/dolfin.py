@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from torchpod.files.cells import Block, Groups, RawMesh, rows_by_tag
+from torchpod.files.meshes.xdmf import read_xml
 from torchpod.files.reading import Refusal
-from torchpod.files.xdmf import read_xml
 
 _SIMPLICES = {"triangle": ("line", "triangle", 2), "tetrahedron": ("triangle", "tetra", 3)}
 _MARKERS = ("mesh_value_collection", "mesh_function", "meshfunction")
@@ -32,14 +32,14 @@ def read_dolfin(path: Path) -> RawMesh:
     facet_of = facet_of.reshape(cells.shape)
     regions: Groups = {}
     boundaries: Groups = {}
-    doubts = []
+    cautions = []
     for name, source, markers in sorted(_markers(path, mesh), key=lambda found: -int(found[2].attrib["dim"])):
         of_cells = int(markers.attrib["dim"]) == dim
         if not of_cells and int(markers.attrib["dim"]) != dim - 1:
             continue
         tags = _tags(markers, np.arange(len(cells))[:, None] if of_cells else facet_of)
         if tags is None:
-            doubts.append(f"the markers in {source} do not fit it, and are left out. Export them again.")
+            cautions.append(f"the markers in {source} do not fit it, and are left out. Export them again.")
         elif of_cells:
             regions[name] = tags
         elif len(inner := np.unique(tags[_inside_regions(facet_of, list(regions.values()))])) < 2:
@@ -47,7 +47,7 @@ def read_dolfin(path: Path) -> RawMesh:
         elif markers.tag == "mesh_value_collection":
             boundaries[name] = tags
         else:
-            doubts.append(
+            cautions.append(
                 f"the facet markers in {source} are left out: some lie inside a region, as they do when an "
                 "old DOLFIN numbered the facets. Read the mesh that it was converted from."
             )
@@ -56,7 +56,7 @@ def read_dolfin(path: Path) -> RawMesh:
         for name, tags in arrays.items():
             prefix = f"{name}:" if len(arrays) > 1 else ""
             block.groups.update({f"{prefix}{k}": v for k, v in rows_by_tag(tags).items() if k != _UNMARKED})
-    return RawMesh(points, blocks, doubts=doubts)
+    return RawMesh(points, blocks, cautions=cautions)
 
 
 def _rows(entries: list[ET.Element], keys: list[str], dtype: type) -> np.ndarray:

@@ -1,89 +1,39 @@
-"""Mesh files as scikit-fem meshes that keep their boundaries and regions."""
+"""From the cells and tags of a file to a scikit-fem mesh with its boundaries and regions."""
 
-import warnings
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import skfem
 from skfem.assembly import Dofs
 from skfem.quadrature import get_quadrature
 
-from torchpod.errors import choices
-from torchpod.files.abaqus import read_abaqus
 from torchpod.files.cells import BETWEEN, REFERENCE_CORNERS, Block, Groups, RawMesh, add_to_group, positions
-from torchpod.files.dolfin import read_dolfin
-from torchpod.files.exodus import read_exodus
-from torchpod.files.gmsh import is_gmsh, read_gmsh
-from torchpod.files.meshio_files import meshio_format
-from torchpod.files.meshio_tags import read_with_meshio
-from torchpod.files.netgen import read_netgen
-from torchpod.files.reading import PathLike, Refusal, reading
-from torchpod.files.splitting import face_triangles, of_one_type
-from torchpod.files.tetgen import read_tetgen
-from torchpod.files.text import LEGACY, UNDECODED, decode, encoding_of
-from torchpod.files.truncation import UNCOUNTED, signs_of_a_cut
-from torchpod.files.xdmf import read_grids
+from torchpod.files.meshes.splitting import face_triangles, of_one_type
+from torchpod.files.reading import Refusal
+from torchpod.files.text import LEGACY, UNDECODED
 
-_MESHES: dict[str, tuple[Any, Any]] = {  # of first and of second order
-    "line": (skfem.MeshLine1, None),
+_MESHES: dict[str, tuple[type[skfem.Mesh], type[skfem.Mesh]]] = {  # of first and of second order
+    "line": (skfem.MeshLine1, skfem.MeshLine1),
     "triangle": (skfem.MeshTri1, skfem.MeshTri2),
     "quad": (skfem.MeshQuad1, skfem.MeshQuad2),
     "tetra": (skfem.MeshTet1, skfem.MeshTet2),
     "hexahedron": (skfem.MeshHex1, skfem.MeshHex2),
 }
-_EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
-_READERS = {"abaqus": read_abaqus, "dolfin-xml": read_dolfin, "netgen": read_netgen, "tetgen": read_tetgen}
 
 
-def read_mesh(path: PathLike) -> skfem.Mesh:
-    """The mesh in a file of any format that meshio knows.
-
-    `boundaries` maps names to facets and `subdomains` names to cells; a numeric tag 8 is "8". Cells of mixed
-    shapes are split into simplices. Vertices that no cell uses are dropped, and the rest keep their order.
-    """
-    with reading(path, "a mesh") as file:
-        raw = _read(file)
-        blocks = [block for block in raw.blocks if len(block.nodes)]
-        dim = max((block.dim for block in blocks), default=0)
-        if dim == 0:
-            raise Refusal("it has no cells. Export the mesh with its elements.")
-        cells = [block for block in blocks if block.dim == dim]
-        points, block = of_one_type(_coordinates(raw.points, cells), cells)
-        vertices = np.unique(block.corners)
-        mesh = _mesh(points, block, vertices)
-        _check_cells(mesh)
-        boundaries = _node_sets(mesh, raw.node_sets, vertices)
-        boundaries |= _facet_groups(mesh, [b for b in blocks if b.dim == dim - 1], vertices)
-        mesh = replace(mesh, _boundaries=_tidy(boundaries), _subdomains=_tidy(block.groups))
-    for doubt in raw.doubts + (signs_of_a_cut(raw, mesh) if file.suffix.lower() in UNCOUNTED else []):
-        warnings.warn(f"Check {path}: {doubt}", stacklevel=2)
-    return mesh
-
-
-def _read(file: Path) -> RawMesh:
-    suffix = file.suffix.lower()
-    if suffix in _EXODUS:
-        return read_exodus(file)
-    file_format = meshio_format(file)
-    if file_format in _READERS:
-        return _READERS[file_format](file)
-    if file_format in (None, "ansys"):
-        data = file.read_bytes()
-        if encoding_of(data) is not None:
-            data = decode(data, strict=False).encode()
-        if is_gmsh(data):
-            # scikit-fem saves its names as element data, which is meshio's to read.
-            return read_with_meshio(file, "gmsh") if b'\n"skfem:' in data else read_gmsh(data)
-        if file_format and not data.lstrip().startswith(b"("):
-            raise Refusal("it begins neither as a Gmsh nor as an ANSYS mesh does. Export it again.")
-    if file_format is None:
-        import meshio
-
-        known = sorted({*meshio.extension_to_filetypes, *_EXODUS} - {".svg"})
-        raise Refusal(f"{suffix!r} is not the suffix of a mesh format. {choices(suffix, known)}")
-    return (read_grids(file) if file_format == "xdmf" else None) or read_with_meshio(file, file_format)
+def build_mesh(raw: RawMesh) -> skfem.Mesh:
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dim = max((block.dim for block in blocks), default=0)
+    if dim == 0:
+        raise Refusal("it has no cells. Export the mesh with its elements.")
+    cells = [block for block in blocks if block.dim == dim]
+    points, block = of_one_type(_coordinates(raw.points, cells), cells)
+    vertices = np.unique(block.corners)
+    mesh = _mesh(points, block, vertices)
+    _check_cells(mesh)
+    boundaries = _node_sets(mesh, raw.node_sets, vertices)
+    boundaries |= _facet_groups(mesh, [b for b in blocks if b.dim == dim - 1], vertices)
+    return replace(mesh, _boundaries=_tidy(boundaries), _subdomains=_tidy(block.groups))
 
 
 def _coordinates(points: np.ndarray, cells: list[Block]) -> np.ndarray:

@@ -9,10 +9,11 @@ from ..formulas.program import Field, signature
 from ..reduced.model import ReducedModel
 from ..report.export.sweep import Sweep
 
+# A start or an end that is further off than this shows in a plot.
 _POOR = 0.02
 
 
-def doubt(sweep: Sweep) -> str | None:
+def start_warning(sweep: Sweep) -> str | None:
     """The warning for a sweep from the initial state, if it deserves one."""
     count = len(sweep.mu)
     if (lost := max(_start_error(sweep, member) for member in {0, count // 2, count - 1})) > _POOR:

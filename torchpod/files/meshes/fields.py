@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from torchpod.errors import choices
-from torchpod.files.arrays import real_values
-from torchpod.files.columns import check_increasing
-from torchpod.files.meshio_files import check_vtk_cells, load
+from torchpod.files.arrays.stored import real_values
+from torchpod.files.meshes.meshio_files import check_vtk_cells, load
+from torchpod.files.meshes.xdmf import data_of, kind_of, read_xml
 from torchpod.files.reading import Refusal
-from torchpod.files.xdmf import data_of, kind_of, read_xml
+from torchpod.files.tables.snapshots import check_increasing
 
 _BOOKKEEPING = re.compile(r"vtk[A-Z]|gmsh:|skfem:")
 

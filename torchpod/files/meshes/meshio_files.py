@@ -9,13 +9,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchpod.files.meshes.truncation import check_complete
 from torchpod.files.reading import Refusal
 from torchpod.files.text import decode, encoding_of
-from torchpod.files.truncation import check_complete
+
+if TYPE_CHECKING:
+    import meshio
+    from _typeshed import WriteableBuffer
 
 # These readers can loop for ever on a file that is cut short. Each takes an open file of the given mode.
 _LOOPING = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "nastran": "r", "off": "r", "tecplot": "r"}
@@ -32,12 +36,12 @@ _REWRITES = [
 _ONE_AT_A_TIME = threading.Lock()
 
 
-class _Finite(io.FileIO):
+class _EndingFile(io.FileIO):
     """A file that fails when it is asked for more, again and again, at its end."""
 
     empty_reads = 0
 
-    def readinto(self, buffer: Any) -> int | None:
+    def readinto(self, buffer: "WriteableBuffer") -> int | None:
         count = super().readinto(buffer)
         self.empty_reads = 0 if count else self.empty_reads + 1
         if self.empty_reads > 100:
@@ -54,8 +58,7 @@ def meshio_format(path: Path) -> str | None:
     return None
 
 
-def load(path: Path, file_format: str) -> Any:
-    """The meshio.Mesh in a file."""
+def load(path: Path, file_format: str) -> "meshio.Mesh":
     if file_format == "wkt":
         return _read_wkt(decode(path.read_bytes()))
     with tempfile.TemporaryDirectory() as folder, _silence():
@@ -66,7 +69,7 @@ def load(path: Path, file_format: str) -> Any:
     return mesh
 
 
-def check_vtk_cells(path: Path, mesh: Any) -> None:
+def check_vtk_cells(path: Path, mesh: "meshio.Mesh") -> None:
     """meshio passes over the cells that it does not know, and keeps those of the last piece only."""
     pattern = rb"(?m)^CELL_TYPES +(\d+)" if path.suffix.lower() == ".vtk" else rb"NumberOfCells=.\s*(\d+)"
     counts = [int(count) for count in re.findall(pattern, path.read_bytes())]
@@ -92,7 +95,7 @@ def _silence() -> Iterator[None]:
             _common.Console = console
 
 
-def _read_wkt(text: str) -> Any:
+def _read_wkt(text: str) -> "meshio.Mesh":
     """meshio's pattern for this format backtracks without end on an exponent or a missing bracket."""
     import meshio
 
@@ -128,11 +131,11 @@ def _as_plain_text(data: bytes) -> bytes:
     return (text.rstrip() + "\n").encode()
 
 
-def _read(path: Path, file_format: str) -> Any:
+def _read(path: Path, file_format: str) -> "meshio.Mesh":
     from meshio._helpers import reader_map  # meshio.read prints and exits when a reader fails.
 
     reader = reader_map[file_format]
     if file_format in _LOOPING:
-        with io.BufferedReader(_Finite(path)) as stream:
+        with io.BufferedReader(_EndingFile(path)) as stream:
             return reader(stream if _LOOPING[file_format] == "rb" else io.TextIOWrapper(stream, "utf-8"))
     return reader(str(path))

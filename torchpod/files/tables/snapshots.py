@@ -7,7 +7,7 @@ import numpy as np
 
 from torchpod.errors import choices
 from torchpod.files.reading import Refusal
-from torchpod.files.tables import COORDINATE, INDEX, TIME, Table
+from torchpod.files.tables.parsing import COORDINATE, INDEX, TIME, Table
 from torchpod.files.text import LEGACY, UNDECODED
 
 _AT_TIME = re.compile(r"\b(?:t|time)\s*=\s*([-+]?[.,]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)")

@@ -2,14 +2,17 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchpod.files.cells import Block, Groups, RawMesh, add_to_group, rows_by_tag, shape_of, side_block
-from torchpod.files.meshio_files import check_vtk_cells, load
+from torchpod.files.meshes.meshio_files import check_vtk_cells, load
 from torchpod.files.reading import Refusal
 from torchpod.files.text import decode
+
+if TYPE_CHECKING:
+    import meshio
 
 _NATIVE_TAGS = re.compile(r"gmsh:physical|cell_tags|\w+:(ref|tag|index|material)|CellEntityIds")
 _NAMED_LIKE_TAGS = re.compile(r"(?i)physical|geometrical|material|region|domain|marker|zone|tag")
@@ -41,7 +44,7 @@ def read_with_meshio(path: Path, file_format: str) -> RawMesh:
     return RawMesh(np.asarray(mesh.points), blocks + _skfem_groups(mesh.cell_data, blocks), node_sets)
 
 
-def _check_whole(mesh: Any, path: Path, file_format: str) -> None:
+def _check_whole(mesh: "meshio.Mesh", path: Path, file_format: str) -> None:
     """Refuses files of which meshio takes in only a part."""
     if file_format in ("vtk", "vtu"):
         check_vtk_cells(path, mesh)
@@ -53,7 +56,7 @@ def _check_whole(mesh: Any, path: Path, file_format: str) -> None:
             raise Refusal(f"it has {zones} zones. Merge them, or export one.")
 
 
-def _block(cells: Any) -> Block:
+def _block(cells: "meshio.CellBlock") -> Block:
     if cells.type.startswith("polyhedron"):
         raise Refusal("it has polyhedral cells. Tetrahedralize it.")
     shape, nodes = shape_of(cells.type), np.asarray(cells.data, np.int64)
@@ -62,7 +65,7 @@ def _block(cells: Any) -> Block:
     return Block(shape, nodes.reshape(len(nodes), -1) if nodes.size else nodes)
 
 
-def _rows_of_set(rows: Any, block: Block, blocks: list[Block], file_format: str) -> np.ndarray:
+def _rows_of_set(rows: np.ndarray, block: Block, blocks: list[Block], file_format: str) -> np.ndarray:
     rows = np.asarray(rows, np.int64)
     if file_format == "flac3d":  # Its reader counts through all the blocks.
         before = blocks[: [id(other) for other in blocks].index(id(block))]
@@ -86,7 +89,7 @@ def _tag_arrays(cell_data: dict[str, list[np.ndarray]]) -> dict[str, list[np.nda
     return arrays
 
 
-def _names(mesh: Any, path: Path, file_format: str) -> Names:
+def _names(mesh: "meshio.Mesh", path: Path, file_format: str) -> Names:
     names: Names = {}
     for name, value in mesh.field_data.items():
         if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":

@@ -6,9 +6,9 @@ group, so the format is read here.
 
 import re
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from torchpod.files.cells import DIMENSION, Block, Groups, RawMesh, add_to_group, positions, rows_by_tag
 from torchpod.files.reading import Refusal
@@ -56,7 +56,7 @@ class _Numbers:
         records = self._binary([("label", "<i"), ("x", "<d", (width,))], count)
         return records["label"], records["x"][:, :3]
 
-    def _binary(self, dtype: Any, count: int) -> np.ndarray:
+    def _binary(self, dtype: DTypeLike, count: int) -> np.ndarray:
         taken = np.frombuffer(self.body, dtype, count, self.at)
         self.at += taken.nbytes
         return taken

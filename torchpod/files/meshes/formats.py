@@ -1,0 +1,64 @@
+"""`read_mesh`, and which reader a mesh file goes to."""
+
+import warnings
+from pathlib import Path
+
+import skfem
+
+from torchpod.errors import choices
+from torchpod.files.cells import RawMesh
+from torchpod.files.meshes.abaqus import read_abaqus
+from torchpod.files.meshes.building import build_mesh
+from torchpod.files.meshes.dolfin import read_dolfin
+from torchpod.files.meshes.exodus import read_exodus
+from torchpod.files.meshes.gmsh import is_gmsh, read_gmsh
+from torchpod.files.meshes.meshio_files import meshio_format
+from torchpod.files.meshes.meshio_tags import read_with_meshio
+from torchpod.files.meshes.netgen import read_netgen
+from torchpod.files.meshes.tetgen import read_tetgen
+from torchpod.files.meshes.truncation import UNCOUNTED, signs_of_a_cut
+from torchpod.files.meshes.xdmf import read_grids
+from torchpod.files.reading import PathLike, Refusal, reading
+from torchpod.files.text import decode, encoding_of
+
+EXODUS_SUFFIXES = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
+_READERS = {"abaqus": read_abaqus, "dolfin-xml": read_dolfin, "netgen": read_netgen, "tetgen": read_tetgen}
+
+
+def read_mesh(path: PathLike) -> skfem.Mesh:
+    """The mesh in a file of any format that meshio knows.
+
+    `boundaries` maps names to facets and `subdomains` names to cells; a numeric tag 8 is "8". Cells of mixed
+    shapes are split into simplices. Vertices that no cell uses are dropped, and the rest keep their order.
+    """
+    with reading(path, "a mesh") as file:
+        raw = read_raw_mesh(file)
+        mesh = build_mesh(raw)
+    for caution in raw.cautions + (signs_of_a_cut(raw, mesh) if file.suffix.lower() in UNCOUNTED else []):
+        warnings.warn(f"Check {path}: {caution}", stacklevel=2)
+    return mesh
+
+
+def read_raw_mesh(file: Path) -> RawMesh:
+    """The points, cells and tags as the file lists them."""
+    suffix = file.suffix.lower()
+    if suffix in EXODUS_SUFFIXES:
+        return read_exodus(file)
+    file_format = meshio_format(file)
+    if file_format in _READERS:
+        return _READERS[file_format](file)
+    if file_format in (None, "ansys"):
+        data = file.read_bytes()
+        if encoding_of(data) is not None:
+            data = decode(data, strict=False).encode()
+        if is_gmsh(data):
+            # scikit-fem saves its names as element data, which is meshio's to read.
+            return read_with_meshio(file, "gmsh") if b'\n"skfem:' in data else read_gmsh(data)
+        if file_format and not data.lstrip().startswith(b"("):
+            raise Refusal("it begins neither as a Gmsh nor as an ANSYS mesh does. Export it again.")
+    if file_format is None:
+        import meshio
+
+        known = sorted({*meshio.extension_to_filetypes, *EXODUS_SUFFIXES} - {".svg"})
+        raise Refusal(f"{suffix!r} is not the suffix of a mesh format. {choices(suffix, known)}")
+    return (read_grids(file) if file_format == "xdmf" else None) or read_with_meshio(file, file_format)

@@ -1,0 +1,1 @@
+"""Tables of text: their cells, what their headers mean, and what is read from them."""
