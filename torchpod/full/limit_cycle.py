@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,49 +18,79 @@ from ..problems.reaction_diffusion import ReactionDiffusion
 from .discretisation import Discretisation
 from .mesh_space import MeshSpace
 from .quadrature import apply
-from .stepping import integrate
+from .stepping import Advance, integrate
 from .system import System
 
 _COARSE_ENOUGH = 6000  # unknowns
 _TOLERANCE = 1e-7
 
 
-def limit_cycle(
-    system: System, guess: Tensor | None, advance: Callable[[float], Any], fine: bool = True
-) -> Cycle:
+@dataclass(frozen=True)
+class _Units:
+    """The search compares states as `(u - offset) / scale`, in which all species are of one size."""
+
+    offset: Tensor  # (species, 1)
+    scale: Tensor
+
+    def remove(self, state: Tensor) -> Tensor:
+        return ((state - self.offset) / self.scale).flatten(-2)
+
+    def restore(self, vector: Tensor) -> Tensor:
+        return vector.unflatten(-1, (len(self.scale), -1)) * self.scale + self.offset
+
+
+def limit_cycle(system: System, guess: Tensor | None, advance: Advance) -> tuple[Tensor, float]:
     """The state of greatest L2 norm on the orbit, and the period."""
+    cycle, units = _search(system, guess, advance, _TOLERANCE)
+    return units.restore(cycle.state), cycle.period
+
+
+def _search(system: System, guess: Tensor | None, advance: Advance, tolerance: float) -> tuple[Cycle, _Units]:
     model = system.model
     state = model.initial(0.0, system.mu) if guess is None else guess
-    state = torch.where(model.fixed, model.boundary_values(0.0, system.mu), state).flatten()
+    state = torch.where(model.fixed, model.boundary_values(0.0, system.mu), state)
+    window = _timescale(system, state)
+    coarse = _from_coarser(model, system.mu, advance) if guess is None else None
+    start, units = coarse or (None, _units(system, state, window / 4))
 
     def flow(start: Tensor, times: np.ndarray, accuracy: float) -> Tensor:
-        states = integrate(system, times, start.view(model.shape), accuracy, lambda h: advance(0))
+        states = integrate(system, times, units.restore(start), accuracy, lambda h: advance(0))
         advance(1)
-        return states.flatten(1)
+        return units.remove(states)
 
-    def energy(states: Tensor) -> Tensor:
-        return (states * apply(model.product("L2"), states)).sum(dim=1)
+    def energy(vectors: Tensor) -> Tensor:
+        """The square of the L2 norm, less that of the offset."""
+        varying = vectors.unflatten(-1, model.shape) * units.scale
+        weighted = apply(model.product("L2"), varying.flatten(1))
+        return ((varying + 2 * units.offset).flatten(1) * weighted).sum(dim=1)
 
-    start = _from_coarser(model, system.mu, advance) if guess is None else None
-    dynamics = Dynamics(flow, energy, 0.1 * float(state.norm()))
-    return find_cycle(
-        dynamics, start or state, _timescale(system, state), _TOLERANCE if fine else 20 * _TOLERANCE
-    )
+    dynamics = Dynamics(flow, energy, 0.1 * float(units.remove(state).norm()))
+    return find_cycle(dynamics, start or units.remove(state), window, tolerance), units
+
+
+def _units(system: System, state: Tensor, window: float) -> _Units:
+    """From a rough solve. What a species has beyond ten times its spread counts as an offset."""
+    states = integrate(system, np.linspace(0, window, 9), state, 1e-3, lambda h: None)
+    low, high = states.amin(dim=(0, 2)), states.amax(dim=(0, 2))
+    size, nearest = torch.maximum(-low, high), torch.zeros_like(low).clamp(low, high)
+    scale = (10 * (high - low)).clamp(1e-4 * size, size)
+    offset = nearest - nearest.clamp(-scale, scale)
+    return _Units(offset[:, None], torch.where(scale > 0, scale, 1.0)[:, None])
 
 
 def _timescale(system: System, state: Tensor) -> float:
-    """A first window to watch: some multiples of the reaction's own time."""
-    u = state.view(system.model.shape)
-    slopes = [
-        source.slopes(0.0, system.mu, u).nan_to_num(0, 0, 0).abs().sum(dim=1) for source in system.sources
-    ]
-    rate = max((float(rows.amax(dim=0).median()) for rows in slopes), default=0.0)
+    """A first window to watch: some multiples of the reaction's own time, by the eigenvalues of |df/du|."""
+    rate = 0.0
+    for source in system.sources:
+        slopes = source.slopes(0.0, system.mu, state).nan_to_num(0, 0, 0).abs().permute(2, 0, 1)
+        some = slopes[:: len(slopes) // 64 + 1].numpy(force=True)
+        rate = max(rate, float(np.median(abs(np.linalg.eigvals(some)).max(axis=1))))
     return 60 / rate if rate > 0 else 1.0
 
 
 def _from_coarser(
-    model: Discretisation, mu: Mapping[str, float], advance: Callable[[float], Any]
-) -> Cycle | None:
+    model: Discretisation, mu: Mapping[str, float], advance: Advance
+) -> tuple[Cycle, _Units] | None:
     if not isinstance(model.space, MeshSpace) or math.prod(model.shape) <= _COARSE_ENOUGH:
         return None
     problem = _coarsened(model.space.problem)
@@ -67,7 +98,9 @@ def _from_coarser(
         return None
     space = MeshSpace(problem, model.space.device)
     try:
-        cycle = limit_cycle(System(Discretisation(model.equations, space), mu), None, advance, fine=False)
+        cycle, units = _search(
+            System(Discretisation(model.equations, space), mu), None, advance, 20 * _TOLERANCE
+        )
     except SolverError:  # a coarse mesh proves nothing about the fine one
         return None
     arrays = space.grid.interpolation(model.space.nodes.numpy(force=True))
@@ -80,7 +113,7 @@ def _from_coarser(
 
     secants = [Secant(refine(s.image), refine(s.miss), s.doubt + 0.01) for s in cycle.secants]
     direction = None if cycle.direction is None else refine(cycle.direction)
-    return Cycle(refine(cycle.state), cycle.period, direction, secants)
+    return Cycle(refine(cycle.state), cycle.period, direction, secants), units
 
 
 def _coarsened(problem: ReactionDiffusion) -> ReactionDiffusion | None:

@@ -183,10 +183,10 @@ class FullModel:
         if guess is not None:
             guess = self._state(guess.states[-1] if hasattr(guess, "states") else guess, "guess")
         with progress_bar("Periodic orbit, passes", None, progress) as advance, torch.no_grad():
-            cycle = limit_cycle(system, guess, advance)
-            times = np.linspace(0, cycle.period, steps + 1)
-            states = integrate(system, times, cycle.state.view(self._model.shape), 1e-8, lambda h: advance(0))
-        return Trajectory(times, states, system.mu, cycle.period)
+            start, period = limit_cycle(system, guess, advance)
+            times = np.linspace(0, period, steps + 1)
+            states = integrate(system, times, start, 1e-8, lambda h: advance(0))
+        return Trajectory(times, states, system.mu, period)
 
     def norm(self, states: Any, norm: str = "H1") -> Tensor:
         """The norm over all species of `(..., species, nodes)`.

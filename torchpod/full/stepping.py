@@ -11,7 +11,6 @@ from ..errors import SolverError
 from ..integrate.bdf import Step, bdf_steps
 from ..integrate.outcomes import COLLAPSED, MAX_SIZE, Stopped
 from ..integrate.radau import radau_steps, sampled
-from .scales import Scales
 from .sources import callable_is_timed
 from .system import System
 
@@ -49,14 +48,12 @@ def _steps(system: System, times: np.ndarray, y: Tensor, rtol: float, advance: A
     model = system.model
     timed = model.timed or callable_is_timed(model, system.mu, y.view(model.shape), np.linspace(t, end, 101))
     limit = span / (200 if timed else 10)
-    scales = system.scales = Scales(
-        system.model.shape, 0 if bool(y.any()) else 1e-14 * system.forced_response(times)
-    )
-    scales.note(y)
+    system.start(times, y)
+    scales = system.scales
     steps: Iterator[Step] | None = None
     while t < end:
         # BDF's local errors add up over its many steps. Radau's estimate is of a much lower order than its steps.
-        scales.tolerance = max(rtol, 1e-13) if stiff else max(0.5 * rtol ** (7 / 6), 2e-14)
+        scales.tolerance, scales.rounding = (rtol, 1e-13) if stiff else (0.5 * rtol ** (7 / 6), 2e-14)
         crossing = steps is not None
         if steps is None and stiff:
             steps = radau_steps(system, t, y.clone(), end, 5 * limit)

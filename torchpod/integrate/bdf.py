@@ -22,6 +22,8 @@ Step = tuple[float, Tensor, Callable[[np.ndarray], Tensor]]  # end time, end sta
 
 
 class Semilinear(Protocol):
+    @property
+    def tolerance(self) -> float: ...
     def rate(self, t: float, y: Tensor) -> Tensor: ...
     def mass(self, v: Tensor) -> Tensor: ...
     def solve(self, t: float, c: float, right: Tensor) -> Tensor:
@@ -43,7 +45,7 @@ def bdf_steps(
     slope = system.solve(t + nudge, nudge, system.rate(t + nudge, y))
     if not bool(slope.isfinite().all()):
         raise Stopped(UNDEFINED, t)
-    h = _on_grid(min(1e3 / max(system.error(slope, y), 1e-300), 1e-3 * span, max_step), 1)
+    h = _on_grid(min(1e3 * nudge / max(system.error(nudge * slope, y), 1e-200), 1e-3 * span, max_step), 1)
     history = _History(y, slope, max(h, 1e-13 * abs(t)))
     for count in range(1, MAX_STEPS):
         last = t + history.h >= end - 1e-14 * max(abs(end), span)
@@ -53,7 +55,7 @@ def bdf_steps(
         c, arrival = h / _GAMMA[order], end if last else t + h
         predicted, memory = history.predict()
         change = system.solve(arrival, c, c * system.rate(arrival, predicted) - system.mass(memory))
-        error = system.error(change, predicted) / (order + 1)
+        error = system.error(change / (order + 1), predicted)
         if not error <= 1:
             shrink = max(0.2, 0.8 * error ** (-1 / (order + 1))) if math.isfinite(error) else 0.2
             # Failing again and again points to a kink, which a low order passes best.
@@ -96,7 +98,7 @@ def _adapt(system: Semilinear, history: "_History", error: float, max_step: floa
 def _is_stiff(system: Semilinear, history: "_History", t: float) -> bool:
     """The solution hardly moves in a step, and yet the explicit part is near its limit of stability."""
     y, move = history.table[:2]
-    if system.error(move, y) > 3e-3 * system.error(y, y):
+    if system.error(move, y) > 3e-3 / system.tolerance:
         return False
     return system.coupling(t, history.h / _GAMMA[history.order], y) > 0.04
 
