@@ -74,6 +74,30 @@ def test_a_constant_has_no_mode_in_the_product_of_gradients(cells, tol):
         assert len(tp.pod(snapshots, product=fom.stiffness, tol=tol).modes) == 1
 
 
+@pytest.mark.parametrize("streamed", [False, True])
+def test_modes_below_what_eigh_resolves_come_from_the_remainder(streamed):
+    values = 0.5 ** np.arange(36)
+    snapshots, product = made(values, 2500 if streamed else 80, 1100)
+    given = iter(np.split(snapshots, 25)) if streamed else snapshots
+    basis = tp.pod(given, product=product, modes=34)
+    assert basis.singular_values[:34].numpy() == pytest.approx(values[:34], rel=1e-3)
+    assert mean_error(snapshots, basis.modes, product) == pytest.approx(np.linalg.norm(values[34:]), rel=1e-2)
+    assert skewness(basis.modes, product) < 1e-12
+
+
+@pytest.mark.parametrize("size", [1e-300, 1e-170, 1e170, 1e300])
+@pytest.mark.parametrize("streamed", [False, True])
+def test_snapshots_of_any_magnitude_give_the_same_modes(size, streamed):
+    snapshots, product = made(0.5 ** np.arange(9), 20, 30)
+    snapshots[:4] *= 1e-90 if size > 1 else 0  # the size is not known from the first block
+    expected = tp.pod(snapshots, product=product, tol=1e-2)
+    given = iter(np.split(size * snapshots, 5)) if streamed else size * snapshots
+    basis = tp.pod(given, product=product, tol=1e-2 * size)
+    assert gap(basis.modes, expected.modes) < 1e-9
+    assert gap(basis.singular_values[:9] / size, expected.singular_values[:9]) < 1e-9
+    assert basis.error / size == pytest.approx(expected.error)
+
+
 def test_a_huge_tolerance_needs_no_mode():
     assert len(tp.pod(np.eye(3), tol=1e200).modes) == 0
 

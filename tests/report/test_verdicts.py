@@ -24,23 +24,24 @@ reduction.snapshots = "standard"
 """
 
 
-def check(k, model, projection):
+def check(k, model, projection, h1=None):
     errors = {"projection": projection} | ({} if model is None else {"model": model})
-    return Check({"k": k}, T, errors={kind: np.broadcast_to(e, (2, len(T))) for kind, e in errors.items()})
+    species = {kind: np.broadcast_to(e, (2, len(T))) * [[1], [0.01]] for kind, e in errors.items()}
+    errors |= {} if h1 is None else {"model": h1}
+    errors = {kind: np.broadcast_to(e, (2, len(T))) for kind, e in errors.items()}
+    return Check({"k": k}, T, errors=errors, species=species)
 
 
-def notes(model, projection, fit=None, nonlinearity="tensor", read=0, second=1.0):
+def notes(model, projection, fit=None, nonlinearity="tensor", cause="", h1=None):
     rom = SimpleNamespace(
         dimension=1,
         species=("u", "v"),
-        basis=torch.tensor([[[1.0], [second]]]),
-        singular_values=torch.ones(1),
         interpolation_points=[torch.zeros(9, 1)],
         provenance={"nonlinearity": nonlinearity},
         ranges={"k": (1, 2)},
     )
-    training, validation = check(1, fit or projection, fit or projection), check(1.5, model, projection)
-    return verdicts(Findings("", "", rom, [training], [validation], {}, {"read": read}, {}))
+    training, validation = check(1, fit or projection, fit or projection), check(1.5, model, projection, h1)
+    return verdicts(Findings("", "", rom, [training], [validation], {}, {}, {}, cause))
 
 
 @pytest.mark.parametrize(("model", "projection"), [(2e-3, 1e-3), (1e-6, 1e-10), (5e-3 * AT_THE_START, 1e-6)])
@@ -51,14 +52,18 @@ def test_a_good_model_gets_no_remark(model, projection):
 @pytest.mark.parametrize(
     ("model", "projection", "more", "words"),
     [
-        (0.3, 0.2, {}, ["poor", "30%", "1 mode even the projection is off by 20%"]),
+        (
+            0.3,
+            0.2,
+            {},
+            ["poor: u is 30% off, v 0.3%", "too few modes: with 1 even the projection is 20% off"],
+        ),
         (0.3, 0.2, {"fit": 1e-3}, ["poor", "between these runs", "Add training values"]),
-        (0.3, 1e-3, {}, ["poor", "the reduced equations lose it. POD does badly", "fronts"]),
-        (0.3, 1e-3, {"read": 2}, ["poor", "those that made the files"]),
-        (0.3 * AT_THE_START, 1e-3, {}, ["poor", "30%", "at the start", "within 0.3% after"]),
+        (0.3, 1e-3, {}, ["poor", "the reduced equations are unstable", "fronts"]),
+        (0.3, 1e-3, {"cause": "The runs do not solve these equations."}, ["poor", "do not solve"]),
+        (2e-3, 1e-3, {"h1": 0.3 * AT_THE_START}, ["poor", "30%", "at the start", "within 0.3% after"]),
         (5e-3, 1e-6, {"nonlinearity": "deim"}, ["fragile", "deim-quadrature"]),
-        (None, 1e-3, {"second": 0.0}, ["not fit for use", "fronts"]),
-        (None, 1e-3, {"second": 1e-6}, ["not fit for use", "v is much smaller than u"]),
+        (None, 1e-3, {}, ["not fit for use", "fronts"]),
     ],
 )
 def test_a_bad_model_is_called_so_with_its_cause(model, projection, more, words):
@@ -73,6 +78,7 @@ def test_a_small_species_that_is_lost_is_named(tmp_path, size, lost):
     summary = result.summary
     assert summary["validation"][0]["H1"] < 1e-3
     assert ["hide that of c" in note for note in summary["notes"]] == [True] * lost
+    assert ['Use snapshots="balanced"' in note for note in summary["notes"]] == [True] * lost
     errors = summary["validation"][0]["by_species"]
     if size == 0:
         assert errors["c"] is None

@@ -7,6 +7,7 @@ few points, which are formulas in time and parameters like any other.
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,11 +20,13 @@ from ..formulas.splitting import by_space
 from ..problems.equations import Equations
 from ..reduced.structure import Block
 from .deim import deim_points
-from .pod import Pile
+from .headers import Header
+from .pod import IncrementalPOD
 from .product import Product
-from .snapshot_sets import Header
 
-_TOLERANCE, _MOST_POINTS, _SAMPLES = 2e-7, 200, 400
+_TOLERANCE = 2e-7  # relative: just above what one call of eigh resolves
+_MOST_POINTS = 200  # each costs a matrix or a vector of the reduced model
+_SAMPLES = 400  # of time and parameters, of each kind: twice the points
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +83,15 @@ class Expander:
             return [Part(expr, x, torch.eye(len(x), dtype=x.dtype, device=x.device))]
         used = [symbol in expr.free_symbols for symbol in signature(list(self.equations.parameters), 0)]
         distinct = np.unique(self.cases.numpy(force=True)[:, used], axis=0, return_index=True)[1]
-        pile, product = Pile(most=2 * _MOST_POINTS), Product()
+        pod, product = IncrementalPOD(most=2 * _MOST_POINTS), Product()
         for cases in self.cases[distinct.tolist()].split(max(1, 2**21 // len(x))):
             rows = evaluate(expr, self.equations, cases, x)
-            pile.add(rows[rows.isfinite().all(dim=1)], product)
-        if pile.count == 0:
+            pod.add(rows[rows.isfinite().all(dim=1)], product)
+        if pod.count == 0:
             raise ValueError(
                 f"{label} is NaN or infinite at the runs' parameters. Look for a division by zero."
             )
-        basis = pile.basis(product, relative=_TOLERANCE)
+        basis = pod.basis(product, relative=_TOLERANCE)
         modes, values = basis.modes[:_MOST_POINTS], basis.singular_values
         if len(modes) == 0:
             return []
@@ -103,10 +106,16 @@ class Expander:
         return [Part(expr, x[points], torch.linalg.solve(modes[:, points], modes), interpolated=True)]
 
 
-def section(
-    parts: Sequence[Part], shape: Sequence[int], nodes: Tensor
-) -> tuple[tuple[Block, ...], Tensor, Tensor]:
-    """The blocks, their points and their stacked values, each of `shape`. Equal coefficients are merged."""
+class Section(NamedTuple):
+    """Blocks of formulas, their points, and what each of their results multiplies."""
+
+    blocks: tuple[Block, ...]
+    x: Tensor
+    values: Tensor
+
+
+def section(parts: Sequence[Part], shape: Sequence[int], nodes: Tensor) -> Section:
+    """Each of the values has `shape`. Equal coefficients are merged."""
     merged: dict[tuple[Expr, bool, bytes], Part] = {}
     for part in parts:
         key = (part.expr, part.rate, part.x.numpy(force=True).tobytes())
@@ -126,4 +135,4 @@ def section(
         )
         xs.append(group[0].x)
         values += [part.values for part in group]
-    return tuple(blocks), torch.cat(xs), torch.cat(values)
+    return Section(tuple(blocks), torch.cat(xs), torch.cat(values))

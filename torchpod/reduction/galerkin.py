@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
-from sympy import Expr, S, Symbol
+from sympy import Expr, S
 from torch import Tensor
 
 from ..files.sparse import to_torch
@@ -37,8 +37,10 @@ class Galerkin:
         self.basis = torch.cat([lift, modes])
         self.modes = self.basis[len(lift) :]
         self.origin = modes.new_zeros(1, model.equations.dim)
+        self.grams = torch.stack([self._gram("L2"), self._gram("H1")])
+        self.mass = self.grams[0].sum(dim=0)[len(lift) :, len(lift) :]
 
-    def gram(self, norm: str) -> Tensor:
+    def _gram(self, norm: str) -> Tensor:
         """`(species, entries, entries)`."""
         matrices = (to_torch(m, self.space.device) for m in self.model.species_products(norm))
         return torch.stack(
@@ -87,6 +89,13 @@ class Galerkin:
         for entry, vector in self.model.loads:
             yield Part(entry.expr, self.origin, (self.modes[:, entry.species] @ vector)[None])
 
+    def drift(self, moving: Sequence[Part]) -> list[Part]:
+        """What the moving parts of the lift add to the forcing, by their own rates."""
+        if not moving:
+            return []
+        weighted = apply(self.model.product("L2"), self.modes.flatten(1)).T
+        return [part.carrying(-part.values.flatten(1) @ weighted, rate=True) for part in moving]
+
     def start(self, lift: Sequence[Part], dual: Tensor) -> Iterator[Part]:
         """The projection of the initial value less the lift. Dirichlet values override the former."""
         free = ~self.model.fixed
@@ -118,8 +127,7 @@ class Galerkin:
 
     def sampled(self, sampler: Sampler, interpolant: Interpolant | None) -> Sampled:
         """A term at all its points, or at those of an `interpolant`."""
-        term, points, names = sampler.term, sampler.points, self.model.equations.species
-        species = tuple(s for s, name in enumerate(names) if term.expr is None or term.expr.has(Symbol(name)))
+        term, points, species = sampler.term, sampler.points, sampler.species
         channels: dict[object, list[tuple[int, Expr]]] = {}
         for s, coefficient, shape in term.uses:
             channels.setdefault(s if term.expr is None else coefficient, []).append((s, shape))

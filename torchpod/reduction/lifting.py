@@ -1,6 +1,6 @@
 """The lift of a reduced model: Dirichlet data as coefficients times harmonic extensions."""
 
-import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,7 +8,11 @@ from torch import Tensor
 from ..full.discretisation import Discretisation
 from ..full.lift import harmonic_extension
 from .expansions import Expander, Part, cases_of, evaluate
-from .snapshot_sets import Header, Lifted
+from .headers import Header
+
+Lifted = Callable[[slice], Tensor]  # some of a run's states less the lift, as rows
+
+_MISS = 1e-2  # of a species' size: another solver may impose its boundary values weakly
 
 
 def lift_parts(model: Discretisation, expand: Expander) -> list[Part]:
@@ -47,12 +51,17 @@ def lifted(model: Discretisation, lift: list[Part], header: Header, states: Tens
             result.addmm_(theta[times], part.values.flatten(1), alpha=-1)
         return result
 
-    if bool(fixed.any()):
-        miss, size = float(rows(slice(-1, None))[0, fixed].abs().max()), float(states[-1].abs().max())
-        if not miss <= 1e-2 * size + 1e-12:
-            warnings.warn(
-                f"runs[{header.index}] misses its Dirichlet values by {miss:.3g}. Check that its mu, {header.mu}, "
-                "is what it was solved for, and that its nodes are in the order of fom.nodes.",
-                stacklevel=2,
-            )
     return lambda times: rows(times).masked_fill_(fixed, 0)
+
+
+def missed_boundary(model: Discretisation, header: Header, states: Tensor) -> str:
+    """The warning for a run whose last state is not at its Dirichlet values, or nothing."""
+    wall = model.boundary_values(float(header.t[-1]), header.mu)
+    misses = ((states[-1] - wall) * model.fixed).abs().amax(dim=1)
+    sizes = states.amax(dim=(0, 2)).maximum(-states.amin(dim=(0, 2)))
+    if bool((misses <= _MISS * sizes).all()):
+        return ""
+    return (
+        f"runs[{header.index}] misses its Dirichlet values by {float(misses.max()):.3g}. Check that its mu, "
+        f"{header.mu}, is what it was solved for, and that its nodes are in the order of fom.nodes."
+    )

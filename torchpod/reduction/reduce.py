@@ -1,59 +1,58 @@
 """From runs of a full model to a reduced model."""
 
+import math
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from torch import Tensor
-
 from ..full.model import FullModel
-from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from .assembly import assemble
-from .plan import Options, Plan
+from .diagnosis import species_errors
+from .headers import Labelled
+from .options import Options, ParameterScale
+from .passes import LocalRuns
+from .plan import Plan
+from .training import train
 
 
 def reduce(
     fom: FullModel,
-    runs: Sequence[Any],
+    runs: Iterable[Labelled],
     *,
     modes: int | None = None,
     tol: float | None = None,
     product: str = "H1",
-    snapshots: str = "dq",
+    snapshots: str | None = None,
     nonlinearity: str = "deim-quadrature",
     points: int | None = None,
-    parameter_scale: Any = 1.0,
+    parameter_scale: ParameterScale = 1.0,
     progress: bool = False,
 ) -> ReducedModel:
-    """The POD-Galerkin model of `fom`, on its device.
+    """The POD-Galerkin model of `fom`, on its device. It is tried on its runs, and a poor one gets a warning.
 
     Args:
         runs: Trajectories, or anything with `.t`, `.mu` and `.states`. The states may load on access: those of
             at most two runs are held at a time.
-        modes, tol: As in `pod`. With neither, the tolerance is 1e-5 of the root-mean-square snapshot.
-        product: "H1" or "L2".
-        snapshots: "dq", difference quotients in time and parameter, or "standard", the states themselves.
+        modes, tol: As in `pod`. With neither, the tolerance is 1e-5 of the root-mean-square snapshot. With
+            "balanced", `tol` is relative to the species' spreads.
+        product: "H1" or "L2". A balanced basis is always in L2.
+        snapshots: "balanced", which depends on no unit; "dq", difference quotients in time and parameter; or
+            "standard", the states themselves. Left out, "dq" if that model follows its runs, or else "balanced".
         nonlinearity: "deim-quadrature", "deim" (at the nodes), "tensor" (polynomials) or "full" (on the mesh).
         points: For each distinct nonlinear term, up to its rank. Left out, enough to add little error.
         parameter_scale: A number, or one for each name, that multiplies distances in the quotients.
     """
     options = Options(modes, tol, product, snapshots, nonlinearity, points, parameter_scale)
-    runs = as_runs(runs)
-    plan = Plan(fom, runs, options)
-    gathered = plan.nothing()
-    held: dict[int, Tensor] = {}
-    with progress_bar("Reduction", len(runs) + 1, progress) as advance:
-        for position, header in enumerate(plan.headers):
-            needed = [p for p in (position, header.parent) if p is not None]
-            held = {p: held[p] for p in needed if p in held}
-            for p in set(needed) - set(held):
-                held[p] = plan.states(p, runs[plan.headers[p].index].states)
-            plan.gather(
-                gathered, position, held[position], None if header.parent is None else held[header.parent]
-            )
-            advance(1)
-        held.clear()
-        return assemble(plan, gathered)
+    listed = as_runs(runs)
+    trained = train(Plan(fom, listed, options), LocalRuns(listed, progress))
+    for note in trained.notes:
+        warnings.warn(note, stacklevel=2)
+    if trained.cause:
+        errors = trained.rom.training_errors or {}
+        fails = not math.isfinite(sum(errors.values()))
+        fault = "fails on its own runs" if fails else f"is poor on its own runs: {species_errors(errors)}"
+        warnings.warn(f"The reduced model {fault}. {trained.cause}", stacklevel=2)
+    return trained.rom
 
 
 def as_runs(runs: Any) -> Sequence[Any]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .product import Product
 
 _NOISE = 4e-15  # of the greatest eigenvalue: eigh resolves nothing below it
+RESOLVED = 6e-8  # the same for singular values
 
 
 class Spectrum:
@@ -28,7 +29,7 @@ class Spectrum:
         self.deeper: Spectrum | None = None
         gram = product.gram(rows, known)
         if not bool(gram.isfinite().all()):
-            raise ValueError("The snapshots are too large to square in float64. Scale them down.")
+            raise ValueError("product is too large for float64. Scale it down.")
         energies, vectors = torch.linalg.eigh(gram)
         self.energies, self.vectors = energies.flip(0), vectors.flip(1)
         top = least = rounding = self.doubt = 0.0
@@ -104,13 +105,17 @@ class Spectrum:
         return out
 
 
+def tie_breaker(rows: Tensor) -> Tensor:
+    """Factors near 1 that decide between the equal entries of a symmetric problem, in favour of the first."""
+    return torch.linspace(1, 0.999, rows.shape[1], dtype=rows.dtype, device=rows.device)
+
+
 def orthonormal(rows: Tensor, product: Product) -> Tensor:
     """Gram-Schmidt on nearly orthogonal rows, in place, as a Cholesky factorisation. It fixes the signs too."""
     if len(rows) == 0:
         return rows
     identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
-    # The greatest entry is made positive. The ramp decides between the equal ones of a symmetric problem.
-    ramp = torch.linspace(1, 0.999, rows.shape[1], dtype=rows.dtype, device=rows.device)
+    ramp = tie_breaker(rows)  # the greatest entry is made positive
     signs = torch.stack([row[(row.abs() * ramp).argmax()] for row in rows]).sign()
     for _ in range(3):
         gram = product.gram(rows)

@@ -1,9 +1,10 @@
 """The nonlinear terms of a problem, each distinct one once, and their empirical interpolation."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from sympy import Expr, S, Symbol
@@ -15,12 +16,13 @@ from ..full.quadrature import CellQuadrature, NodalQuadrature, Quadrature
 from ..full.sources import call_reaction
 from ..problems.equations import DOMAIN, Entry, Place
 from .deim import deim_points
-from .pod import Basis
+from .headers import Header
 from .product import Product
-from .snapshot_sets import Header
+from .spectrum import tie_breaker
 from .thinning import Thinning, thinning
 
 _FEW = 16  # a term with no more points than this keeps them all
+TERM_SHARE = 0.03  # of the states' relative POD error, to which a term's own POD is held
 
 
 @dataclass(eq=False)
@@ -42,7 +44,7 @@ class Interpolant(NamedTuple):
 
 
 def split_sources(
-    model: Discretisation, nonlinearity: str
+    model: Discretisation, nonlinearity: str, as_written: bool
 ) -> tuple[list[tuple[Entry, Expr, Expr]], list[Term]]:
     """The affine parts, as (entry, 1 or a species, its factor), and the nonlinear terms."""
     species = [Symbol(name) for name in model.equations.species]
@@ -50,11 +52,12 @@ def split_sources(
     for entry in model.equations.sources:
         if len(model.space.quadrature(entry.place).x) == 0:
             continue
-        for part, factor in by_species(entry.expr, species, nonlinearity == "tensor").items():
+        tensor = nonlinearity == "tensor"
+        for part, factor in by_species(entry.expr, species, tensor, tensor or not as_written).items():
             if part == 1 or part.is_Symbol:
                 affine.append((entry, part, factor))
                 continue
-            if nonlinearity == "tensor" and not _is_monomial(part, species):
+            if tensor and not _is_monomial(part, species):
                 raise ValueError(_no_tensor(entry, part, species))
             separate, rest = by_space(factor)
             uses = [(part, coefficient, shape) for coefficient, shape in separate.items()]
@@ -94,54 +97,77 @@ def _treatment(model: Discretisation, term: Term, nonlinearity: str, species: li
 class Sampler:
     """Where a term is evaluated, and the snapshots and the product of its own POD."""
 
-    def __init__(self, model: Discretisation, term: Term) -> None:
-        self.model, self.term, self.anchor = model, term, None
+    def __init__(self, model: Discretisation, term: Term, balanced: bool = False) -> None:
+        self.model, self.term, self.balanced = model, term, balanced
+        self.anchor: int | None = None
         self.thinning: Thinning | None = None
-        space = model.space
-        if term.treatment != "deim":
-            self.points: Quadrature = space.quadrature(term.place)
-            if term.treatment == "deim-quadrature" and isinstance(self.points, CellQuadrature):
-                shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}
-                self.thinning = thinning(self.points, shapes)
-            self.product = Product(diagonal=(self.thinning or self.points).weights)
-            return
-        # The paper subtracts the term's boundary value, which makes the gradient a norm for what is left.
-        self.points = NodalQuadrature(space.mass, space.nodes)
-        fixed = model.fixed.all(dim=0).nonzero()
-        anchored = len(fixed) > 0 and not any(model.floating(s).any() for s in range(model.shape[0]))
-        self.anchor = int(fixed[0]) if anchored else None
-        self.product = Product.of(space.stiffness if anchored else space.stiffness + space.mass, space.device)
+        space, names = model.space, model.equations.species
+        self.species = tuple(s for s, n in enumerate(names) if term.expr is None or term.expr.has(Symbol(n)))
+        self.formula = None if term.expr is None else model.formulas([term.expr], names)
+        nodal = term.treatment == "deim"
+        self.points: Quadrature = (
+            NodalQuadrature(space.mass, space.nodes) if nodal else space.quadrature(term.place)
+        )
+        if term.treatment == "deim-quadrature" and isinstance(self.points, CellQuadrature):
+            shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}
+            self.thinning = thinning(self.points, shapes)
+        self.weights = (self.thinning or self.points).weights
+        self.product = Product(diagonal=self.weights)
+        if nodal and not balanced:
+            # The paper subtracts the term's boundary value, which makes the gradient a norm for what is left.
+            fixed = model.fixed.all(dim=0).nonzero()
+            anchored = len(fixed) > 0 and not any(model.floating(s).any() for s in range(model.shape[0]))
+            self.anchor = int(fixed[0]) if anchored else None
+            matrix = space.stiffness if anchored else space.stiffness + space.mass
+            self.product = Product.of(matrix, space.device)
 
-    def snapshots(self, header: Header, states: Tensor) -> Iterator[Tensor]:
-        equations, x = self.model.equations, self.points.x
-        formula = None if self.term.expr is None else self.model.formulas([self.term.expr], equations.species)
+    @functools.cached_property
+    def constant(self) -> Tensor:
+        """The snapshot of a term that is 1 everywhere."""
+        return self.snapshot(self.weights.new_ones(1, len(self.points.x)))[0]
+
+    @functools.cached_property
+    def averaging(self) -> Tensor:
+        """What gives the mean of a snapshot."""
+        return self.weights / self.weights.sum()
+
+    def values(self, state: Tensor, t: float, mu: Mapping[str, float]) -> Tensor:
+        """`(rows, points)`: one row for a formula, and one for each species for a callable."""
+        u = self.points.evaluate(state)
+        if self.formula is not None:
+            return self.formula(self.points.x, t, mu, u.unbind())
+        return call_reaction(self.model.equations.reaction, u, self.points.x, t, mu)  # type: ignore[arg-type]
+
+    def snapshot(self, values: Tensor) -> Tensor:
+        rows = values if self.thinning is None else self.thinning.snapshots(values)
+        return rows if self.anchor is None else rows - rows[:, self.anchor, None]
+
+    def snapshots(self, header: Header, states: Tensor, indices: Sequence[int] = ()) -> Iterator[Tensor]:
+        """Those of the states at `indices`, or of all."""
+        generic = self.formula is None and is_trainable(self.model.equations.reaction)
         random = torch.Generator().manual_seed(0)
-        low, high = states.amin(dim=(0, 2))[:, None], states.amax(dim=(0, 2))[:, None]
-        for t, state in zip(header.t.tolist(), states, strict=True):
-            u = self.points.evaluate(state)
-            if formula is not None:
-                rows = formula(x, t, header.mu, u.unbind())
-            else:
-                rows = call_reaction(equations.reaction, u, x, t, header.mu)  # type: ignore[arg-type]
-                if is_trainable(equations.reaction):
-                    rows = _with_generic_reactions(
-                        rows, (2 * u - low - high) / (high - low).clamp_min(1e-300), random
-                    )
+        if generic:
+            low, high = states.amin(dim=(0, 2))[:, None], states.amax(dim=(0, 2))[:, None]
+        for index in indices or range(len(states)):
+            rows = self.values(states[index], t := float(header.t[index]), header.mu)
+            if generic:
+                scaled = (2 * self.points.evaluate(states[index]) - low - high) / (high - low).clamp_min(
+                    1e-300
+                )
+                rows = _with_generic_reactions(rows, scaled, random)
             if not math.isfinite(rows.sum()):
                 raise ValueError(
                     f"The reaction is NaN or infinite for runs[{header.index}] at t = {t:g}. Keep its formula "
                     "defined for every state that occurs, as with sqrt(max(u, 0))."
                 )
-            if self.thinning is not None:
-                rows = self.thinning.snapshots(rows)
-            yield rows if self.anchor is None else rows - rows[:, self.anchor, None]
+            yield self.snapshot(rows)
 
-    def interpolate(self, basis: Basis, count: int) -> Interpolant:
-        modes = basis.modes[:count]
+    def interpolate(self, modes: Tensor) -> Interpolant:
+        candidates = modes if self.thinning is None else modes[:, : len(self.thinning.kept)]
+        # Rounding, and with it the units, would decide between the equal points of a symmetric problem.
+        chosen = deim_points(candidates * tie_breaker(candidates) if self.balanced else candidates)
         if self.thinning is not None:
-            chosen = deim_points(modes[:, : len(self.thinning.kept)])
             return Interpolant(modes, self.thinning.kept[chosen], modes[:, chosen])
-        chosen = deim_points(modes)
         if self.anchor is not None:  # it comes first, with the constant function
             modes = torch.cat([modes.new_ones(1, modes.shape[1]), modes])
             chosen = torch.cat([chosen.new_tensor([self.anchor]), chosen])
@@ -160,7 +186,7 @@ def shape_at(model: Discretisation, shape: Expr, points: Quadrature) -> Tensor:
     return model.formulas([shape])(points.x, 0.0, model.equations.parameters)[0]
 
 
-def is_trainable(reaction: Any) -> bool:
+def is_trainable(reaction: object) -> bool:
     return isinstance(reaction, torch.nn.Module) and any(p.requires_grad for p in reaction.parameters())
 
 
@@ -173,11 +199,10 @@ def _with_generic_reactions(rows: Tensor, scaled: Tensor, random: torch.Generato
     return rows / rows.square().mean(dim=1, keepdim=True).sqrt().clamp_min(1e-300)
 
 
-def default_points(values: Tensor, state: Basis) -> int:
-    """Half as many again as modes, and more until the term's POD error is well below that of the state."""
-    modes = len(state.modes)
-    tails = values.square().flip(0).cumsum(0).flip(0).sqrt()
-    needed = int((tails > 0.03 * state.error / state.singular_values.norm() * values.norm()).sum())
+def default_points(values: Tensor, modes: int, relative_tail: float) -> int:
+    """Half as many again as `modes`, and more until the term's POD error is well below that of the states."""
+    tails = (values / values[:1]).square().flip(0).cumsum(0).flip(0).sqrt()
+    needed = int((tails > TERM_SHARE * relative_tail * tails[:1]).sum())
     return min(max(needed, modes + modes // 2 + 4), most_points(modes))
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..reduced.model import ReducedModel
-
-NORMS = ("H1", "L2")
+from ..reduction.distances import NORMS as NORMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,7 @@ class Check:
     t: np.ndarray = field(default_factory=lambda: np.empty(0))
     failure: str = ""
     errors: dict[str, np.ndarray] = field(default_factory=dict)  # relative, over time, for each kind
+    species: dict[str, np.ndarray] = field(default_factory=dict)  # (species, time) over the spreads, likewise
     absolute_projection: np.ndarray = field(default_factory=lambda: np.full(2, math.nan))  # the greatest
     by_modes: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)  # the greatest, for each kind
     by_species: dict[str, float] = field(default_factory=dict)  # the model's L2 error over that species' size
@@ -42,6 +42,10 @@ class Check:
     def worst(self, kind: str) -> np.ndarray:
         return self.errors[kind].max(axis=1) if kind in self.errors else np.full(2, math.nan)
 
+    def species_error(self, kind: str = "model") -> float:
+        """That of the worst species. It is NaN if the solve failed."""
+        return float(self.species[kind].max()) if kind in self.species else math.nan
+
 
 @dataclass(frozen=True, eq=False)
 class Findings:
@@ -53,6 +57,7 @@ class Findings:
     reference: dict[str, Any]
     runs: dict[str, int]  # how many were solved, cached and read
     seconds: dict[str, float]  # for each stage
+    cause: str = ""  # why the model is poor on its own runs, if it is
 
     def seen(self, check: Check) -> bool:
         """Whether the model was built on that run's parameter values."""

@@ -20,8 +20,8 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "modes": rom.dimension,
         "points": [len(x) for x in rom.interpolation_points],
         **{name: rom.provenance[name] for name in ("product", "snapshots", "nonlinearity")},
-        "training": [_row(check, True) for check in findings.training],
-        "validation": [_row(check, findings.seen(check)) for check in findings.validation],
+        "training": [_row(check, rom.species, True) for check in findings.training],
+        "validation": [_row(check, rom.species, findings.seen(check)) for check in findings.validation],
         "tail": rom.bounds["tail"],
         "bounds": _bounds(findings),
         "reference": findings.reference if findings.validation else {},
@@ -32,11 +32,13 @@ def summarise(findings: Findings) -> dict[str, Any]:
     }
 
 
-def _row(check: Check, seen: bool) -> dict[str, Any]:
+def _row(check: Check, species: tuple[str, ...], seen: bool) -> dict[str, Any]:
+    errors = check.species["model"].max(axis=1) if "model" in check.species else [math.nan] * len(species)
     return {
         "mu": check.mu,
         "seen": seen,
         "times": len(check.t),
+        "species_errors": {name: _number(error) for name, error in zip(species, errors, strict=True)},
         **_errors(check.worst("model"), check.worst("projection")),
         "by_species": {name: _number(error) for name, error in check.by_species.items()},
         "period": _number(check.period),

@@ -21,7 +21,7 @@ _ERRORS = {
 
 
 def study_report(summary: Summary) -> str:
-    parts = (_heading, _errors, _periods, _bounds, _times, _remarks, _files)
+    parts = (_heading, _species, _errors, _periods, _bounds, _times, _remarks, _files)
     return "\n\n".join(text for part in parts if (text := part(summary)))
 
 
@@ -43,6 +43,16 @@ def _label(s: Summary, row: Summary) -> str:
     varied = [name for name, value in row["mu"].items() if any(other["mu"][name] != value for other in rows)]
     values = " ".join(f"{name}={row['mu'][name]:.6g}" for name in varied)
     return f"{values} ({'seen' if row['seen'] else 'unseen'})" if values else "validation"
+
+
+def _species(s: Summary) -> str:
+    def worst(rows: list[Summary], name: str) -> str:
+        errors = [row["species_errors"][name] for row in rows]
+        return "failed" if None in errors else f"{max(errors):.1e}"
+
+    kinds = [kind for kind in ("training", "validation") if s[kind]]
+    rows = [[name, *(worst(s[kind], name) for kind in kinds)] for name in s["species"]]
+    return columns([["Greatest error of each species, over its spread", *kinds], *rows])
 
 
 def _errors(s: Summary) -> str:

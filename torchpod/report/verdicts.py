@@ -3,20 +3,16 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
-from ..reduced.model import ReducedModel
+from ..reduction.diagnosis import FAR, POOR, percent, species_errors, too_few_modes, unstable
 from .findings import Check, Findings
 from .layout import counted
 
-_POOR = 1e-2  # a relative error above this is called poor
-_FAR = 5.0  # one error is far above another from this ratio on
-_FRAGILE, _NEGLIGIBLE = 100.0, 1e-3  # a ratio of model to projection error, and an error too small to tell of
-_SMALL, _TINY = 0.1, 1e-3  # shares of the largest species: it can hide the errors of one, and upset the other
+_FRAGILE = 100.0  # a ratio of the model's error to the projection's that is worth a word
+_NEGLIGIBLE = 1e-3  # unless the error is below this
 
 
 def verdicts(findings: Findings) -> list[str]:
-    return [*_accuracy(findings), *_small_species(findings), *_coverage(findings)]
+    return [*_accuracy(findings), *_coverage(findings)]
 
 
 def _accuracy(findings: Findings) -> Iterator[str]:
@@ -24,15 +20,30 @@ def _accuracy(findings: Findings) -> Iterator[str]:
     checks = [check for check in (*findings.validation, *findings.training) if "projection" in check.errors]
     if not checks:
         return
-    if failed := [check for check in checks if not math.isfinite(_h1(check))]:
-        worst = max(failed, key=lambda check: _h1(check, "projection"))
+    if failed := [check for check in checks if not math.isfinite(check.species_error())]:
+        worst = max(failed, key=lambda check: check.species_error("projection"))
         yield f"The model is not fit for use: it fails. {_cause(worst, findings)}"
         return
-    worst = max(checks, key=_h1)
-    if _h1(worst) > _POOR:
-        yield f"The model is poor: its H1 error reaches {_percent(_h1(worst))}. {_cause(worst, findings)}"
-    elif _later(worst) > max(_FRAGILE * _h1(worst, "projection"), _NEGLIGIBLE):
-        yield f"The model is fragile: its H1 error reaches {_percent(_h1(worst))}. {_cause(worst, findings)}"
+    worst, roughest = max(checks, key=Check.species_error), max(checks, key=_h1)
+    errors = {
+        name: max(float(check.species["model"][s].max()) for check in checks)
+        for s, name in enumerate(findings.rom.species)
+    }
+    lead, name = species_errors(errors), max(errors, key=errors.__getitem__)
+    if errors[name] > POOR:
+        hidden = len(errors) > 1 and _h1(roughest) <= POOR
+        hiding = f" The errors over all species hide that of {name}." * hidden
+        yield f"The model is poor: {lead}.{hiding} {_cause(worst, findings)}"
+    elif _h1(roughest) > POOR:
+        yield (
+            f"The model is poor in its gradients: {lead}, but the H1 error reaches {percent(_h1(roughest))}. "
+            f"{_rough(roughest)}"
+        )
+    elif _later(roughest) > max(_FRAGILE * _h1(roughest, "projection"), _NEGLIGIBLE):
+        yield (
+            f"The model is fragile: {lead}, and the H1 error reaches {percent(_h1(roughest))}, which is far "
+            f"above the projection's. {_fragile(findings)}"
+        )
 
 
 def _h1(check: Check, kind: str = "model") -> float:
@@ -41,73 +52,40 @@ def _h1(check: Check, kind: str = "model") -> float:
 
 def _later(check: Check) -> float:
     """The model's greatest H1 error after the first tenth of the run."""
-    return (
-        float(check.errors["model"][0, len(check.t) // 10 :].max()) if "model" in check.errors else math.nan
-    )
+    return float(check.errors["model"][0, len(check.t) // 10 :].max())
 
 
 def _cause(worst: Check, findings: Findings) -> str:
-    projection, modes = _h1(worst, "projection"), counted(findings.rom.dimension, "mode")
-    fit = max(_h1(check, "projection") for check in findings.training)
-    if projection <= _POOR and not _h1(worst) <= _FAR * projection:
-        cause = f"That run's projection is within {_percent(projection)}, but the reduced equations lose it."
-        if findings.runs["read"]:
-            cause += (
-                " First check that the study's equations and each run's mu are those that made the files."
-            )
-        return f"{cause} {_why_lost(worst, findings)}"
-    if projection > _FAR * fit:
+    """What `reduce` found on the training runs comes first: it holds for all others too."""
+    if findings.cause:
+        return findings.cause
+    projection, modes = worst.species_error("projection"), findings.rom.dimension
+    fit = max(check.species_error("projection") for check in findings.training)
+    if projection > FAR * fit:
         return (
-            f"POD does badly between these runs: with {modes} the training snapshots are held to "
-            f"{_percent(fit)}, but that run only to {_percent(projection)}, as when fronts or patterns move "
-            "with the parameters. Add training values or steps, or narrow the range."
+            f"There are too few runs: with {counted(modes, 'mode')} the training snapshots are held to "
+            f"{percent(fit)}, but that run only to {percent(projection)}. POD does badly between these runs, as "
+            "when fronts or patterns move with the parameters. Add training values or steps, or narrow the range."
         )
-    return (
-        f"POD does badly here: with {modes} even the projection is off by {_percent(projection)}. "
-        "More modes help, but only slowly where fronts travel or patterns form."
-    )
+    if projection > POOR or worst.species_error() <= FAR * projection:
+        return too_few_modes(modes, projection)
+    return unstable(projection)
 
 
-def _why_lost(worst: Check, findings: Findings) -> str:
-    rom, shares = findings.rom, _shares(findings.rom)
-    if _FAR * _later(worst) < _h1(worst):
+def _rough(check: Check) -> str:
+    if FAR * _later(check) < _h1(check):
         return (
-            f"The error is greatest at the start, and within {_percent(_later(worst))} after the first tenth. "
+            f"It is greatest at the start, and within {percent(_later(check))} after the first tenth. "
             "A sudden start does this. Try more modes."
         )
-    # A species that is zero throughout has a share of rounding noise.
-    if tiny := [name for name, share in zip(rom.species, shares, strict=True) if 1e-13 < share < _TINY]:
-        return _units(tiny[0], rom)
+    return "Try more modes."
+
+
+def _fragile(findings: Findings) -> str:
+    rom = findings.rom
     if rom.provenance["nonlinearity"] == "deim" and rom.interpolation_points:
         return 'DEIM at the nodes has an error floor: try nonlinearity = "deim-quadrature".'
-    return (
-        "POD does badly here, as on fronts and patterns, which amplify the little that the modes leave out. "
-        f"Try more modes{' and points' * bool(rom.interpolation_points)}, or a shorter time."
-    )
-
-
-def _small_species(findings: Findings) -> Iterator[str]:
-    """The errors are taken over all species together, so they can be small while a small species is lost."""
-    rom, checks = findings.rom, (*findings.validation, *findings.training)
-    for name, share in zip(rom.species, _shares(rom), strict=True):
-        errors = (check.by_species.get(name, 0.0) for check in checks)
-        if share < _SMALL and (error := max((e for e in errors if e > 0), default=0.0)) > _POOR:
-            yield (
-                f"The errors above hide that of {name}, which in L2 reaches {_percent(error)} of its own size. "
-                f"{_units(name, rom)}"
-            )
-
-
-def _shares(rom: ReducedModel) -> np.ndarray:
-    """The size of each species in the snapshots as the modes hold them, over that of the largest."""
-    modes = rom.singular_values[: rom.dimension, None, None] * rom.basis[-rom.dimension :]
-    sizes = modes.square().sum(dim=(0, 2)).sqrt().numpy(force=True)
-    return sizes / sizes.max()
-
-
-def _units(name: str, rom: ReducedModel) -> str:
-    largest = rom.species[_shares(rom).argmax()]
-    return f"All species share the modes, and {name} is much smaller than {largest}: give them units of similar size."
+    return f"Try more modes{' and points' * bool(rom.interpolation_points)}, or a shorter time."
 
 
 def _coverage(findings: Findings) -> Iterator[str]:
@@ -116,7 +94,3 @@ def _coverage(findings: Findings) -> Iterator[str]:
     for name, (low, high) in findings.rom.ranges.items():
         if any(not low <= check.mu[name] <= high for check in findings.validation):
             yield f"Validation takes {name} outside its training range, {low:g} to {high:g}."
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:,.0f}%"

@@ -14,8 +14,9 @@ from distributed.comm import CommClosedError
 from ..errors import SolverError
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from ..reduction.assembly import assemble
+from ..reduction.passes import Gathered, Pass, Result
 from ..reduction.plan import Plan
+from ..reduction.training import Trained, train
 from ..report.findings import Check
 from ..version import __version__
 from . import tasks
@@ -58,16 +59,17 @@ class Cluster:
         )
         self.receipts = {k: told or self._killed(k) for k, told in receipts.items()}
 
-    def reduce(self) -> ReducedModel:
+    def reduce(self) -> Trained:
         plan = Plan(self.study.fom, [self.receipts[k] for k in sorted(self.receipts)], self.study.options)
-        shared, count = self._share(plan), len(plan.headers)
-        with progress_bar("Reduction", count + 1, self.progress) as advance:
-            root = self._merged(shared, plan, range(count), advance)
+        return train(plan, self)
+
+    def gather(self, work: Pass[Result]) -> Gathered[Result]:
+        with progress_bar(work.label, len(work.positions), self.progress) as advance:
+            root = self._merged(self._share(work), work, work.positions, advance)
             try:
-                gathered = next(self._completed([root])).result()
+                return next(self._completed([root])).result()
             except KilledWorker:
                 raise SolverError(f"The compression of the snapshots {_DIED}") from None
-            return assemble(plan, gathered)
 
     def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
         shared = self._share(rom)
@@ -168,18 +170,18 @@ class Cluster:
             return self._submit(tasks.same, value)
 
     def _merged(
-        self, shared: Future, plan: Plan, positions: range, advance: Callable[[float], object]
+        self, shared: Future, work: Pass[Result], positions: Sequence[int], advance: Callable[[float], object]
     ) -> Future:
         """A tree of merges, built depth first so that few gatherings wait at a time."""
         if len(positions) == 1:
-            header = plan.headers[positions[0]]
-            parent = None if header.parent is None else self._runs[plan.headers[header.parent].index]
-            part = self._submit(tasks.gather, shared, positions[0], self._runs[header.index], parent)
+            needed, headers = (positions[0], work.parent(positions[0])), work.plan.headers
+            runs = [None if p is None else self._runs[headers[p].index] for p in needed]
+            part = self._submit(tasks.gather, shared, positions[0], *runs)
             part.add_done_callback(lambda future: advance(1))
             return part
         step = -(-len(positions) // _FAN_IN)
         parts = [
-            self._merged(shared, plan, positions[k : k + step], advance)
+            self._merged(shared, work, positions[k : k + step], advance)
             for k in range(0, len(positions), step)
         ]
         return self._submit(tasks.merge, shared, *parts, priority=2)

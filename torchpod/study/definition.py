@@ -14,7 +14,8 @@ from ..arguments import Device, as_count, as_device
 from ..formulas.parsing import AXES
 from ..full.model import FullModel
 from ..problems.equations import check_autonomous
-from ..reduction.plan import Options, Plan
+from ..reduction.options import Options
+from ..reduction.plan import Plan
 from . import source, values
 from .boxes import cell_counts
 from .cases import RUN_KEYS, Case, Solve, recording

@@ -99,7 +99,10 @@ def _findings(study: Study, out: PathLike | None, client: Any, progress: bool) -
             work.solve()
         _stop_on_failures([work.receipts[k] for k in range(count)])
         with _timed(seconds, "reduction"):
-            rom = work.reduce()
+            trained = work.reduce()
+        rom = trained.rom
+        for note in trained.notes:
+            warnings.warn(note, stacklevel=2)
         if out is not None:
             rom.save(out)
         with _timed(seconds, "validation"):
@@ -116,9 +119,8 @@ def _findings(study: Study, out: PathLike | None, client: Any, progress: bool) -
         "cached": origins["cache"],
         "read": origins["file"],
     }
-    return Findings(
-        study.name, study.description, rom, checks[:count], checks[count:], study.reference, runs, seconds
-    )
+    tried = checks[:count], checks[count:]
+    return Findings(study.name, study.description, rom, *tried, study.reference, runs, seconds, trained.cause)
 
 
 @contextmanager

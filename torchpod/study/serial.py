@@ -1,6 +1,5 @@
 """A study's work in this process, with one run or two in memory at a time."""
 
-import dataclasses
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +10,9 @@ import numpy as np
 from ..errors import SolverError
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from ..reduction.reduce import reduce
+from ..reduction.passes import LocalRuns
+from ..reduction.plan import Plan
+from ..reduction.training import Trained, train
 from ..report.findings import Check
 from .cases import Case, Recording, Run
 from .definition import Study
@@ -70,10 +71,10 @@ class Serial:
             self._unsaved[position] = run
         return run
 
-    def reduce(self) -> ReducedModel:
+    def reduce(self) -> Trained:
         receipts = [self.receipts[k] for k in range(len(self.study.training))]
         runs = [_Lazy(told.t, told.mu, told.period, self, k) for k, told in enumerate(receipts)]
-        return reduce(self.study.fom, runs, **dataclasses.asdict(self.study.options), progress=self.progress)
+        return train(Plan(self.study.fom, runs, self.study.options), LocalRuns(runs, self.progress))
 
     def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
         with progress_bar("Validation", len(self.cases), self.progress) as advance:

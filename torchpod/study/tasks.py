@@ -12,7 +12,7 @@ import torch
 from distributed import get_worker
 
 from ..reduced.model import ReducedModel
-from ..reduction.plan import Gathered, Plan
+from ..reduction.passes import Gathered, Pass, Result
 from ..report.findings import Check
 from ..version import __version__
 from .cases import Case, Run
@@ -72,19 +72,19 @@ def cached(keys: list[str]) -> set[str]:
     return {key for key in keys if entry_path(key).is_file()}
 
 
-def gather(plan: Plan, position: int, run: Run | str, parent: Run | str | None) -> Gathered:
-    gathered, above = plan.nothing(), plan.headers[position].parent
+def gather(work: Pass[Result], position: int, run: Run | str, parent: Run | str | None) -> Gathered[Result]:
+    gathered, plan, above = work.nothing(), work.plan, work.parent(position)
     parent_states = None if above is None or parent is None else plan.states(above, states_of(parent))
-    plan.gather(gathered, position, plan.states(position, states_of(run)), parent_states)
-    plan.compress(gathered)
+    work.add(gathered, position, plan.states(position, states_of(run)), parent_states)
+    work.compress(gathered)
     return gathered
 
 
-def merge(plan: Plan, *parts: Gathered) -> Gathered:
-    gathered = plan.nothing()
+def merge(work: Pass[Result], *parts: Gathered[Result]) -> Gathered[Result]:
+    gathered = work.nothing()
     for part in parts:
-        plan.merge(gathered, part)
-    plan.compress(gathered)
+        work.merge(gathered, part)
+    work.compress(gathered)
     return gathered
 
 

@@ -14,9 +14,9 @@ from ..errors import SolverError
 from ..full.model import FullModel
 from ..reduced.model import ReducedModel
 from ..reduced.solution import Solution
+from ..reduction.distances import Distances, measure
 from ..report.findings import Check, Picture
 from .cases import Case, Run, Solve
-from .distances import Distances, measure
 
 _RANKS = 8  # smaller models that are tried
 _TIMINGS, _TIMING_SECONDS = 9, 0.3
@@ -35,11 +35,12 @@ def check_run(
     if isinstance(run, str):
         return Check(case.mu, failure=run)
     rom = _unwarning(copy.copy(rom))
-    distances = measure(fom, rom, run, case.mu, advance)
+    distances = measure(fom._model, rom, run.t, run.states, case.mu, advance=advance)
     start = None if isinstance(case, Solve) and not case.is_orbit else distances.projection[0]
     check = Check(case.mu, run.t, full_seconds=run.seconds, period=run.t[-1] if case.is_orbit else math.nan)
     check.errors["projection"] = _array(distances.relative(distances.projection))
     check.absolute_projection = _array(distances.absolute(distances.projection).amax(dim=1))
+    check.species["projection"] = _array(distances.species_errors(distances.projection))
     try:
         solution = rom.solve(run.t, case.mu, start)
     except SolverError as error:
@@ -47,6 +48,7 @@ def check_run(
         return check
     check.errors["model"] = _array(distances.relative(solution.coefficients))
     check.errors["model minus projection"] = _array(distances.from_projection(solution.coefficients))
+    check.species["model"] = _array(distances.species_errors(solution.coefficients))
     check.by_species = dict(
         zip(rom.species, distances.by_species(solution.coefficients).tolist(), strict=True)
     )

@@ -1,0 +1,126 @@
+"""Why a model does not follow its own runs, and what would help."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import SolverError
+from ..reduced.model import ReducedModel
+from .balanced import SpeciesSpace
+from .passes import Pass, RunStore
+from .plan import Plan
+from .pod import IncrementalPOD
+from .trial import RunErrors, Trial, solve_run
+
+POOR = 1e-2  # a species' error above this is told
+FAR = 5.0  # one error is far above another from this ratio on
+_UNSEEN = 30.0  # a species whose error is this many times the POD's own has not counted in the POD
+_SMALL = 1e-2  # a species with less than this share of the greatest spread has little say in shared modes
+_CHECK_RTOL = 1e-6  # of the full solve that tests a run
+_BALANCE = 'Use snapshots="balanced", in which every species counts by its own spread.'
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:,.0f}%"
+
+
+def species_errors(errors: Mapping[str, float]) -> str:
+    """As in "c is 23% off, T 0.4%", the worst first."""
+    (name, error), *others = sorted(errors.items(), key=lambda item: -item[1])
+    return ", ".join([f"{name} is {percent(error)} off", *(f"{n} {percent(e)}" for n, e in others)])
+
+
+def too_few_modes(modes: int, projection: float) -> str:
+    return (
+        f"There are too few modes: with {modes} even the projection is {percent(projection)} off. "
+        "Use more modes, or a smaller tol. Where fronts travel or patterns form, POD does badly and needs many."
+    )
+
+
+def unstable(projection: float) -> str:
+    return (
+        f"The modes hold the run to {percent(projection)}, but the reduced equations are unstable: they amplify "
+        "the little that is left out. POD does badly so on fronts and patterns. Use more modes, or a shorter time."
+    )
+
+
+def diagnose(
+    plan: Plan,
+    runs: RunStore,
+    rom: ReducedModel,
+    trial: Trial,
+    relative_tail: float,
+    with_more_points: Callable[[], ReducedModel | None],
+) -> str:
+    """The cause of the worst error, with its remedy. The cheap tests come first."""
+    run = trial.worst
+    species = int((run.model if math.isfinite(trial.error) else run.projection).amax(dim=1).argmax())
+    name, projection = rom.species[species], float(run.projection[species].max())
+    unheld = projection > min(POOR, trial.error / FAR)
+    shared = plan.options.snapshots in ("dq", "standard")  # left out, the balanced set was no better
+    if shared and unheld and projection > _UNSEEN * relative_tail:
+        lost = "the start of " * (float(run.projection[species, 0]) > projection / 2) + name
+        return f"The snapshot set has lost {lost}: its projection is {percent(projection)} off. {_BALANCE}"
+    if projection > trial.error / FAR:
+        return too_few_modes(rom.dimension, projection)
+    if mismatch := _mismatch(plan, runs, run):
+        return mismatch
+    if _points_help(plan, run, with_more_points()):
+        points = " + ".join(str(len(x)) for x in rom.interpolation_points)
+        return f"There are too few points: {points}. Use more points, or leave `points` out."
+    if shared and float(run.spreads.min() / run.spreads.max()) < _SMALL:
+        small = rom.species[int(run.spreads.argmin())]
+        return f"The snapshot set has lost {small}, which is small beside the other species. {_BALANCE}"
+    if unheld:
+        return too_few_modes(rom.dimension, projection)
+    if plan.options.nonlinearity == "deim" and rom.interpolation_points:
+        return (
+            'DEIM at the nodes has an error floor, and can be unstable. Use nonlinearity="deim-quadrature".'
+        )
+    return unstable(projection)
+
+
+def _points_help(plan: Plan, run: RunErrors, richer: ReducedModel | None) -> bool:
+    if richer is None:
+        return False
+    again = solve_run(richer, plan.headers[run.position], run.position, run.distances, run.spreads)
+    return 2 * float(again.model.max()) < float(run.model.max())
+
+
+class _FullSolve(Pass[Tensor]):
+    """The full model's distance `(species,)` from the first `count` states of a run, in its spreads."""
+
+    label = "Diagnosis"
+
+    def __init__(self, plan: Plan, run: RunErrors, count: int) -> None:
+        super().__init__(plan, [run.position])
+        self.spreads, self.count = run.spreads, count
+
+    def visit(
+        self, position: int, states: Tensor, parent: Tensor | None, pods: list[IncrementalPOD]
+    ) -> Tensor:
+        header, model = self.plan.headers[position], self.plan.model
+        try:
+            own = self.plan.fom.solve(header.t[: self.count], header.mu, states[0], rtol=_CHECK_RTOL).states
+        except (SolverError, ValueError):
+            return torch.full_like(self.spreads, math.inf)
+        misses = own.sub_(states[: self.count]).div_(self.spreads[:, None])
+        return SpeciesSpace(model).norms(misses).amax(dim=0) * math.sqrt(model.space.mass.sum())
+
+
+def _mismatch(plan: Plan, runs: RunStore, run: RunErrors) -> str:
+    """Up to where the reduced model goes wrong, the full one must follow the run."""
+    header, errors = plan.headers[run.position], run.model.amax(dim=0).numpy(force=True)
+    wrong = errors >= errors.max() / 3 if np.isfinite(errors).all() else header.t >= run.reached
+    last = min(max(1, int(wrong.argmax())), len(header.t) - 1)
+    miss = float(runs.gather(_FullSolve(plan, run, last + 1)).results[run.position].max())
+    if miss < (errors[last] / 3 if math.isfinite(errors[last]) else POOR):
+        return ""
+    how = f"is {percent(miss)} off by t = {header.t[last]:g} too" if math.isfinite(miss) else "fails too"
+    return (
+        f"The runs do not solve these equations: from the first state of runs[{header.index}], the full model "
+        f"{how}. Check each run's mu, that its nodes are in the order of fom.nodes, and its units."
+    )
