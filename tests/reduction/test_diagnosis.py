@@ -51,7 +51,7 @@ def test_reduced_equations_that_are_unstable():
     equations = {"reaction": {"u": "u*(1 - u)"}, "initial": {"u": "1/(1 + exp(100*(x - 0.1)))"}}
     fom = model(cells=60, diffusion={"u": 2e-4}, **equations)
     run = fom.solve(times(20, 81), rtol=1e-7)
-    assert "are unstable" in warning(fom, [run], modes=14, snapshots="standard", nonlinearity="full")
+    assert "are unstable" in warning(fom, [run], modes=20, snapshots="standard", nonlinearity="full")
 
 
 @pytest.mark.filterwarnings("error")

@@ -15,6 +15,7 @@ from .pod import Basis, IncrementalPOD
 from .terms import default_points, most_points
 
 _ANCHORS = 8  # runs whose last states a model keeps, to start an orbit search from
+_NEGLIGIBLE = 1e-3  # of the states' relative POD error: a term's mode below it gets no point by default
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,9 @@ def term_bases(plan: Plan, pods: list[IncrementalPOD], states: StateBasis) -> li
         # At the nodes the error has a floor, and modes from below the noise only raise it.
         if 0 < len(basis.modes) < count and sampler.term.treatment != "deim":
             basis = pod.basis(sampler.product, deep=True)
+        if points is None and plan.options.balanced:  # where the noise begins depends on the offsets
+            values = basis.singular_values
+            count = min(count, int((values > _NEGLIGIBLE * states.relative_tail * values[0]).sum()) + 1)
         pod.release()
         bases.append(TermBasis(basis.modes[: max(count, most_points(rank))], count))
     return bases

@@ -117,7 +117,7 @@ def _mismatch(plan: Plan, runs: RunStore, run: RunErrors) -> str:
     wrong = errors >= errors.max() / 3 if np.isfinite(errors).all() else header.t >= run.reached
     last = min(max(1, int(wrong.argmax())), len(header.t) - 1)
     miss = float(runs.gather(_FullSolve(plan, run, last + 1)).results[run.position].max())
-    if miss < (errors[last] / 3 if math.isfinite(errors[last]) else POOR):
+    if miss < min(errors[last] / 3, POOR):
         return ""
     how = f"is {percent(miss)} off by t = {header.t[last]:g} too" if math.isfinite(miss) else "fails too"
     return (
