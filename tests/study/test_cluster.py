@@ -85,8 +85,8 @@ def test_no_run_reaches_the_client(rod, client, monkeypatch):
         "Receipt",
         "Check",
     }
-    (gathered,) = (item for item in received if type(item).__name__ == "Gathered")
-    assert gathered.states.count == 99 and gathered.states.held < 25
+    (gathered,) = (item for item in received if type(item).__name__ == "Gathered" and item.pods)
+    assert gathered.pods[0].count == 99 and gathered.pods[0].held < 25
 
 
 def test_a_failing_value_is_named_and_the_workers_keep_the_other_runs(rod, client):

@@ -57,11 +57,13 @@ class _TermSnapshots(Pass[list[bool]]):
                 rows, norms = _centred(sampler, rows)
                 present[-1] = present[-1] or bool(norms.any())
                 pod.add(_scaled(rows, norms.maximum(least), weight), sampler.product)
-            for rows in self._derivatives(sampler, position, states):
+            for rows in self._derivatives(sampler, position, states, _NUDGE * least):
                 pod.add(rows, sampler.product)
         return present
 
-    def _derivatives(self, sampler: Sampler, position: int, states: Tensor) -> Iterator[Tensor]:
+    def _derivatives(
+        self, sampler: Sampler, position: int, states: Tensor, least: Tensor
+    ) -> Iterator[Tensor]:
         """Along random combinations of the modes, one species at a time."""
         header, random = self.plan.headers[position], np.random.default_rng(position)
         shapes = {s: self.modes[self.modes[:, s].any(dim=1), s] for s in sampler.species}
@@ -73,7 +75,7 @@ class _TermSnapshots(Pass[list[bool]]):
             moved[s] += moved.new_tensor(_NUDGE * random.normal(size=len(shapes[s]))) @ shapes[s]
             change = sampler.values(moved, t, header.mu) - sampler.values(states[index], t, header.mu)
             rows, norms = _centred(sampler, sampler.snapshot(change.nan_to_num(0.0, 0.0, 0.0)))
-            yield _scaled(rows, norms, weight)
+            yield _scaled(rows, norms.maximum(least), weight)
 
 
 def _quantiles(weights: Tensor, count: int) -> list[int]:
