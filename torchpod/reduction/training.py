@@ -104,7 +104,7 @@ def _balanced_at(
         )
     if quotients is not None:
         basis = dataclasses.replace(basis, tails=absolute_tails(quotients, runs, basis))
-    if absolute:
+    if absolute and tol is not None:
         count = int((basis.tails[0, :-1] > tol).cumprod(0).sum())
         check_not_empty(count, tol, float(basis.tails[0, 0]))
         basis = basis.first(count)
