@@ -41,6 +41,8 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         yield file
     except Refusal as refusal:
         raise ValueError(f"Cannot read {path}: {refusal}") from None
+    except UserWarning:  # the user has asked for warnings to be errors
+        raise
     except PermissionError as error:
         raise ValueError(f"Cannot read {path}: permission is denied. Make it readable.") from error
     except FileNotFoundError as error:

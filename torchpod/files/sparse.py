@@ -27,18 +27,17 @@ def to_torch(
 
 def to_scipy(matrix: MatrixLike, name: str) -> sp.csr_matrix:
     """A float64 CSR matrix from a torch, SciPy or NumPy one, sparse or dense. Errors call it `name`."""
-    if isinstance(matrix, torch.Tensor):
-        matrix = matrix.detach().cpu()
-        if matrix.layout == torch.strided:
-            matrix = matrix.numpy()
-        else:
-            entries = matrix.to_sparse_coo().coalesce()
-            matrix = sp.coo_array((entries.values().numpy(), entries.indices().numpy()), shape=matrix.shape)
-    elif not sp.issparse(matrix):
-        matrix = np.asarray(matrix)
-    if matrix.ndim != 2 or matrix.dtype.kind not in "fiub":
-        raise ValueError(f"{name} must be a real matrix, not {matrix.dtype} of shape {matrix.shape}.")
-    return sp.csr_matrix(matrix, dtype=np.float64)
+    array: sp.sparray
+    if not isinstance(matrix, torch.Tensor):
+        array = matrix if sp.issparse(matrix) else np.asarray(matrix)
+    elif matrix.layout == torch.strided:
+        array = matrix.numpy(force=True)
+    else:
+        entries = matrix.detach().cpu().to_sparse_coo().coalesce()
+        array = sp.coo_array((entries.values().numpy(), entries.indices().numpy()), shape=matrix.shape)
+    if array.ndim != 2 or array.dtype.kind not in "fiub":
+        raise ValueError(f"{name} must be a real matrix, not {array.dtype} of shape {array.shape}.")
+    return sp.csr_matrix(array, dtype=np.float64)
 
 
 def check_product(matrix: sp.csr_matrix, name: str, *, definite: bool = False) -> None:

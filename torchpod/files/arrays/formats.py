@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchpod.files.arrays.matlab import matlab_arrays
-from torchpod.files.arrays.npy import npy_array, npz_arrays
+from torchpod.files.arrays.npy import npy_file, npz_arrays
 from torchpod.files.arrays.stored import PICKLED, Arrays
 from torchpod.files.reading import Refusal
 
@@ -25,7 +25,7 @@ def open_arrays(file: Path) -> Iterator[Arrays]:
     with open(file, "rb") as stream:
         start = stream.read(128)
     if start.startswith(b"\x93NUMPY"):
-        yield {file.stem: npy_array(lambda: file.open("rb"))}
+        yield {file.stem: npy_file(file)}
     elif start.startswith(b"PK"):
         with zipfile.ZipFile(file) as archive:
             yield npz_arrays(file, archive)

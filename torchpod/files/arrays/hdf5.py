@@ -26,7 +26,7 @@ def _members(group: h5py.Group, prefix: str, matlab: bool, parents: tuple[h5py.h
             continue
         if "MATLAB_sparse" in item.attrs:
             shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
-            arrays[prefix + name] = Stored(shape, partial(_mat73_sparse, item, shape))
+            arrays[prefix + name] = Stored(shape, partial(_mat73_sparse, item, shape), kind="sparse")
         elif isinstance(item, h5py.Group):
             arrays |= _members(item, prefix + name + ("." if matlab else "/"), matlab, (*parents, group.id))
         elif isinstance(item, h5py.Dataset) and item.shape is not None and "MATLAB_empty" not in item.attrs:
@@ -41,12 +41,26 @@ def _dataset(dataset: h5py.Dataset, matlab: bool) -> Stored:
     if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
         fault = "text, not numbers. Save a numeric array."
     if "but not a netCDF variable" in str(dataset.attrs.get("NAME")):  # a dimension, with only a length
-        return Stored(shape, lambda: np.arange(shape[0]))
-    return Stored(shape, lambda: _values(dataset).T if matlab else _values(dataset), fault)
+        return Stored(shape, lambda: np.arange(shape[0]), kind="dimension")
+
+    def load(part: tuple[slice | np.ndarray, ...] = ()) -> np.ndarray:
+        return _values(dataset, part[::-1]).T if matlab else _values(dataset, part)
+
+    def take(indices: np.ndarray, axis: int) -> np.ndarray:
+        return load(tuple(indices if k == axis else slice(None) for k in range(len(shape))))
+
+    kind = "complex" if dataset.dtype.names else dataset.dtype.name
+    return Stored(shape, load, fault, kind, None if "complex" in kind else take, _axes(dataset))
 
 
-def _values(dataset: h5py.Dataset) -> np.ndarray:
-    values, attributes = np.asarray(dataset[()]), dataset.attrs
+def _axes(dataset: h5py.Dataset) -> tuple[str, ...]:
+    if "DIMENSION_LIST" not in dataset.attrs:
+        return ()
+    return tuple(scales[0].name.lstrip("/") if len(scales) else "" for scales in dataset.dims)
+
+
+def _values(dataset: h5py.Dataset, part: tuple[slice | np.ndarray, ...] = ()) -> np.ndarray:
+    values, attributes = np.asarray(dataset[part]), dataset.attrs
     if values.dtype.names:
         return values["real"] + 1j * values["imag"]
     # netCDF-4 marks missing values and packs the others in these attributes.

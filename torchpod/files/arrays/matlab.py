@@ -28,7 +28,8 @@ def _members(content: dict[str, Array], prefix: str) -> Arrays:
             arrays |= _members(fields, f"{prefix}{name}.")
         else:
             fault = "a cell or struct array. Save a numeric array." if value.dtype == object else ""
+            kind = f"sparse, {value.nnz:,} entries" if not isinstance(value, np.ndarray) else value.dtype.name
             arrays[prefix + name] = Stored(
-                value.shape, partial(checked, value), fault or fault_of(value.dtype)
+                value.shape, partial(checked, value), fault or fault_of(value.dtype), kind
             )
     return arrays

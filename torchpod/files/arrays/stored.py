@@ -1,5 +1,6 @@
 """An array in a file, the choice among several, and the check of its values."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -11,17 +12,25 @@ from torchpod.errors import choices
 from torchpod.files.reading import Refusal
 
 PICKLED = "Python objects (a ragged list, say), which are never unpickled. Save a plain numeric array."
+# What a Fourier transform there and back leaves, in single precision too.
+_IMAGINARY_NOISE = 1e-5
 
 Array: TypeAlias = np.ndarray | sp.sparray | sp.spmatrix
 
 
 @dataclass(frozen=True)
 class Stored:
-    """An array that is read only when `load` is called. One that holds no numbers has a `fault`."""
+    """An array that is read only when `load` is called. One that holds no numbers has a `fault`.
+
+    `take(indices, axis)` reads a part, where the format can. `axes` are the arrays that label its axes, if any.
+    """
 
     shape: tuple[int, ...]
     load: Callable[[], Array]
     fault: str = ""
+    kind: str = ""
+    take: Callable[[np.ndarray, int], np.ndarray] | None = None
+    axes: tuple[str, ...] = ()
 
     @property
     def is_vector(self) -> bool:
@@ -59,13 +68,27 @@ def last_part(name: str) -> str:
     return name.replace(".", "/").rpartition("/")[2]
 
 
-def real_values(array: Array, name: str) -> np.ndarray:
-    """Dense float64 values, all of them finite."""
-    values = np.asarray(array) if isinstance(array, np.ndarray | np.generic) else array.toarray()
+def nearest(names: list[str], other: str) -> list[str]:
+    """Those of `names` that are in the same group or struct as `other`, or else all."""
+    group = other.removesuffix(last_part(other))
+    return [name for name in names if name.removesuffix(last_part(name)) == group] or names
+
+
+def real_values(array: Array, name: str, *, finite: bool = True) -> np.ndarray:
+    """Dense float64 values. An imaginary part that is only rounding noise is dropped, with a warning."""
+    values: np.ndarray = np.asarray(array) if isinstance(array, np.ndarray | np.generic) else array.toarray()
     if values.dtype.kind == "c":
-        raise Refusal(f"{name} is complex. Save its real and imaginary parts as real arrays.")
+        real, imaginary = (np.nanmax(abs(part), initial=0) for part in (values.real, values.imag))
+        if imaginary > _IMAGINARY_NOISE * real:
+            raise Refusal(f"{name} is complex. Save its real and imaginary parts as real arrays.")
+        warnings.warn(
+            f"{name} is complex, with an imaginary part below {_IMAGINARY_NOISE:g} of the real one. "
+            "Only the real part is read.",
+            stacklevel=2,
+        )
+        values = values.real
     values = values.astype(np.float64, copy=False)
-    if not np.isfinite(values).all():
+    if finite and not np.isfinite(values).all():
         bad = np.argwhere(~np.isfinite(values))
         raise Refusal(
             f"{name} has NaN or infinite values ({len(bad)} of them, the first at index "

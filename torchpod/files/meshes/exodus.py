@@ -1,5 +1,7 @@
 """Exodus II, with the side sets and block names that meshio leaves out."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +14,8 @@ if TYPE_CHECKING:
     import netCDF4
 
 Variables = dict[str, "netCDF4.Variable"]
+
+EXODUS_SUFFIXES = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
 
 _SHAPES = {
     "vertex": ("SPH", "CIR"),
@@ -26,23 +30,38 @@ _SHAPES = {
 
 
 def read_exodus(path: Path) -> RawMesh:
+    with open_exodus(path) as (variables, dim):
+        return _mesh(variables, dim)
+
+
+@contextmanager
+def open_exodus(path: Path) -> Iterator[tuple[Variables, int]]:
+    """The file's arrays, and its number of coordinates."""
     import netCDF4
 
     # From disk, netCDF reads the missing part of a file that is cut short as zeros.
-    with netCDF4.Dataset("mesh", memory=path.read_bytes()) as file:
+    with netCDF4.Dataset("mesh", memory=np.memmap(path, mode="c").data) as file:
         file.set_auto_mask(False)
         file.set_auto_chartostring(False)
         try:
-            return _mesh(file.variables, len(file.dimensions["num_dim"]))
+            yield file.variables, len(file.dimensions["num_dim"])
         except PermissionError as error:  # netCDF's word for a read beyond the end
             raise EOFError("data is missing") from error
 
 
-def _mesh(variables: Variables, dim: int) -> RawMesh:
+def points_in(variables: Variables, dim: int) -> np.ndarray:
     if "coord" in variables:
-        points = variables["coord"][:].T
-    else:
-        points = np.column_stack([variables[f"coord{axis}"][:] for axis in "xyz"[:dim]])
+        return variables["coord"][:].T
+    return np.column_stack([variables[f"coord{axis}"][:] for axis in "xyz"[:dim]])
+
+
+def names_in(variables: Variables, key: str) -> list[str]:
+    rows = variables[key][:] if key in variables else []
+    return [row.tobytes().partition(b"\0")[0].decode(errors="replace").strip() for row in rows]
+
+
+def _mesh(variables: Variables, dim: int) -> RawMesh:
+    points = points_in(variables, dim)
     blocks, skipped_sides = [], []
     for number, name in _numbered(variables, "connect", "eb").items():
         table = variables[f"connect{number}"]
@@ -62,8 +81,7 @@ def _numbered(variables: Variables, prefix: str, kind: str) -> dict[int, str]:
     """The name, or else the id, of each block or set, by its position in the file."""
     tails = [key.removeprefix(prefix) for key in variables if key.startswith(prefix)]
     ids = variables[f"{kind}_prop1"][:] if f"{kind}_prop1" in variables else []
-    rows = variables[f"{kind}_names"][:] if f"{kind}_names" in variables else []
-    names = [row.tobytes().partition(b"\0")[0].decode(errors="replace").strip() for row in rows]
+    names = names_in(variables, f"{kind}_names")
     return {
         n: (names[n - 1] if n <= len(names) else "") or str(ids[n - 1] if n <= len(ids) else n)
         for n in sorted(int(tail) for tail in tails if tail.isdigit())

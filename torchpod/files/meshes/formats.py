@@ -7,10 +7,11 @@ import skfem
 
 from torchpod.errors import choices
 from torchpod.files.cells import RawMesh
+from torchpod.files.fields import Points
 from torchpod.files.meshes.abaqus import read_abaqus
 from torchpod.files.meshes.building import build_mesh
 from torchpod.files.meshes.dolfin import read_dolfin
-from torchpod.files.meshes.exodus import read_exodus
+from torchpod.files.meshes.exodus import EXODUS_SUFFIXES, read_exodus
 from torchpod.files.meshes.gmsh import is_gmsh, read_gmsh
 from torchpod.files.meshes.meshio_files import meshio_format
 from torchpod.files.meshes.meshio_tags import read_with_meshio
@@ -21,7 +22,6 @@ from torchpod.files.meshes.xdmf import read_grids
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.text import decode, encoding_of
 
-EXODUS_SUFFIXES = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
 _READERS = {"abaqus": read_abaqus, "dolfin-xml": read_dolfin, "netgen": read_netgen, "tetgen": read_tetgen}
 
 
@@ -36,7 +36,14 @@ def read_mesh(path: PathLike) -> skfem.Mesh:
         mesh = build_mesh(raw)
     for caution in raw.cautions + (signs_of_a_cut(raw, mesh) if file.suffix.lower() in UNCOUNTED else []):
         warnings.warn(f"Check {path}: {caution}", stacklevel=2)
+    cells = [block.nodes for block in raw.blocks if block.dim == mesh.dim()]
+    mesh.file_points = Points.of_cells(raw.points, cells)
     return mesh
+
+
+def file_points(mesh: skfem.Mesh) -> Points | None:
+    """All the points of the file that `read_mesh` made this mesh from, in the file's order."""
+    return getattr(mesh, "file_points", None)
 
 
 def read_raw_mesh(file: Path) -> RawMesh:

@@ -42,19 +42,22 @@ def read_grids(file: Path) -> RawMesh | None:
     return RawMesh(points, [block for block, _ in parts])
 
 
-def _tagged_blocks(grid: ET.Element, root: ET.Element, folder: Path) -> list[tuple[Block, Groups]]:
+def blocks_of(topology: ET.Element, root: ET.Element, folder: Path) -> list[Block]:
     from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 
-    if (topology := grid.find("Topology")) is None:
-        return []
     kind = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
     nodes = data_of(topology, root, folder).astype(np.int64)
     if kind == "mixed":
-        blocks = [Block(shape_of(cells.type), cells.data) for cells in translate_mixed_cells(nodes.ravel())]
-    else:
-        shape = shape_of({name.lower(): known for name, known in xdmf_to_meshio_type.items()}[kind])
-        count = len(nodes) if nodes.ndim == 2 else int(topology.attrib["NumberOfElements"])
-        blocks = [Block(shape, nodes.reshape(count, -1))] if count else []
+        return [Block(shape_of(cells.type), cells.data) for cells in translate_mixed_cells(nodes.ravel())]
+    shape = shape_of({name.lower(): known for name, known in xdmf_to_meshio_type.items()}[kind])
+    count = len(nodes) if nodes.ndim == 2 else int(topology.attrib["NumberOfElements"])
+    return [Block(shape, nodes.reshape(count, -1))] if count else []
+
+
+def _tagged_blocks(grid: ET.Element, root: ET.Element, folder: Path) -> list[tuple[Block, Groups]]:
+    if (topology := grid.find("Topology")) is None:
+        return []
+    blocks = blocks_of(topology, root, folder)
     ends = np.cumsum([0] + [len(block.nodes) for block in blocks])
     tags = {}
     for attribute in grid.findall("Attribute[@Center='Cell']"):
@@ -80,7 +83,10 @@ def data_of(parent: ET.Element, root: ET.Element, folder: Path) -> np.ndarray:
     items = parent.findall("DataItem")
     if len(items) != 1:
         raise Refusal("it is a checkpoint, whose unknowns have an order of their own. Export nodal values.")
-    item = items[0]
+    return item_values(items[0], root, folder)
+
+
+def item_values(item: ET.Element, root: ET.Element, folder: Path) -> np.ndarray:
     if reference := item.get("Reference"):
         target = (item.text or "").strip() if reference == "XML" else reference
         item = root.findall("." + target.removeprefix("/Xdmf"))[0]

@@ -7,14 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchpod.files.names import COORDINATE, INDEX, TIME
 from torchpod.files.reading import Refusal
 from torchpod.files.text import decode
 
 _UNIT = r"\s*(\(.*\)|\[.*\])?"
-# A capital T is a temperature more often than a time.
-TIME = re.compile(rf"(t|tt|(?i:times?)){_UNIT}")
-COORDINATE = re.compile(rf"(?i)([xyz]|(points|coordinates)[:_ ][012xyz]|[xyz][-_ ]coord(inate)?){_UNIT}")
-INDEX = re.compile(r"(?i)|unnamed: 0|index|id|node|(point|node) ?(id|number)|step|time ?step")
 
 _NUMBER = re.compile(r"(?i)[-+\u2212]?((\d[\d.,]*|[.,]\d+)([ed][-+\u2212]?\d+)?|nan|inf(inity)?)")
 _LOOKS_NUMERIC = re.compile(r"[-+\u2212(]?[.,]?\d[-+\d.,eEdDij)%'\s]*")
@@ -35,6 +32,10 @@ class Table:
     values: np.ndarray
     lines: list[int]
     faults: dict[int, str]
+
+    def name(self, column: int) -> str:
+        """Without a header, the columns are named "0", "1", ..."""
+        return self.names[column] if self.names else str(column)
 
 
 def parse_table(data: bytes) -> Table:
@@ -78,7 +79,10 @@ def _delimiter(lines: list[str]) -> str | None:
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[]\S*[)\]])?(?: @ \S+)?', line)]
+        cells = [
+            cell.strip('"')
+            for cell in re.findall(r'"[^"]*"|\S+(?: [(\[]\S*[)\]]| in \S+| / \S+)?(?: @ \S+)?', line)
+        ]
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:

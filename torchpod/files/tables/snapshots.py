@@ -1,121 +1,242 @@
-"""Which columns of a table are snapshots, and which way they run."""
+"""Snapshots in a table: a row for each time, a column for each time, or a row for each time and point."""
 
 import re
-import unicodedata
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from torchpod.errors import choices
+from torchpod.files.fields import Points, Request, Snapshots, Source, check_increasing, listed, span
 from torchpod.files.reading import Refusal
-from torchpod.files.tables.parsing import COORDINATE, INDEX, TIME, Table
-from torchpod.files.text import LEGACY, UNDECODED
+from torchpod.files.tables.header import (
+    Columns,
+    coordinates,
+    find_columns,
+    is_constant,
+    node_column,
+    node_order,
+    numbers,
+    sort_columns,
+    warn_of_strays,
+)
+from torchpod.files.tables.parsing import Table
 
-_AT_TIME = re.compile(r"\b(?:t|time)\s*=\s*([-+]?[.,]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)")
-_UNIT_AND_TIME = r"\s*(\(.*\)|\[.*\])?\s*(@.*)?"
+_NUMBER = r"[-+]?[.,]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
+_AT_TIME = re.compile(rf"\b(?:t|(?i:time))\s*=\s*({_NUMBER})")
+_AT_POINT = re.compile(rf"\w+\(({_NUMBER}(?: {_NUMBER})*)\)|.*\b[xX]\s*=\s*({_NUMBER}).*|({_NUMBER})")
+_LISTED = 12  # names of columns in a description
 
 
-def table_snapshots(
-    table: Table, variable: str | None, axis: int | None, in_series: bool
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Snapshots (N, n), and the points' coordinates if the table lists them."""
-    if axis not in (None, 0, 1, -1, -2):
-        raise Refusal(f"axis={axis} is not an axis of a table. Give 0 for rows or 1 for columns.")
-    names = table.names or []
-    times = [k for k, name in enumerate(names) if TIME.fullmatch(name)]
-    running = [k for k in times if (table.values[:, k] != table.values[0, k]).any()]
-    # Beside a running time, x, y and z are states, such as those of the Lorenz system.
-    places = [] if running else [k for k, name in enumerate(names) if COORDINATE.fullmatch(name)]
-    indices = [k for k, name in enumerate(names) if INDEX.fullmatch(name) and (name or k == 0)]
-    fields = [k for k in range(table.values.shape[1]) if k not in {*times, *places, *indices}]
-    columns = fields if variable is None else _columns(table, variable, fields)
-    if not columns:
-        raise Refusal(f"it has only times and coordinates, {names}. Choose a column with variable=.")
-    values = _finite(table, columns)
-    points = table.values[:, places] if places and not set(places) & set(columns) else None
-    by_time = bool(names) and all(_AT_TIME.search(names[k]) for k in columns)
-    if not running and not by_time:
-        if (in_series or axis is None) and (variable is not None or (in_series and 1 in values.shape)):
-            return values.reshape(1, -1), points
-        if in_series and axis is None:
-            raise Refusal(
-                f"it has several columns. Choose one with variable=. {choices('', _names(table, fields))} "
-                "Or give variable='*' for them all, or axis= if each file holds several snapshots."
-            )
-    # In "t,0.0,0.5" the t may name its row rather than its column.
-    heads = _names(table, columns)
+def table_source(table: Table) -> Source:
+    heads = [table.name(k) for k in sort_columns(table).values] if table.names else []
+    stems = [re.sub(r"\s*[(\[@].*|[:_ ]?\d+$", "", head) for head in heads]
+    names = list(dict.fromkeys(stems + heads))
+    return Source(names, lambda request: [_snapshots(table, request)], partial(_facts, table))
+
+
+def _snapshots(table: Table, request: Request) -> Snapshots:
+    if request.axis not in (None, 0, 1, -1, -2):
+        raise Refusal(f"axis={request.axis} is not an axis of a table. Give 0 for rows or 1 for columns.")
+    columns = sort_columns(table, radial=request.on_nodes and request.variable not in ("r", "R"))
+    running = [k for k in columns.times if not is_constant(table, k)]
+    is_long = bool(running) and _is_long(table, columns, running[0], request)
+    if running and not is_long:  # Beside a running time, x, y and z are states, as in the Lorenz system.
+        columns = replace(columns, coordinates=[], values=sorted(columns.values + columns.coordinates))
+    chosen = columns.values
+    if request.variable is not None:
+        chosen = find_columns(table, request.variable, chosen, any_case=request.on_nodes)
+    if not chosen:
+        raise Refusal(f"it has only times and coordinates, {table.names}. Choose a column with variable=.")
+    numbers(table, chosen)  # A cell that is no number is told before any doubt about the layout.
+    if set(chosen) & set(columns.coordinates):
+        columns = replace(columns, coordinates=[])
+    if is_long:
+        return _long(table, columns, running[0], _one_field(table, chosen, request))
+    by_time = bool(table.names) and all(_AT_TIME.search(table.name(k)) for k in chosen)
+    if not running and not by_time and _is_one_snapshot(table, columns, chosen, request):
+        return _single(table, columns, _one_field(table, chosen, request), request)
+    if request.variable is None:
+        warn_of_strays(table, chosen)
+    if _time_axis(table, columns, chosen, running, by_time, request) % 2:
+        return _across(table, columns, chosen, by_time, request)
+    if columns.coordinates and request.variable is None:
+        raise Refusal(
+            f"axis={request.axis} makes each row a snapshot, but the column "
+            f"{table.name(columns.coordinates[0])!r} makes each a point. Give axis=1, or rename the column."
+        )
+    return _down(table, chosen, running, request)
+
+
+def _held(values: np.ndarray, times: np.ndarray | None, points: np.ndarray | None) -> Snapshots:
+    located = None if points is None else Points(points)
+    return Snapshots("the table", len(values), values.__getitem__, times, lambda: located)
+
+
+def _header_numbers(table: Table, chosen: list[int]) -> np.ndarray | None:
+    """Times or coordinates that head the columns. 0, 1, 2, ... only number them."""
+    heads = [table.name(k) for k in chosen]
     counted = any(heads == [str(k + first) for k in range(len(heads))] for first in (0, 1))
-    times_across = not counted and all(re.fullmatch(r"[-+\d.,eE]*\d", head) for head in heads)
-    if axis is None and running and not (times_across and variable is None):
-        check_increasing(_finite(table, running[:1])[:, 0], f"the column {names[running[0]]!r}", table.lines)
-        axis = 0
-    elif axis is None and by_time:
-        _check_one_field_in_time(heads)
-        axis = 1
-    elif axis is None:
-        raise Refusal(
-            f"nothing tells which way time runs in its {len(values)} rows of {len(columns)} values. "
-            "Give axis=0 if each row is a snapshot, or axis=1 if each column is. A column of times or "
-            "coordinates counts as values unless a header names it 't' or 'x'."
+    if counted or not table.names or not all(re.fullmatch(_NUMBER, head) for head in heads):
+        return None
+    return np.array([float(head.replace(",", ".")) for head in heads])
+
+
+def _is_one_snapshot(table: Table, columns: Columns, chosen: list[int], request: Request) -> bool:
+    if not request.in_series and request.axis is not None:
+        return False
+    shape = (len(table.values), len(chosen))
+    if request.variable is not None and (request.in_series or not request.on_nodes or len(chosen) == 1):
+        return True
+    if not request.in_series:
+        return bool(columns.times and columns.coordinates)
+    return 1 in shape or request.axis is None
+
+
+def _one_field(table: Table, chosen: list[int], request: Request) -> list[int]:
+    """The columns, if they are the components of one field or were asked for together."""
+    if request.variable is not None or 1 in (len(chosen), len(table.values)):
+        return chosen
+    stems = {re.sub(r"[:_ ]?\d+$", "", table.name(k)) for k in chosen}
+    if request.on_nodes and len(stems) == 1:
+        return (
+            find_columns(table, stems.pop(), chosen, any_case=False) if table.names and all(stems) else chosen
         )
-    if axis % 2:
-        return values.T, points
-    if places and variable is None:
-        raise Refusal(
-            f"axis={axis} makes each row a snapshot, but the column {names[places[0]]!r} makes each a point. "
-            "Give axis=1, or rename the column."
+    raise Refusal(
+        f"it has several columns. Choose one with variable=. {choices('', [table.name(k) for k in chosen])} "
+        "Or give variable='*' for them all, or axis= if each file holds several snapshots."
+    )
+
+
+def _time_axis(
+    table: Table, columns: Columns, chosen: list[int], running: list[int], by_time: bool, request: Request
+) -> int:
+    if request.axis is not None:
+        return request.axis
+    # In "t,0.0,0.5" the t may name its row rather than its column.
+    numbered = _header_numbers(table, chosen) is not None
+    if running and not (numbered and request.variable is None):
+        check_increasing(
+            numbers(table, running[:1])[:, 0], f"the column {table.name(running[0])!r}", table.lines
         )
-    return values, None
+        return 0
+    if by_time:
+        fields = dict.fromkeys(_AT_TIME.split(table.name(k))[0].strip("@ ") for k in chosen)
+        if len(fields) > 1:
+            raise Refusal(
+                f"it has several fields: {', '.join(map(repr, fields))}. Choose one with variable=."
+            )
+        check_increasing(_header_times(table, chosen), "its header")
+        return 1
+    if columns.coordinates and request.on_nodes:
+        return 1
+    if (axis := request.fitting_axis((len(table.values), len(chosen)))) is not None:
+        return axis
+    raise Refusal(
+        f"nothing tells which way time runs in its {len(table.values)} rows of {len(chosen)} values. "
+        "Give axis=0 if each row is a snapshot, or axis=1 if each column is. A column of times or "
+        "coordinates counts as values unless a header names it 't' or 'x'."
+    )
 
 
-def check_increasing(times: np.ndarray, name: str, lines: list[int] | None = None) -> None:
-    if not (rising := np.diff(times) > 0).all():
-        k = int(rising.argmin()) + 1
-        where = f"line {lines[k]}" if lines else f"index {k}"
+def _header_times(table: Table, chosen: list[int]) -> np.ndarray:
+    return np.array([float(_AT_TIME.split(table.name(k))[1].replace(",", ".")) for k in chosen])
+
+
+def _rows_and_points(
+    table: Table, columns: Columns, request: Request
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """For a table with a row for each point. Without coordinates, the nodes' numbers give the order."""
+    rows = np.arange(len(table.values))
+    if not columns.coordinates:
+        return node_order(table, columns) if request.on_nodes else rows, None
+    return rows, coordinates(table, columns.coordinates) if request.on_nodes else table.values[
+        :, columns.coordinates
+    ]
+
+
+def _single(table: Table, columns: Columns, chosen: list[int], request: Request) -> Snapshots:
+    rows, points = _rows_and_points(table, columns, request)
+    times = table.values[0, columns.times[:1]] if columns.times else None
+    return _held(numbers(table, chosen)[None, rows], times, points)
+
+
+def _across(table: Table, columns: Columns, chosen: list[int], by_time: bool, request: Request) -> Snapshots:
+    """A column for each time."""
+    rows, points = _rows_and_points(table, columns, request)
+    times = _header_times(table, chosen) if by_time else _header_numbers(table, chosen)
+    if request.on_nodes and times is None:
+        chosen = _by_number(table, chosen)
+    return _held(numbers(table, chosen)[rows].T, times, points)
+
+
+def _down(table: Table, chosen: list[int], running: list[int], request: Request) -> Snapshots:
+    """A row for each time. The header may give each column's point, as in u(0.5 0.5) or x=0.5."""
+    if not request.on_nodes:
+        return _held(numbers(table, chosen), table.values[:, running[0]] if running else None, None)
+    chosen, points = _by_number(table, chosen), None
+    places = [found[found.lastindex or 0] for k in chosen if (found := _AT_POINT.fullmatch(table.name(k)))]
+    if len(places) == len(chosen) and not all(place.isdigit() for place in places):
+        points = np.array([place.replace(",", ".").split() for place in places], float)
+    return _held(numbers(table, chosen), numbers(table, running[:1])[:, 0] if running else None, points)
+
+
+def _by_number(table: Table, chosen: list[int]) -> list[int]:
+    """Columns such as u0, u1, u10, u2 in the order of their numbers."""
+    parts = {k: found for k in chosen if (found := re.fullmatch(r"(\D*)(\d+)(\D*)", table.name(k)))}
+    if len(parts) < len(chosen) or len({(found[1], found[3]) for found in parts.values()}) > 1:
+        return chosen
+    return sorted(chosen, key=lambda k: int(parts[k][2]))
+
+
+def _is_long(table: Table, columns: Columns, time: int, request: Request) -> bool:
+    """Whether times and places both repeat, as they do with a row for each time and point."""
+    node = node_column(table, columns)
+    keys = columns.coordinates or ([] if node is None else [node])
+    if not keys or not (columns.values or request.variable):
+        return False
+    return all(len(np.unique(table.values[:, key], axis=0)) < len(table.values) for key in ([time], keys))
+
+
+def _long(table: Table, columns: Columns, time: int, chosen: list[int]) -> Snapshots:
+    """The rows may come in any order. The points keep that of the first time, or of their numbers."""
+    node = node_column(table, columns)
+    keys = (
+        coordinates(table, columns.coordinates)
+        if node is None or columns.coordinates
+        else numbers(table, [node])
+    )
+    clock = numbers(table, [time])[:, 0]
+    times, sizes = np.unique(clock, return_counts=True)
+    if (odd := sizes != sizes[0]).any():
         raise Refusal(
-            f"the times in {name} do not increase: {times[k]:g} follows {times[k - 1]:g} at {where}. "
-            "Save each snapshot once and in order, or give axis= to read them as they are."
+            f"it has {sizes[0]} rows for {table.name(time)} = {times[0]:g} but {sizes[odd][0]} for "
+            f"{times[odd][0]:g}. List every point once at every time."
         )
-
-
-def _check_one_field_in_time(heads: list[str]) -> None:
-    fields, times, _ = zip(*(_AT_TIME.split(head, maxsplit=1) for head in heads), strict=True)
-    if len(names := dict.fromkeys(field.strip("@ ") for field in fields)) > 1:
-        raise Refusal(f"it has several fields: {', '.join(map(repr, names))}. Choose one with variable=.")
-    check_increasing(np.array([float(time.replace(",", ".")) for time in times]), "its header")
-
-
-def _names(table: Table, columns: list[int]) -> list[str]:
-    return [table.names[k] if table.names else str(k) for k in columns]
-
-
-def _columns(table: Table, variable: str, fields: list[int]) -> list[int]:
-    """The column of that name, or else those of its components ("U:0") or times ("u @ t=1")."""
-    if variable == "*":
-        return fields
-    names = [unicodedata.normalize("NFC", n) for n in _names(table, list(range(table.values.shape[1])))]
-    wanted = unicodedata.normalize("NFC", variable)
-    if names.count(wanted) > 1:
-        raise Refusal(f"it has {names.count(wanted)} columns named {variable!r}. Rename them.")
-    if wanted in names:
-        return [names.index(wanted)]
-    part = re.compile(rf"{re.escape(wanted)}([:_]\d+|{_UNIT_AND_TIME})")
-    if columns := [k for k, name in enumerate(names) if part.fullmatch(name)]:
-        return columns
-    if any(UNDECODED in name for name in names):
-        raise Refusal(f"it has no column {variable!r}, and its header is {LEGACY}")
-    raise Refusal(f"it has no column {variable!r}. {choices(variable, names[:50])}")
-
-
-def _finite(table: Table, columns: list[int]) -> np.ndarray:
-    if faults := [table.faults[k] for k in columns if k in table.faults]:
+    rows = np.lexsort((*keys.T, clock)).reshape(len(times), -1)
+    if (odd := (keys[rows] != keys[rows[0]]).any(axis=(1, 2))).any():
         raise Refusal(
-            f"{faults[0]}, which is not a real number. "
-            "Write plain numbers, without units or thousands separators."
+            f"its points at {table.name(time)} = {times[odd][0]:g} are not those at {times[0]:g}. "
+            "Interpolate the snapshots to one mesh."
         )
-    values = table.values[:, columns]
-    if len(bad := np.argwhere(~np.isfinite(values))):
-        raise Refusal(
-            f"it has empty, NaN or infinite values ({len(bad)} of them, the first on line "
-            f"{table.lines[bad[0, 0]]}, column {columns[bad[0, 1]] + 1}). Remove or replace them."
+    if not columns.coordinates:
+        return _held(numbers(table, chosen)[rows], times, None)
+    rows = rows[:, np.argsort(rows[0])]
+    return _held(numbers(table, chosen)[rows], times, keys[rows[0]])
+
+
+def _facts(table: Table) -> list[tuple[str, str]]:
+    facts = [("Rows", f"{len(table.values):,}, of {table.values.shape[1]:,} columns")]
+    if table.names is None:
+        return [*facts, ("Header", "none")]
+    columns = sort_columns(table)
+    roles = {"Coordinates": columns.coordinates, "Indices": columns.indices, "Not values": columns.parameters}
+    facts += listed(
+        "Times", [f"{table.name(k)!r}: {span(np.unique(table.values[:, k]))}" for k in columns.times]
+    )
+    for label, members in (roles | {"Values": columns.values}).items():
+        more = f" and {len(members) - _LISTED:,} more" if len(members) > _LISTED else ""
+        facts += (
+            [(label, ", ".join(repr(table.name(k)) for k in members[:_LISTED]) + more)] if members else []
         )
-    return values
+    return facts
