@@ -70,8 +70,8 @@ def _search(system: System, guess: Tensor | None, advance: Advance, tolerance: f
 
 def _units(system: System, state: Tensor, window: float) -> _Units:
     """From a rough solve. What a species has beyond ten times its spread counts as an offset."""
-    states = integrate(system, np.linspace(0, window, 9), state, 1e-3, lambda h: None)
-    low, high = states.amin(dim=(0, 2)), states.amax(dim=(0, 2))
+    integrate(system, np.array([0, window]), state, 1e-3, lambda h: None)
+    low, high = state.new_tensor(system.scales.lows), state.new_tensor(system.scales.highs)
     size, nearest = torch.maximum(-low, high), torch.zeros_like(low).clamp(low, high)
     scale = (10 * (high - low)).clamp(1e-4 * size, size)
     offset = nearest - nearest.clamp(-scale, scale)
