@@ -10,6 +10,7 @@ _HOMES = {
     "FullModel": "full.model",
     "ReactionDiffusion": "problems.reaction_diffusion",
     "ReducedModel": "reduced.model",
+    "Signal": "signals",
     "SolverError": "errors",
     "Trajectory": "full.trajectory",
     "deim_points": "reduction.deim",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from .reduction.deim import deim_points as deim_points
     from .reduction.pod import pod as pod
     from .reduction.reduce import reduce as reduce
+    from .signals import Signal as Signal
     from .study.run import run_study as run_study
 
 

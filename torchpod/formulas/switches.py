@@ -1,0 +1,71 @@
+"""Switching expressions: where one changes its sign, a formula jumps, kinks or passes through a smooth pulse."""
+
+from collections.abc import Collection, Iterator
+
+import sympy
+from sympy import Expr, Symbol
+
+from ..kernels.sign_changes import JUMP, KINK, SMOOTH
+from .functions import Cos, Inert, Log
+from .parsing import TIME
+
+# These level off beyond arguments of about -1 and 1, so all that they do may happen in a moment.
+_SATURATING = {"exp", "expm1", "tanh", "erf", "erfc", "atan", "cosh", "sinh"}
+# These have a corner where their argument touches the edge of their domain.
+_EDGED = {"sqrt", "asin", "acos", "acosh", "pow"}
+_PEAKED_POWER = 6  # from this power on, the crests of a wave are pulses with nothing between them
+
+
+def slope_of(parameter: Symbol) -> Symbol:
+    """Stands for the time derivative of a parameter that is a signal."""
+    return Symbol(f"{parameter.name}'")
+
+
+def time_derivative(expr: Expr, signals: Collection[Symbol]) -> Expr:
+    return expr.diff(TIME) + sympy.Add(*(expr.diff(p) * slope_of(p) for p in signals if expr.has(p)))
+
+
+def switches(expr: Expr, signals: Collection[Symbol], species: Collection[Symbol]) -> dict[Expr, int]:
+    """Each switching expression with its kind. One that holds a species cannot be known before the solve."""
+    found: dict[Expr, int] = {}
+    for node in sorted(expr.atoms(Inert, sympy.Pow), key=sympy.default_sort_key):
+        if node.has(TIME, *signals):
+            for switch, kind in _of_node(node, signals, species):
+                for factor in _factors(switch):
+                    if factor.has(TIME, *signals) and not factor.has(*species):
+                        found[factor] = max(kind, found.get(factor, SMOOTH))
+    return found
+
+
+def _of_node(
+    node: Expr, signals: Collection[Symbol], species: Collection[Symbol]
+) -> Iterator[tuple[Expr, int]]:
+    """A smooth pulse peaks where an argument turns. Between such stops, the ends of a step see the most of it."""
+    name, argument = getattr(node, "label", "power"), node.args[0]
+    if name in ("heaviside", "sign", "atan2"):
+        yield argument, JUMP
+    elif name == "tan":  # atan(tan(t)) is a sawtooth
+        yield Cos(argument), JUMP
+    elif name == "abs":
+        yield argument, KINK
+    elif name in ("min", "max"):
+        yield argument - node.args[1], KINK
+    elif name not in ("sin", "cos") and not (name == "power" and 0 < node.exp < _PEAKED_POWER):
+        if name == "pow" and node.args[1].has(TIME, *signals):
+            name, argument = "exp", node.args[1] * Log(argument) if argument != 0 else argument
+        data = sympy.Add(*(term for term in sympy.Add.make_args(argument) if not term.has(*species)))
+        yield time_derivative(data, signals), KINK if name in _EDGED else SMOOTH
+        if name in _SATURATING:
+            yield from ((data - level, SMOOTH) for level in (-1, 1))
+
+
+def _factors(expr: Expr) -> Iterator[Expr]:
+    """Simpler expressions, one of which changes its sign whenever `expr` does. Their bounds are tighter."""
+    name = getattr(expr, "label", None)
+    if expr.is_Mul:
+        for factor in expr.args:
+            yield from _factors(factor)
+    elif expr.is_Pow or name in ("pow", "sqrt", "abs", "sign", "heaviside", "tanh", "sinh", "erf", "atan"):
+        yield from _factors(expr.args[0])
+    elif name not in ("exp", "cosh"):
+        yield -expr if expr.could_extract_minus_sign() else expr
