@@ -1,6 +1,7 @@
 """The library's one exception, and the wording that its messages share."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -13,6 +14,10 @@ def choices(given: object, valid: Iterable[str]) -> str:
     names = list(valid)
     if not names:
         return "There are none to choose from."
+    normal = unicodedata.normalize("NFKC", str(given))
+    for name in names:
+        if name != str(given) and unicodedata.normalize("NFKC", name) == normal:
+            return f"It looks like {name!r}, but its characters differ: {ascii(given)} and {name!a}. Copy the name."
     lowered = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(str(given).lower(), lowered, n=1)
     hint = f"Did you mean {lowered[nearest[0]]!r}? " if nearest else ""

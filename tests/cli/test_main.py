@@ -72,12 +72,6 @@ def test_a_flag_cannot_be_abbreviated(capsys):
     assert "unrecognized arguments: --orb" in capsys.readouterr().err
 
 
-def test_info_refers_snapshots_to_pod(capsys):
-    np.save("states.npy", np.eye(3))
-    assert main(["info", "states.npy"]) == 2
-    assert "torchpod pod" in capsys.readouterr().err
-
-
 @pytest.mark.parametrize("name", shipped())
 def test_a_printed_example_is_a_whole_study_in_any_folder(capsys, tmp_path, name):
     assert main(["example", name]) == 0

@@ -50,7 +50,7 @@ def values(cases, name="k"):
         (TRAINING, "grid.k = { from = 0, to = 2, count = 1000000000 }", "The limit is"),
         (TRAINING, "sample.k = [1, 2]\ncount = 3", "must be a range"),
         (TRAINING, TRAINING + "\ncount = 3", "training.count does not apply without training.sample"),
-        (TRAINING, 'runs = [{ file = "a.npy" }]', "snapshot files need the [matrices]"),
+        (TRAINING, 'runs = [{ name = "a.npy" }]', "training.runs[0].name is not known"),
         ("u = 0.1", 'u = "k - 0.6"', "diffusion['u'] is -0.1 for mu = {'k': 0.5}"),
         ("k = 1.0", "k = 1,0", "decimal point"),
         ("k = 1.0", "k = .5", "digit on both sides"),

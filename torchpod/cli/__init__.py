@@ -16,7 +16,7 @@ COMMANDS = {
     "run": "solve, reduce and validate a study",
     "solve": "solve a saved model, and write probes or fields",
     "pod": "POD of snapshot files",
-    "info": "describe a saved model or a mesh",
+    "info": "describe a saved model, a mesh, a matrix or snapshots",
     "example": "list the studies that ship, or print one to start from",
 }
 

@@ -1,28 +1,59 @@
-"""`torchpod info`: what a saved model or a mesh holds."""
+"""`torchpod info`: what a file holds."""
 
 import argparse
+import re
 from pathlib import Path
 
+from ..report.layout import columns, printable
 from .values import refuse_study
-
-_ARRAYS = (".npy", ".npz", ".mat", ".csv", ".mtx")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="a saved model, or a mesh in a format that meshio reads"
+        "file",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="a saved model, a mesh, a matrix, arrays, a table, or a series: files, a pattern or a folder",
     )
 
 
 def run(arguments: argparse.Namespace) -> None:
-    refuse_study(arguments.file)
+    path, *others = arguments.file
+    refuse_study(path)
 
+    from ..files.contents import snapshot_facts
     from ..files.reading import existing_file
+
+    is_pattern = not path.expanduser().exists() and re.search(r"[*?[]", str(path))
+    if others or is_pattern or path.expanduser().is_dir():
+        print(columns(snapshot_facts(arguments.file if others else path), 2))
+    else:
+        print(_description(existing_file(path)))
+
+
+def _description(path: Path) -> str:
+    from ..files.contents import has_mesh, matrix_facts, snapshot_facts
+    from ..files.sources import holds_snapshots
     from ..report.descriptions import describe_mesh, describe_model
 
-    path = existing_file(arguments.file)
     with open(path, "rb") as file:
-        is_model = path.suffix.lower() == ".safetensors" or file.read(9)[4:] == b"\0\0\0\0{"
-    if not is_model and path.suffix.lower() in _ARRAYS:
-        raise ValueError(f"{path} is neither a saved model nor a mesh. For snapshots, use `torchpod pod`.")
-    print(describe_model(path) if is_model else describe_mesh(path))
+        start = file.read(64)
+    if path.suffix.lower() == ".safetensors" or start[4:9] == b"\0\0\0\0{":
+        return describe_model(path)
+    if {".mtx", ".mm"} & {suffix.lower() for suffix in path.suffixes} or b"matrixmarket" in start.lower():
+        return columns([("Matrix", str(path)), *matrix_facts(path)], 2)
+    if not holds_snapshots(path):
+        return describe_mesh(path)
+    # Many formats hold a mesh, snapshots or both. It is enough that one of them can be read.
+    parts, faults = [], []
+    for describe in [describe_mesh] * has_mesh(path) + [lambda path: columns(snapshot_facts(path), 2)]:
+        try:
+            parts.append(describe(path))
+        except ValueError as error:
+            faults.append(error)
+    if not parts:
+        raise faults[0]
+    if faults and has_mesh(path) and path.suffix.lower() != ".dat":
+        parts.append(printable(faults[0]))
+    return "\n".join(parts)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shlex
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +14,7 @@ _FORMS = "Give a value, a list A,B,C or a range FIRST:LAST:COUNT."
 
 def number(text: str, option: str, remedy: str) -> float:
     try:
-        value = float(text)
+        value = float(re.sub(r"(?<=[\d.])[dD]", "e", text.replace("\N{MINUS SIGN}", "-")))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

@@ -7,8 +7,15 @@ import scipy.sparse as sp
 
 from torchpod.files.arrays.matrix_market import read_matrix_market
 from torchpod.files.fields import span
+from torchpod.files.meshes.exodus import EXODUS_SUFFIXES
+from torchpod.files.meshes.meshio_files import meshio_format
 from torchpod.files.reading import reading
 from torchpod.files.sources import Paths, list_entries, open_source, with_listed_times
+
+
+def has_mesh(file: Path) -> bool:
+    """Whether its format is one of meshes."""
+    return file.suffix.lower() in EXODUS_SUFFIXES or meshio_format(file) is not None
 
 
 def snapshot_facts(path: Paths) -> list[tuple[str, str]]:

@@ -12,6 +12,7 @@ from torchpod.files.arrays.snapshots import array_source
 from torchpod.files.fields import Source
 from torchpod.files.meshes.exodus import EXODUS_SUFFIXES, open_exodus
 from torchpod.files.meshes.exodus_fields import exodus_source
+from torchpod.files.meshes.meshio_files import meshio_format
 from torchpod.files.meshes.vtk import collection, vtk_source
 from torchpod.files.meshes.xdmf_fields import xdmf_source
 from torchpod.files.reading import PathLike, Refusal, reading
@@ -41,7 +42,11 @@ class Entry:
 
 def holds_snapshots(file: Path) -> bool:
     suffixes = {suffix for group in _IN_A_FOLDER for suffix in group}
-    return file.suffix.lower() in suffixes or _is_table(file) or holds_arrays(file)
+    return (
+        file.suffix.lower() in suffixes
+        or _is_table(file)
+        or (meshio_format(file) is None and holds_arrays(file))
+    )
 
 
 def list_entries(path: Paths) -> list[Entry]:

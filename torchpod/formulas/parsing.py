@@ -5,6 +5,7 @@ import functools
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from sympy import Expr, Symbol
 
 from ..errors import choices
 from .functions import ALIASES, FUNCTIONS, Inert, Pow, number
+from .typography import declared, plain_signs
 
 TIME = Symbol("t")
 AXES = (Symbol("x"), Symbol("y"), Symbol("z"))
@@ -23,7 +25,7 @@ MAX_DEPTH = 50
 MAX_EXPONENT = 1000
 
 _TOKEN = re.compile(
-    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)"
     r"|(?P<operator>\*\*|[-+*/^(),])|(?P<name>[^\s\-+*/^(),!-/:-@\[-^`{-~]+)|(?P<other>\S))"
 )
 
@@ -60,7 +62,7 @@ def parse(value: object, names: Collection[str], where: str, *, slack: int = 1) 
 def names_in(value: object) -> set[str]:
     """Of a formula that is not yet checked."""
     text = value[:MAX_LENGTH].strip() if isinstance(value, str) else ""
-    return {token["name"] for token in _TOKEN.finditer(text) if token["name"]}
+    return {token["name"] for token in _TOKEN.finditer(f"{text} {plain_signs(text)}") if token["name"]}
 
 
 class _Refused(Exception):
@@ -73,7 +75,7 @@ def _read(text: str, names: Collection[str], slack: int) -> Expr:
     # Python gives ^ the wrong precedence and cannot read the name lambda, so it sees only placeholders.
     words: list[str] = []
     source = []
-    for token in _TOKEN.finditer(text.strip()):
+    for token in _TOKEN.finditer(plain_signs(text, names).strip()):
         if token["other"]:
             hint = " For a condition, use heaviside, min or max." if token["other"] in "<>=" else ""
             raise _Refused(f"the character {token['other']!r} has no meaning in a formula.{hint}")
@@ -123,15 +125,35 @@ class _Reader:
 
     def word(self, word: str) -> Expr:
         if word[0] in "0123456789.":
-            return number(float(word))
+            return self.number(word)
+        word = declared(word, self.names)
         if word == "pi":
             return number(math.pi)
         if word not in self.names:
+            _check_characters(word)
             raise _Refused(
                 f"the name {word!r} is unknown here. {choices(word, [*self.names, 'pi'])} "
                 "A new parameter goes into `parameters`."
             )
         return Symbol(word)
+
+    def number(self, word: str) -> Expr:
+        """Fortran writes 1d-3."""
+        if any(letter in word and letter in self.names for letter in "dD"):
+            raise _Refused(
+                f"{word} may be a number or a product. Write its exponent with e, or the product with *."
+            )
+        return number(float(word.lower().replace("d", "e")))
+
+
+def _check_characters(word: str) -> None:
+    """Names what makes a word no name, where that is a character rather than a missing parameter."""
+    for character in word:
+        if not f"a{character}".isidentifier():
+            name = unicodedata.name(character, "a control character").lower()
+            raise _Refused(f"the character {character!r} ({name}) has no meaning in a formula. Retype it.")
+    if "π" in word:
+        raise _Refused(f"the name {word!r} is unknown here. Write every product with *, as in π*x.")
 
 
 def _call(name: str, arguments: list[Expr]) -> Expr:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import as_times
 from ..errors import check_choice
 from ..files.fields import Snapshots
 from ..files.runs import RunFiles, find_run
@@ -60,6 +61,28 @@ def open_states(
     states = FileStates(files, order, len(species))
     states.load(np.arange(1))
     return states
+
+
+def read_run(
+    path: Paths,
+    order: NodeOrder,
+    species: Sequence[str],
+    variables: Variables,
+    t: object,
+    mu: Mapping[str, object],
+    axis: int | None,
+    device: torch.device,
+) -> Trajectory:
+    times = None if t is None else as_times(t, device)
+    states = open_states(path, order, species, variables, axis, None if times is None else len(times))
+    if times is None:
+        times = as_times(own_times(states, "t="), device)
+    if len(times) != len(states):
+        name = states.files.entries[0].files[0]
+        raise ValueError(
+            f"t has {len(times)} times, but the run in {name} has {len(states)}. Give one for each."
+        )
+    return FileRun(states, np.arange(len(states)), times, mu)
 
 
 def own_times(states: FileStates, argument: str) -> np.ndarray:

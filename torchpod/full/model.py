@@ -15,18 +15,22 @@ from ..arguments import (
     as_tensor,
     as_times,
     check_finite,
+    check_names,
     one_value_each,
 )
 from ..errors import check_choice
+from ..files.sources import Paths
 from ..files.sparse import to_torch
 from ..formulas.parsing import AXES, parse
 from ..problems.equations import DOMAIN, Entry, as_table, check_autonomous, read_equations
 from ..problems.reaction_diffusion import ReactionDiffusion
 from ..progress import progress_bar
 from .discretisation import Discretisation, divisors
+from .file_run import Variables, read_run
 from .limit_cycle import limit_cycle
 from .matrix_space import MatrixSpace
 from .mesh_space import MeshSpace
+from .node_order import NodeOrder
 from .quadrature import apply
 from .sources import callable_is_timed
 from .stepping import integrate
@@ -187,6 +191,32 @@ class FullModel:
             times = np.linspace(0, period, steps + 1)
             states = integrate(system, times, start, 1e-8, lambda h: advance(0))
         return Trajectory(times, states, system.mu, period)
+
+    def read_run(
+        self,
+        path: Paths,
+        *,
+        variables: Variables = None,
+        t: Any = None,
+        mu: Mu = None,
+        axis: int | None = None,
+    ) -> Trajectory:
+        """A run that another solver made, in the order of `nodes`. Its states are read on access.
+
+        Values are matched to the nodes by the file's coordinates. A file without any is in the order of the
+        problem's mesh file.
+
+        Args:
+            path: A file, a .pvd, or a series, as for `read_snapshots`.
+            variables: One field with a component for each species, or species to field name. Left out, the
+                fields named after the species, or the file's only one.
+            t: The times, where the files have none or in place of theirs.
+            mu: The values that the run was made with, where they are not the defaults.
+            axis: The time axis of an array, where nothing else tells it.
+        """
+        values = self.defaults | dict(check_names(mu, self.defaults))
+        order = NodeOrder(self.nodes.numpy(force=True), self._model.space.grid, self.problem)
+        return read_run(path, order, self.species, variables, t, values, axis, self.nodes.device)
 
     def norm(self, states: Any, norm: str = "H1") -> Tensor:
         """The norm over all species of `(..., species, nodes)`.

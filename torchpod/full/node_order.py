@@ -4,26 +4,27 @@ import math
 import warnings
 
 import numpy as np
-import skfem
 
 from ..files.fields import Points, Snapshots
 from ..files.meshes.formats import file_points
 from ..files.reading import Refusal
 from ..problems.grid import Grid
+from ..problems.reaction_diffusion import ReactionDiffusion
 from .matching import Match, in_order, match_points
 
 
 class NodeOrder:
-    """Puts snapshots in the order of a model's nodes. A model from matrices has no `grid` and no `mesh`.
+    """Puts snapshots in the order of a model's nodes. A model from matrices has no `grid` and no `problem`.
 
     With `as_listed`, a snapshot that says nothing else holds one species after another, and points that are
     not the nodes' are warned of and taken in their order. Studies on matrices promise that.
     """
 
     def __init__(
-        self, nodes: np.ndarray, grid: Grid | None, mesh: skfem.Mesh | None, as_listed: bool
+        self, nodes: np.ndarray, grid: Grid | None, problem: ReactionDiffusion | None, as_listed: bool = False
     ) -> None:
         self.nodes, self.grid, self.as_listed = nodes, grid, as_listed
+        mesh = None if problem is None else problem.mesh
         self.listed = None if mesh is None else file_points(mesh)
         self.unused = None
         # The points that a file without coordinates may be on, by their number. None is the nodes themselves.
@@ -46,14 +47,14 @@ class NodeOrder:
 
     def place(self, snapshots: Snapshots, values: np.ndarray, species: int) -> np.ndarray:
         """(steps, species, nodes) from `values` (steps, ...)."""
-        shape, points = [length for length in values.shape[1:] if length > 1], snapshots.points()
-        if points is not None and self.nodes.shape[1]:
+        shape, points = [length for length in values.shape[1:] if length > 1], self._points(snapshots)
+        if points is not None:
             count = len(points.coordinates)
         else:
-            count = self._count(snapshots.name, shape, species)
+            count = self._count(snapshots, shape, species)
             points = self.orders[count]
         values = self._by_point(snapshots.name, values, shape, count)
-        match = in_order(self.nodes) if points is None else self._match(points)
+        match = in_order(self.nodes) if points is None else self.match(points)
         states = match.apply(values, snapshots.name)
         # VTK pads a vector of two components with a third that is zero.
         if states.shape[1] != species and not (
@@ -65,9 +66,18 @@ class NodeOrder:
             )
         return states[:, :species]
 
-    def _count(self, name: str, shape: list[int], species: int) -> int:
+    def _points(self, snapshots: Snapshots) -> Points | None:
+        """The file's coordinates, where the model has some to hold them against."""
+        try:
+            return snapshots.points() if self.nodes.shape[1] else None
+        except Refusal:
+            if self.as_listed:
+                return None
+            raise
+
+    def _count(self, snapshots: Snapshots, shape: list[int], species: int) -> int:
         """The number of points of a snapshot without coordinates."""
-        size = math.prod(shape)
+        name, size = snapshots.name, math.prod(shape)
         counts = [size // species] * (size % species == 0) + shape * (len(shape) <= 2 and not self.as_listed)
         if (count := next((count for count in counts if count in self.orders), None)) is None:
             where = f"the model has {len(self.nodes):,} nodes"
@@ -75,8 +85,9 @@ class NodeOrder:
                 listed = len(self.listed.coordinates)
                 where = f"without coordinates they go by the mesh file, which has {listed:,} points"
             raise Refusal(
-                f"a snapshot of {name} has {size:,} values for {species} species, but {where}. It is of another "
-                "mesh or degree, or its time is on another axis. Save the coordinates with the values."
+                f"{name} has {snapshots.count} snapshots of {size} values for {species} species, but {where}. "
+                "It is of another mesh or degree, or its time is on another axis. "
+                "Save the coordinates with the values."
             )
         if count not in shape and len(shape) > 1 and not self.as_listed:
             raise Refusal(
@@ -109,7 +120,7 @@ class NodeOrder:
             "or follow one another. Save an array for each species, or one of shape (time, species, points)."
         )
 
-    def _match(self, points: Points) -> Match:
+    def match(self, points: Points) -> Match:
         """The steps of a series mostly share their points, so the last match is kept."""
         if self._last is None or not np.array_equal(self._last[0].coordinates, points.coordinates):
             try:

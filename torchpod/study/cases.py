@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..files.snapshots import read_snapshots
+from ..files.arrays.formats import SUFFIXES
+from ..files.names import TIME
+from ..full.file_run import FileStates, open_states, own_times
 from ..full.model import FullModel
-from .arrays import read_array
+from ..full.node_order import NodeOrder
+from .arrays import read_array, times_at
 from .keys import Table
 from .values import Mu, named_values
 
-RUN_KEYS = ("file", "variable", "axis", "times", "mu")
+RUN_KEYS = ("file", "variable", "variables", "axis", "times", "mu")
 
 
 class Run(NamedTuple):
@@ -51,49 +53,67 @@ class Recording:
 
     mu: Mu
     t: np.ndarray
-    path: Path
-    variable: str | None
-    axis: int | None
-    shape: tuple[int, int]
+    states: FileStates
     is_orbit = False
 
     def read(self) -> Run:
-        states = read_snapshots(self.path, variable=self.variable, axis=self.axis).numpy()
-        return Run(self.t, states.reshape(len(self.t), *self.shape), math.nan, "file")
+        return Run(self.t, self.states.load(np.arange(len(self.t))), math.nan, "file")
+
+    def __getstate__(self) -> dict[str, object]:
+        """Dask's workers are sent the states, and have no use for the files or the mesh."""
+        return {"mu": self.mu, "t": self.t}
 
 
 Case = Solve | Recording
 
 
-def recording(table: Table, fom: FullModel) -> Recording:
-    """The file is read here once, so that a fault in it shows before any long work."""
-    path, variable, axis = table.path("file"), table.text("variable", None), table.whole("axis", None, 0)
+def recordings(table: Table, fom: FullModel) -> list[Recording]:
+    """Those under the key `runs`. Each is read here once, so that a fault in it shows before any long work."""
+    items = table.tables("runs", RUN_KEYS)
+    return [_recording(item, fom) for item in items]
+
+
+def _recording(table: Table, fom: FullModel) -> Recording:
     mu = fom.defaults | named_values(table.table("mu", fom.defaults))
-    count, size = read_snapshots(path, variable=variable, axis=axis).shape
-    shape = (len(fom.species), len(fom.nodes))
-    if size != math.prod(shape):
+    if "variables" in table:
+        table.exclude(["variable"], "beside variables")
+    path, axis, t = table.path("file"), table.whole("axis", None, 0), _given_times(table, fom)
+    variables = table.get("variables", table.get("variable", None))
+    try:
+        nodes, grid = fom.nodes.numpy(force=True), fom._model.space.grid
+        order = NodeOrder(nodes, grid, fom.problem, as_listed=fom.problem is None)
+        states = open_states(path, order, fom.species, variables, axis, None if t is None else len(t))
+        states.load(np.arange(len(states)))
+        if isinstance(table.get("times", None), dict) and t is None:
+            span = table.table("times", ("from", "to"))
+            t = np.linspace(span.number("from"), span.number("to"), len(states))
+        elif t is None:
+            t = own_times(states, "times = [...] or times = { from = 0, to = 10 }")
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{table.name}: {error}") from None
+    if len(t) != len(states) or not (np.diff(t) > 0).all():
         raise table.refuse(
-            "file",
-            f"has {count} snapshots of {size} values, but the model has {shape[0]} species on {shape[1]} "
-            "nodes. Check axis and variable.",
+            "times",
+            f"gives {len(t)} times. It must give one for each of {len(states)} snapshots, and increase.",
         )
-    t = _times(table, path, count)
-    if len(t) != count or count < 2 or not (np.diff(t) > 0).all():
-        raise table.refuse(
-            "times", f"gives {len(t)} times. It must give one for each of {count} snapshots, and increase."
-        )
-    return Recording(mu, t, path, variable, axis, shape)
+    if len(t) < 2:
+        raise table.refuse("file", "has one snapshot. Give the folder or the pattern of the whole series.")
+    return Recording(mu, t, states)
 
 
-def _times(table: Table, path: Path, count: int) -> np.ndarray:
-    if "times" not in table:
+def _given_times(table: Table, fom: FullModel) -> np.ndarray | None:
+    """None where they are the files' own, or depend on the number of snapshots."""
+    if "times" not in table and fom.problem is None:
         raise ValueError(
-            f'The key {table.label("times")} is missing. Give the name of a vector in the file, such as "t", '
-            "a list, or { from = 0, to = 10 } for even steps."
+            f'The key {table.label("times")} is missing. Give "t" for the times in the file, a list, '
+            "or { from = 0, to = 10 } for even steps."
         )
-    if isinstance(given := table.get("times"), str):
-        return read_array(path, given).ravel()
+    given = table.get("times", None)
+    if isinstance(given, str):
+        is_single = table.path("file").is_file() and table.path("file").suffix.lower() in SUFFIXES
+        if TIME.fullmatch(given) and not is_single:
+            return None
+        return read_array(table.path("file"), given).ravel()
     if isinstance(given, dict):
-        span = table.table("times", ("from", "to"))
-        return np.linspace(span.number("from"), span.number("to"), count)
-    return np.array(table.numbers("times"))
+        return times_at(table, "times") if "file" in given else None
+    return None if given is None else np.array(table.numbers("times"))

@@ -18,7 +18,7 @@ from ..reduction.options import Options
 from ..reduction.plan import Plan
 from . import source, values
 from .boxes import cell_counts
-from .cases import RUN_KEYS, Case, Solve, recording
+from .cases import Case, Solve, recordings
 from .keys import Table
 from .models import MESH_KEYS, full_model
 
@@ -57,9 +57,6 @@ def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
     validation = root.table("validation", (*values.KEYS, "runs", "steps"))
     options = _options(root.table("reduction", [field.name for field in dataclasses.fields(Options)]))
     fom = full_model(root, cells, device)
-    if "mesh" in root:
-        for table in (training, validation):
-            table.exclude(["runs"], "to a mesh: snapshot files need the [matrices] that they were made with")
     taught = _cases(fom, training, time, None)
     taught = taught or [_solve(time, fom.defaults, None)]
     tested = _cases(fom, validation, time, validation.whole("steps", None))
@@ -83,7 +80,7 @@ def _options(table: Table) -> Options:
 def _cases(fom: FullModel, table: Table, time: Table, steps: int | None) -> list[Case]:
     points = values.parameter_values(table, fom.defaults, to_the_ends=table.name == "training")
     solves = [_solve(time, mu, steps) for mu in points]
-    return [*solves, *(recording(item, fom) for item in table.tables("runs", RUN_KEYS))]
+    return [*solves, *recordings(table, fom)]
 
 
 def _solve(time: Table, mu: values.Mu, steps: int | None) -> Solve:

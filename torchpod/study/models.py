@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import skfem
 
 from ..arguments import Device
 from ..files.meshes import read_mesh
 from ..full.model import FullModel
 from ..problems.reaction_diffusion import ReactionDiffusion
-from .arrays import array_at, matrix_at
+from .arrays import boundaries_in, matrix_at, nodes_at, vector_at
 from .boxes import box_mesh
 from .keys import Table
 
@@ -53,27 +52,21 @@ def _from_matrices(study: Table, equations: dict[str, Any], device: Device) -> F
     study.exclude(["flux"], "to matrices, which take a flux as a vector in [loads]")
     table, initial = study.table("matrices", _MATRIX_KEYS), study.table("initial", None)
     boundaries, loads = table.table("boundaries", None), study.table("loads", None)
+    nodes = nodes_at(table, "nodes") if "nodes" in table else None
+    forced = {name: loads.table(name, None) for name in loads.content}
     equations["initial"] = {
-        name: array_at(initial, name) if isinstance(value, dict) else value
+        name: vector_at(initial, name, name, nodes) if isinstance(value, dict) else value
         for name, value in initial.content.items()
     }
     return FullModel.from_matrices(
         matrix_at(table, "mass"),
         matrix_at(table, "stiffness"),
-        nodes=array_at(table, "nodes") if "nodes" in table else None,
-        boundaries={name: _indices(boundaries, name) for name in boundaries.content},
-        loads={name: _vectors(loads.table(name, None)) for name in loads.content},
+        nodes=None if nodes is None else nodes.values,
+        boundaries=boundaries_in(boundaries, nodes),
+        loads={
+            name: {key: vector_at(own, key, name, nodes) for key in own.content}
+            for name, own in forced.items()
+        },
         device=device,
         **equations,
     )
-
-
-def _vectors(table: Table) -> dict[str, np.ndarray]:
-    return {key: array_at(table, key) for key in table.content}
-
-
-def _indices(table: Table, key: str) -> np.ndarray:
-    values = np.ravel(table.numbers(key) if isinstance(table.get(key), list) else array_at(table, key))
-    if (values != values.round()).any():
-        raise table.refuse(key, "must hold whole numbers: the indices of nodes, from 0.")
-    return values.astype(np.int64)

@@ -13,11 +13,20 @@ _EXAMPLES = Path(__file__).parent / "examples"
 _HINTS = {
     r"[\u201c\u201d\u201e\u2018\u2019]": 'Type plain quotes, as in "text".',
     r"[\xa0\u2000-\u200b\u202f\ufeff]": "It holds an invisible character, such as a no-break space. Retype it.",
+    r"^(?:[^\"'#=]*|[^\"'#]*[{,][^\"'#=]*)(?![\0-\x7f])\w[^\"'#=]*[=\]]": (
+        'TOML takes a name with letters beyond ASCII only in quotes, as in "β" = 1 or grid."β" = [1, 2].'
+    ),
+    r"[=\[,]\s*(?:[\d.]+[eE])?[\u2212\u2013]\s*\d": "Type the minus sign as a plain hyphen, as in -1e-3.",
+    r"[=\[,]\s*[-+]?[\d.]+\s*(?:[dD][-+]?\d|[*x×·⋅]\s*10\s*(?:\^|\*\*|[⁻⁰¹²³⁴-⁹]))": (
+        "Write an exponent with e, as in 2.5e-3."
+    ),
     r'"[^"]*\\': "Write paths with / and not with \\.",
     r"=\s*-?\d+,\d": "Write numbers with a decimal point, as in 2.75.",
     r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))": "A number needs a digit on both sides of its point, as in 0.5 and 1.0.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
-    r"^[^=]+=[^\"'\[{#]*[A-Za-z*/]": 'Put formulas and names in quotes, as in u = "k*u".',
+    r"^[^=]+=[^\"'\[{#]*(?:[*/·×]|[^\W0-9_])": (
+        'Put formulas and names in quotes, as in u = "k*u". A parameter takes a plain number.'
+    ),
 }
 
 

@@ -17,7 +17,10 @@ _LISTED = 40  # arrays in a description
 
 def array_source(arrays: Arrays) -> Source:
     groups = [name.rpartition("/")[0] for name in arrays if "/" in name]
-    names = [*(last_part(name) for name in arrays if not _is_time(arrays, name)), *groups]
+    # A vector with a value for each time, such as an input u(t), is no field.
+    counts = {math.prod(arrays[name].shape) for name in arrays if _is_time(arrays, name)}
+    fields = [n for n, array in arrays.items() if not (array.is_vector and math.prod(array.shape) in counts)]
+    names = [*map(last_part, fields), *groups]
     return Source(
         list(dict.fromkeys(names)), lambda request: [_snapshots(arrays, request)], partial(_facts, arrays)
     )

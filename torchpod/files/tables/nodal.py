@@ -65,12 +65,12 @@ def node_values(table: Table, variable: str | None, column: int | None, species:
     )
 
 
-def node_numbers(table: Table, variable: str | None, column: int | None) -> np.ndarray:
+def node_numbers(table: Table, variable: str | None, column: int | None) -> Nodal:
     """The nodes of a boundary: one column of them, or all the cells of a table without an index."""
     columns = sort_columns(table)
     chosen, node = _asked_for(table, columns, variable, column, index=True), node_column(table, columns)
     if chosen is not None:
-        return numbers(table, chosen).ravel()
+        return Nodal(numbers(table, chosen).ravel())
     if node is not None:
         chosen = [node, *(k for k in columns.values if not is_constant(table, k))]
         _check_single(table, chosen)
@@ -82,7 +82,16 @@ def node_numbers(table: Table, variable: str | None, column: int | None) -> np.n
     else:
         chosen = columns.values or [k for k in columns.indices if table.name(k)] or columns.indices
         _check_single(table, chosen)
-    return numbers(table, chosen).ravel()
+    return Nodal(numbers(table, chosen).ravel())
+
+
+def time_values(table: Table, variable: str | None, column: int | None) -> Nodal:
+    """A list of times: the column that is named so, or the only one, or the only row."""
+    columns = sort_columns(table)
+    chosen = _asked_for(table, columns, variable, column) or columns.times or columns.values
+    if len(table.values) > 1:
+        _check_single(table, chosen)
+    return Nodal(numbers(table, chosen).ravel())
 
 
 def _asked_for(
