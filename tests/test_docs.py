@@ -55,6 +55,15 @@ def test_the_first_study_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys):
     run_python("docs/studies")
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_walk_from_another_solvers_files(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/other-solvers.md").read_text(encoding="utf-8")
+    run_python("docs/other-solvers")
+    (tmp_path / "plate.toml").write_text(blocks_of(text, "toml")[0][1])
+    run_first_commands(text, capsys)
+
+
 def test_the_examples_of_solve_run_in_an_empty_folder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_first_commands((ROOT / "docs/commands.md").read_text(encoding="utf-8"), capsys)

@@ -122,5 +122,6 @@ def _mismatch(plan: Plan, runs: RunStore, run: RunErrors) -> str:
     how = f"is {percent(miss)} off by t = {header.t[last]:g} too" if math.isfinite(miss) else "fails too"
     return (
         f"The runs do not solve these equations: from the first state of runs[{header.index}], the full model "
-        f"{how}. Check each run's mu, that its nodes are in the order of fom.nodes, and its units."
+        f"{how}. Check each run's mu, that its nodes are in the order of fom.nodes, and its units. "
+        "fom.read_run puts a file's values in that order."
     )

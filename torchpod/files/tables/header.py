@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,20 +83,26 @@ def _stem(name: str) -> str:
 
 
 def warn_of_strays(table: Table, columns: list[int]) -> None:
-    """Names a column that is read as values, though it looks like a counter or a parameter."""
+    """Names a column that is read as values, though it looks like a counter, a time or a parameter."""
     if table.names is None or len(columns) < 2 or len(table.values) < _FEWEST_COUNTED:
         return
     stems = [_stem(table.name(k)) for k in columns]
-    numbered = {stem for stem in set(stems) if stems.count(stem) > 1}
+    numbered = {stem for stem, count in Counter(stems).items() if count > 1}
     for k, stem in zip(columns, stems, strict=True):
-        is_stray = counts(table, k) or (len(numbered) == 1 and is_constant(table, k))
-        if stem not in numbered and is_stray:
-            sign = "counts the rows" if counts(table, k) else "is constant"
+        if stem not in numbered and (sign := _oddity(table, k, among_numbered=len(numbered) == 1)):
             warnings.warn(
                 f"The column {table.name(k)!r} is read as values, but it {sign}. "
-                "If it is an index or a parameter, delete it or choose the others with variable=.",
+                "If it is an index, a time or a parameter, delete it or choose the others with variable=.",
                 stacklevel=2,
             )
+
+
+def _oddity(table: Table, column: int, among_numbered: bool) -> str:
+    if counts(table, column):
+        return "counts the rows"
+    if among_numbered and is_constant(table, column):
+        return "is constant"
+    return "only increases" if among_numbered and (np.diff(table.values[:, column]) > 0).all() else ""
 
 
 def find_columns(table: Table, variable: str, values: list[int], *, any_case: bool) -> list[int]:

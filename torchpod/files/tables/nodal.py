@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchpod.errors import choices
-from torchpod.files.names import named
+from torchpod.files.names import axis_of, named
 from torchpod.files.reading import Refusal
 from torchpod.files.tables.header import (
     Columns,
@@ -40,13 +40,16 @@ def node_coordinates(table: Table, variable: str | None, column: int | None) -> 
             raise Refusal(f"it has no coordinates, only {table.names}. Name their columns x, y and z.")
         _refuse_counter(table, columns.values, "x")
         return _in_order(table, columns, numbers(table, columns.values))
-    points = coordinates(table, columns.coordinates)
-    if columns.values and not named([table.name(k) for k in columns.coordinates], "x"):
-        first = table.name(columns.coordinates[0])
-        if len(columns.coordinates) == 1 and first[:1] in "yzYZ":
-            raise Refusal(
-                f"the column {table.name(columns.values[0])!r} beside {first!r} may be x. Rename or delete it."
-            )
+    points, names = coordinates(table, columns.coordinates), [table.name(k) for k in columns.coordinates]
+    axes = [axis_of(name) for name in names]  # None is a radius
+    if axes not in ([0], [0, 1], [0, 1, 2], [None], [None, 1], [None, 2]) and (
+        len(axes) > 1 or columns.values
+    ):
+        beside = f"{table.name(columns.values[0])!r} beside " if columns.values else ""
+        raise Refusal(
+            f"it has {beside}{', '.join(map(repr, names))}, which leaves an axis out. "
+            "Name the columns x, y and z as the formulas do."
+        )
     return _in_order(table, columns, points)
 
 

@@ -38,8 +38,11 @@ class Table:
         return self.names[column] if self.names else str(column)
 
 
-def parse_table(data: bytes) -> Table:
-    """Cells that are no numbers become NaN, so that they matter only in the columns that are used."""
+def parse_table(data: bytes, *, several_columns: bool = False) -> Table:
+    """Cells that are no numbers become NaN, so that they matter only in the columns that are used.
+
+    A reader that needs `several_columns` has no doubt that "1,5" is two numbers.
+    """
     lines = [(n, line) for n, line in enumerate(decode(data, strict=False).split("\n"), 1) if line.strip()]
     delimiter = _delimiter([line for _, line in lines])
     comments = {n for n, line in lines if re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)", line)}
@@ -56,7 +59,7 @@ def parse_table(data: bytes) -> Table:
                 f"{width}. Fill in missing values, and keep notes and totals out of the table."
             )
     if header is None:
-        _check_unambiguous(body, delimiter)
+        _check_unambiguous(body, None if several_columns else delimiter)
     values, faults = _values(body, delimiter)
     return Table(header, values, [n for n, _ in body], faults)
 

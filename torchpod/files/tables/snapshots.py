@@ -39,6 +39,7 @@ def _snapshots(table: Table, request: Request) -> Snapshots:
     if request.axis not in (None, 0, 1, -1, -2):
         raise Refusal(f"axis={request.axis} is not an axis of a table. Give 0 for rows or 1 for columns.")
     columns = sort_columns(table, radial=request.on_nodes and request.variable not in ("r", "R"))
+    columns = _with_capital_time(table, columns)
     running = [k for k in columns.times if not is_constant(table, k)]
     is_long = bool(running) and _is_long(table, columns, running[0], request)
     if running and not is_long:  # Beside a running time, x, y and z are states, as in the Lorenz system.
@@ -66,6 +67,17 @@ def _snapshots(table: Table, request: Request) -> Snapshots:
             f"{table.name(columns.coordinates[0])!r} makes each a point. Give axis=1, or rename the column."
         )
     return _down(table, chosen, running, request)
+
+
+def _with_capital_time(table: Table, columns: Columns) -> Columns:
+    """T is the time of a long table "T,X,U": every point has every value of it, as no temperature would."""
+    capital = [k for k in columns.values if table.name(k) == "T"]
+    if columns.times or not capital or not columns.coordinates or len(columns.values) < 2:
+        return columns
+    times, places = (len(np.unique(table.values[:, key], axis=0)) for key in (capital, columns.coordinates))
+    if times == 1 or times * places != len(table.values):
+        return columns
+    return replace(columns, times=capital, values=[k for k in columns.values if k not in capital])
 
 
 def _held(values: np.ndarray, times: np.ndarray | None, points: np.ndarray | None) -> Snapshots:

@@ -1,0 +1,56 @@
+"""Times and values from tables and arrays."""
+
+import numpy as np
+import pytest
+import scipy.io
+
+from torchpod.files.tables.signals import read_knots
+
+
+def read(tmp_path, text, variable=None):
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    return read_knots(tmp_path / "a.csv", "power", variable)
+
+
+@pytest.mark.parametrize(
+    ("text", "variable"),
+    [
+        ("0,5\n10,20\n30,15", None),
+        ("0 1 5\n10 1 20\n30 1 15", "2"),
+        (",time_s,P (W)\n0,0,5\n1,10,20\n2,30,15", None),
+        ("Log 7\nPOWER/W;Time in s;T\n5,0;0;293\n20,0;10;294\n15,0;30;295", None),
+        ("T,POWER\n0,5\n10,20\n30,15", None),
+        ("Zeit [s]\tLeistung\n0\t5\n10\t20\n30\t15", None),
+        ("time_min,time_s,a,heater_W\n0,0,1,5\n0.17,10,1,20\n0.5,30,1,15", "heater"),
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, text, variable):
+    knots = read(tmp_path, text, variable)
+    assert (knots.times.tolist(), knots.values.tolist()) == ([0, 10, 30], [5, 20, 15])
+
+
+def test_arrays(tmp_path):
+    t, values = np.array([0.0, 10, 30]), np.array([5.0, 20, 15])
+    np.save(tmp_path / "a.npy", np.c_[t, values])
+    np.savez(tmp_path / "a.npz", time=t, other=t, power=values)
+    scipy.io.savemat(tmp_path / "a.mat", {"t": t, "u": values, "gain": 2})
+    for name in ("a.npy", "a.npz", "a.mat"):
+        knots = read_knots(tmp_path / name, "power", None)
+        assert np.array_equal([knots.times, knots.values], [t, values])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("t,a,b\n0,1,2\n1,3,4", "several columns.*'a', 'b'"),
+        ("a,b\n0,1\n1,3", r"which of the columns \['a', 'b'\]"),
+        ("index,power\n0,1\n1,3", "which of the columns"),
+        ("t,a\n0,1\n2,3\n1,3", "1 follows 2 at line 4. Sort"),
+        ("t,a\n0,1\n0,3", "For a jump"),
+        ("t,a\n0,1\n1,NaN", "NaN.*line 3"),
+        ("t\n0\n1", "no values"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(tmp_path, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path, text)

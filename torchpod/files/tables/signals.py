@@ -1,0 +1,97 @@
+"""A value that changes in time, from a table or from arrays of times and values."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchpod.errors import choices
+from torchpod.files.arrays.formats import holds_arrays, open_arrays
+from torchpod.files.arrays.stored import Arrays, choose, last_part, real_values
+from torchpod.files.names import STEP_SIZE, TIME, is_seconds, named, unit_of
+from torchpod.files.reading import PathLike, Refusal, reading
+from torchpod.files.tables.header import find_columns, numbers, sort_columns
+from torchpod.files.tables.parsing import Table, parse_table
+
+
+@dataclass(frozen=True, eq=False)
+class Knots:
+    """`unit` is the one that the name of the times states, or ""."""
+
+    times: np.ndarray
+    values: np.ndarray
+    unit: str = ""
+
+
+def read_knots(path: PathLike, parameter: str, variable: str | None) -> Knots:
+    """The values are those named `variable`, or else those named after the `parameter`, or the only ones."""
+    with reading(path, "a signal") as file:
+        if not holds_arrays(file):
+            return table_knots(parse_table(file.read_bytes(), several_columns=True), parameter, variable)
+        with open_arrays(file) as arrays:
+            return table_knots(_as_table(arrays), parameter, variable)
+
+
+def table_knots(table: Table, parameter: str, variable: str | None) -> Knots:
+    columns = sort_columns(table)
+    pool = sorted(columns.values + columns.coordinates + columns.parameters)
+    pool = [k for k in pool if not STEP_SIZE.fullmatch(table.name(k))]
+    if variable is not None:
+        chosen = find_columns(table, variable, pool, any_case=True)
+    else:
+        chosen = [pool[k] for k in named([table.name(k) for k in pool], parameter)]
+    time = _time_column(table, columns.times, [k for k in pool if k not in chosen], bool(chosen))
+    chosen = chosen or [k for k in pool if k != time]
+    if len(chosen) != 1:
+        names = [table.name(k) for k in chosen]
+        cause = f"Name the one for {parameter} with variable=. {choices(parameter, names[:50])}"
+        raise Refusal(
+            f"it has several columns of values. {cause}" if chosen else "it has times but no values."
+        )
+    times, values = numbers(table, [time, chosen[0]]).T
+    if not (rising := np.diff(times) > 0).all():
+        k = int(rising.argmin()) + 1
+        remedy = "For a jump, give two close times" if times[k] == times[k - 1] else "Sort the rows"
+        raise Refusal(
+            f"the times in the column {table.name(time)!r} do not increase: {times[k]:g} follows "
+            f"{times[k - 1]:g} at line {table.lines[k]}. {remedy}."
+        )
+    in_brackets = re.search(r"[(\[](.*)[)\]]", table.name(time))
+    return Knots(
+        times.copy(), values.copy(), unit_of(table.name(time)) or (in_brackets[1] if in_brackets else "")
+    )
+
+
+def _time_column(table: Table, times: list[int], others: list[int], has_values: bool) -> int:
+    """Where no name says "time", it is the first of two columns, provided that the second cannot be."""
+    if len(times) > 1:
+        in_seconds = [k for k in times if is_seconds(unit_of(table.name(k)))]
+        if len(in_seconds) != 1:
+            raise Refusal(f"the columns {[table.name(k) for k in times]} all hold times. Rename all but one.")
+        return in_seconds[0]
+    if times:
+        return times[0]
+    if table.names is None and others[:1] == [0] and table.values.shape[1] > 1:
+        return 0
+    rising = [k for k in others if (np.diff(table.values[:, k]) > 0).all()]
+    if len(others) == 2 - has_values and rising == others[:1]:
+        return others[0]
+    names = [table.name(k) for k in range(table.values.shape[1])]
+    raise Refusal(f"nothing tells which of the columns {names[:20]} holds the times. Name it 't' or 'time'.")
+
+
+def _as_table(arrays: Arrays) -> Table:
+    """The vectors that are as long as the times, or the columns of the only array."""
+    vectors = {name: array for name, array in arrays.items() if array.is_vector and not array.fault}
+    clocks = [name for name in vectors if TIME.fullmatch(last_part(name))]
+    if clocks:
+        count = np.prod(vectors[clocks[0]].shape)
+        names = [name for name, array in vectors.items() if np.prod(array.shape) == count]
+        values = np.column_stack([real_values(vectors[name].load(), repr(name)).ravel() for name in names])
+    else:
+        names, name = [], choose(arrays, None)
+        values = real_values(arrays[name].load(), repr(name))
+        values = values.T if values.ndim == 2 and len(values) == 2 < values.shape[1] else values
+    if values.ndim != 2 or not values.size:
+        raise Refusal("it holds no times and values. Save a vector 't' and a vector of as many values.")
+    return Table([last_part(name) for name in names] or None, values, list(range(1, len(values) + 1)), {})
