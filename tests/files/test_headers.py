@@ -34,7 +34,9 @@ def read(tmp_path):
 @pytest.mark.parametrize("time", ["time_s", "t/s", "Time in s", "TIME [ms]", "t_ms", "T (s)", "flow-time"])
 @pytest.mark.parametrize("delimiter", [",", " "])
 def test_times_with_units(read, time, delimiter):
-    assert np.array_equal(read(text(delimiter.join(["a", time, "b"]), U[:, 0], T, U[:, 1], delimiter=delimiter)), U)
+    assert np.array_equal(
+        read(text(delimiter.join(["a", time, "b"]), U[:, 0], T, U[:, 1], delimiter=delimiter)), U
+    )
 
 
 @pytest.mark.parametrize("other", ["iter", "dt", "Δt (s)", "Iteration", "i", "Step", "Unnamed: 0", ""])
@@ -76,6 +78,20 @@ def test_a_long_table(read, place):
     rows[3, 1] = 8
     with pytest.raises(ValueError, match="points at t = 0.1 are not those at 0"):
         read(text(f"t,{place},u", rows))
+
+
+def test_a_capital_t_is_a_time_only_where_it_can_be_no_temperature(read):
+    assert np.array_equal(read(text("T,U0,U1", T, U)), U)
+    assert np.array_equal(read(text("T,X,U", T.repeat(2), np.tile([3, 7], 5), U.ravel())), U)
+    with pytest.raises(ValueError, match="'T' counts as a temperature"):
+        read(text("T,P,V", T, U))
+
+
+def test_notes_are_left_out_but_totals_and_numbers_with_units_are_refused(read):
+    assert read("t,note,a\n0,heater on,1.5\n1,ok,2").tolist() == [[1.5], [2]]
+    for content, cause in (("t,a,b\n0,1,2 K\n1,3,4 K", "'2 K'"), ("row,a\n0,1.5\n1,2\nTotal,3.5", "'Total'")):
+        with pytest.raises(ValueError, match=cause):
+            read(content, axis=0)
 
 
 def test_an_imaginary_part_that_is_noise_is_dropped_with_a_warning(tmp_path):

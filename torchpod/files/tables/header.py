@@ -43,7 +43,9 @@ def sort_columns(table: Table, *, radial: bool = False) -> Columns:
         axes |= {k: 0 for k, name in enumerate(names) if RADIUS.fullmatch(name)}
     indices = [k for k, name in enumerate(names) if _is_index(table, k, name)]
     sizes = [k for k, name in enumerate(names) if STEP_SIZE.fullmatch(name) and k not in indices]
-    taken = {*times, *axes, *indices, *sizes}
+    for k in set(indices) & set(table.faults) - table.notes:
+        raise Refusal(f"{table.faults[k]}, which is no index. Keep notes and totals out of the table.")
+    taken = {*times, *axes, *indices, *sizes, *table.notes}
     rest = [k for k in range(table.values.shape[1]) if k not in taken]
     parameters = _parameters(table, times[0], rest) if times and not axes else []
     values = [k for k in rest if k not in parameters]

@@ -61,7 +61,7 @@ def node_values(table: Table, variable: str | None, column: int | None, species:
         return Nodal(numbers(table, columns.values)[0])
     if chosen is None:
         own = named([table.name(k) for k in columns.values], species)
-        chosen = [columns.values[k] for k in own] or columns.values or columns.coordinates
+        chosen = [columns.values[k] for k in own] or columns.values or [0] * (table.values.shape[1] == 1)
     _check_single(table, chosen)
     return _in_order(
         table, columns, numbers(table, chosen)[:, 0], located=chosen[0] not in columns.coordinates

@@ -16,6 +16,7 @@ _UNIT = r"\s*(\(.*\)|\[.*\])?"
 _NUMBER = re.compile(r"(?i)[-+\u2212]?((\d[\d.,]*|[.,]\d+)([ed][-+\u2212]?\d+)?|nan|inf(inity)?)")
 _LOOKS_NUMERIC = re.compile(r"[-+\u2212(]?[.,]?\d[-+\d.,eEdDij)%'\s]*")
 _MISSING = re.compile(r"(?i)|n/?a|null|none|#.*|[-?]")
+_NOTE = re.compile(r"([^\W\d].*)?")
 _PLAIN = str.maketrans({",": ".", "d": "e", "D": "e", "\u2212": "-"})
 
 Row = tuple[int, list[str]]  # line number and cells
@@ -25,13 +26,15 @@ Row = tuple[int, list[str]]  # line number and cells
 class Table:
     """`values` is (rows, columns), and `lines` has each row's line. `names` is None without a header.
 
-    `faults` tells, for each column that has one, of its first cell that is no number.
+    `faults` tells, for each column that has one, of its first cell that is no number. `notes` are the columns
+    of words alone.
     """
 
     names: list[str] | None
     values: np.ndarray
     lines: list[int]
     faults: dict[int, str]
+    notes: frozenset[int] = frozenset()
 
     def name(self, column: int) -> str:
         """Without a header, the columns are named "0", "1", ..."""
@@ -61,7 +64,8 @@ def parse_table(data: bytes, *, several_columns: bool = False) -> Table:
     if header is None:
         _check_unambiguous(body, None if several_columns else delimiter)
     values, faults = _values(body, delimiter)
-    return Table(header, values, [n for n, _ in body], faults)
+    notes = [k for k in faults if header and all(_NOTE.fullmatch(cells[k]) for _, cells in body)]
+    return Table(header, values, [n for n, _ in body], faults, frozenset(notes))
 
 
 def _delimiter(lines: list[str]) -> str | None:

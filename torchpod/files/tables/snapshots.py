@@ -70,14 +70,22 @@ def _snapshots(table: Table, request: Request) -> Snapshots:
 
 
 def _with_capital_time(table: Table, columns: Columns) -> Columns:
-    """T is the time of a long table "T,X,U": every point has every value of it, as no temperature would."""
+    """T is a temperature, except in "T,U0,U1" where it increases, and in "T,X,U" where every point has every T."""
     capital = [k for k in columns.values if table.name(k) == "T"]
-    if columns.times or not capital or not columns.coordinates or len(columns.values) < 2:
+    others = [k for k in columns.values if k not in capital]
+    if columns.times or len(capital) != 1 or not others:
         return columns
-    times, places = (len(np.unique(table.values[:, key], axis=0)) for key in (capital, columns.coordinates))
-    if times == 1 or times * places != len(table.values):
-        return columns
-    return replace(columns, times=capital, values=[k for k in columns.values if k not in capital])
+    if columns.coordinates:
+        times, places = (
+            len(np.unique(table.values[:, key], axis=0)) for key in (capital, columns.coordinates)
+        )
+        is_time = times > 1 and times * places == len(table.values)
+    else:
+        numbered = len(others) > 1 and all(re.fullmatch(r"[A-Z_]+\d+", table.name(k)) for k in others)
+        is_time = (
+            numbered and len(table.values) > 2 and bool((np.diff(table.values[:, capital[0]]) > 0).all())
+        )
+    return replace(columns, times=capital, values=others) if is_time else columns
 
 
 def _held(values: np.ndarray, times: np.ndarray | None, points: np.ndarray | None) -> Snapshots:
@@ -148,6 +156,8 @@ def _time_axis(
         f"nothing tells which way time runs in its {len(table.values)} rows of {len(chosen)} values. "
         "Give axis=0 if each row is a snapshot, or axis=1 if each column is. A column of times or "
         "coordinates counts as values unless a header names it 't' or 'x'."
+        + " The column 'T' counts as a temperature."
+        * ("T" in (table.names or ()))
     )
 
 
