@@ -12,32 +12,44 @@ from torch import nn
 
 from torchpod.kernels.caching import callback
 from torchpod.kernels.networks import evaluation
+from torchpod.kernels.networks.workspace import Network, Workspace
 from torchpod.tracing.lowering import lower
 from torchpod.tracing.recording import NotLowerable
 
 MEMBERS, WIDTH = 3, 6
 
 
-def call(function, signature, *arguments):
-    kinds = [ctypes.c_double if isinstance(a, float) else ctypes.c_int64 for a in arguments]
+def call(name, *arguments):
+    address = callback(getattr(evaluation, name), getattr(evaluation, name.upper()))
     numbers = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
-    ctypes.CFUNCTYPE(None, *kinds)(callback(function, signature))(*numbers)
+    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(numbers))(address)(*numbers)
 
 
-def interpreted(lowered, t, state, k, v):
+def interpreted(lowered, t, state, k, v, check_tangent=False):
     """The results, and the products of `v` with their derivatives in the state, in k and in the weights."""
-    personal = lowered.personal()
-    mu = torch.cat([k[:, None].double(), personal], dim=1).numpy(force=True)
     y, v = (x.double().reshape(len(k), -1).contiguous().numpy(force=True) for x in (state, v))
-    network = evaluation.Network(lowered.routine, lowered.weights.numpy(force=True), y.shape[1], 1)
-    space, out, y_bar, mu_bar = evaluation.Workspace(network, True), *map(np.zeros_like, (v, y, mu))
-    rows = [item for x in (y, mu, y, out) for item in (x, x.shape[1])]
-    call(evaluation.apply, evaluation.APPLY, space.address, len(y), np.full(len(y), t.item()), *rows)
+    work = np.array([[t.item(), value, member] for member, value in enumerate(k.tolist())])
+    network = Network(
+        lowered.routine, lowered.weights.numpy(force=True), y.shape[1], {"now": 0, "mu": 1, "member": 2}
+    )
+    space, out, y_bar, k_bar = (
+        Workspace(network, True),
+        np.zeros_like(v),
+        np.zeros_like(y),
+        np.zeros((len(y), 1)),
+    )
+    call("apply", space.address, len(y), *(item for x in (work, y, y, out) for item in (x, x.shape[1])))
     for i in reversed(range(len(y))):
-        vectors = y[i], mu[i], y[i], v[i], y_bar[i], mu_bar[i]
-        call(evaluation.pull, evaluation.PULL, space.address, t.item(), *vectors, 1)
-    out, y_bar, mu_bar, bar = map(torch.from_numpy, (out, y_bar, mu_bar, space.gradient()))
-    return out, y_bar, mu_bar[:, 0], (lowered.weights * bar).sum() + (personal * mu_bar[:, 1:]).sum()
+        call("pull", space.address, work[i], y[i], y[i], v[i], y_bar[i], k_bar[i], 1)
+    bars = y_bar, k_bar, space.gradient()
+    if check_tangent:  # it is the adjoint's transpose
+        dots, out_dot = [np.random.default_rng(0).normal(size=bar.shape) for bar in bars], np.zeros_like(v)
+        space = Workspace(network, True, dots[2])
+        for i in range(len(y)):
+            call("push", space.address, work[i], y[i], y[i], dots[0][i], dots[1][i], out_dot[i])
+        assert np.vdot(v, out_dot) == pytest.approx(sum(map(np.vdot, bars, dots)), rel=1e-9, abs=1e-11)
+    out, y_bar, k_bar, bar = map(torch.from_numpy, (out, *bars))
+    return out, y_bar, k_bar, (lowered.weights * bar).sum()
 
 
 def gradients(loss, tensors):
@@ -55,7 +67,7 @@ def compare(function, weights=(), given=None, tolerance=1e-11):
     t, state, k = given or inputs()
     lowered, expected = lower(function, [t, state, k], len(k)), function(t, state.clone(), k)
     v = torch.randn_like(expected)
-    *found, surrogate = interpreted(lowered, t, state, k, v)
+    *found, surrogate = interpreted(lowered, t, state, k, v, check_tangent=True)
     found += gradients(surrogate, list(weights))
     for mine, right in zip(
         found, [expected, *gradients((expected * v).sum(), [state, k, *weights])], strict=True

@@ -1,4 +1,4 @@
-"""Writes the instructions for one member's parts of a graph, and for their adjoints."""
+"""Writes the instructions for one member's parts of a graph, and for their adjoints and tangents."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -24,6 +24,12 @@ def _line(kind: int, sizes: tuple[int, int, int], *operands: Address) -> list[in
     return line + [0] * (LENGTH - len(line))
 
 
+def _product(
+    sizes: tuple[int, int, int], out: Address, base: Address, a: Address, b: Address, step: int = 1
+) -> list[int]:
+    return _line(PRODUCT, sizes, out, base, a, b, (0, 0, step))
+
+
 class _Assembler:
     """An operand is an array of cells `(members or 1, ...)`, as in `members.py`."""
 
@@ -33,6 +39,7 @@ class _Assembler:
         self.forward: Code = []
         self.pull: Code = []
         self.learn: Code = []
+        self.push: Code = []  # tangents lie where adjoints do, in a frame that was cleared
         self.tables: list[int] = []
         self.adjoints: list[tuple[Block, Callable[[], None]]] = []  # a block, and what passes its adjoint on
         self.written: set[Block] = set()  # whose adjoints hold something by now
@@ -84,6 +91,8 @@ class _Assembler:
         sizes, frame = (1, out.size, len(self.tables)), Block(VALUES, 0, 0, 0)
         self.tables += offsets.tolist()
         self.forward.append(_line(GATHER, sizes, out.at(), frame.at()))
+        if sources:
+            self.push.append(_line(GATHER, sizes, out.adjoint_at(), frame.adjoint_at()))
 
         def adjoint() -> None:
             for block in sources:
@@ -103,6 +112,10 @@ class _Assembler:
         out = a if in_place else self.layout.allocate(a.size, bool(moved))
         self.products.discard(a)
         self.forward.append(_line(LOOPS[name, None], (1, a.size, 0), out.at(), a.at(), b.at()))
+        for k, block in moved:  # an elementwise derivative is its own transpose
+            base = self.zeros if in_place else out.adjoint_at()
+            addresses = out.adjoint_at(), a.at(), b.at(), out.at(), block.adjoint_at(), base
+            self.push.append(_line(LOOPS[name, k], (1, a.size, 0), *addresses))
 
         def adjoint() -> None:
             for k, block in moved:
@@ -145,8 +158,17 @@ class _Assembler:
         if self.uses[int(node_of(cells.flat[0]))] == 1:
             self.products.add(out)
         for i in range(batch):
-            factors = a.at(k, i * m * k), b.at(n, i * k * n), (0, 0, 1)
-            self.forward.append(_line(PRODUCT, (m, n, k), out.at(n, i * m * n), row.at(0), *factors))
+            first, second, result = (k, i * m * k), (n, i * k * n), (n, i * m * n)
+            self.forward.append(_product((m, n, k), out.at(*result), row.at(0), a.at(*first), b.at(*second)))
+            if out.adjoint is None:
+                continue
+            total = out.adjoint_at(*result)
+            if row.adjoint is not None:
+                self.push.append(_product((m, n, 0), total, row.adjoint_at(0), a.at(), b.at()))
+            if a.adjoint is not None:
+                self.push.append(_product((m, n, k), total, total, a.adjoint_at(*first), b.at(*second)))
+            if b.adjoint is not None:
+                self.push.append(_product((m, n, k), total, total, a.at(*first), b.adjoint_at(*second)))
 
         def adjoint() -> None:
             def g(i: int) -> Address:
@@ -169,7 +191,7 @@ class _Assembler:
         for i, (left, right, step) in enumerate(products):
             out = block.adjoint_at(n, i * m * n)
             base = out if started else self.layout.pack(np.zeros(n, np.int64)).at(0)
-            code.append(_line(PRODUCT, sizes, out, base, left, right, (0, 0, step)))
+            code.append(_product(sizes, out, base, left, right, step))
 
     def differentiate(self, result: Block) -> None:
         self.written.add(result)
@@ -188,13 +210,14 @@ def assemble(function: Function, members: int) -> Routine:
     result = result if result.space == VALUES else code.loop("copy", result)
     code.differentiate(result)
     slack = [layout.weights] * WIDTH  # a product reads a little beyond its operands
-    forward, pull, learn = (
-        np.array(c, np.int64).reshape(-1, LENGTH) for c in (code.forward, code.pull, code.learn)
+    forward, pull, learn, push = (
+        np.array(c, np.int64).reshape(-1, LENGTH) for c in (code.forward, code.pull, code.learn, code.push)
     )
     return Routine(
         forward,
         pull,
         learn,
+        push,
         tables=np.array(code.tables, np.int64),
         frame=layout.frame + WIDTH,
         states=layout.blocks[0].size,
@@ -204,5 +227,5 @@ def assemble(function: Function, members: int) -> Routine:
         literals=np.array(list(function.graph.literals)),
         sources=np.array(layout.sources + slack),
         targets=np.array(layout.targets + slack),
-        personal=np.hstack(code.personal),
+        personal=np.ascontiguousarray(np.hstack(code.personal)),
     )

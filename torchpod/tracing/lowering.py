@@ -21,11 +21,6 @@ class Lowered:
     routine: Routine
     weights: Tensor  # all that the code captures, as one vector in float64 that passes gradients on to it
 
-    def personal(self) -> Tensor:
-        """`(members, k)`: the weights of which each member has its own."""
-        sources = torch.cat([self.weights, torch.from_numpy(self.routine.literals)])
-        return sources[torch.from_numpy(self.routine.personal)]
-
 
 @dataclass
 class _Entry:
@@ -72,8 +67,6 @@ def lower(
 
 def _same_values(*pair: Lowered) -> bool:
     """Of the weights that are read. Others may be what `torch.empty` left."""
-    first, second = (
-        np.append(one.routine.constants(one.weights.numpy(force=True)), one.personal().numpy(force=True))
-        for one in pair
-    )
+    read = np.append(pair[0].routine.sources, pair[0].routine.personal)
+    first, second = (one.weights.numpy(force=True)[read[read < len(one.weights)]] for one in pair)
     return np.array_equal(first, second, equal_nan=True)

@@ -1,88 +1,95 @@
-"""A traced function and its adjoint, as the rate calls them.
+"""A traced function with its adjoint and its tangent, as the rate calls them.
 
-The adjoint of a step evaluates its stages, and then pulls them back. So while a gradient is computed, evaluations
+The adjoint of a step evaluates its stages, and then pulls them back. So while derivatives are computed, evaluations
 pile up in frames of their own: a pull finds its frame again, and the weights learn from a whole step at once.
-"""
 
-import ctypes
+`work` is a member's work space, in which the rate keeps the time, the parameters and the member's number. `state`
+is the function's input, which these and the coefficients `c` determine.
+"""
 
 import numpy as np
 from numba import types
 
-from ..caching import callback, inner
-from ..pointers import DOUBLES, aligned, call, caster, doubles, integers, packed, padded, shift
-from ..products import LANES, add_scaled, copy
-from . import interpreter
+from ..caching import inner
+from ..pointers import DOUBLES, call, caster, doubles, integers, shift
+from ..products import add_scaled, clear, copy
 from .interpreter import Pointer
-from .routine import Routine
 
-_FRAMES = 16  # the stages of an explicit step
-_SMALL_FRAME = 1024  # doubles. A few such frames fit in the first-level cache, so they run together.
+FRAMES = 16  # in a pile: the stages of an explicit step
 
-_CODE = ("run", "forward", "forwards", "pull", "pulls", "learn", "learns", "tables", "constants")
-_SIZES = (
-    "frame",
-    "states",
-    "places",
-    "scalars",
-    "parameters",
-    "personal",
-    "result",
-    "results",
-    "modes",
-    "small",
-)
-# `filled` frames are in use, and those from `low` to `high` have adjoints from which the weights are yet to learn.
-_STATE = ("values", "adjoints", "keys", "gradient", "piles", "filled", "low", "high")
-NETWORK = np.dtype([(name, np.int64) for name in (*_CODE, *_SIZES, *_STATE)])
+CODE = ("forward", "pull", "learn", "push")  # each has its length in a field that ends in _lines
+_ROUTINE = ("run", *CODE, *(f"{name}_lines" for name in CODE), "tables", "places", "personal", "members")
+_SIZES = ("frame", "small", "states", "result", "results", "parameters", "personals", "modes")
+_WORK = ("now", "mu", "member")
+# A name that ends in _d holds the adjoints or tangents of the one without. `filled` frames are in use, and those
+# from `low` to `high` have adjoints from which the weights are yet to learn.
+_MEMORY = ("weights", "constants", "values", "keys", "weights_d", "constants_d", "values_d")
+_STATE = ("piles", "filled", "low", "high")
+NETWORK = np.dtype([(name, np.int64) for name in (*_ROUTINE, *_SIZES, *_WORK, *_MEMORY, *_STATE)])
 _network_at = caster(NETWORK)
 
 _INT = types.int64
-# (network, lanes, t, y, its gap, mu, its gap, state, its gap, out, its gap) adds the results to out. `state` is the
-# function's input, which t, y and mu determine. A member's personal weights lie `personal` entries after its mu.
-APPLY = types.void(_INT, _INT, DOUBLES, *(DOUBLES, _INT) * 4)
-# (network, t, y, mu, state, v, state_bar, mu_bar, wanted) adds v times the derivatives to the adjoints. Those of mu
+# (network, lanes, work, its gap, c, its gap, state, its gap, out, its gap) adds the results to out.
+APPLY = types.void(_INT, _INT, *(DOUBLES, _INT) * 4)
+# (network, work, c, state, v, state_bar, mu_bar, wanted) adds v times the derivatives to the adjoints. Those of mu
 # and the weights are left out unless they are `wanted`.
-PULL = types.void(_INT, types.float64, *(DOUBLES,) * 6, _INT)
-SETTLE = types.void(_INT)
+PULL = types.void(_INT, *(DOUBLES,) * 6, _INT)
+# (network, work, c, state, state_dot, mu_dot, out) adds the tangent of the results to out.
+PUSH = types.void(_INT, *(DOUBLES,) * 6)
 
 
 @inner
-def _run(n: Pointer, code: int, length: int, first: int, count: int) -> None:
-    gap = n.frame if n.small else 0  # large frames share their adjoints
-    frames = shift(doubles(n.values), first * n.frame), n.frame, shift(doubles(n.adjoints), first * gap), gap
-    shared = doubles(n.constants), doubles(n.gradient)
-    call(n.run, (integers(code), length, integers(n.tables), count, *frames, *shared))
+def _adjoints(n: Pointer, slot: int) -> Pointer:
+    """Large frames share theirs, to stay in the cache."""
+    return shift(doubles(n.values_d), slot * n.frame * n.small)
 
 
 @inner
-def _scalar(n: Pointer, k: int) -> int:
-    """Where a scalar lies in mu."""
-    return k if k < n.parameters else n.personal + k - n.parameters
+def _run(n: Pointer, code: int, lines: int, first: int, count: int) -> None:
+    frames = shift(doubles(n.values), first * n.frame), n.frame, _adjoints(n, first), n.frame
+    shared = doubles(n.constants), doubles(n.constants_d)
+    call(n.run, (integers(code), lines, integers(n.tables), count, *frames, *shared))
+
+
+@inner
+def _personal(n: Pointer, work: Pointer) -> Pointer:
+    """Which weights are the member's own."""
+    return shift(integers(n.personal), int(work[n.member]) % n.members * n.personals)
+
+
+@inner
+def _fill(n: Pointer, work: Pointer, frame: Pointer, state: Pointer, mu: Pointer, weights: int) -> None:
+    """The inputs of a frame but for the time, or their tangents."""
+    places, own = shift(integers(n.places), 1), _personal(n, work)
+    copy(frame, state, n.states)
+    for k in range(n.parameters):
+        frame[places[k]] = mu[k]
+    for k in range(n.personals):
+        frame[places[n.parameters + k]] = doubles(weights)[own[k]]
+
+
+@inner
+def _load(n: Pointer, slot: int, work: Pointer, c: Pointer, state: Pointer) -> None:
+    frame = shift(doubles(n.values), slot * n.frame)
+    frame[integers(n.places)[0]] = work[n.now]
+    _fill(n, work, frame, state, shift(work, n.mu), n.weights)
+    if n.piles:
+        key = shift(doubles(n.keys), slot * (n.modes + 2))
+        key[0], key[1] = work[n.now], work[n.member]
+        copy(shift(key, 2), c, n.modes)
 
 
 @inner
 def _learn(n: Pointer) -> None:
     if n.low < n.high:
-        _run(n, n.learn, n.learns, n.low, n.high - n.low)
+        _run(n, n.learn, n.learn_lines, n.low, n.high - n.low)
     n.low = n.high = 0
-
-
-@inner
-def _load(n: Pointer, slot: int, t: float, y: Pointer, mu: Pointer, state: Pointer) -> None:
-    frame, places = shift(doubles(n.values), slot * n.frame), integers(n.places)
-    copy(frame, state, n.states)
-    frame[places[0]] = t
-    for k in range(n.scalars):
-        frame[places[1 + k]] = mu[_scalar(n, k)]
-    if n.piles:
-        copy(shift(doubles(n.keys), slot * n.modes), y, n.modes)
 
 
 @inner
 def _claim(n: Pointer, count: int) -> int:
     """The first of some free frames. After a pull, or when the pile is full, it begins anew."""
-    if n.high or not n.piles or n.filled + count > _FRAMES:
+    if n.high or not n.piles or n.filled + count > FRAMES:
         _learn(n)
         n.filled = 0
     n.filled += count
@@ -90,29 +97,29 @@ def _claim(n: Pointer, count: int) -> int:
 
 
 @inner
-def _find(n: Pointer, t: float, y: Pointer, mu: Pointer) -> int:
-    places = integers(n.places)
-    for slot in range(n.filled if n.piles else 0):
-        frame, key = shift(doubles(n.values), slot * n.frame), shift(doubles(n.keys), slot * n.modes)
-        if frame[places[0]] == t:
+def _evaluated(n: Pointer, work: Pointer, c: Pointer, state: Pointer) -> int:
+    """The frame that holds this evaluation, which is made if there is none."""
+    for slot in range(n.filled):
+        key = shift(doubles(n.keys), slot * (n.modes + 2))
+        if key[0] == work[n.now] and key[1] == work[n.member]:
             same = True
             for i in range(n.modes):
-                same &= key[i] == y[i]
-            for k in range(n.scalars):
-                same &= frame[places[1 + k]] == mu[_scalar(n, k)]
+                same &= key[2 + i] == c[i]
             if same:
                 return slot
-    return -1
+    slot = _claim(n, 1)
+    _load(n, slot, work, c, state)
+    _run(n, n.forward, n.forward_lines, slot, 1)
+    return slot
 
 
 def apply(
     address: int,
     lanes: int,
-    t: Pointer,
-    y: Pointer,
-    y_gap: int,
-    mu: Pointer,
-    mu_gap: int,
+    work: Pointer,
+    work_gap: int,
+    c: Pointer,
+    c_gap: int,
     state: Pointer,
     state_gap: int,
     out: Pointer,
@@ -123,8 +130,8 @@ def apply(
     for begin in range(0, lanes, together):
         first = _claim(n, together) - begin
         for i in range(begin, begin + together):
-            _load(n, first + i, t[i], shift(y, i * y_gap), shift(mu, i * mu_gap), shift(state, i * state_gap))
-        _run(n, n.forward, n.forwards, first + begin, together)
+            _load(n, first + i, shift(work, i * work_gap), shift(c, i * c_gap), shift(state, i * state_gap))
+        _run(n, n.forward, n.forward_lines, first + begin, together)
         for i in range(begin, begin + together):
             result = shift(doubles(n.values), (first + i) * n.frame + n.result)
             add_scaled(shift(out, i * out_gap), 1.0, result, n.results)
@@ -132,9 +139,8 @@ def apply(
 
 def pull(
     address: int,
-    t: float,
-    y: Pointer,
-    mu: Pointer,
+    work: Pointer,
+    c: Pointer,
     state: Pointer,
     v: Pointer,
     state_bar: Pointer,
@@ -142,73 +148,34 @@ def pull(
     wanted: int,
 ) -> None:
     n = _network_at(address)
-    slot = _find(n, t, y, mu)
-    if slot < 0:
-        slot = _claim(n, 1)
-        _load(n, slot, t, y, mu, state)
-        _run(n, n.forward, n.forwards, slot, 1)
+    slot = _evaluated(n, work, c, state)
     if not (n.small and wanted and (slot == n.high or slot == n.low - 1)):
         _learn(n)
-    adjoints = shift(doubles(n.adjoints), slot * n.frame * n.small)
-    copy(shift(adjoints, n.result), v, n.results)
-    _run(n, n.pull, n.pulls, slot, 1)
-    add_scaled(state_bar, 1.0, adjoints, n.states)
+    bars, places, own = _adjoints(n, slot), shift(integers(n.places), 1), _personal(n, work)
+    copy(shift(bars, n.result), v, n.results)
+    _run(n, n.pull, n.pull_lines, slot, 1)
+    add_scaled(state_bar, 1.0, bars, n.states)
     if wanted:
-        for k in range(n.scalars):
-            mu_bar[_scalar(n, k)] += adjoints[integers(n.places)[1 + k]]
+        for k in range(n.parameters):
+            mu_bar[k] += bars[places[k]]
+        for k in range(n.personals):
+            doubles(n.weights_d)[own[k]] += bars[places[n.parameters + k]]
         n.low, n.high = min(n.low, slot) if n.high else slot, max(n.high, slot + 1)
 
 
-def settle(address: int) -> None:
+def push(
+    address: int, work: Pointer, c: Pointer, state: Pointer, state_dot: Pointer, mu_dot: Pointer, out: Pointer
+) -> None:
+    n = _network_at(address)
+    slot = _evaluated(n, work, c, state)
+    dots = _adjoints(n, slot)
+    clear(dots, n.frame)
+    _fill(n, work, dots, state_dot, mu_dot, n.weights_d)
+    _run(n, n.push, n.push_lines, slot, 1)
+    add_scaled(out, 1.0, shift(dots, n.result), n.results)
+    clear(dots, n.frame)  # a pull counts on zeros for the inputs that it does not reach
+
+
+def finish(address: int) -> None:
+    """After the last pull."""
     _learn(_network_at(address))
-
-
-class Network:
-    """A routine with the constants of one solve. Any number of threads may take their own `Workspace` from it."""
-
-    def __init__(self, routine: Routine, weights: np.ndarray, modes: int, personal: int) -> None:
-        """`personal` says how far behind the start of a member's parameters its personal weights lie."""
-        self.routine, self.weights, self.constants = routine, len(weights), packed(routine.constants(weights))
-        code = {name: getattr(routine, name) for name in ("forward", "pull", "learn")}
-        scalars = len(routine.places) - 1
-        self.fields = {
-            "run": callback(interpreter.run, interpreter.RUN),
-            **{name: lines.ctypes.data for name, lines in code.items()},
-            **{f"{name}s": len(lines) for name, lines in code.items()},
-            **{name: getattr(routine, name) for name in ("frame", "states", "result", "results")},
-            "tables": routine.tables.ctypes.data,
-            "constants": self.constants.ctypes.data,
-            "places": routine.places.ctypes.data,
-            "scalars": scalars,
-            "parameters": scalars - routine.personal.shape[1],
-            "personal": personal,
-            "modes": modes,
-            "small": routine.frame <= _SMALL_FRAME,
-        }
-
-
-class Workspace:
-    """One thread's frames, and its share of the weights' gradient. `address` is what `apply` and `pull` take."""
-
-    def __init__(self, network: Network, derivatives: bool) -> None:
-        self.network, fields = network, network.fields
-        frames, small = _FRAMES if derivatives else LANES, fields["small"]
-        sizes = {
-            "gradient": len(network.routine.targets) * derivatives,
-            "values": frames * fields["frame"],
-            "adjoints": (frames if small else 1) * fields["frame"] * derivatives,
-            "keys": padded(frames * fields["modes"]),
-        }
-        self.memory = aligned(sum(sizes.values()))
-        start, own = self.memory.ctypes.data, {"piles": int(derivatives)}
-        for name, size in sizes.items():
-            own[name], start = start, start + size * self.memory.itemsize
-        entries = dict.fromkeys(_STATE, 0) | fields | own
-        self.record = np.array(tuple(entries[name] for name in NETWORK.names or ()), NETWORK)
-        self.address: int = self.record.ctypes.data
-
-    def gradient(self) -> np.ndarray:
-        """In the weights, summed over all pulls that wanted it."""
-        ctypes.CFUNCTYPE(None, ctypes.c_int64)(callback(settle, SETTLE))(self.address)
-        routine = self.network.routine
-        return routine.weights_gradient(self.memory[: len(routine.targets)], self.network.weights)

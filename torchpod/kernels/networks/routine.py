@@ -16,6 +16,7 @@ class Routine:
     forward: np.ndarray  # fills a frame of values
     pull: np.ndarray  # fills a frame of adjoints, from that of the result
     learn: np.ndarray  # adds to the gradient, from both frames
+    push: np.ndarray  # fills a cleared frame of tangents, from those of the inputs and the weights
     tables: np.ndarray
     frame: int  # its length
     states: int
@@ -26,9 +27,3 @@ class Routine:
     sources: np.ndarray  # of the constants, among the weights followed by the literals
     targets: np.ndarray  # of the gradient's entries, among the same
     personal: np.ndarray  # `(members, k)`: which weights are each member's last scalars
-
-    def constants(self, weights: np.ndarray) -> np.ndarray:
-        return np.concatenate([weights, self.literals])[self.sources]
-
-    def weights_gradient(self, gradient: np.ndarray, weights: int) -> np.ndarray:
-        return np.bincount(self.targets, gradient, weights)[:weights].astype(float, copy=False)
