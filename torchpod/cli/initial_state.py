@@ -8,6 +8,7 @@ from ..formulas.parsing import parse
 from ..formulas.program import Field, signature
 from ..reduced.model import ReducedModel
 from ..report.export.sweep import Sweep
+from ..signals import values_at
 
 # A start or an end that is further off than this shows in a plot.
 _POOR = 0.02
@@ -63,9 +64,10 @@ def _start_error(sweep: Sweep, member: int) -> float:
         return 0.0
     names = [symbol.name for symbol in signature(list(mu), dim)]
     field = Field([parse(texts[k], names, "The initial state", slack=50) for k in known], list(mu), dim)
+    start = float(sweep.t[0, member])
     some = slice(None, None, max(1, len(sweep.t) // 8))
     states = rom.reconstruct(sweep.coefficients[some, member], mu, sweep.t[some, member])[:, known]
     free = rom.basis[-rom.dimension :].any(dim=0)[known]
-    wanted = torch.where(free, field(rom.nodes, float(sweep.t[0, member]), mu), states[0])
+    wanted = torch.where(free, field(rom.nodes, start, values_at(mu, start)), states[0])
     size = torch.maximum(states.flatten(1).norm(dim=1).max(), wanted.norm())
     return float((states[0] - wanted).norm() / size) if size > 0 else 0.0

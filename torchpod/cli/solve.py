@@ -17,7 +17,7 @@ from .values import check_output, number, refuse_study, values_of
 if TYPE_CHECKING:
     from ..reduced.model import ReducedModel
     from ..report.export.readings import Place, Sensors
-    from ..report.export.sweep import Sweep
+    from ..report.export.sweep import Mu, Sweep
 
 _ROWS = 40  # of the summary
 
@@ -104,7 +104,7 @@ def _place(text: str) -> "Place":
     return tuple(number(part, f"--probe {text}", "Give x,y or node:INDEX.") for part in text.split(","))
 
 
-def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list[dict[str, float]]:
+def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list["Mu"]:
     """Every combination, with the parameter that was set last changing fastest."""
     import psutil
 
@@ -142,7 +142,7 @@ def _interval(rom: "ReducedModel", text: str | None) -> tuple[float, float]:
     return start, end
 
 
-def _solve(rom: "ReducedModel", mu: list[dict[str, float]], arguments: argparse.Namespace) -> "Sweep":
+def _solve(rom: "ReducedModel", mu: list["Mu"], arguments: argparse.Namespace) -> "Sweep":
     import torch
 
     from ..report.export.sweep import over_interval, over_period

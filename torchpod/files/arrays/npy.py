@@ -40,5 +40,9 @@ def npz_arrays(file: Path, archive: zipfile.ZipFile) -> Arrays:
     arrays = {name[:-4]: npy_array(partial(archive.open, name)) for name in members}
     if {"format", "shape", "data"} <= set(arrays) and arrays["format"].fault:
         matrix = checked(sp.load_npz(file))
-        return {file.stem: Stored(matrix.shape, lambda: matrix, kind=f"sparse, {matrix.nnz:,} entries")}
+        return {
+            file.stem: Stored(
+                matrix.shape, lambda: matrix, kind=f"sparse, {sp.coo_array(matrix).nnz:,} entries"
+            )
+        }
     return arrays

@@ -1,6 +1,7 @@
 """The files that a sweep can be written to, chosen by their suffix."""
 
 import functools
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import choices
+from ...files.signals import Value
 from ...progress import progress_bar
 from ...reduced.model import ReducedModel
 from .readings import Sensors, write_csv, write_npz
@@ -44,11 +46,18 @@ def write(path: Path, sweep: Sweep, sensors: Sensors) -> list[Path]:
         writer(path, sweep, sensors)
         return [path]
     swept = sweep.swept
-    paths = [path.with_stem(path.stem + "".join(f"_{n}={mu[n]:.15g}" for n in swept)) for mu in sweep.mu]
+    paths = [path.with_stem(path.stem + "".join(f"_{n}={_in_name(mu[n])}" for n in swept)) for mu in sweep.mu]
+    if len(set(paths)) < len(paths):
+        raise ValueError(f"Cannot write {path}: two signals would give it the same name. Rename their files.")
     with progress_bar(f"Writing {path.name}", len(paths) * len(sweep.t), sys.stderr.isatty()) as advance:
         for member, own in enumerate(paths):
             _write_fields(own, sweep, member, advance)
     return paths
+
+
+def _in_name(value: Value) -> str:
+    """A signal's name may be a path."""
+    return re.sub(r"[^\w.+-]+", "-", f"{value:.15g}")
 
 
 def _write_fields(path: Path, sweep: Sweep, member: int, advance: Callable[[float], object]) -> None:

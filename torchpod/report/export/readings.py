@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...files.atomic import replacing
 from ...reduced.model import ReducedModel
+from ...signals import Signal
 from .sweep import Sweep
 
 Place = tuple[float, ...] | int  # coordinates, or the index of a node
@@ -64,14 +65,14 @@ def _readings(rom: ReducedModel, place: Place) -> Tensor:
 
 
 def write_csv(path: Path, sweep: Sweep, sensors: Sensors) -> None:
-    """One row for each member and time: the parameters, t, and the table's columns."""
+    """One row for each member and time: the parameters' values then, t, and the table's columns."""
     (names, values), t = sensors.table(sweep), sweep.t.numpy(force=True)
+    parameters = [sweep.in_time(name) for name in sweep.mu[0]]
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*sweep.mu[0], "t", *names])
-        for member, mu in enumerate(sweep.mu):
-            rows = np.column_stack([t[:, member], values[:, member]]).tolist()
-            writer.writerows([*mu.values(), *row] for row in rows)
+        for member in range(len(sweep.mu)):
+            writer.writerows(np.column_stack([part[:, member] for part in (*parameters, t, values)]).tolist())
 
 
 def write_npz(path: Path, sweep: Sweep, sensors: Sensors) -> None:
@@ -85,7 +86,10 @@ def write_npz(path: Path, sweep: Sweep, sensors: Sensors) -> None:
         "probes": probes[:, members],
         "points": sensors.points,
         "species": np.array(sweep.rom.species),
-        **{f"mu.{name}": values[members].numpy(force=True) for name, values in sweep.values.items()},
+        **{
+            f"mu.{name}": sweep.in_time(name)[slice(None) if isinstance(values, Signal) else 0, members]
+            for name, values in sweep.values.items()
+        },
         **({"period": t[-1, members]} if sweep.periodic else {}),
     }
     with replacing(path) as temporary, open(temporary, "wb") as file:

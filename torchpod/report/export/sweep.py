@@ -4,15 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ...errors import SolverError
+from ...files.signals import Value, as_batch
 from ...reduced.model import ReducedModel
+from ...signals import Signal
 
 _ENTRIES = 2**21  # nodal values that are built at a time: 16 MB
 
-Mu = dict[str, float]
+Mu = dict[str, Value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Sweep:
     periodic: bool
 
     @property
-    def values(self) -> dict[str, Tensor]:
+    def values(self) -> dict[str, Tensor | Signal]:
         """`(members,)` for each parameter."""
         return _columns(self.rom, self.mu)
 
@@ -34,6 +35,11 @@ class Sweep:
     def swept(self) -> list[str]:
         """The parameters in which the members differ."""
         return [name for name, first in self.mu[0].items() if any(mu[name] != first for mu in self.mu)]
+
+    def in_time(self, name: str) -> np.ndarray:
+        """`(time, members)`: a parameter's value at each output."""
+        value = as_batch([mu[name] for mu in self.mu], self.t.device)
+        return (value.at(self.t) if isinstance(value, Signal) else value.expand_as(self.t)).numpy(force=True)
 
     def states(self, member: int) -> Iterator[tuple[float, np.ndarray]]:
         """Each time with its state `(species, nodes)`. Only a few are in memory at once."""
@@ -63,6 +69,6 @@ def over_period(rom: ReducedModel, mu: list[Mu], steps: int) -> Sweep:
     return Sweep(rom, mu, out.t.view(-1, len(mu)), out.coefficients.view(steps + 1, len(mu), -1), True)
 
 
-def _columns(rom: ReducedModel, mu: list[Mu]) -> dict[str, Tensor]:
+def _columns(rom: ReducedModel, mu: list[Mu]) -> dict[str, Tensor | Signal]:
     device = rom.mass.device
-    return {name: torch.tensor([m[name] for m in mu], dtype=torch.float64, device=device) for name in mu[0]}
+    return {name: as_batch([m[name] for m in mu], device) for name in mu[0]}
