@@ -119,7 +119,7 @@ def _operator_arrays(
 def _run_arrays(plan: Plan, basis: StateBasis) -> Arrays:
     """The parameters' ranges and defaults, and where some runs ended."""
     values = basis.dual.new_tensor([list(header.mu.values()) for header in plan.headers])
-    low, high = values.amin(dim=0), values.amax(dim=0)
+    low, high = values.new_tensor([(span.low, span.high) for span in plan.ranges.values()]).view(-1, 2).T
     defaults = values.new_tensor(list(plan.model.equations.parameters.values()))
     ends = {position: facts.end for position, facts in sorted(basis.facts.items()) if facts.end is not None}
     level = basis.level.values.flatten(1) if basis.level else 0.0

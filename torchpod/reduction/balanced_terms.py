@@ -32,7 +32,7 @@ class _TermSnapshots(Pass[list[bool]]):
     def __init__(self, plan: Plan, basis: StateBasis, weights: dict[int, Tensor]) -> None:
         super().__init__(plan)
         self.modes, self.weights = basis.modes, weights
-        self.tolerance = TERM_SHARE * max(basis.relative_tail, 1e-9)
+        self.tolerance = TERM_SHARE * max(basis.relative_tail, 1e-10)
         self.most = max(plan.options.points or 0, most_points(len(basis.modes)))
 
     def pods(self) -> list[IncrementalPOD]:
@@ -69,7 +69,9 @@ class _TermSnapshots(Pass[list[bool]]):
         shapes = {s: self.modes[self.modes[:, s].any(dim=1), s] for s in sampler.species}
         species = [s for s, modes in shapes.items() if len(modes)]
         count = max(_PROBES, math.ceil(2 * self.most / len(self.plan.headers))) if species else 0
-        weight = min(0.1, self.tolerance / _JACOBIAN) ** 2 / max(count, 1)
+        weight = (
+            min(0.1, self.tolerance / _JACOBIAN) ** 2 * float(self.weights[position].sum()) / max(count, 1)
+        )
         for k, index in enumerate(_quantiles(self.weights[position], count)):
             s, moved, t = species[k % len(species)], states[index].clone(), float(header.t[index])
             moved[s] += moved.new_tensor(_NUDGE * random.normal(size=len(shapes[s]))) @ shapes[s]

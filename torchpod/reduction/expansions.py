@@ -23,6 +23,7 @@ from .deim import deim_points
 from .headers import Header
 from .pod import IncrementalPOD
 from .product import Product
+from .sampling import Ranges
 
 _TOLERANCE = 2e-7  # relative: just above what one call of eigh resolves
 _MOST_POINTS = 200  # each costs a matrix or a vector of the reduced model
@@ -56,10 +57,13 @@ def cases_of(header: Header) -> np.ndarray:
 class Expander:
     """Formulas are cheap, so they are sampled at the runs and also at random within the runs' ranges."""
 
-    def __init__(self, equations: Equations, headers: Sequence[Header], device: torch.device) -> None:
+    def __init__(
+        self, equations: Equations, headers: Sequence[Header], ranges: Ranges, device: torch.device
+    ) -> None:
         self.equations = equations
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
-        low, high = seen.min(axis=0), seen.max(axis=0)
+        spans = [(seen[:, 0].min(), seen[:, 0].max()), *((span.low, span.high) for span in ranges.values())]
+        low, high = np.array(spans).T
         # A parameter with one value is varied a little, so that the gradient in it is right.
         margin = np.where(low == high, 0.01 * np.where(low == 0, 1, abs(low)), 0)
         low[1:], high[1:] = (low - margin)[1:], (high + margin)[1:]

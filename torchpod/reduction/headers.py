@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arguments import as_positive, as_times, check_names, one_value_each
 from .options import ParameterScale
+from .sampling import Range
 
 _USE_OTHERS = 'Use snapshots="balanced" or snapshots="standard", which pair nothing.'
 
@@ -32,6 +33,10 @@ class Header:
     orbit: bool
     parent: int | None = None  # a position in the sorted headers
     distance: float = 0.0
+
+    @property
+    def period(self) -> float | None:
+        return float(self.t[-1] - self.t[0]) if self.orbit else None
 
 
 def read_headers(
@@ -93,6 +98,11 @@ def spanning_tree(points: np.ndarray) -> list[tuple[int | None, float]]:
         parents[better], nearest[better] = newest, distances[better]
         newest = int(np.argmax(waiting & (nearest <= nearest[waiting].min() * (1 + 1e-9))))
     return [(None, 0.0), *zip(parents[1:].tolist(), nearest[1:].tolist(), strict=True)]
+
+
+def spanned_ranges(headers: Sequence[Header]) -> dict[str, Range]:
+    columns = {name: [header.mu[name] for header in headers] for name in headers[0].mu}
+    return {name: Range.spanning(min(values), max(values)) for name, values in columns.items()}
 
 
 def spanning(headers: Sequence[Header], count: int) -> list[int]:

@@ -13,16 +13,20 @@ from ..full.model import FullModel
 from ..reduced import monomials
 from . import tensors
 from .expansions import Expander
-from .headers import Labelled, read_headers
+from .headers import Labelled, read_headers, spanned_ranges
 from .lifting import lift_parts
 from .options import Options
+from .sampling import Ranges
 from .terms import Sampler, split_sources
 
 _CHUNK = 2**21  # entries of a run's states that are worked on at a time
 
 
 class Plan:
-    def __init__(self, fom: FullModel, runs: Sequence[Labelled], options: Options) -> None:
+    def __init__(
+        self, fom: FullModel, runs: Sequence[Labelled], options: Options, ranges: Ranges | None = None
+    ) -> None:
+        """The model is to hold over the `ranges`, or else over those that the runs span."""
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
         self.fom, self.model = fom, fom._model
@@ -34,7 +38,8 @@ class Plan:
                 f"modes={options.modes} is more than the {count} snapshots hold. Ask for fewer, or add snapshots."
             )
         self._split(options)
-        self.expand = Expander(self.model.equations, self.headers, self.model.space.device)
+        self.ranges = ranges or spanned_ranges(self.headers)
+        self.expand = Expander(self.model.equations, self.headers, self.ranges, self.model.space.device)
         self.lift = lift_parts(self.model, self.expand)
         if options.modes is not None and options.tol is None:
             self.check_memory(options.modes)
@@ -48,6 +53,10 @@ class Plan:
         other = copy.copy(self)
         other._split(dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
         return other
+
+    def with_runs(self, more: Sequence[Labelled], ranges: Ranges | None = None) -> "Plan":
+        """The plan for further runs, whose indices follow those of the present ones."""
+        return Plan(self.fom, [*sorted(self.headers, key=lambda h: h.index), *more], self.options, ranges)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "samplers"}
