@@ -11,6 +11,8 @@ from torch import Tensor
 from .arguments import Device, as_tensor, check_finite, check_names, one_value_each
 from .errors import check_choice
 
+KINDS = ("linear", "step")
+
 
 class Signal:
     """A value in `mu` that changes in time. It is constant beyond its first and its last knot.
@@ -24,7 +26,7 @@ class Signal:
     def __init__(
         self, times: Tensor | ArrayLike, values: Tensor | ArrayLike, *, kind: str = "linear"
     ) -> None:
-        check_choice("Signal: kind", kind, ("linear", "step"))
+        check_choice("Signal: kind", kind, KINDS)
         if not (isinstance(values, Tensor) and values.is_floating_point()):
             values = _copied(values, "Signal: values")
         self.kind, self.values = kind, values

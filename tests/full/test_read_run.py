@@ -95,7 +95,9 @@ def test_partitions_that_change_from_step_to_step(tmp_path, index):
             piece = shuffled(SQUARE.restrict(cells), seed=k)
             entries.append((t, part, write_vtu(tmp_path / f"s{k}_p{part}.vtu", *piece, t).name))
         pieces = "".join(f'<Piece Source="{name}"/>' for *_, name in entries[-2:])
-        (tmp_path / f"s{k}.pvtu").write_text(f"<VTKFile><PUnstructuredGrid>{pieces}</PUnstructuredGrid></VTKFile>")
+        (tmp_path / f"s{k}.pvtu").write_text(
+            f"<VTKFile><PUnstructuredGrid>{pieces}</PUnstructuredGrid></VTKFile>"
+        )
     path, t = (write_pvd(tmp_path / "a.pvd", entries), None) if index == "pvd" else (tmp_path, T)
     check(square(), square().read_run(path, t=t))
 
@@ -150,7 +152,9 @@ def test_exodus(tmp_path, names):
         file.createVariable("coord", "f4", ("num_dim", "nodes"))[:] = points[:, :2].T
         file.createVariable("connect1", "i4", ("cells", "corners"))[:] = cells[0][1] + 1
         file["connect1"].elem_type = "TRI3"
-        file.createVariable("name_nod_var", "S1", ("num_dim", "text"))[:] = np.array(names, "S33")[:, None].view("S1")
+        file.createVariable("name_nod_var", "S1", ("num_dim", "text"))[:] = np.array(names, "S33")[
+            :, None
+        ].view("S1")
         file.createVariable("time_whole", "f8", ("time_step",))[:] = T
         for k in range(2):
             values = [fields(points, t)[:, k] for t in T]
@@ -214,7 +218,9 @@ def test_netcdf_tells_which_way_a_square_grid_lies(tmp_path):
         for name, values in (("x", ticks), ("y", ticks), ("time", T)):
             file.createDimension(name, 3)
             file.createVariable(name, "f8", (name,))[:] = values
-        file.createVariable("c", "f8", ("time", "y", "x"))[:] = [fields(points, t)[:, 0].reshape(3, 3) for t in T]
+        file.createVariable("c", "f8", ("time", "y", "x"))[:] = [
+            fields(points, t)[:, 0].reshape(3, 3) for t in T
+        ]
     check(fom, fom.read_run(tmp_path / "a.nc"))
 
 
@@ -239,7 +245,14 @@ def test_without_coordinates_values_are_in_the_order_of_the_mesh_file(tmp_path, 
 
 @pytest.mark.parametrize(
     "name",
-    ["bar_Tri3.msh", "mixedtriquad.msh", "quadratic_tri.msh", "quadratic_sphere_tet.msh", "gmsh-qua-8node.msh", "cube.msh"],
+    [
+        "bar_Tri3.msh",
+        "mixedtriquad.msh",
+        "quadratic_tri.msh",
+        "quadratic_sphere_tet.msh",
+        "gmsh-qua-8node.msh",
+        "cube.msh",
+    ],
 )
 def test_real_meshes_with_values_at_their_points(samples, tmp_path, name):
     path = samples / "meshes" / name
@@ -276,7 +289,13 @@ def test_tables_in_every_layout_and_precision(tmp_path, digits):
     header = ["U (K)", "V", "y_m", "X/m", "Time in s"]
     check(fom, fom.read_run(write("long.csv", header, rows, order=rng.permutation(36))))
     for k in range(3):
-        write(f"step{k}.csv", ["node", *header], np.arange(12), rows[12 * k : 12 * k + 12], order=rng.permutation(12))
+        write(
+            f"step{k}.csv",
+            ["node", *header],
+            np.arange(12),
+            rows[12 * k : 12 * k + 12],
+            order=rng.permutation(12),
+        )
     check(fom, fom.read_run(tmp_path / "step*.csv"))
     header = ["x", "y", *(f"{name} (K) @ t={t}" for t in T for name in "uv")]
     check(fom, fom.read_run(write("wide.csv", header, points[:, :2], *(fields(points, t) for t in T))))

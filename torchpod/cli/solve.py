@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import choices
-from ..report.layout import columns, counted
+from ..report.layout import columns, counted, printable
 from .values import check_output, number, refuse_study, values_of
 
 if TYPE_CHECKING:
@@ -31,7 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUES",
-        help="beta=2.8, a list beta=2.6,2.8 or a range beta=2.6:2.9:31 (first, last, count). "
+        help="beta=2.8, a list beta=2.6,2.8, a range beta=2.6:2.9:31 (first, last, count), or a table of "
+        "times and values: power=log.csv or power=log.csv,variable=P,kind=step,scale=1e3,time_scale=60. "
         "Repeat it for every combination of several parameters",
     )
     span = parser.add_mutually_exclusive_group()
@@ -123,7 +124,7 @@ def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list["Mu"]:
             raise ValueError(f"--set {text}: the model has no parameter {name!r}. {choices(name, defaults)}")
         if name in given:
             raise ValueError(f"--set names {name} twice. For a sweep, write {name}=A,B.")
-        given[name] = values_of(values, f"--set {text}", room)
+        given[name] = values_of(values, name, room)
         room //= len(given[name])
     return [defaults | dict(zip(given, row, strict=True)) for row in itertools.product(*given.values())]
 
@@ -145,12 +146,16 @@ def _interval(rom: "ReducedModel", text: str | None) -> tuple[float, float]:
 def _solve(rom: "ReducedModel", mu: list["Mu"], arguments: argparse.Namespace) -> "Sweep":
     import torch
 
+    from ..files.signals import check_signals
     from ..report.export.sweep import over_interval, over_period
     from .initial_state import start_warning
 
-    if arguments.orbit:
+    interval = None if arguments.orbit else _interval(rom, arguments.time)
+    for name, value in dict.fromkeys(item for member in mu for item in member.items()):
+        check_signals({name: value}, interval)
+    if interval is None:
         return over_period(rom, mu, arguments.steps)
-    t = torch.linspace(*_interval(rom, arguments.time), arguments.steps + 1, dtype=torch.float64)
+    t = torch.linspace(*interval, arguments.steps + 1, dtype=torch.float64)
     with warnings.catch_warnings():
         # `start_warning` measures what the model can only suspect.
         warnings.filterwarnings("ignore", "The model was built on periodic orbits alone")
@@ -162,11 +167,13 @@ def _solve(rom: "ReducedModel", mu: list["Mu"], arguments: argparse.Namespace) -
 
 
 def _summary(sweep: "Sweep", sensors: "Sensors") -> Iterator[str]:
+    from ..files.signals import described
+
     swept, count, t = sweep.swept, len(sweep.mu), sweep.t[:, 0].tolist()
     span = "over one period" if sweep.periodic else f"from the initial state at t = {t[0]:g} to {t[-1]:g}"
     yield f"{counted(count, 'solve')} with {counted(sweep.rom.dimension, 'mode')}, {len(t)} times {span}"
-    if fixed := [f"{name} = {value:.7g}" for name, value in sweep.mu[0].items() if name not in swept]:
-        yield ", ".join(fixed)
+    if fixed := [f"{name} = {described(value)}" for name, value in sweep.mu[0].items() if name not in swept]:
+        yield printable(", ".join(fixed))
     names, values = sensors.table(sweep)
     shown = min(count, max(1, _ROWS // len(names)))
     rows: list[list[object]] = [

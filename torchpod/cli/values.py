@@ -1,4 +1,4 @@
-"""Numbers and file names on the command line."""
+"""Numbers, signals and file names on the command line."""
 
 import math
 import os
@@ -6,10 +6,15 @@ import re
 import shlex
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from ..errors import choices
 from ..study.source import shipped
 
-_FORMS = "Give a value, a list A,B,C or a range FIRST:LAST:COUNT."
+if TYPE_CHECKING:
+    from ..files.signals import Value
+
+_FORMS = "Give a value, a list A,B,C, a range FIRST:LAST:COUNT, or a file of times and values."
 
 
 def number(text: str, option: str, remedy: str) -> float:
@@ -22,20 +27,52 @@ def number(text: str, option: str, remedy: str) -> float:
     return value
 
 
-def values_of(text: str, option: str, most: int) -> list[float]:
-    """At most `most` distinct values, from numbers and ranges between commas."""
-    values: list[float] = []
-    for first, last, count in (_range(item, option) for item in text.split(",")):
+def values_of(text: str, name: str, most: int) -> list["Value"]:
+    """At most `most` distinct values of the parameter `name`, from numbers, ranges and files between commas."""
+    from ..study.signals import value_in
+
+    option, values = f"--set {name}={text}", list["Value"]()
+    for item in _items(text, option):
+        if isinstance(item, dict):
+            values.append(value_in(item, f"--set {name}", name, Path()))
+            continue
+        first, last, count = _range(item, option)
         if len(values) + count > most:
             raise ValueError(f"{option} makes more solves than fit in memory. Use fewer values or --steps.")
-        shares = (k / max(1, count - 1) for k in range(count))
-        # Rounding to the range's own digits gives 2.7 and 0, where the sum gives 2.7000000000000002 and 1e-17.
-        digits = 14 - math.floor(math.log10(max(abs(first), abs(last)) or 1))
-        inner = [round((1 - share) * first + share * last, digits) + 0.0 for share in shares][1:-1]
-        values += [first] if count == 1 else [first, *inner, last]
-    if len({f"{value + 0.0:.15g}" for value in values}) < len(values):
+        values += _evenly(first, last, count)
+    if len({f"{v + 0.0:.15g}" if isinstance(v, float) else v for v in values}) < len(values):
         raise ValueError(f"{option} holds a value twice. Give each once.")
     return values
+
+
+def _items(text: str, option: str) -> list[str | dict[str, str | float]]:
+    """A file and the KEY=VALUE that follow it become the table that a study would give."""
+    from ..study.signals import FILE_OPTIONS, is_signal
+
+    items: list[str | dict[str, str | float]] = []
+    for item in [text] if "," in text and _is_file(text) else map(str.strip, text.split(",")):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if equals and items and isinstance(items[-1], dict) and not _is_file(item):
+            if key not in FILE_OPTIONS:
+                raise ValueError(f"{option}: {key!r} is no option of a signal. {choices(key, FILE_OPTIONS)}")
+            items[-1][key] = number(value, option, "Give a factor.") if key.endswith("scale") else value
+        elif is_signal(item) or (not re.match(r"[-+\u2212.\d]", item) and _is_file(item)):
+            items.append({"file": item})
+        else:
+            items.append(item)
+    return items
+
+
+def _is_file(text: str) -> bool:
+    return os.path.isfile(os.path.expanduser(text))
+
+
+def _evenly(first: float, last: float, count: int) -> list[float]:
+    shares = (k / max(1, count - 1) for k in range(count))
+    # Rounding to the range's own digits gives 2.7 and 0, where the sum gives 2.7000000000000002 and 1e-17.
+    digits = 14 - math.floor(math.log10(max(abs(first), abs(last)) or 1))
+    inner = [round((1 - share) * first + share * last, digits) + 0.0 for share in shares][1:-1]
+    return [first] if count == 1 else [first, *inner, last]
 
 
 def _range(item: str, option: str) -> tuple[float, float, int]:

@@ -55,11 +55,29 @@ def read_signal(
     knots = read_knots(path, parameter, variable)
     if time_scale is None and knots.unit and not is_seconds(knots.unit):
         warnings.warn(
-            f"The times in {path} are in {knots.unit!r}, and are taken as they are. Check that the model counts "
-            "time in that unit too.",
+            f"The times in {path} are in {knots.unit!r}, and are taken as they are. Give time_scale: 1 if the "
+            "model counts time in that unit too, or else the factor, such as 60 from minutes to seconds.",
             stacklevel=2,
         )
     return NamedSignal(name, knots.times * (time_scale or 1.0), knots.values * scale, kind)
+
+
+def check_signals(mu: Mapping[str, Value], interval: tuple[float, float] | None) -> None:
+    """Against the interval of their solve, which is None for an orbit. A log on another clock misses it."""
+    for name, value in mu.items():
+        if not isinstance(value, Signal):
+            continue
+        if interval is None:
+            raise ValueError(
+                f"{name} = {value} changes in time, so there is no orbit. Solve over an interval."
+            )
+        first, last = float(value.times[0]), float(value.times[-1])
+        if first < last and (last <= interval[0] or first >= interval[1]):
+            warnings.warn(
+                f"{name} = {value} has knots from t = {first:.10g} to {last:.10g}, so it is constant over the solve "
+                f"from {interval[0]:.10g} to {interval[1]:.10g}. Check that both count time from the same start.",
+                stacklevel=2,
+            )
 
 
 def identity(value: Value) -> float | tuple[str, bytes, bytes]:
@@ -74,6 +92,14 @@ def extent(value: Value) -> tuple[float, float]:
     if not isinstance(value, Signal):
         return value, value
     return float(value.values.min()), float(value.values.max())
+
+
+def described(value: Value) -> str:
+    """A number, or a signal with what was read of it."""
+    if not isinstance(value, Signal):
+        return f"{value:.7g}"
+    (low, high), (first, last) = extent(value), value.times[[0, -1]].tolist()
+    return f"{value} ({value.kind}, between {low:g} and {high:g}, knots from t = {first:.10g} to {last:.10g})"
 
 
 def as_plain(mu: Mapping[str, Value]) -> dict[str, float | str]:

@@ -13,7 +13,7 @@ from ..full.model import FullModel
 from ..full.node_order import NodeOrder
 from .arrays import read_array, times_at
 from .keys import Table
-from .values import Mu, named_values
+from .values import Mu, named_values, shared_values
 
 RUN_KEYS = ("file", "variable", "variables", "axis", "times", "mu")
 
@@ -42,6 +42,10 @@ class Solve:
         return self.end is None
 
     @property
+    def interval(self) -> tuple[float, float] | None:
+        return None if self.end is None else (self.start, self.end)
+
+    @property
     def t(self) -> np.ndarray:
         """For an orbit, whose period is not known yet, in periods."""
         return np.linspace(self.start, 1.0 if self.end is None else self.end, self.steps + 1)
@@ -55,6 +59,10 @@ class Recording:
     t: np.ndarray
     states: FileStates
     is_orbit = False
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return float(self.t[0]), float(self.t[-1])
 
     def read(self) -> Run:
         return Run(self.t, self.states.load(np.arange(len(self.t))), math.nan, "file")
@@ -70,11 +78,12 @@ Case = Solve | Recording
 def recordings(table: Table, fom: FullModel) -> list[Recording]:
     """Those under the key `runs`. Each is read here once, so that a fault in it shows before any long work."""
     items = table.tables("runs", RUN_KEYS)
-    return [_recording(item, fom) for item in items]
+    shared = shared_values(table, fom.defaults) if items else {}
+    return [_recording(item, fom, shared) for item in items]
 
 
-def _recording(table: Table, fom: FullModel) -> Recording:
-    mu = fom.defaults | named_values(table.table("mu", fom.defaults))
+def _recording(table: Table, fom: FullModel, shared: Mu) -> Recording:
+    mu = shared | named_values(table.table("mu", fom.defaults))
     if "variables" in table:
         table.exclude(["variable"], "beside variables")
     path, axis, t = table.path("file"), table.whole("axis", None, 0), _given_times(table, fom)

@@ -11,11 +11,13 @@ from typing import Any
 import psutil
 
 from ..arguments import Device, as_count, as_device
+from ..files.signals import check_signals
 from ..formulas.parsing import AXES
 from ..full.model import FullModel
 from ..problems.equations import check_autonomous
 from ..reduction.options import Options
 from ..reduction.plan import Plan
+from ..signals import values_at
 from . import source, values
 from .boxes import cell_counts
 from .cases import Case, Solve, recordings
@@ -56,9 +58,10 @@ def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
     training = root.table("training", (*values.KEYS, "runs"))
     validation = root.table("validation", (*values.KEYS, "runs", "steps"))
     options = _options(root.table("reduction", [field.name for field in dataclasses.fields(Options)]))
+    values.check_defaults(root.table("parameters", None))
     fom = full_model(root, cells, device)
     taught = _cases(fom, training, time, None)
-    taught = taught or [_solve(time, fom.defaults, None)]
+    taught = taught or [_solve(time, {**fom.defaults}, None)]
     tested = _cases(fom, validation, time, validation.whole("steps", None))
     if "steps" in validation and not any(isinstance(case, Solve) for case in tested):
         tested += [_solve(time, case.mu, validation.whole("steps")) for case in taught]
@@ -100,6 +103,7 @@ def _solve(time: Table, mu: values.Mu, steps: int | None) -> Solve:
 
 def _check_case(fom: FullModel, case: Case) -> None:
     model = fom._model
+    check_signals(case.mu, case.interval)
     if not isinstance(case, Solve):
         return
     if case.is_orbit:
@@ -108,7 +112,9 @@ def _check_case(fom: FullModel, case: Case) -> None:
         raise ValueError(f"A run of {case.steps} steps takes {size / 1e9:,.0f} GB. Use fewer steps or cells.")
     for entry in model.equations.diffusion:
         if not entry.expr.has(*AXES):
-            value = float(model.formulas([entry.expr])(fom.nodes[:1], case.start, case.mu)[0])
+            value = float(
+                model.formulas([entry.expr])(fom.nodes[:1], case.start, values_at(case.mu, case.start))[0]
+            )
             if not 0 <= value < math.inf:
                 raise ValueError(f"{entry.label} is {value:g} for mu = {case.mu}. It must be 0 or more.")
 

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from ..cache import cache_folder
 from ..errors import SolverError
 from ..files.atomic import replacing
+from ..files.signals import identity
 from ..formulas.parsing import unparse
 from ..full.model import FullModel
 from ..version import __version__
@@ -30,7 +31,8 @@ class Solver:
         self.fom, self.digest = fom, _digest(_ingredients(fom))
 
     def key(self, case: Solve) -> str:
-        return _digest([self.digest, sorted(case.mu.items()), case.start, case.end, case.steps, case.rtol])
+        mu = [(name, identity(case.mu[name])) for name in sorted(case.mu)]
+        return _digest([self.digest, mu, case.start, case.end, case.steps, case.rtol])
 
     def attempt(self, case: Solve, progress: bool = False) -> Run | str:
         """The run, or why it failed."""
@@ -99,7 +101,7 @@ def _sweep(folder: Path) -> None:
 def _solver_source() -> str:
     """A changed solver must not answer with an older one's results, even under the same version."""
     package = Path(__file__).parent.parent
-    patterns = ("full/*.py", "formulas/*.py", "problems/*.py", "integrate/*.py")
+    patterns = ("full/*.py", "formulas/*.py", "problems/*.py", "integrate/*.py", "signals.py")
     return _digest([__version__, *(f.read_bytes() for p in patterns for f in sorted(package.glob(p)))])
 
 

@@ -1,28 +1,49 @@
-"""The parameter values of a study: a list, a grid and a seeded sample."""
+"""The parameter values of a study: a list, a grid and a seeded sample. A value may be a signal."""
 
 import itertools
 import math
 import random
 from collections.abc import Callable, Mapping
 
+from ..files.signals import Value
 from .keys import Table
+from .signals import is_signal, value_in
 
-KEYS = ("list", "grid", "sample", "count", "seed")
+KEYS = ("list", "grid", "sample", "count", "seed", "mu")
 _MOST = 100_000
 
-Mu = dict[str, float]
+Mu = dict[str, Value]
 
 
 def parameter_values(table: Table, defaults: Mapping[str, float], to_the_ends: bool) -> list[Mu]:
-    """Each names every parameter, and none comes twice."""
+    """Each names every parameter, and none comes twice. `mu` alone, with no `runs` either, is one point."""
     listed = [named_values(item) for item in table.tables("list", defaults)]
     points = [*listed, *_grid(table.table("grid", defaults)), *_sample(table, defaults, to_the_ends)]
-    complete = [{**defaults, **point} for point in points]
+    if "mu" in table and not points and "runs" not in table:
+        points = [{}]
+    shared = shared_values(table, defaults) if points else {}
+    complete = [{**shared, **point} for point in points]
     return list({tuple(mu.values()): mu for mu in complete}.values())
 
 
+def shared_values(table: Table, defaults: Mapping[str, float]) -> Mu:
+    """What all the runs of a table have, unless they name another value."""
+    return {**defaults, **named_values(table.table("mu", defaults))}
+
+
 def named_values(table: Table) -> Mu:
-    return {name: table.number(name) for name in table.content}
+    return {name: value_in(table.get(name), table.label(name), name, table.folder) for name in table.content}
+
+
+def check_defaults(table: Table) -> None:
+    """A saved model keeps its defaults, and they are numbers."""
+    for name in table.content:
+        if is_signal(table.get(name)):
+            raise table.refuse(
+                name,
+                f"must be a number. To drive the runs by a signal, give it as mu.{name} under [training] "
+                "and [validation].",
+            )
 
 
 def _grid(table: Table) -> list[Mu]:
@@ -31,9 +52,16 @@ def _grid(table: Table) -> list[Mu]:
     return [dict(zip(table.content, point, strict=True)) for point in itertools.product(*axes) if point]
 
 
-def _axis(table: Table, name: str) -> list[float]:
-    if not isinstance(table.get(name), dict):
-        return table.numbers(name)
+def _axis(table: Table, name: str) -> list[Value]:
+    given = table.get(name)
+    if is_signal(given):
+        return [value_in(given, table.label(name), name, table.folder)]
+    if isinstance(given, list) and any(map(is_signal, given)):
+        return [
+            value_in(item, f"{table.label(name)}[{k}]", name, table.folder) for k, item in enumerate(given)
+        ]
+    if not isinstance(given, dict):
+        return [*table.numbers(name)]
     span = table.table(name, ("from", "to", "count", "log"))
     count, place = span.whole("count", least=2), _placement(span)
     _check_count(span.name, count)
@@ -59,7 +87,7 @@ def _sample(table: Table, defaults: Mapping[str, float], to_the_ends: bool) -> l
     count, columns = table.whole("count", least=1 + to_the_ends), {}
     _check_count(spans.name, count)
     for name in spans.content:
-        if not isinstance(spans.get(name), dict):
+        if not isinstance(spans.get(name), dict) or is_signal(spans.get(name)):
             raise spans.refuse(name, "must be a range, as in { from = 1.0, to = 2.0 }.")
         place = _placement(spans.table(name, ("from", "to", "log")))
         # Python promises the same `random()` in every version, but not the same `shuffle`.
