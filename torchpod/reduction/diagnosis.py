@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ..errors import SolverError
+from ..full.model import FullModel
 from ..reduced.model import ReducedModel
 from .balanced import SpeciesSpace
+from .headers import Header
 from .passes import Pass, RunStore
 from .plan import Plan
 from .pod import IncrementalPOD
@@ -66,8 +68,8 @@ def diagnose(
         return f"The snapshot set has lost {lost}: its projection is {percent(projection)} off. {_BALANCE}"
     if projection > trial.error / FAR:
         return too_few_modes(rom.dimension, projection)
-    if mismatch := _mismatch(plan, runs, run):
-        return mismatch
+    if other_equations := _mismatch(plan, runs, run):
+        return other_equations
     if _points_help(plan, run, with_more_points()):
         points = " + ".join(str(len(x)) for x in rom.interpolation_points)
         return f"There are too few points: {points}. Use more points, or leave `points` out."
@@ -90,9 +92,35 @@ def _points_help(plan: Plan, run: RunErrors, richer: ReducedModel | None) -> boo
     return 2 * float(again.model.max()) < float(run.model.max())
 
 
-class _FullSolve(Pass[Tensor]):
-    """The full model's distance `(species,)` from the first `count` states of a run, in its spreads."""
+def full_miss(fom: FullModel, header: Header, states: Tensor, spreads: Tensor) -> float:
+    """The full model's greatest distance from `states`, which are the first of a run, in the run's `spreads`."""
+    try:
+        own = fom.solve(header.t[: len(states)], header.mu, states[0], rtol=_CHECK_RTOL).states
+    except (SolverError, ValueError):
+        return math.inf
+    misses, model = own.sub_(states).div_(spreads[:, None]), fom._model
+    return float(SpeciesSpace(model).norms(misses).max()) * math.sqrt(model.space.mass.sum())
 
+
+def mismatch(header: Header, errors: np.ndarray, reached: float, miss_over: Callable[[int], float]) -> str:
+    """Up to where the reduced model goes wrong, the full one must follow the run.
+
+    `errors` `(time,)` are the reduced model's. `miss_over` gives `full_miss` for a number of states.
+    """
+    wrong = errors >= errors.max() / 3 if np.isfinite(errors).all() else header.t >= reached
+    last = min(max(1, int(wrong.argmax())), len(header.t) - 1)
+    miss = miss_over(last + 1)
+    if miss < min(errors[last] / 3, POOR):
+        return ""
+    how = f"is {percent(miss)} off by t = {header.t[last]:g} too" if math.isfinite(miss) else "fails too"
+    return (
+        f"The runs do not solve these equations: from the first state of runs[{header.index}], the full model "
+        f"{how}. Check each run's mu, that its nodes are in the order of fom.nodes, and its units. "
+        "fom.read_run puts a file's values in that order."
+    )
+
+
+class _FullSolve(Pass[float]):
     label = "Diagnosis"
 
     def __init__(self, plan: Plan, run: RunErrors, count: int) -> None:
@@ -101,27 +129,14 @@ class _FullSolve(Pass[Tensor]):
 
     def visit(
         self, position: int, states: Tensor, parent: Tensor | None, pods: list[IncrementalPOD]
-    ) -> Tensor:
-        header, model = self.plan.headers[position], self.plan.model
-        try:
-            own = self.plan.fom.solve(header.t[: self.count], header.mu, states[0], rtol=_CHECK_RTOL).states
-        except (SolverError, ValueError):
-            return torch.full_like(self.spreads, math.inf)
-        misses = own.sub_(states[: self.count]).div_(self.spreads[:, None])
-        return SpeciesSpace(model).norms(misses).amax(dim=0) * math.sqrt(model.space.mass.sum())
+    ) -> float:
+        return full_miss(self.plan.fom, self.plan.headers[position], states[: self.count], self.spreads)
 
 
 def _mismatch(plan: Plan, runs: RunStore, run: RunErrors) -> str:
-    """Up to where the reduced model goes wrong, the full one must follow the run."""
-    header, errors = plan.headers[run.position], run.model.amax(dim=0).numpy(force=True)
-    wrong = errors >= errors.max() / 3 if np.isfinite(errors).all() else header.t >= run.reached
-    last = min(max(1, int(wrong.argmax())), len(header.t) - 1)
-    miss = float(runs.gather(_FullSolve(plan, run, last + 1)).results[run.position].max())
-    if miss < min(errors[last] / 3, POOR):
-        return ""
-    how = f"is {percent(miss)} off by t = {header.t[last]:g} too" if math.isfinite(miss) else "fails too"
-    return (
-        f"The runs do not solve these equations: from the first state of runs[{header.index}], the full model "
-        f"{how}. Check each run's mu, that its nodes are in the order of fom.nodes, and its units. "
-        "fom.read_run puts a file's values in that order."
+    def miss_over(count: int) -> float:
+        return runs.gather(_FullSolve(plan, run, count)).results[run.position]
+
+    return mismatch(
+        plan.headers[run.position], run.model.amax(dim=0).numpy(force=True), run.reached, miss_over
     )
