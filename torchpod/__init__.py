@@ -15,6 +15,7 @@ _HOMES = {
     "Trajectory": "full.trajectory",
     "deim_points": "reduction.deim",
     "load": "reduced.model",
+    "plot": "report.plot",
     "pod": "reduction.pod",
     "problems": "problems",
     "read_matrix": "files.matrices",
@@ -22,6 +23,7 @@ _HOMES = {
     "read_snapshots": "files.snapshots",
     "reduce": "reduction.reduce",
     "run_study": "study.run",
+    "validate": "report.validation",
 }
 __all__ = list(_HOMES)
 
@@ -39,6 +41,8 @@ if TYPE_CHECKING:
     from .reduction.deim import deim_points as deim_points
     from .reduction.pod import pod as pod
     from .reduction.reduce import reduce as reduce
+    from .report.plot import plot as plot
+    from .report.validation import validate as validate
     from .signals import Signal as Signal
     from .study.run import run_study as run_study
 

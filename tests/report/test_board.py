@@ -28,6 +28,7 @@ source = "[red]a $book$"
 cells = 4
 H1 = 0.125
 """
+VERDICT = {"0_verdict/card", "0_verdict/error_over_time"}
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +63,7 @@ def test_curves_hold_the_studys_own_figures(logged):
 def test_figures_and_hyperparameters_are_in_the_same_run(logged):
     events = logged[1]
     names = ("singular_values", "error_against_parameter", "error_against_modes", "error_over_time", "fields")
-    assert set(events.Tags()["images"]) == {f"figures/{name}" for name in names}
+    assert set(events.Tags()["images"]) == {f"figures/{name}" for name in names} | VERDICT
     content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     settings = metadata.parse_session_start_info_plugin_data(content).hparams
     assert (settings["modes"].number_value, settings["study"].string_value) == (6, "a $b$")

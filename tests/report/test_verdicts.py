@@ -35,6 +35,7 @@ def check(k, model, projection, h1=None):
 def notes(model, projection, fit=None, nonlinearity="tensor", cause="", h1=None):
     rom = SimpleNamespace(
         dimension=1,
+        reaction=None,
         species=("u", "v"),
         interpolation_points=[torch.zeros(9, 1)],
         provenance={"nonlinearity": nonlinearity},

@@ -1,44 +1,94 @@
-"""A study as one TensorBoard run. Tags are the same for every study, so that runs compare."""
+"""TensorBoard logs. Tags are the same for every model, so that runs compare.
 
-import itertools
+TensorBoard sorts the groups of tags by name and opens the first two, so the verdict and the worst errors are
+named to come first. It smooths every curve of scalars over a few points, so what must be read exactly is a picture.
+"""
+
 import math
+import os
 import re
-import statistics
 import textwrap
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from . import curves
-from .fields import fields_figure
-from .findings import NORMS, Check, Findings
+from .canvas import pixels
+from .figures import figures, run_figures
+from .findings import NORMS, Findings
 from .layout import printable
-from .terminal import study_report
+from .summary import ErrorName, Summary
+from .terminal import median_of, study_report
 
-_MOST_POINTS, _MOST_PICTURES = 500, 3  # TensorBoard itself drops points beyond 1000 at random
+_FIRST_SCREEN = {"verdict": "0_verdict/card", "species_error_over_time": "0_verdict/error_over_time"}
+_MOST_POINTS = 1000  # beyond which TensorBoard drops points at random
+_MOST_RUNS = 3  # whose pictures a study shows
+_RESULTS: tuple[ErrorName, ...] = ("H1", "L2", "projection_H1", "projection_L2")
 
 
-def write_run(logdir: Path, findings: Findings, summary: dict[str, Any]) -> Path:
-    """Makes a new folder in `logdir`, and gives it."""
-    folder = _new_folder(logdir, findings.name)
-    with SummaryWriter(str(folder)) as writer:
-        # Indented, it is a block of code, in which Markdown and HTML mean nothing.
-        writer.add_text("report", textwrap.indent(study_report(summary), "    ", lambda line: True), 0)
-        results = _results(summary)
-        for part in hparams(_settings(summary), results):
+@contextmanager
+def opened(writer: SummaryWriter | str | os.PathLike[str]) -> Iterator[SummaryWriter]:
+    """A folder gets a writer of its own. One that is given is flushed, and stays open."""
+    if isinstance(writer, str | os.PathLike):
+        folder = Path(writer).expanduser()
+        if folder.exists() and not folder.is_dir():
+            raise ValueError(f"writer={os.fspath(writer)!r} is a file. Give a folder, or a SummaryWriter.")
+        with SummaryWriter(str(folder)) as own:
+            yield own
+    elif hasattr(writer, "add_scalar"):
+        yield writer
+        writer.flush()
+    else:
+        raise TypeError(f"writer must be a SummaryWriter or a folder, not {writer!r:.60}.")
+
+
+def log_findings(writer: SummaryWriter, findings: Findings, report: str, step: int, runs: int = 1) -> None:
+    """With several `runs`, the pictures of the worst take a step each, and the very worst comes last."""
+    # Indented, it is a block of code, in which Markdown and HTML mean nothing.
+    writer.add_text("report", textwrap.indent(report, "    ", lambda line: True), step)
+    for tag, value in _worst_errors(findings).items():
+        writer.add_scalar(tag, value, step)
+    others = findings.measured[1:runs]
+    for offset, check in enumerate(reversed(others)):
+        for name, figure in run_figures(findings, check).items():
+            _add_figure(writer, name, figure, step + offset)
+    for name, figure in figures(findings).items():
+        _add_figure(writer, name, figure, step + len(others) * (name in ("error_over_time", "fields")))
+
+
+def _add_figure(writer: SummaryWriter, name: str, figure: Figure, step: int) -> None:
+    writer.add_image(_FIRST_SCREEN.get(name, f"figures/{name}"), pixels(figure), step, dataformats="HWC")
+
+
+def _worst_errors(findings: Findings) -> dict[str, float]:
+    """A model that fails anywhere has an infinite error, so that it never sorts first."""
+    kinds = {
+        "error/worst": "model",
+        "error/worst_estimate": "estimate",
+        "error/worst_projection": "projection",
+    }
+    scalars = {
+        tag: max(errors.values()) for tag, kind in kinds.items() if (errors := findings.greatest(kind))
+    }
+    return scalars | {f"species_error/{name}": error for name, error in findings.greatest().items()}
+
+
+def write_run(logdir: Path, findings: Findings, summary: Summary) -> Path:
+    """A study's run, in a new folder of `logdir`. Beside `log_findings` it has settings, and curves as scalars."""
+    folder, results = _new_folder(logdir, findings.name), _results(summary)
+    with opened(folder) as writer:
+        log_findings(writer, findings, study_report(summary), 0, _MOST_RUNS)
+        for part in hparams(_settings(summary), _worst_errors(findings) | results):
             writer.file_writer.add_summary(part)  # type: ignore[union-attr]
-        for tag, step, value in itertools.chain(((t, 0, v) for t, v in results.items()), _scalars(findings)):
+        for tag, step, value in (*((tag, 0, value) for tag, value in results.items()), *_curves(findings)):
             if not math.isnan(value):
                 writer.add_scalar(tag, value, step)
-        for tag, step, figure in _figures(findings):
-            writer.add_image(f"figures/{tag}", _pixels(figure), step, dataformats="HWC")
     return folder
 
 
@@ -54,68 +104,51 @@ def _new_folder(logdir: Path, name: str) -> Path:
             folder = logdir / f"{stem}-{copies}"
 
 
-def _settings(summary: dict[str, Any]) -> dict[str, Any]:
+def _settings(summary: Summary) -> dict[str, str | int]:
     return {
         "study": printable(summary["study"]),
-        **{name: summary[name] for name in ("nodes", "modes", "product", "snapshots", "nonlinearity")},
+        "verdict": summary["verdict"],
+        "nodes": summary["nodes"],
+        "modes": summary["modes"],
+        "product": summary["product"],
+        "snapshots": summary["snapshots"],
+        "nonlinearity": summary["nonlinearity"],
         "points": sum(summary["points"]),
         "runs": len(summary["training"]),
     }
 
 
-def _results(summary: dict[str, Any]) -> dict[str, float]:
-    """A model that fails anywhere has an infinite error, so that it never sorts first."""
+def _results(summary: Summary) -> dict[str, float]:
     rows = summary["validation"] or summary["training"]
-    results = {
-        name: max(math.inf if row[name] is None else row[name] for row in rows)
-        for name in (*NORMS, *(f"projection_{norm}" for norm in NORMS))
+    results: dict[str, float] = {
+        name: max(math.inf if (error := row[name]) is None else error for row in rows) for name in _RESULTS
     }
-    for name in ("reduced_seconds", "full_seconds"):
-        results[name] = statistics.median([row[name] for row in rows if row[name]] or [math.nan])
+    results["reduced_seconds"] = median_of(row["reduced_seconds"] for row in rows) or math.nan
+    results["full_seconds"] = median_of(row["full_seconds"] for row in rows) or math.nan
     results["reduction_seconds"] = summary["seconds"]["reduction"]
     return {f"result/{name}": value for name, value in results.items()}
 
 
-def _scalars(findings: Findings) -> Iterator[tuple[str, int, float]]:
+def _curves(findings: Findings) -> Iterator[tuple[str, int, float]]:
     """Logarithms, since TensorBoard's axes are linear until each chart is told otherwise."""
-    for k, value in enumerate(findings.rom.singular_values.tolist()[:_MOST_POINTS], 1):
-        yield "log10_singular_value", k, _log(value)
-    checks = findings.detailed
+    for k, value in enumerate(_log10(findings.rom.singular_values.numpy(force=True)[:_MOST_POINTS]), 1):
+        yield "log10_singular_value", k, value
+    checks = [check for check in findings.measured if check.by_modes]
     for index, norm in enumerate(NORMS if checks else ()):
         for kind, errors in checks[0].errors.items():
-            stride = math.ceil(errors.shape[1] / _MOST_POINTS)
-            for step in range(0, errors.shape[1], stride):
-                value = errors[index, step : step + stride].max()
-                yield f"log10_error_over_time/{norm}_{kind.replace(' ', '_')}", step, _log(value)
+            for step, value in enumerate(_resampled(checks[0].t, _log10(errors[index]))):
+                yield f"log10_error_over_time/{norm}_{kind.replace(' ', '_')}", step, value
         for kind in ("projection", "model"):
             for modes, worst in curves.worst_by_modes(checks, kind).items():
-                yield f"log10_error_against_modes/{norm}_{kind}", modes, _log(worst[index])
+                yield f"log10_error_against_modes/{norm}_{kind}", modes, _log10(worst)[index]
 
 
-def _log(value: float) -> float:
-    return math.log10(value) if value > 0 else math.nan
+def _resampled(t: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """At even times, so many that TensorBoard's smoothing does not show. Every peak is kept."""
+    places = np.rint((t - t[0]) / (t[-1] - t[0] or 1) * (_MOST_POINTS - 1)).astype(int)
+    steps, firsts = np.unique(places, return_index=True)
+    return np.interp(np.arange(steps[-1] + 1), steps, np.fmax.reduceat(values, firsts))
 
 
-def _figures(findings: Findings) -> Iterator[tuple[str, int, Figure]]:
-    """Tags, steps and figures. Where a tag has several, the last, which TensorBoard shows, is the worst run."""
-    rom, checks = findings.rom, findings.detailed
-    values = rom.singular_values.numpy(force=True)
-    yield "singular_values", 0, curves.singular_values_figure(values, rom.dimension)
-    if findings.varied:
-        yield "error_against_parameter", 0, curves.parameter_figure(findings)
-    if checks:
-        yield "error_against_modes", 0, curves.modes_figure(checks)
-    for step, check in enumerate(reversed(checks[:_MOST_PICTURES])):
-        yield "error_over_time", step, curves.time_figure(check, _values(findings, check))
-        if check.picture is not None:
-            yield "fields", step, fields_figure(rom, check.picture, _values(findings, check))
-
-
-def _values(findings: Findings, check: Check) -> str:
-    return ", ".join(f"{name}={check.mu[name]:.4g}" for name in findings.varied)
-
-
-def _pixels(figure: Figure) -> np.ndarray:
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+def _log10(values: np.ndarray) -> np.ndarray:
+    return np.log10(np.where(values > 0, values, np.nan))

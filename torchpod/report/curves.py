@@ -1,49 +1,92 @@
 """Figures of singular values and errors."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import ArrayLike
 
+from ..reduction.diagnosis import POOR
+from .canvas import THUMBNAIL, new_figure
+from .card import COLOURS
 from .findings import NORMS, Check, Findings
 
-_COLOURS = {"projection": "C0", "model": "C1", "model minus projection": "C2"}
+_STYLES = {
+    "model": {"color": "C1", "lw": 2.2},
+    "projection": {"color": "C0", "lw": 1.4},
+    "estimate": {"color": "black", "lw": 1.4, "ls": "--"},
+    "model minus projection": {"color": "C2", "lw": 1.0},
+}
 _MOST_PARAMETERS = 6
+_ROUNDING = 1e-13  # errors below it would stretch a logarithmic axis over nothing
+_DEPTH = 1e-2  # a chart over time reaches this far below the peak of its lowest curve
+_WIDE_RANGE = 20  # a parameter whose ends are further apart than this factor gets a logarithmic axis
 
 
-def _panels(count: int) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(min(5 * count, 12), 3.4), layout="constrained")
-    axes = figure.subplots(1, count, squeeze=False)[0]
-    for axis in axes:
-        axis.set_yscale("log", nonpositive="mask")
-        axis.grid(alpha=0.3)
-    return figure, axes
+def log_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Two in a row, which is what a thumbnail has room for."""
+    columns, rows = min(count, 2), math.ceil(count / 2)
+    figure = new_figure(THUMBNAIL if count == 1 else (6.4, 1.2 + 2.2 * rows))
+    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for axes in panels:
+        axes.set_yscale("log", nonpositive="mask")
+        axes.grid(alpha=0.3)
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    return figure, panels
 
 
-def _positive(values: Any) -> np.ndarray:
-    """Errors at the level of rounding would stretch a logarithmic axis over nothing."""
-    return np.where(np.asarray(values) > 1e-13, values, np.nan)
+def legend_below(figure: Figure, axes: Axes, columns: int = 3) -> None:
+    """Outside the axes, where it hides no curve."""
+    spacing = {"handlelength": 1.5, "columnspacing": 1.0, "handletextpad": 0.4, "borderpad": 0}
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, **spacing)
+
+
+def _positive(values: ArrayLike) -> np.ndarray:
+    return np.where(np.asarray(values) > _ROUNDING, values, np.nan)
 
 
 def singular_values_figure(values: np.ndarray, modes: int) -> Figure:
-    figure, (axis,) = _panels(1)
+    figure, (axes,) = log_panels(1)
     values = values[values > 0]
-    axis.plot(np.arange(1, len(values) + 1), values, ".-", ms=3, lw=0.8)
-    axis.axvline(modes, color="gray", ls=":", label=f"r = {modes}")
-    axis.set(xlabel="k", ylabel="singular value")
-    axis.legend()
+    axes.plot(np.arange(1, len(values) + 1), values, ".-", ms=3, lw=0.8)
+    axes.axvline(modes, color="gray", ls=":", label=f"r = {modes}")
+    axes.set(xlabel="k", ylabel="singular value")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.legend()
+    return figure
+
+
+def species_figure(check: Check, values: str) -> Figure:
+    """Model, projection and estimate against time, each for the species that is worst at that time."""
+    figure, (axes,) = log_panels(1)
+    curves = {kind: check.species[kind].max(axis=0) for kind in _STYLES if kind in check.species}
+    for kind, errors in curves.items():
+        axes.plot(check.t, _positive(errors), "." * (len(errors) == 1), label=kind, **_STYLES[kind])
+    peaks = np.clip(
+        [errors[np.isfinite(errors)].max(initial=0) for errors in curves.values()], _ROUNDING, None
+    )
+    top = max(3 * peaks.max(), 5 * POOR)
+    axes.axhspan(POOR, top, color=COLOURS["poor"], alpha=0.08, lw=0)
+    shaded = "poor" if "model" in curves else "The reduced solve fails"
+    axes.text(0.02, 0.98, shaded, color=COLOURS["poor"], va="top", transform=axes.transAxes)
+    axes.set(xlabel="t", ylabel="error / spread", ylim=(_DEPTH * peaks.min(), top))
+    axes.margins(x=0)
+    axes.set_title(values, parse_math=False, size=10)
+    legend_below(figure, axes)
     return figure
 
 
 def time_figure(check: Check, values: str) -> Figure:
-    figure, axes = _panels(2)
-    for index, (axis, norm) in enumerate(zip(axes, NORMS, strict=True)):
+    figure, panels = log_panels(2)
+    for index, (axes, norm) in enumerate(zip(panels, NORMS, strict=True)):
         for kind, errors in check.errors.items():
-            axis.plot(check.t, _positive(errors[index]), color=_COLOURS[kind], lw=1, label=kind)
-        axis.set(xlabel="t", ylabel=f"relative {norm} error")
-    axes[0].legend(fontsize=8)
+            axes.plot(check.t, _positive(errors[index]), label=kind, **_STYLES[kind])
+        axes.set(xlabel="t", ylabel=f"relative {norm} error")
+    legend_below(figure, panels[0])
     if values:
         figure.suptitle(values, parse_math=False)
     return figure
@@ -55,52 +98,52 @@ def worst_by_modes(checks: Sequence[Check], kind: str) -> dict[int, np.ndarray]:
 
 
 def modes_figure(checks: Sequence[Check]) -> Figure:
-    figure, axes = _panels(2)
-    for index, (axis, norm) in enumerate(zip(axes, NORMS, strict=True)):
+    figure, panels = log_panels(2)
+    for index, (axes, norm) in enumerate(zip(panels, NORMS, strict=True)):
         for kind in ("projection", "model"):
             worst = worst_by_modes(checks, kind)
             ranks, errors = np.array(list(worst)), np.array(list(worst.values()))[:, index]
-            axis.plot(ranks, _positive(errors), "o-", ms=4, color=_COLOURS[kind], label=kind)
-        _mark_failures(axis, ranks[np.isnan(errors)])
-        axis.set(xlabel="modes r", ylabel=f"greatest relative {norm} error")
-        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes[0].legend(fontsize=8)
+            axes.plot(ranks, _positive(errors), "o-", ms=4, label=kind, **_STYLES[kind])
+        _mark_failures(axes, ranks[np.isnan(errors)].tolist())
+        axes.set(xlabel="modes r", ylabel=f"greatest relative {norm} error")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    legend_below(figure, panels[0])
     return figure
 
 
-def parameter_figure(findings: Findings) -> Figure:
-    names = findings.varied[:_MOST_PARAMETERS]
-    figure, axes = _panels(len(names))
-    for axis, name in zip(axes, names, strict=True):
-        for role, checks, marker in (
-            ("training", findings.training, "s"),
-            ("validation", findings.validation, "o"),
-        ):
-            x = [check.mu[name] for check in checks]
+def parameter_figure(findings: Findings, names: Sequence[str]) -> Figure:
+    """`names` are parameters that are numbers in every run."""
+    figure, panels = log_panels(len(names[:_MOST_PARAMETERS]))
+    roles = (("training", findings.training, "s"), ("validation", findings.validation, "o"))
+    for axes, name in zip(panels, names, strict=False):
+        for role, checks, marker in roles:
             for kind in ("projection", "model") if checks else ():
-                errors, colour = _positive([check.worst(kind)[0] for check in checks]), _COLOURS[kind]
+                errors, colour = _positive([c.species_error(kind) for c in checks]), _STYLES[kind]["color"]
                 face = "none" if role == "training" else colour
-                axis.plot(x, errors, marker, ms=5, color=colour, mfc=face, label=f"{kind}, {role}")
-        every = [*findings.training, *findings.validation]
-        _mark_failures(axis, [check.mu[name] for check in every if check.failure])
-        low, high = (extreme(check.mu[name] for check in every) for extreme in (min, max))
-        if 0 < 20 * low < high:
-            axis.set_xscale("log")
-            axis.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
-            axis.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-        else:
-            axis.xaxis.set_major_locator(MaxNLocator(5))
-        axis.set_xlabel(name, parse_math=False)
-    axes[0].set_ylabel("greatest relative H1 error")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=2 * min(len(names), 2),
-        fontsize=8,
-    )
+                axes.plot(
+                    _column(checks, name), errors, marker, color=colour, mfc=face, label=f"{kind}, {role}"
+                )
+        _mark_failures(axes, _column([check for check in findings.checks if check.failure], name))
+        _parameter_axis(axes, name, _column(findings.checks, name))
+    for axes in panels[::2]:
+        axes.set_ylabel("error / spread")
+    legend_below(figure, panels[0], 2)
     return figure
 
 
-def _mark_failures(axis: Any, x: Any) -> None:
-    if len(x):
-        axis.plot(x, [0.96] * len(x), "x", color="C3", transform=axis.get_xaxis_transform(), label="failed")
+def _column(checks: Sequence[Check], name: str) -> list[float]:
+    return [value for check in checks if isinstance(value := check.mu[name], float | int)]
+
+
+def _parameter_axis(axes: Axes, name: str, values: list[float]) -> None:
+    low, high = min(values), max(values)
+    if 0 < _WIDE_RANGE * low < high:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1000 * low else (1,)))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    axes.set_xlabel(name, parse_math=False)
+
+
+def _mark_failures(axes: Axes, x: list[float]) -> None:
+    if x:
+        axes.plot(x, [0.96] * len(x), "x", color="C3", transform=axes.get_xaxis_transform(), label="failed")

@@ -1,7 +1,8 @@
 """Plain text for a terminal: aligned columns, and text from files made harmless."""
 
+import math
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 
 def printable(text: object) -> str:
@@ -33,3 +34,19 @@ def duration(seconds: float | None) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def brief(error: float) -> str:
+    """A relative error in few characters: 1.6%, or 8e-5 where a percentage would be all zeros."""
+    if not math.isfinite(error):
+        return "failed"
+    if error >= 10:
+        return ">999%"
+    if error >= 1e-3:
+        return f"{100 * error:.2g}%" if error < 0.1 else f"{100 * error:.0f}%"
+    return f"{error:.0e}".replace("e-0", "e-") if error else "0"
+
+
+def values_text(mu: Mapping[str, object], names: Iterable[str], digits: int = 6) -> list[str]:
+    """NAME=VALUE for each of `names`."""
+    return [f"{n}={mu[n]:.{digits}g}" if isinstance(mu[n], float | int) else f"{n}={mu[n]}" for n in names]

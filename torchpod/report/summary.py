@@ -1,25 +1,97 @@
 """A study's findings as plain data. What was not measured is None."""
 
 import math
-from typing import Any
+from typing import Literal, TypedDict
 
 import numpy as np
 
-from .findings import NORMS, Check, Findings
-from .verdicts import verdicts
+from ..files.signals import as_plain
+from .findings import NORMS, Check, Findings, Reference
+from .verdicts import Grade, evidence, judge, verdicts
+
+ErrorName = Literal["H1", "L2", "projection_H1", "projection_L2"]
 
 
-def summarise(findings: Findings) -> dict[str, Any]:
-    rom, checks = findings.rom, [*findings.training, *findings.validation]
+class Errors(TypedDict):
+    """The greatest relative errors over time."""
+
+    H1: float | None
+    L2: float | None
+    projection_H1: float | None
+    projection_L2: float | None
+
+
+class Truncated(Errors):
+    modes: int
+
+
+class Row(Errors):
+    """One run."""
+
+    mu: dict[str, float | str]  # a signal is its name
+    seen: bool
+    times: int
+    species_errors: dict[str, float | None]
+    estimated_errors: dict[str, float | None]
+    by_species: dict[str, float | None]
+    period: float | None
+    reduced_period: float | None
+    full_seconds: float | None
+    reduced_seconds: float | None
+    backend: str | None
+    method: str | None
+    by_modes: list[Truncated]
+    failure: str | None
+
+
+class Bound(TypedDict):
+    bound: float
+    measured: float | None
+
+
+class Summary(TypedDict):
+    """What `torchpod run --json` prints."""
+
+    study: str
+    description: str
+    verdict: Grade
+    evidence: str
+    species: list[str]
+    nodes: int
+    device: str
+    modes: int
+    points: list[int]
+    product: str
+    snapshots: str
+    nonlinearity: str
+    training: list[Row]
+    validation: list[Row]
+    tail: float
+    bounds: dict[str, Bound]
+    reference: Reference
+    runs: dict[str, int]
+    seconds: dict[str, float]
+    failures: list[str]
+    notes: list[str]
+    out: str | None
+    logdir: str | None
+
+
+def summarise(findings: Findings) -> Summary:
+    rom, made = findings.rom, findings.rom.provenance
     return {
         "study": findings.name,
         "description": findings.description,
+        "verdict": judge(findings).grade,
+        "evidence": evidence(findings),
         "species": list(rom.species),
         "nodes": len(rom.nodes),
         "device": str(rom.nodes.device),
         "modes": rom.dimension,
         "points": [len(x) for x in rom.interpolation_points],
-        **{name: rom.provenance[name] for name in ("product", "snapshots", "nonlinearity")},
+        "product": made["product"],
+        "snapshots": made["snapshots"],
+        "nonlinearity": made["nonlinearity"],
         "training": [_row(check, rom.species, True) for check in findings.training],
         "validation": [_row(check, rom.species, findings.seen(check)) for check in findings.validation],
         "tail": rom.bounds["tail"],
@@ -27,18 +99,20 @@ def summarise(findings: Findings) -> dict[str, Any]:
         "reference": findings.reference if findings.validation else {},
         "runs": findings.runs,
         "seconds": findings.seconds,
-        "failures": [_failure(check) for check in checks if check.failure],
+        "failures": [_failure(check) for check in findings.checks if check.failure],
         "notes": verdicts(findings),
+        "out": None,
+        "logdir": None,
     }
 
 
-def _row(check: Check, species: tuple[str, ...], seen: bool) -> dict[str, Any]:
-    errors = check.species["model"].max(axis=1) if "model" in check.species else [math.nan] * len(species)
+def _row(check: Check, species: tuple[str, ...], seen: bool) -> Row:
     return {
-        "mu": check.mu,
+        "mu": as_plain(check.mu),
         "seen": seen,
         "times": len(check.t),
-        "species_errors": {name: _number(error) for name, error in zip(species, errors, strict=True)},
+        "species_errors": _each_species(check, "model", species),
+        "estimated_errors": _each_species(check, "estimate", species),
         **_errors(check.worst("model"), check.worst("projection")),
         "by_species": {name: _number(error) for name, error in check.by_species.items()},
         "period": _number(check.period),
@@ -52,13 +126,20 @@ def _row(check: Check, species: tuple[str, ...], seen: bool) -> dict[str, Any]:
     }
 
 
-def _errors(model: np.ndarray, projection: np.ndarray) -> dict[str, float | None]:
-    names = (*NORMS, *(f"projection_{norm}" for norm in NORMS))
-    return {name: _number(value) for name, value in zip(names, (*model, *projection), strict=True)}
+def _each_species(check: Check, kind: str, species: tuple[str, ...]) -> dict[str, float | None]:
+    errors = check.species[kind].max(axis=1) if kind in check.species else [math.nan] * len(species)
+    return {name: _number(error) for name, error in zip(species, errors, strict=True)}
 
 
-def _bounds(findings: Findings) -> dict[str, dict[str, float | None]]:
+def _errors(model: np.ndarray, projection: np.ndarray) -> Errors:
+    h1, l2, projection_h1, projection_l2 = map(_number, (*model, *projection))
+    return {"H1": h1, "L2": l2, "projection_H1": projection_h1, "projection_L2": projection_l2}
+
+
+def _bounds(findings: Findings) -> dict[str, Bound]:
     """The bounds hold at the training snapshots alone, so that is where the error beside them is measured."""
+    if not findings.training:
+        return {}
     measured, bounds = np.max([c.absolute_projection for c in findings.training], axis=0), findings.rom.bounds
     return {
         norm: {"bound": bounds[norm], "measured": _number(error)}
@@ -68,7 +149,7 @@ def _bounds(findings: Findings) -> dict[str, dict[str, float | None]]:
 
 
 def _failure(check: Check) -> str:
-    return check.failure if str(check.mu) in check.failure else f"mu = {check.mu}: {check.failure}"
+    return check.failure if "mu = {" in check.failure else f"mu = {check.mu}: {check.failure}"
 
 
 def _number(value: float) -> float | None:

@@ -1,18 +1,21 @@
-"""A study's summary as the text that `torchpod run` prints."""
+"""A summary as text: what `torchpod run` prints, and the shorter report of `tp.validate`."""
 
+import math
 import shlex
 import shutil
 import statistics
 import sysconfig
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-from .layout import columns, counted, duration, printable
+from .layout import brief, columns, counted, duration, printable, values_text
+from .summary import ErrorName, Row, Summary
 
-Summary = dict[str, Any]
+_WIDTH = 100  # of wrapped remarks
 _MOST_FAILURES = 5
-_ERRORS = {
+_MOST_RUNS = 20  # in the table of a validation, which then shows the worst
+_ERRORS: dict[ErrorName, str] = {
     "H1": "model H1",
     "projection_H1": "projection H1",
     "L2": "model L2",
@@ -21,44 +24,110 @@ _ERRORS = {
 
 
 def study_report(summary: Summary) -> str:
-    parts = (_heading, _species, _errors, _periods, _bounds, _times, _remarks, _files)
+    parts = (_title, verdict_line, _remarks, _heading, _species, _errors, _periods, _bounds, _times, _files)
     return "\n\n".join(text for part in parts if (text := part(summary)))
 
 
-def _heading(s: Summary) -> str:
+def validation_report(summary: Summary) -> str:
+    model = columns([("Reduced model", _model(summary)), *_reduced_time(summary)], 2)
+    parts = (verdict_line(summary), _remarks(summary), columns(runs_table(summary)), _periods(summary), model)
+    return "\n\n".join(filter(None, parts))
+
+
+def verdict_line(s: Summary) -> str:
+    rows = [row for row in (*s["training"], *s["validation"]) if row["times"]]
+    errors = {name: _greatest(row["species_errors"][name] for row in rows) for name in s["species"]}
+    (name, error), *others = sorted(errors.items(), key=lambda item: -item[1])
+    listed = ", ".join([f"{name} is {brief(error)} off", *(f"{n} {brief(e)}" for n, e in others)])
+    return (
+        f"Verdict: {s['verdict']}. {listed if math.isfinite(error) else 'A solve fails'} ({s['evidence']})."
+    )
+
+
+def runs_table(s: Summary) -> list[list[str]]:
+    """A head, and a row for each run. Its number is its place in the runs that were given."""
+    rows = list(enumerate(s["validation"] or s["training"]))
+    shown = sorted(rows, key=lambda item: -_greatest(item[1]["species_errors"].values()))[:_MOST_RUNS]
+    estimated = _is_estimated(s)
+    head = "Error over the spread" + f", worst {len(shown)} of {len(rows)} runs" * (len(shown) < len(rows))
+    table = [[head, *s["species"], *["estimate"] * estimated, "relative H1", "projection H1"]]
+    for index, row in sorted(shown, key=lambda item: item[0]):
+        errors = [*row["species_errors"].values(), *[_greatest(row["estimated_errors"].values())] * estimated]
+        cells = [_scientific([error]) for error in (*errors, row["H1"], row["projection_H1"])]
+        table.append([f"{index}: {_label(s, row, 'seen' if row['seen'] else 'unseen')}", *cells])
+    return table
+
+
+def remarks(s: Summary) -> list[str]:
+    failures, more = s["failures"][:_MOST_FAILURES], len(s["failures"]) - _MOST_FAILURES
+    lines = [f"FAILED: {failure}" for failure in failures]
+    lines += [f"FAILED: {more} more{', which --json lists' * bool(s['study'])}."] * (more > 0)
+    return [printable(line) for line in (*lines, *s["notes"])]
+
+
+def _remarks(s: Summary) -> str:
+    return "\n".join(textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in remarks(s))
+
+
+def _greatest(errors: Iterable[float | None]) -> float:
+    return max(math.inf if error is None else error for error in errors)
+
+
+def _scientific(errors: Iterable[float | None], digits: int = 1) -> str:
+    """Of the greatest."""
+    greatest = _greatest(errors)
+    return f"{greatest:.{digits}e}" if math.isfinite(greatest) else "failed"
+
+
+def _is_estimated(s: Summary) -> bool:
+    return any(None not in row["estimated_errors"].values() for row in (*s["training"], *s["validation"]))
+
+
+def _title(s: Summary) -> str:
+    return printable(": ".join(filter(None, (s["study"], s["description"]))))
+
+
+def _model(s: Summary) -> str:
     points = f" with {' + '.join(map(str, s['points']))} points" if s["points"] else ""
     term = f", {s['nonlinearity']}{points}" if s["points"] or "deim" not in s["nonlinearity"] else ""
+    return f"{counted(s['modes'], 'mode')} in {s['product']}{term}"
+
+
+def _heading(s: Summary) -> str:
     snapshots = sum(row["times"] for row in s["training"])
     rows = [
         ("Full model", f"{', '.join(s['species'])} on {s['nodes']:,} nodes, {s['device']}"),
         ("Training", f"{counted(len(s['training']), 'run')}, {snapshots:,} snapshots ({s['snapshots']})"),
-        ("Reduced model", f"{counted(s['modes'], 'mode')} in {s['product']}{term}"),
+        ("Reduced model", _model(s)),
     ]
-    title = printable(": ".join(filter(None, (s["study"], s["description"]))))
-    return f"{title}\n\n{columns(rows, 2)}"
+    return columns(rows, 2)
 
 
-def _label(s: Summary, row: Summary) -> str:
+def _label(s: Summary, row: Row, otherwise: str = "validation") -> str:
     rows = [*s["training"], *s["validation"]]
     varied = [name for name, value in row["mu"].items() if any(other["mu"][name] != value for other in rows)]
-    values = " ".join(f"{name}={row['mu'][name]:.6g}" for name in varied)
-    return f"{values} ({'seen' if row['seen'] else 'unseen'})" if values else "validation"
+    values = " ".join(values_text(row["mu"], varied))
+    return f"{values} ({'seen' if row['seen'] else 'unseen'})" if values else otherwise
 
 
 def _species(s: Summary) -> str:
-    def worst(rows: list[Summary], name: str) -> str:
-        errors = [row["species_errors"][name] for row in rows]
-        return "failed" if None in errors else f"{max(errors):.1e}"
-
-    kinds = [kind for kind in ("training", "validation") if s[kind]]
-    rows = [[name, *(worst(s[kind], name) for kind in kinds)] for name in s["species"]]
-    return columns([["Greatest error of each species, over its spread", *kinds], *rows])
+    table = {
+        kind: [[row["species_errors"][name] for row in rows] for name in s["species"]]
+        for kind, rows in (("training", s["training"]), ("validation", s["validation"]))
+        if rows
+    }
+    if _is_estimated(s):
+        rows = s["validation"] or s["training"]
+        table["its estimate"] = [[row["estimated_errors"][name] for row in rows] for name in s["species"]]
+    body = [
+        [name, *(_scientific(column[k]) for column in table.values())] for k, name in enumerate(s["species"])
+    ]
+    return columns([["Greatest error of each species, over its spread", *table], *body])
 
 
 def _errors(s: Summary) -> str:
-    def cells(rows: list[Summary]) -> list[str]:
-        values = [[row[name] for row in rows] for name in _ERRORS]
-        return ["failed" if None in column else f"{max(column):.4e}" for column in values]
+    def cells(rows: list[Row]) -> list[str]:
+        return [_scientific((row[name] for row in rows), 4) for name in _ERRORS]
 
     table = [["Greatest relative error", "times", *_ERRORS.values()]]
     runs = "training" if len(s["training"]) == 1 else f"training, worst of {len(s['training'])}"
@@ -74,11 +143,9 @@ def _periods(s: Summary) -> str:
     rows = [row for row in s["validation"] or s["training"] if row["period"] and row["reduced_seconds"]]
     table = [["Period", "full", "reduced, own orbit", "difference"]]
     for row in rows:
-        full, own = row["period"], row["reduced_period"]
+        full, own = row["period"] or math.nan, row["reduced_period"]
         found = ["failed", "-"] if own is None else [f"{own:.8g}", f"{own - full:.1e}"]
-        table.append(
-            [_label(s, row) if s["validation"] or len(rows) > 1 else "training", f"{full:.8g}", *found]
-        )
+        table.append([_label(s, row, "validation" if s["validation"] else "training"), f"{full:.8g}", *found])
         if "period" in s["reference"] and row is s["validation"][0]:
             table.append([f"  {s['reference']['source']}", f"{s['reference']['period']:.8g}", "", ""])
     return columns(table) if rows else ""
@@ -92,35 +159,38 @@ def _bounds(s: Summary) -> str:
     return f"{columns([head, *rows])}\n{tail}" if rows else tail
 
 
+def _timed(s: Summary) -> list[Row]:
+    return [row for row in (*s["validation"], *s["training"]) if row["reduced_seconds"]]
+
+
+def _reduced_time(s: Summary) -> list[tuple[str, str]]:
+    if not (timed := _timed(s)):
+        return []
+    backend = " or ".join(sorted({str(row["backend"]) for row in timed}))
+    method = " or ".join(sorted({str(row["method"]) for row in timed}))
+    seconds = median_of(row["reduced_seconds"] for row in timed)
+    return [("Reduced solve", f"{duration(seconds)}, warm ({backend} backend, {method})")]
+
+
 def _times(s: Summary) -> str:
-    timed, rows = [row for row in (*s["validation"], *s["training"]) if row["reduced_seconds"]], []
-    if timed:
-        backend, method = (" or ".join(sorted({row[key] for row in timed})) for key in ("backend", "method"))
-        rows.append(
-            ("Reduced solve", f"{_median(timed, 'reduced_seconds')}, warm ({backend} backend, {method})")
-        )
-    if solved := [row for row in timed if row["full_seconds"]]:
-        rows.append(("Full solve", f"{_median(solved, 'full_seconds')}, over the same times"))
+    rows = _reduced_time(s)
+    if seconds := median_of(row["full_seconds"] for row in _timed(s)):
+        rows.append(("Full solve", f"{duration(seconds)}, over the same times"))
     origins = {"solved": "solved", "cached": "from the cache", "read": "from files"}
     runs = ", ".join(f"{count} {origins[origin]}" for origin, count in s["runs"].items() if count)
     stages = ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in s["seconds"].items())
     return columns([*rows, ("This study", f"{stages}; runs: {runs}")], 2)
 
 
-def _median(rows: list[Summary], name: str) -> str:
-    return duration(statistics.median(row[name] for row in rows))
-
-
-def _remarks(s: Summary) -> str:
-    failures, more = s["failures"][:_MOST_FAILURES], len(s["failures"]) - _MOST_FAILURES
-    remarks = [f"FAILED: {failure}" for failure in failures]
-    remarks += [f"FAILED: {more} more, which --json lists."] * (more > 0) + s["notes"]
-    return "\n".join(textwrap.fill(printable(remark), 100, subsequent_indent="  ") for remark in remarks)
+def median_of(seconds: Iterable[float | None]) -> float | None:
+    """Of the times that were measured."""
+    measured = [value for value in seconds if value]
+    return statistics.median(measured) if measured else None
 
 
 def _files(s: Summary) -> str:
-    rows = [("Saved model", s["out"])] if s.get("out") else []
-    if s.get("logdir"):
+    rows = [("Saved model", s["out"])] if s["out"] else []
+    if s["logdir"]:
         rows.append(("TensorBoard", shlex.join([_tensorboard(), "--logdir", str(Path(s["logdir"]).parent)])))
     return columns(rows, 2)
 

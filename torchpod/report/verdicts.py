@@ -1,49 +1,76 @@
-"""What a study's errors mean, in plain words."""
+"""What the errors mean, in plain words."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
 
-from ..reduction.diagnosis import FAR, POOR, percent, species_errors, too_few_modes, unstable
+from ..reduction.diagnosis import FAR, POOR, percent, species_errors
+from .causes import cause_of, outside_ranges
+from .comparison import START
 from .findings import Check, Findings
 from .layout import counted
 
-_FRAGILE = 100.0  # a ratio of the model's error to the projection's that is worth a word
-_NEGLIGIBLE = 1e-3  # unless the error is below this
+Grade = Literal["good", "fair", "poor", "fails"]
+
+GOOD = 1e-3  # every species of a good model is within this
+_FRAGILE = 100.0  # a ratio of the model's error to the projection's that is worth a word, above GOOD
+
+
+@dataclass(frozen=True)
+class Verdict:
+    grade: Grade
+    errors: dict[str, float]  # each species' greatest
+    fault: str = ""  # what is wrong, if anything
+    cause: str = ""  # why, and the remedy
+    gist: str = ""  # a few words, for a card
+
+    @property
+    def error(self) -> float:
+        return max(self.errors.values())
 
 
 def verdicts(findings: Findings) -> list[str]:
-    return [*_accuracy(findings), *_coverage(findings)]
+    """The notes of a report. A good model that was tried at unseen values within its ranges gets none."""
+    verdict = judge(findings)
+    return [f"{verdict.fault} {verdict.cause}"] * bool(verdict.fault) + list(_coverage(findings))
 
 
-def _accuracy(findings: Findings) -> Iterator[str]:
-    """It speaks of the worst run that the full model finished. A reduced solve that fails is the worst."""
-    checks = [check for check in (*findings.validation, *findings.training) if "projection" in check.errors]
-    if not checks:
-        return
-    if failed := [check for check in checks if not math.isfinite(check.species_error())]:
-        worst = max(failed, key=lambda check: check.species_error("projection"))
-        yield f"The model is not fit for use: it fails. {_cause(worst, findings)}"
-        return
-    worst, roughest = max(checks, key=Check.species_error), max(checks, key=_h1)
-    errors = {
-        name: max(float(check.species["model"][s].max()) for check in checks)
-        for s, name in enumerate(findings.rom.species)
-    }
-    lead, name = species_errors(errors), max(errors, key=errors.__getitem__)
-    if errors[name] > POOR:
+def judge(findings: Findings) -> Verdict:
+    """It speaks of the worst run that the full model finished."""
+    errors, worst = findings.greatest(), findings.measured[0]
+    if not math.isfinite(worst.species_error()):
+        return _with_cause(
+            "fails", errors, "The model is not fit for use: it fails.", cause_of(worst, findings)
+        )
+    roughest, lead = max(findings.measured, key=_h1), species_errors(errors)
+    if worst.species_error() > POOR:
         hidden = len(errors) > 1 and _h1(roughest) <= POOR
-        hiding = f" The errors over all species hide that of {name}." * hidden
-        yield f"The model is poor: {lead}.{hiding} {_cause(worst, findings)}"
-    elif _h1(roughest) > POOR:
-        yield (
-            f"The model is poor in its gradients: {lead}, but the H1 error reaches {percent(_h1(roughest))}. "
-            f"{_rough(roughest)}"
-        )
-    elif _later(roughest) > max(_FRAGILE * _h1(roughest, "projection"), _NEGLIGIBLE):
-        yield (
-            f"The model is fragile: {lead}, and the H1 error reaches {percent(_h1(roughest))}, which is far "
-            f"above the projection's. {_fragile(findings)}"
-        )
+        hiding = f" The errors over all species hide that of {max(errors, key=errors.__getitem__)}." * hidden
+        return _with_cause("poor", errors, f"The model is poor: {lead}.{hiding}", cause_of(worst, findings))
+    h1 = percent(_h1(roughest))
+    if _h1(roughest) > POOR:
+        fault = f"The model is poor in its gradients: {lead}, but the H1 error reaches {h1}."
+        return Verdict("fair", errors, fault, _rough(roughest), f"Poor in its gradients: H1 error {h1}")
+    if _later(roughest) > max(_FRAGILE * _h1(roughest, "projection"), GOOD):
+        fault = f"The model is fragile: {lead}, and the H1 error reaches {h1}, which is far above the projection's."
+        return Verdict("fair", errors, fault, _fragile(findings), "Fragile: far worse than its projection")
+    if any(check.failure for check in findings.measured):
+        return Verdict("fair", errors, gist="It finds no orbit of its own")
+    return Verdict("good" if worst.species_error() <= GOOD else "fair", errors)
+
+
+def _with_cause(grade: Grade, errors: dict[str, float], fault: str, cause: str) -> Verdict:
+    """Each cause begins with its gist, up to a colon or a full stop."""
+    return Verdict(grade, errors, fault, cause, cause.partition(": ")[0].partition(". ")[0])
+
+
+def evidence(findings: Findings) -> str:
+    """What the verdict rests on, as in "3 unseen runs"."""
+    tried = [check for check in findings.validation if check.errors]
+    unseen, lost = sum(not findings.seen(check) for check in tried), len(findings.validation) - len(tried)
+    basis = counted(unseen, "unseen run") if unseen else "training values only"
+    return basis + f", {counted(lost, 'full solve')} failed" * bool(lost)
 
 
 def _h1(check: Check, kind: str = "model") -> float:
@@ -51,25 +78,8 @@ def _h1(check: Check, kind: str = "model") -> float:
 
 
 def _later(check: Check) -> float:
-    """The model's greatest H1 error after the first tenth of the run."""
-    return float(check.errors["model"][0, len(check.t) // 10 :].max())
-
-
-def _cause(worst: Check, findings: Findings) -> str:
-    """What `reduce` found on the training runs comes first: it holds for all others too."""
-    if findings.cause:
-        return findings.cause
-    projection, modes = worst.species_error("projection"), findings.rom.dimension
-    fit = max(check.species_error("projection") for check in findings.training)
-    if projection > FAR * fit:
-        return (
-            f"There are too few runs: with {counted(modes, 'mode')} the training snapshots are held to "
-            f"{percent(fit)}, but that run only to {percent(projection)}. POD does badly between these runs, as "
-            "when fronts or patterns move with the parameters. Add training values or steps, or narrow the range."
-        )
-    if projection > POOR or worst.species_error() <= FAR * projection:
-        return too_few_modes(modes, projection)
-    return unstable(projection)
+    """The model's greatest H1 error after the start of the run."""
+    return float(check.errors["model"][0, len(check.t) // START :].max())
 
 
 def _rough(check: Check) -> str:
@@ -91,6 +101,7 @@ def _fragile(findings: Findings) -> str:
 def _coverage(findings: Findings) -> Iterator[str]:
     if all(findings.seen(check) for check in findings.validation):
         yield "The errors are those at the training values. They say nothing of other parameter values."
+    outside = {name for check in findings.validation for name in outside_ranges(check, findings.rom)}
     for name, (low, high) in findings.rom.ranges.items():
-        if any(not low <= check.mu[name] <= high for check in findings.validation):
+        if name in outside:
             yield f"Validation takes {name} outside its training range, {low:g} to {high:g}."

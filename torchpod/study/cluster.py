@@ -72,10 +72,11 @@ class Cluster:
                 raise SolverError(f"The compression of the snapshots {_DIED}") from None
 
     def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
-        shared = self._share(rom)
+        shared, count = self._share(rom), len(self.study.training)
 
         def checking(k: int, run: Future) -> Future:
-            return self._submit(tasks.check, self._solver, shared, self.cases[k], run, thorough[k])
+            models, index = self._submit(tasks.pair, self._solver, shared), k - count * (k >= count)
+            return self._submit(tasks.check, models, self.cases[k], run, index, thorough[k])
 
         checks = []
         for k, result in self._for_each("Validation", range(len(self.cases)), checking).items():

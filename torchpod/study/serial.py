@@ -13,6 +13,7 @@ from ..reduced.model import ReducedModel
 from ..reduction.passes import LocalRuns
 from ..reduction.plan import Plan
 from ..reduction.training import Trained, train
+from ..report.comparison import ModelPair
 from ..report.findings import Check
 from .cases import Case, Recording, Run
 from .definition import Study
@@ -77,9 +78,10 @@ class Serial:
         return train(Plan(self.study.fom, runs, self.study.options), LocalRuns(runs, self.progress))
 
     def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
+        models, count = ModelPair(self.study.fom, rom), len(self.study.training)
         with progress_bar("Validation", len(self.cases), self.progress) as advance:
             return [
-                check_run(self.study.fom, rom, case, self.run(k), thorough[k], advance)
+                check_run(models, case, self.run(k), k - count * (k >= count), thorough[k], advance)
                 for k, case in enumerate(self.cases)
             ]
 

@@ -13,6 +13,7 @@ from distributed import get_worker
 
 from ..reduced.model import ReducedModel
 from ..reduction.passes import Gathered, Pass, Result
+from ..report.comparison import ModelPair
 from ..report.findings import Check
 from ..version import __version__
 from .cases import Case, Run
@@ -88,7 +89,9 @@ def merge(work: Pass[Result], *parts: Gathered[Result]) -> Gathered[Result]:
     return gathered
 
 
-def check(
-    solver: Solver, rom: ReducedModel, case: Case, run: Run | str, thorough: bool
-) -> tuple[Receipt, Check]:
-    return receipt(case, run), check_run(solver.fom, rom, case, run, thorough)
+def check(models: ModelPair, case: Case, run: Run | str, index: int, closely: bool) -> tuple[Receipt, Check]:
+    return receipt(case, run), check_run(models, case, run, index, closely)
+
+
+def pair(solver: Solver, rom: ReducedModel) -> ModelPair:
+    return ModelPair(solver.fom, rom)
