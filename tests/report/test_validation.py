@@ -134,8 +134,12 @@ def test_reports_on_one_writer_give_a_curve_of_the_worst_error(fom, rom, runs, t
 
 def test_a_failed_solve_has_an_infinite_error_and_still_a_report():
     problem = tp.ReactionDiffusion(
-        skfem.MeshLine().refined(2), parameters={"k": 0.0}, diffusion={"u": 1}, reaction={"u": "k*u**2"}, initial={"u": "1 + x"}
-    )  # fmt: skip
+        skfem.MeshLine().refined(2),
+        parameters={"k": 0.0},
+        diffusion={"u": 1},
+        reaction={"u": "k*u**2"},
+        initial={"u": "1 + x"},
+    )
     fom, t = tp.FullModel(problem), np.linspace(0, 1, 6)
     runs = [fom.solve(t, {"k": k}, rtol=1e-6) for k in (0.1, 0.3)]
     report = tp.validate(fom, tp.reduce(fom, runs), [runs[0], tp.Trajectory(t, runs[0].states, {"k": 9})])

@@ -85,7 +85,7 @@ def write_run(logdir: Path, findings: Findings, summary: Summary) -> Path:
     with opened(folder) as writer:
         log_findings(writer, findings, study_report(summary), 0, _MOST_RUNS)
         for part in hparams(_settings(summary), _worst_errors(findings) | results):
-            writer.file_writer.add_summary(part)  # type: ignore[union-attr]
+            writer.file_writer.add_summary(part)  # type: ignore[attr-defined]
         for tag, step, value in (*((tag, 0, value) for tag, value in results.items()), *_curves(findings)):
             if not math.isnan(value):
                 writer.add_scalar(tag, value, step)

@@ -1,6 +1,7 @@
 """Figures that need no pyplot, and so neither open a window nor change Matplotlib's state."""
 
 import io
+from typing import TypedDict
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -8,6 +9,17 @@ from matplotlib.figure import Figure
 
 THUMBNAIL = (4.2, 3.0)  # inches. TensorBoard shows a figure of this size with its text as large as its own
 _DPI = 130  # stays sharp on a dense screen, and when it is enlarged
+
+
+class LineStyle(TypedDict, total=False):
+    color: str
+    lw: float
+    ls: str
+    marker: str
+    ms: float
+    mfc: str
+    mec: str
+    mew: float
 
 
 class NotebookFigure(Figure):

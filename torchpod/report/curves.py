@@ -10,11 +10,11 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from ..reduction.diagnosis import POOR
-from .canvas import THUMBNAIL, new_figure
+from .canvas import THUMBNAIL, LineStyle, new_figure
 from .card import COLOURS
 from .findings import NORMS, Check, Findings
 
-_STYLES = {
+_STYLES: dict[str, LineStyle] = {
     "model": {"color": "C1", "lw": 2.2},
     "projection": {"color": "C0", "lw": 1.4},
     "estimate": {"color": "black", "lw": 1.4, "ls": "--"},

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..reduced.model import ReducedModel
-from .canvas import new_figure
+from .canvas import LineStyle, new_figure
 from .drawing import Colours, Curves, drawing_for, limits_of
 from .findings import Picture
 
 _MOST_SPECIES = 6
-_POINT = {"marker": "o", "ls": "", "ms": 3, "mfc": "white", "mec": "black", "mew": 0.5}
+_POINT: LineStyle = {"marker": "o", "ls": "", "ms": 3, "mfc": "white", "mec": "black", "mew": 0.5}
 
 
 def fields_figure(rom: ReducedModel, picture: Picture, values: str) -> Figure:
@@ -55,6 +55,7 @@ def _curves(
     drawing.draw(panels[0], reduced, "--", "reduced")
     if points.size:
         panels[0].plot(points[:, 0], drawing.at(points[:, 0], reduced), label="DEIM points", **_POINT)
-    panels[0].autoscale(np.ptp(reduced - full) > 0 or None, "y")
+    if np.ptp(reduced - full) > 0:  # a constant full state has fixed the limits
+        panels[0].autoscale(axis="y")
     panels[0].legend()
     drawing.draw(panels[1], reduced - full, "C3")

@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -97,7 +97,7 @@ def validate(
     given = runs if hasattr(runs, "__next__") else as_runs(runs)
     checks: list[Check] = []
     worst: tuple[Comparison, Labelled] | None = None
-    with progress_bar("Validation", len(given) if hasattr(given, "__len__") else None, progress) as advance:
+    with progress_bar("Validation", len(given) if isinstance(given, Sized) else None, progress) as advance:
         for index, run in enumerate(given):
             header = _header(index, run, defaults)
             comparison = models.compare(header, _states(fom, header, run), advance)

@@ -15,7 +15,7 @@ from ..arguments import Device
 from ..errors import SolverError
 from ..reduced.model import ReducedModel
 from ..report.findings import Findings
-from ..report.summary import summarise
+from ..report.summary import Summary, summarise
 from ..report.terminal import study_report
 from .clients import import_dask
 from .definition import Study, read_study
@@ -30,7 +30,7 @@ class StudyResult:
     """The model, and the figures that `torchpod run --json` prints. `str` gives the command's report."""
 
     rom: ReducedModel
-    summary: dict[str, Any] = field(repr=False)
+    summary: Summary = field(repr=False)
 
     def __str__(self) -> str:
         return study_report(self.summary)
@@ -79,7 +79,8 @@ def carry_out(
     study: Study, logdir: PathLike | None, out: PathLike | None, client: Any, progress: bool
 ) -> StudyResult:
     findings = _findings(study, out, client, progress)
-    summary = summarise(findings) | {"out": None if out is None else os.fspath(out), "logdir": None}
+    summary = summarise(findings)
+    summary["out"] = None if out is None else os.fspath(out)
     if logdir is not None:
         from ..report.board import write_run
 
