@@ -22,6 +22,13 @@ def read(tmp_path, text, variable=None):
         ("T,POWER\n0,5\n10,20\n30,15", None),
         ("Zeit [s]\tLeistung\n0\t5\n10\t20\n30\t15", None),
         ("time_min,time_s,a,heater_W\n0,0,1,5\n0.17,10,1,20\n0.5,30,1,15", "heater"),
+        ("Clock;P\n00:00:00;5,0\n00:00:10;20,0\n0:00:30.0;15,0", None),
+        ("2024-02-29 23:59:50,5\n2024-03-01 00:00:00,20\n2024-03-01 00:00:20,15", None),
+        (
+            "Start 2024-03-31 01:00:00\nP time\n5 2024-03-31T01:59:50+01:00\n"
+            "20 2024-03-31T03:00:00+02:00\n15 2024-03-31T01:00:20Z",
+            None,
+        ),
     ],
 )
 def test_tables_as_people_save_them(tmp_path, text, variable):
@@ -48,6 +55,7 @@ def test_arrays(tmp_path):
         ("t,a\n0,1\n2,3\n1,3", "1 follows 2 at line 4. Sort"),
         ("t,a\n0,1\n0,3", "For a jump"),
         ("t,a\n0,1\n1,NaN", "NaN.*line 3"),
+        ("t,a\n1:30,1\n2:30,3", "rows of numbers|not a real number"),
         ("t\n0\n1", "no values"),
     ],
 )

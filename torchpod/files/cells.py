@@ -86,13 +86,15 @@ class Block:
 class RawMesh:
     """`points` is (points, coordinates). The blocks are of any dimension and may repeat cells.
 
-    `cautions` are what the user is warned of, each worded to follow "Check <file>: ".
+    `cautions` are what the user is warned of, each worded to follow "Check <file>: ". `labels` are the numbers of
+    the points, where the file gives them some.
     """
 
     points: np.ndarray
     blocks: list[Block]
     node_sets: Groups = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    labels: np.ndarray | None = None
 
 
 def shape_of(cell_type: str) -> str:

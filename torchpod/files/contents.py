@@ -10,7 +10,7 @@ from torchpod.files.fields import span
 from torchpod.files.meshes.exodus import EXODUS_SUFFIXES
 from torchpod.files.meshes.meshio_files import meshio_format
 from torchpod.files.reading import reading
-from torchpod.files.sources import Paths, list_entries, open_source, with_listed_times
+from torchpod.files.sources import Paths, open_source, run_entries
 
 
 def has_mesh(file: Path) -> bool:
@@ -20,7 +20,7 @@ def has_mesh(file: Path) -> bool:
 
 def snapshot_facts(path: Paths) -> list[tuple[str, str]]:
     """Of a series, the fields are those of its first file."""
-    entries = with_listed_times(list_entries(path))
+    entries = run_entries(path)
     with open_source(entries[0]) as source:
         facts = source.facts()
     if entries[0].time is not None:

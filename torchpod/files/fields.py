@@ -1,11 +1,13 @@
 """What every format of snapshots answers with: a field's steps, their times, and the points that they lie on."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchpod.files.names import named
 from torchpod.files.reading import Refusal
 
 
@@ -19,6 +21,7 @@ class Request:
         on_nodes: Whether the values are to be matched to a model's nodes. Those at unused points may be NaN.
         count: The number of snapshots in the file, if the user gave their times.
         sizes: The numbers of values in a snapshot that would fit the model.
+        fields: All the variables of the run, of which this is one.
     """
 
     variable: str | None = None
@@ -27,6 +30,12 @@ class Request:
     on_nodes: bool = False
     count: int | None = None
     sizes: Collection[int] = ()
+    fields: Collection[str] = ()
+
+    def is_field(self, name: str) -> bool:
+        """Whether an array or a column holds a species, or one of its components or steps."""
+        stem = re.sub(r"\s*@.*|[:_ ]?\d+$", "", name)
+        return any(named([name, stem], variable) for variable in self.fields)
 
     def is_one_snapshot(self, shape: tuple[int, ...]) -> bool:
         """Whether all the values of a file without times belong to one step."""
@@ -44,10 +53,20 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """`coordinates` is (points, axes). `used` marks those that belong to a cell, if the file has cells."""
+    """`coordinates` is (points, axes). `used` marks those that belong to a cell, if the file has cells.
+
+    `labels` are the numbers that a mesh file gives its points, where it does.
+    """
 
     coordinates: np.ndarray
     used: np.ndarray | None = None
+    labels: np.ndarray | None = None
+
+    def by_label(self) -> "Points":
+        if self.labels is None:
+            return self
+        order = np.argsort(self.labels)
+        return Points(self.coordinates[order], None if self.used is None else self.used[order])
 
     @classmethod
     def of_cells(cls, coordinates: np.ndarray, cells: Sequence[np.ndarray]) -> "Points":
@@ -65,13 +84,19 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """Steps of one field on the same points. `load(steps)` gives (steps, ...), in the file's own layout."""
+    """Steps of one field on the same points. `load(steps)` gives (steps, ...), in the file's own layout.
+
+    Where there are no `points`, `by_label` says that the values are sorted by a column of node numbers, and
+    `unnamed` gives the vectors beside them that may be coordinates under a name that does not say so.
+    """
 
     name: str
     count: int
     load: Callable[[np.ndarray], np.ndarray]
     times: np.ndarray | None = None
     points: Callable[[], Points | None] = lambda: None
+    by_label: bool = False
+    unnamed: Callable[[], dict[str, np.ndarray]] = dict
 
 
 @dataclass(frozen=True)

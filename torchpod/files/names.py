@@ -22,14 +22,14 @@ def _with_unit(name: str, units: str) -> re.Pattern[str]:
 
 # A capital T is a temperature, unless a unit of time stands beside it. T_s is that of a surface.
 TIME = _with_unit(
-    rf"t|tt|(?i:times?|time[_ ]?value|(?:elapsed|flow|physical|sim|simulation|solution|total)[-_ ]?time)"
+    rf"t|tt|(?i:times?|time[_ ]?value|(?:elapsed|flow|physical|sim|simulation|solution|total)[-_ ]?times?)"
     rf"|T(?=\s*(?:[(\[/]| in | IN )\s*{_TIME_UNITS}\s*[)\]]?$)",
     _TIME_UNITS,
 )
 _PLACE = r"points?|coord(?:inate)?s?|pos(?:ition)?|location|node"
 COORDINATE = _with_unit(
-    rf"(?i:(?P<letter>[xyz])(?:[-_ ]?(?:{_PLACE}))?|(?:{_PLACE})[-:_ .]?(?P<after>[xyz])"
-    r"|(?:points|coord(?:inate)?s)[:_ ](?P<digit>[012]))",
+    rf"(?i:(?P<letter>[xyz])(?:[-_ ]?(?:{_PLACE}|mesh|grid))?|(?:{_PLACE})[-:_ .\[]?(?P<after>[xyz])\]?"
+    r"|(?:points|coord(?:inate)?s)[:_ ](?P<digit>[012])|coor(?P<from_one>[123]))",
     _LENGTH_UNITS,
 )
 RADIUS = _with_unit(r"r|R|(?i:radius)", _LENGTH_UNITS)
@@ -51,6 +51,8 @@ def axis_of(name: str) -> int | None:
     """0, 1 or 2 for the name of a coordinate."""
     if (found := COORDINATE.fullmatch(name)) is None:
         return None
+    if found["from_one"]:  # Abaqus
+        return int(found["from_one"]) - 1
     return "xyz012".index((found["letter"] or found["after"] or found["digit"]).lower()) % 3
 
 

@@ -9,7 +9,7 @@ from torchpod.errors import choices
 from torchpod.files.fields import Request, Snapshots, Source
 from torchpod.files.names import named
 from torchpod.files.reading import Refusal
-from torchpod.files.sources import Entry, Paths, list_entries, open_source, with_listed_times
+from torchpod.files.sources import Entry, Paths, open_source, run_entries
 
 # Takes a field's position among the requests, its snapshots, their values, and their rows among the steps asked for.
 Receiver = Callable[[int, Snapshots, np.ndarray, np.ndarray], None]
@@ -52,13 +52,14 @@ def find_run(
     sizes: Collection[int],
 ) -> RunFiles:
     """`count` is the number of times that the user gave, and `sizes` are the likely numbers of points."""
-    entries = with_listed_times(list_entries(path))
+    entries = run_entries(path)
     entries = [replace(e, files=tuple(file.expanduser().absolute() for file in e.files)) for e in entries]
     each = count if len(entries) == 1 else 1 if count == len(entries) else None
     with open_source(entries[0]) as source:
         names = variables or _fields_of(species, source)
         values = {size * (len(species) // len(names)) for size in sizes}
-        requests = [Request(name, axis, len(entries) > 1, True, each, values) for name in names]
+        fields = [name for name in names if name is not None]
+        requests = [Request(name, axis, len(entries) > 1, True, each, values, fields) for name in names]
         found = [_steps(source, requests)]
     # Where the first file is one step and the times are known otherwise, the others need not be opened.
     is_told = found[0][0] == 1 and (found[0][1] is None or entries[0].time is not None or each == 1)

@@ -24,6 +24,7 @@ Paths = PathLike | Iterable[PathLike]
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat")
 _VTK = (".vtu", ".vtk")
+_STRUCTURED_VTK = (".vti", ".vtr", ".vts")
 _XDMF = (".xdmf", ".xmf")
 _COLLECTIONS = (".pvd", ".series")
 _PLAIN = (*SUFFIXES, *_TABLES, *_VTK, *_XDMF)
@@ -41,7 +42,7 @@ class Entry:
 
 
 def holds_snapshots(file: Path) -> bool:
-    suffixes = {suffix for group in _IN_A_FOLDER for suffix in group}
+    suffixes = {suffix for group in (*_IN_A_FOLDER, _STRUCTURED_VTK) for suffix in group}
     return (
         file.suffix.lower() in suffixes
         or _is_table(file)
@@ -54,7 +55,7 @@ def list_entries(path: Paths) -> list[Entry]:
     suffixes: tuple[str, ...] = _PLAIN
     if isinstance(path, str | os.PathLike) and os.path.isdir(folder := os.path.expanduser(path)):
         present = {Path(name).suffix.lower() for name in os.listdir(folder)}
-        suffixes = next((group for group in _IN_A_FOLDER if present.intersection(group)), _PLAIN)
+        suffixes = next((g for g in (*_IN_A_FOLDER, _STRUCTURED_VTK) if present.intersection(g)), _PLAIN)
     files = series_files(path, suffixes) or [Path(path)]  # type: ignore[arg-type]
     if len(files) > 1 or files[0].suffix.lower() not in _COLLECTIONS:
         return [Entry((file,)) for file in files]
@@ -62,7 +63,17 @@ def list_entries(path: Paths) -> list[Entry]:
         return [Entry(tuple(pieces), time) for time, pieces in collection(file).items()]
 
 
-def with_listed_times(entries: list[Entry]) -> list[Entry]:
+def run_entries(path: Paths) -> list[Entry]:
+    """With their times, where a collection tells them. A folder that has one collection stands for it."""
+    if isinstance(path, str | os.PathLike) and (folder := Path(path).expanduser()).is_dir():
+        found = [
+            f for f in folder.iterdir() if f.suffix.lower() in _COLLECTIONS and not f.name.startswith(".")
+        ]
+        path = found[0] if len(found) == 1 else path
+    return _with_listed_times(list_entries(path))
+
+
+def _with_listed_times(entries: list[Entry]) -> list[Entry]:
     """Gives VTK files the times under which a collection in their folder lists them all."""
     first = entries[0].files[0]
     if entries[0].time is not None or first.suffix.lower() not in (*_VTK, ".pvtu"):
@@ -97,6 +108,10 @@ def open_source(entry: Entry) -> Iterator[Source]:
                 yield array_source(arrays)
         elif _is_table(file):
             yield table_source(parse_table(file.read_bytes()))
+        elif suffix in _STRUCTURED_VTK:
+            raise Refusal(
+                "VTK's structured XML files are not read. Save it as .vtu, or as a legacy .vtk file."
+            )
         else:
             known = [suffix for group in _IN_A_FOLDER for suffix in group]
             raise Refusal(f"{suffix!r} is not the suffix of a snapshot format. {choices(suffix, known)}")

@@ -95,7 +95,7 @@ def match_points(
         strays = strays[_nearest(strays, unused[:, :dim], slack) < 0]
     is_serendipity = grid is not None and len(missing) > 0 and np.array_equal(missing, _nodes_within(grid, 2))
     if len(missing) and not (is_serendipity and not len(strays)):
-        raise _lacking(given[:, :dim], nodes, grid, missing, slack)
+        raise _lacking(given, nodes, grid, missing, slack)
     if len(strays):
         _check_strays(np.unique(strays, axis=0), len(places), grid, points.used is not None)
     return Match(rows[found >= 0], node[found[found >= 0]], nodes, grid if is_serendipity else None)
@@ -104,12 +104,19 @@ def match_points(
 def _rounding(points: np.ndarray, fewest: int) -> np.ndarray:
     """For each axis, how far float32, or the digits that the coordinates have, may have moved them."""
     sizes = abs(points).max(axis=0)
-    errors = np.finfo(np.float32).eps * sizes + 1e-12 * sizes.max()
+    # A grid that is saved as an origin and a spacing is off by the rounding of its whole length.
+    errors = (
+        np.finfo(np.float32).eps * sizes
+        + 1e-12 * sizes.max()
+        + 0.5 * 10.0 ** (1 - _MESH_DIGITS) * np.ptp(points, axis=0)
+    )
+    # Decimals that were read as float32 are rounded twice.
+    noise = 10 * np.finfo(np.float32).eps if (points.astype(np.float32) == points).all() else 1e-12
     for axis in np.flatnonzero(sizes):
         values = abs(points[points[:, axis] != 0, axis]).clip(min=1e-300)
         mantissas = values / 10 ** np.floor(np.log10(values))
         for digits in range(fewest, 8):
-            if (abs(mantissas - mantissas.round(digits - 1)) < 1e-12).all():
+            if (abs(mantissas - mantissas.round(digits - 1)) < noise).all():
                 errors[axis] += 0.5 * 10 ** (np.ceil(np.log10(sizes[axis])) - digits)
                 break
     return errors
@@ -165,6 +172,12 @@ def _lacking(
             "nodes between them. Give the problem degree=1, or export the solution at second order."
         )
     places = nodes if grid is None else grid.points
+    if not _in_plane(points, dim := places.shape[1]).all():
+        return Refusal(
+            f"its points span {_box(points)}, but the model is {dim}D, in {_box(places)}. Export the solution on "
+            f"that mesh, with its coordinates named {', '.join('xyz'[:dim])}."
+        )
+    points = points[:, :dim]
     cause = (
         f"{len(missing):,} of the model's {len(nodes):,} nodes are not among its {len(points):,} points, the first "
         f"at {_point(nodes[missing[0]])}. Its points span {_box(points)}, and the model's {_box(places)}."
@@ -174,7 +187,7 @@ def _lacking(
     if len(ratios) and np.allclose(ratios, ratios[0], rtol=1e-3) and not 0.5 < ratios[0] < 2:
         return Refusal(f"{cause} They are {ratios[0]:.4g} times as far apart: give both one unit of length.")
     if (_nearest(points, places, slack) < 0).any() or len(points) < len(nodes):
-        remedy = "It is on another mesh, or a part of one. Make the problem on the mesh of this run"
+        remedy = "It is on another mesh or a part of one, or has too few digits. Make the problem on its mesh"
     else:
         remedy = "Some nodes coincide, to the digits that it has. Save more digits"
     return Refusal(f"{cause} {remedy}, or interpolate the run to fom.nodes.")

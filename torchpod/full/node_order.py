@@ -12,6 +12,9 @@ from ..problems.grid import Grid
 from ..problems.reaction_diffusion import ReactionDiffusion
 from .matching import Match, in_order, match_points
 
+# A vector is taken for a coordinate if its values are the nodes' to this share of their range: three digits.
+_ALIKE = 5e-3
+
 
 class NodeOrder:
     """Puts snapshots in the order of a model's nodes. A model from matrices has no `grid` and no `problem`.
@@ -32,7 +35,11 @@ class NodeOrder:
         if self.listed is not None and self.listed.used is not None:
             points, used = self.listed.coordinates, self.listed.used
             self.unused = points[~used]
-            self.orders = {len(points): self.listed, int(used.sum()): Points(points[used], used[used])}
+            labels = None if self.listed.labels is None else self.listed.labels[used]
+            self.orders = {
+                len(points): self.listed,
+                int(used.sum()): Points(points[used], used[used], labels),
+            }
         elif mesh is not None and grid is not None:
             own = Points.of_cells(mesh.doflocs.T, [mesh.dofs.element_dofs])
             self.orders = {len(own.coordinates): own, len(grid.points): Points(grid.points)} | self.orders
@@ -53,6 +60,8 @@ class NodeOrder:
         else:
             count = self._count(snapshots, shape, species)
             points = self.orders[count]
+            points = points.by_label() if points is not None and snapshots.by_label else points
+            _check_unnamed(snapshots.unnamed(), self.nodes if points is None else points.coordinates)
         values = self._by_point(snapshots.name, values, shape, count)
         match = in_order(self.nodes) if points is None else self.match(points)
         states = match.apply(values, snapshots.name)
@@ -62,7 +71,8 @@ class NodeOrder:
         ):
             raise Refusal(
                 f"{snapshots.name} has {states.shape[1]} value(s) at each point, for {species} species. "
-                "Give variables= a field for each species, such as {'u': 'U:0', 'v': 'U:1'} for components."
+                "Give variables= a field for each species, such as {'u': 'U:0', 'v': 'U:1'} for components. "
+                "In a table, coordinates count as values unless a header names them x, y and z."
             )
         return states[:, :species]
 
@@ -135,3 +145,16 @@ class NodeOrder:
                 match = in_order(self.nodes)
             self._last = (points, match)
         return self._last[1]
+
+
+def _check_unnamed(vectors: dict[str, np.ndarray], points: np.ndarray) -> None:
+    """Values without coordinates are taken to lie on `points`. Refuses them if a vector beside them says otherwise."""
+    vectors = {name: vector for name, vector in vectors.items() if len(vector) == len(points)}
+    for axis, wanted in zip("xyz", points.T if vectors else (), strict=False):
+        slack, ordered = _ALIKE * np.ptp(wanted), np.sort(wanted)
+        name = next((n for n, v in vectors.items() if (abs(np.sort(v) - ordered) < slack).all()), None)
+        if name is not None and (abs(vectors.pop(name) - wanted) >= slack).any():
+            raise Refusal(
+                f"{name} holds the nodes' {axis} in another order than the mesh has, but its name does not say that "
+                "it is a coordinate. Name the coordinates x, y and z, or take it out if it is none."
+            )

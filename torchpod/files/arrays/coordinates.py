@@ -51,6 +51,25 @@ def points_of(arrays: Arrays, field: str, axes: list[int]) -> Points | None:
     return None
 
 
+def vectors_beside(arrays: Arrays, names: list[str], size: int) -> dict[str, np.ndarray]:
+    """The columns of those arrays that could hold the coordinates of a snapshot of `size` values."""
+    found: dict[str, np.ndarray] = {}
+    for name in names:
+        shape = [length for length in arrays[name].shape if length > 1]
+        if (
+            arrays[name].fault
+            or len(shape) not in (1, 2)
+            or size % max(shape)
+            or math.prod(shape) > 3 * max(shape)
+        ):
+            continue
+        if isinstance(values := arrays[name].load(), np.ndarray) and values.dtype.kind in "fiu":
+            rows = np.atleast_2d(values.squeeze())
+            rows = rows if len(rows) <= rows.shape[1] else rows.T
+            found |= {repr(name) + f"[{k}]" * (len(rows) > 1): row for k, row in enumerate(rows)}
+    return found
+
+
 def _values(arrays: Arrays, name: str) -> np.ndarray:
     return real_values(arrays[name].load(), repr(name))
 

@@ -2,11 +2,12 @@
 
 import math
 import re
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from torchpod.files.arrays.coordinates import is_geometry, points_of
+from torchpod.files.arrays.coordinates import is_geometry, points_of, vectors_beside
 from torchpod.files.arrays.stored import Arrays, choose, last_part, nearest, real_values
 from torchpod.files.fields import Request, Snapshots, Source, check_increasing, listed, span
 from torchpod.files.names import TIME
@@ -46,9 +47,20 @@ def _snapshots(arrays: Arrays, request: Request) -> Snapshots:
 
     if not request.on_nodes:
         return Snapshots(repr(name), count, load)
-    return Snapshots(
-        repr(name), count, load, _times(arrays, clocks, count), partial(points_of, arrays, name, others)
-    )
+    points, size = partial(points_of, arrays, name, others), math.prod(stored.shape[k] for k in others)
+    unnamed = _unnamed(arrays, [name], size, request)
+    return Snapshots(repr(name), count, load, _times(arrays, clocks, count), points, unnamed=unnamed)
+
+
+def _unnamed(
+    arrays: Arrays, own: list[str], size: int, request: Request
+) -> Callable[[], dict[str, np.ndarray]]:
+    def vectors() -> dict[str, np.ndarray]:
+        others = [name for name in arrays if name not in own and not _is_time(arrays, name)]
+        others = [name for name in others if not any(map(request.is_field, re.split("[/.]", name)))]
+        return vectors_beside(arrays, others, size)
+
+    return vectors
 
 
 def _candidates(arrays: Arrays, clocks: list[str]) -> Arrays:
@@ -85,7 +97,8 @@ def _group(arrays: Arrays, members: list[str], clocks: list[str], request: Reque
 
     points = points_of(arrays, members[0], list(range(len(shape)))) if request.on_nodes else None
     times = _times(arrays, clocks, len(members)) if request.on_nodes else None
-    return Snapshots(repr(request.variable), len(members), load, times, lambda: points)
+    unnamed = _unnamed(arrays, members, math.prod(shape), request)
+    return Snapshots(repr(request.variable), len(members), load, times, lambda: points, unnamed=unnamed)
 
 
 def _is_time(arrays: Arrays, name: str) -> bool:

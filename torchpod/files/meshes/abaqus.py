@@ -106,7 +106,7 @@ def read_abaqus(path: Path) -> RawMesh:
             for block, (_, table) in zip(blocks, tables, strict=True):
                 facets += _surface(card, block, table[:, 0], cell_sets)
     nodes = {name: positions(labels, v) for name, v in node_sets.labels.items() if name not in internal}
-    return RawMesh(np.array(points).reshape(-1, 3), blocks + facets, nodes)
+    return RawMesh(np.array(points).reshape(-1, 3), blocks + facets, nodes, labels=labels)
 
 
 def _lines(path: Path, parents: tuple[Path, ...] = ()) -> Iterator[str]:

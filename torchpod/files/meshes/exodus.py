@@ -74,7 +74,8 @@ def _mesh(variables: Variables, dim: int) -> RawMesh:
     node_sets: Groups = {}
     for number, name in _numbered(variables, "node_ns", "ns").items():
         add_to_group(node_sets, name, variables[f"node_ns{number}"][:].astype(np.int64) - 1)
-    return RawMesh(points, blocks + _side_sets(variables, blocks, skipped_sides), node_sets)
+    labels = variables["node_num_map"][:] if "node_num_map" in variables else None
+    return RawMesh(points, blocks + _side_sets(variables, blocks, skipped_sides), node_sets, labels=labels)
 
 
 def _numbered(variables: Variables, prefix: str, kind: str) -> dict[int, str]:

@@ -1,8 +1,10 @@
 """`read_mesh`, and which reader a mesh file goes to."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import skfem
 
 from torchpod.errors import choices
@@ -18,6 +20,7 @@ from torchpod.files.meshes.meshio_tags import read_with_meshio
 from torchpod.files.meshes.netgen import read_netgen
 from torchpod.files.meshes.tetgen import read_tetgen
 from torchpod.files.meshes.truncation import UNCOUNTED, signs_of_a_cut
+from torchpod.files.meshes.vtk import collection, pieces_of
 from torchpod.files.meshes.xdmf import read_grids
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.text import decode, encoding_of
@@ -34,11 +37,23 @@ def read_mesh(path: PathLike) -> skfem.Mesh:
     with reading(path, "a mesh") as file:
         raw = read_raw_mesh(file)
         mesh = build_mesh(raw)
-    for caution in raw.cautions + (signs_of_a_cut(raw, mesh) if file.suffix.lower() in UNCOUNTED else []):
+    cautions = raw.cautions + (signs_of_a_cut(raw, mesh) if file.suffix.lower() in UNCOUNTED else [])
+    for caution in cautions + _unjoined(mesh):
         warnings.warn(f"Check {path}: {caution}", stacklevel=2)
     cells = [block.nodes for block in raw.blocks if block.dim == mesh.dim()]
-    mesh.file_points = Points.of_cells(raw.points, cells)
+    mesh.file_points = replace(Points.of_cells(raw.points, cells), labels=raw.labels)
     return mesh
+
+
+def _unjoined(mesh: skfem.Mesh) -> list[str]:
+    """Results are often saved cell by cell or by partition, and as a mesh they would insulate at every seam."""
+    vertices = mesh.p[:, np.unique(mesh.facets[:, mesh.boundary_facets()])]
+    if not (repeats := vertices.shape[1] - np.unique(vertices, axis=1).shape[1]):
+        return []
+    return [
+        f"{repeats:,} of its vertices lie at the place of another, so its cells are not joined there and nothing "
+        "diffuses across. Unless that is a crack, merge them, as ParaView's Clean to Grid does."
+    ]
 
 
 def file_points(mesh: skfem.Mesh) -> Points | None:
@@ -51,6 +66,11 @@ def read_raw_mesh(file: Path) -> RawMesh:
     suffix = file.suffix.lower()
     if suffix in EXODUS_SUFFIXES:
         return read_exodus(file)
+    if suffix in (".pvd", ".pvtu"):
+        first, *others = next(iter(collection(file).values())) if suffix == ".pvd" else pieces_of(file)
+        if others or first.suffix.lower() == ".pvd":
+            raise Refusal("it lists several pieces. Give the solver's own mesh file, or merge them into one.")
+        return read_raw_mesh(first)
     file_format = meshio_format(file)
     if file_format in _READERS:
         return _READERS[file_format](file)

@@ -87,7 +87,9 @@ def read_gmsh(data: bytes) -> RawMesh:
                 groups |= _entities(_Numbers(sections[name], size), version, name != "Entities")
         labels, points = _nodes_4(_Numbers(sections["Nodes"], size), version)
         elements = _elements_4(_Numbers(sections["Elements"], size), version, groups)
-    return RawMesh(points, _blocks(elements, labels, _names(sections.get("PhysicalNames", b""))))
+    return RawMesh(
+        points, _blocks(elements, labels, _names(sections.get("PhysicalNames", b""))), labels=labels
+    )
 
 
 def _sections(data: bytes) -> dict[str, bytes]:

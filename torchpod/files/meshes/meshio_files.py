@@ -110,6 +110,8 @@ def _read_wkt(text: str) -> "meshio.Mesh":
 def _prepared(path: Path, file_format: str, folder: Path) -> Path:
     """The file, or a copy of it that meshio can read."""
     original = path.read_bytes()
+    if file_format == "vtu" and b'compressor="vtkLZ4' in original[:1000]:
+        raise Refusal("it is compressed with LZ4. Save it with zlib, or uncompressed.")
     data = _as_plain_text(original)
     for name, pattern, replacement in _REWRITES:
         if name == file_format:

@@ -41,7 +41,8 @@ def read_with_meshio(path: Path, file_format: str) -> RawMesh:
     for tag, groups in getattr(mesh, "point_tags", {}).items():
         for name in groups:
             add_to_group(node_sets, name, np.flatnonzero(mesh.point_data.get("point_tags", []) == tag))
-    return RawMesh(np.asarray(mesh.points), blocks + _skfem_groups(mesh.cell_data, blocks), node_sets)
+    blocks += _skfem_groups(mesh.cell_data, blocks)
+    return RawMesh(np.asarray(mesh.points), blocks, node_sets, labels=getattr(mesh, "points_id", None))
 
 
 def _check_whole(mesh: "meshio.Mesh", path: Path, file_format: str) -> None:

@@ -88,7 +88,9 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         cells = [
             cell.strip('"')
-            for cell in re.findall(r'"[^"]*"|\S+(?: [(\[]\S*[)\]]| in \S+| / \S+)?(?: @ \S+)?', line)
+            for cell in re.findall(
+                r'"[^"]*"|\S+(?: [(\[]\S*[)\]]| in \S+| / \S+)?(?: @ \S+(?:(?<=[,;]) \S+=\S+)*)?', line
+            )
         ]
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

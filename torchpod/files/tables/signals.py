@@ -1,7 +1,8 @@
 """A value that changes in time, from a table or from arrays of times and values."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -12,6 +13,12 @@ from torchpod.files.names import STEP_SIZE, TIME, is_seconds, named, unit_of
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.tables.header import find_columns, numbers, sort_columns
 from torchpod.files.tables.parsing import Table, parse_table
+from torchpod.files.text import decode
+
+_CLOCK = re.compile(
+    r"(?<![\d:./-])(?:(?P<date>\d{4}-[01]\d-[0-3]\d)[T ][0-2]\d:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?"
+    r"|(?P<h>\d+):(?P<m>[0-5]\d):(?P<s>[0-5]\d(?:\.\d+)?))(?![\d:])"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +34,37 @@ def read_knots(path: PathLike, parameter: str, variable: str | None) -> Knots:
     """The values are those named `variable`, or else those named after the `parameter`, or the only ones."""
     with reading(path, "a signal") as file:
         if not holds_arrays(file):
-            return table_knots(parse_table(file.read_bytes(), several_columns=True), parameter, variable)
+            return table_knots(_parse_log(file.read_bytes()), parameter, variable)
         with open_arrays(file) as arrays:
             return table_knots(_as_table(arrays), parameter, variable)
+
+
+def _parse_log(data: bytes) -> Table:
+    """A column of h:mm:ss becomes the times in seconds, and so does one of ISO dates, from its first row."""
+    clocks: dict[float, bool] = {}  # seconds, and whether they come from a date
+
+    def in_seconds(found: re.Match[str]) -> str:
+        if found["date"]:
+            moment = datetime.fromisoformat(found[0])
+            seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        else:
+            seconds = 3600 * int(found["h"]) + 60 * int(found["m"]) + float(found["s"])
+        written = (
+            f"{round(1e6 * seconds)}e-6"  # with no decimal mark, of which a table may have only one kind
+        )
+        clocks[float(written)] = bool(found["date"])
+        return written
+
+    table = parse_table(_CLOCK.sub(in_seconds, decode(data, strict=False)).encode(), several_columns=True)
+    timed = [k for k, column in enumerate(table.values.T) if all(value in clocks for value in column)]
+    if not timed or (
+        table.names and any(map(TIME.fullmatch, table.names)) and not TIME.fullmatch(table.name(timed[0]))
+    ):
+        return table
+    column = table.values[:, timed[0]]
+    column[:] = (column - column[0] * clocks[column[0]]).round(6)
+    names = [table.name(k) for k in range(table.values.shape[1])]
+    return replace(table, names=[*names[: timed[0]], "t", *names[timed[0] + 1 :]])
 
 
 def table_knots(table: Table, parameter: str, variable: str | None) -> Knots:

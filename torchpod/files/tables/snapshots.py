@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from torchpod.errors import choices
-from torchpod.files.fields import Points, Request, Snapshots, Source, check_increasing, listed, span
+from torchpod.files.fields import Points, Request, Snapshots, Source, check_increasing
 from torchpod.files.reading import Refusal
+from torchpod.files.tables.facts import table_facts
 from torchpod.files.tables.header import (
     Columns,
     coordinates,
@@ -25,14 +26,13 @@ from torchpod.files.tables.parsing import Table
 _NUMBER = r"[-+]?[.,]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
 _AT_TIME = re.compile(rf"\b(?:t|(?i:time))\s*=\s*({_NUMBER})")
 _AT_POINT = re.compile(rf"\w+\(({_NUMBER}(?: {_NUMBER})*)\)|.*\b[xX]\s*=\s*({_NUMBER}).*|({_NUMBER})")
-_LISTED = 12  # names of columns in a description
 
 
 def table_source(table: Table) -> Source:
     heads = [table.name(k) for k in sort_columns(table).values] if table.names else []
     stems = [re.sub(r"\s*[(\[@].*|[:_ ]?\d+$", "", head) for head in heads]
     names = list(dict.fromkeys(stems + heads))
-    return Source(names, lambda request: [_snapshots(table, request)], partial(_facts, table))
+    return Source(names, lambda request: [_snapshots(table, request)], partial(table_facts, table))
 
 
 def _snapshots(table: Table, request: Request) -> Snapshots:
@@ -91,6 +91,18 @@ def _with_capital_time(table: Table, columns: Columns) -> Columns:
 def _held(values: np.ndarray, times: np.ndarray | None, points: np.ndarray | None) -> Snapshots:
     located = None if points is None else Points(points)
     return Snapshots("the table", len(values), values.__getitem__, times, lambda: located)
+
+
+def _by_rows(
+    table: Table, columns: Columns, chosen: list[int], request: Request, rows: np.ndarray, held: Snapshots
+) -> Snapshots:
+    """Adds what else tells the place of each of the `rows`."""
+
+    def unnamed() -> dict[str, np.ndarray]:
+        others = [k for k in set(columns.values) - set(chosen) if not request.is_field(table.name(k))]
+        return {f"the column {table.name(k)!r}": table.values[rows, k] for k in sorted(others)}
+
+    return replace(held, by_label=node_column(table, columns) is not None, unnamed=unnamed)
 
 
 def _header_numbers(table: Table, chosen: list[int]) -> np.ndarray | None:
@@ -180,7 +192,9 @@ def _rows_and_points(
 def _single(table: Table, columns: Columns, chosen: list[int], request: Request) -> Snapshots:
     rows, points = _rows_and_points(table, columns, request)
     times = table.values[0, columns.times[:1]] if columns.times else None
-    return _held(numbers(table, chosen)[None, rows], times, points)
+    return _by_rows(
+        table, columns, chosen, request, rows, _held(numbers(table, chosen)[None, rows], times, points)
+    )
 
 
 def _across(table: Table, columns: Columns, chosen: list[int], by_time: bool, request: Request) -> Snapshots:
@@ -189,7 +203,9 @@ def _across(table: Table, columns: Columns, chosen: list[int], by_time: bool, re
     times = _header_times(table, chosen) if by_time else _header_numbers(table, chosen)
     if request.on_nodes and times is None:
         chosen = _by_number(table, chosen)
-    return _held(numbers(table, chosen)[rows].T, times, points)
+    return _by_rows(
+        table, columns, chosen, request, rows, _held(numbers(table, chosen)[rows].T, times, points)
+    )
 
 
 def _down(table: Table, chosen: list[int], running: list[int], request: Request) -> Snapshots:
@@ -241,24 +257,12 @@ def _long(table: Table, columns: Columns, time: int, chosen: list[int]) -> Snaps
             f"its points at {table.name(time)} = {times[odd][0]:g} are not those at {times[0]:g}. "
             "Interpolate the snapshots to one mesh."
         )
+    if table.notes and len(np.unique(keys[rows[0]], axis=0)) < rows.shape[1]:
+        raise Refusal(
+            f"it lists a point several times at one time, as if the column {table.name(min(table.notes))!r} named "
+            "the field. Give each field a column of its own."
+        )
     if not columns.coordinates:
-        return _held(numbers(table, chosen)[rows], times, None)
+        return replace(_held(numbers(table, chosen)[rows], times, None), by_label=True)
     rows = rows[:, np.argsort(rows[0])]
     return _held(numbers(table, chosen)[rows], times, keys[rows[0]])
-
-
-def _facts(table: Table) -> list[tuple[str, str]]:
-    facts = [("Rows", f"{len(table.values):,}, of {table.values.shape[1]:,} columns")]
-    if table.names is None:
-        return [*facts, ("Header", "none")]
-    columns = sort_columns(table)
-    roles = {"Coordinates": columns.coordinates, "Indices": columns.indices, "Not values": columns.parameters}
-    facts += listed(
-        "Times", [f"{table.name(k)!r}: {span(np.unique(table.values[:, k]))}" for k in columns.times]
-    )
-    for label, members in (roles | {"Values": columns.values}).items():
-        more = f" and {len(members) - _LISTED:,} more" if len(members) > _LISTED else ""
-        facts += (
-            [(label, ", ".join(repr(table.name(k)) for k in members[:_LISTED]) + more)] if members else []
-        )
-    return facts
