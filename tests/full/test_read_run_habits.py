@@ -25,8 +25,8 @@ def test_comsol_names_its_steps_in_one_file(tmp_path):
     meshio.Mesh(points, cells, data).write(tmp_path / "a.vtu")
     check(square(), square().read_run(tmp_path / "a.vtu"))
     assert tp.read_snapshots(tmp_path / "a.vtu", variable="v_@_t=2").shape == (1, 12)
-    header = "% X  Y  " + "  ".join(f"{name} (K) @ t={t:g}, k=2" for name, t in steps)
-    path = write_table(tmp_path / "a.txt", header, points[:, :2], *steps.values(), delimiter="  ")
+    header = "% X  Y  " + "  ".join(f"{name} (K) @ t={t:g}, k=2" for name, t in reversed(steps))
+    path = write_table(tmp_path / "a.txt", header, points[:, :2], *data.values(), delimiter="  ")
     check(square(), square().read_run(path))
 
 

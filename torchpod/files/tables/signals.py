@@ -19,6 +19,8 @@ _CLOCK = re.compile(
     r"(?<![\d:./-])(?:(?P<date>\d{4}-[01]\d-[0-3]\d)[T ][0-2]\d:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?:Z|[-+]\d\d:?\d\d)?"
     r"|(?P<h>\d+):(?P<m>[0-5]\d):(?P<s>[0-5]\d(?:\.\d+)?))(?![\d:])"
 )
+_OTHER_DATE = re.compile(r"\b\d{1,4}([./])\d\d?\1\d{1,4}\b|\b\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}\b")
+_ISO = "write them as 2024-05-01 10:30:00"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +35,19 @@ class Knots:
 def read_knots(path: PathLike, parameter: str, variable: str | None) -> Knots:
     """The values are those named `variable`, or else those named after the `parameter`, or the only ones."""
     with reading(path, "a signal") as file:
-        if not holds_arrays(file):
-            return table_knots(_parse_log(file.read_bytes()), parameter, variable)
-        with open_arrays(file) as arrays:
-            return table_knots(_as_table(arrays), parameter, variable)
+        if holds_arrays(file):
+            with open_arrays(file) as arrays:
+                return table_knots(_as_table(arrays), parameter, variable)
+        text = decode(file.read_bytes(), strict=False)
+        try:
+            return table_knots(_parse_log(text), parameter, variable)
+        except Refusal as refusal:
+            if found := _OTHER_DATE.search(text.rstrip().rpartition("\n")[2]):
+                raise Refusal(f"{refusal} Dates such as {found[0]!r} are not read: {_ISO}.") from None
+            raise
 
 
-def _parse_log(data: bytes) -> Table:
+def _parse_log(text: str) -> Table:
     """A column of h:mm:ss becomes the times in seconds, and so does one of ISO dates, from its first row."""
     clocks: dict[float, bool] = {}  # seconds, and whether they come from a date
 
@@ -55,7 +63,7 @@ def _parse_log(data: bytes) -> Table:
         clocks[float(written)] = bool(found["date"])
         return written
 
-    table = parse_table(_CLOCK.sub(in_seconds, decode(data, strict=False)).encode(), several_columns=True)
+    table = parse_table(_CLOCK.sub(in_seconds, text).encode(), several_columns=True)
     timed = [k for k, column in enumerate(table.values.T) if all(value in clocks for value in column)]
     if not timed or (
         table.names and any(map(TIME.fullmatch, table.names)) and not TIME.fullmatch(table.name(timed[0]))
@@ -110,6 +118,11 @@ def _time_column(table: Table, times: list[int], others: list[int], has_values: 
         return 0
     rising = [k for k in others if (np.diff(table.values[:, k]) > 0).all()]
     if len(others) == 2 - has_values and rising == others[:1]:
+        if re.search(r"(?i)date|stamp", name := table.name(others[0])):
+            raise Refusal(
+                f"the dates in the column {name!r} are plain numbers, which may count days or seconds. "
+                f"Name it 't' to take them as they are, or {_ISO}."
+            )
         return others[0]
     names = [table.name(k) for k in range(table.values.shape[1])]
     raise Refusal(f"nothing tells which of the columns {names[:20]} holds the times. Name it 't' or 'time'.")

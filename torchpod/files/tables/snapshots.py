@@ -55,6 +55,8 @@ def _snapshots(table: Table, request: Request) -> Snapshots:
     if is_long:
         return _long(table, columns, running[0], _one_field(table, chosen, request))
     by_time = bool(table.names) and all(_AT_TIME.search(table.name(k)) for k in chosen)
+    if by_time and request.on_nodes:
+        chosen = [chosen[k] for k in np.argsort(_header_times(table, chosen), kind="stable")]
     if not running and not by_time and _is_one_snapshot(table, columns, chosen, request):
         return _single(table, columns, _one_field(table, chosen, request), request)
     if request.variable is None:
