@@ -56,7 +56,7 @@ def test_arrays(tmp_path):
         ("t,a\n0,1\n0,3", "For a jump"),
         ("t,a\n0,1\n1,NaN", "NaN.*line 3"),
         ("t,a\n1:30,1\n2:30,3", "rows of numbers|not a real number"),
-        ("Date,a\n45413.4,1\n45413.5,3", "days or seconds"),
+        ("Date,a\n45413.4,3\n45413.5,1", "days or seconds"),
         ("time,a\n01/05/2024 10:30:00,1\n01/05/2024 10:31:00,3", "'01/05/2024' are not read"),
         ("t\n0\n1", "no values"),
     ],

@@ -37,7 +37,7 @@ class Match:
             raise Refusal(f"{name} is NaN or infinite at {where}. Leave out that step, or mend the run.")
         states = np.zeros((*taken.shape[:2], len(self.coordinates)))
         states[..., self.nodes] = taken
-        if len(np.unique(self.nodes)) < len(self.nodes):
+        if np.bincount(self.nodes).max() > 1:
             self._check_repeats(taken, states, name)
         if self.serendipity is not None:
             _fill_centres(states, self.serendipity)
