@@ -149,18 +149,18 @@ def test_a_worker_of_several_threads_gives_each_task_one(monkeypatch):
 
 def test_a_dead_worker_costs_only_the_runs_that_it_held(rod, client, tmp_path, monkeypatch):
     """It dies with its disk, when all runs are solved and none is compressed yet."""
-    reduce, survivors = cluster.Cluster.reduce, {}
+    store, survivors = cluster.Cluster.store, {}
 
-    def after_a_death(work):
+    def after_a_death(work, runs):
         wait_until(lambda: all(future.done() for future in work._runs.values()))
         disk = max(tmp_path.glob("disk-*"), key=lambda folder: len(list(folder.glob("solves/*"))))
         workers = dict(client.run(lambda dask_worker: (f"disk-{dask_worker.name}", os.getpid())).values())
         os.kill(workers[disk.name], signal.SIGKILL)
         shutil.rmtree(disk)
         survivors.update({file: file.stat().st_mtime_ns for file in tmp_path.glob("disk-*/solves/*")})
-        return reduce(work)
+        return store(work, runs)
 
-    monkeypatch.setattr(cluster.Cluster, "reduce", after_a_death)
+    monkeypatch.setattr(cluster.Cluster, "store", after_a_death)
     spread, serial = (tp.run_study(rod(MANY), client=given).summary for given in (client, None))
     assert spread["validation"][0]["H1"] == pytest.approx(serial["validation"][0]["H1"], rel=1e-2)
     entries = [file.name for file in tmp_path.glob("disk-*/solves/*.npz")]

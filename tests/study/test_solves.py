@@ -1,11 +1,12 @@
 import os
+import time
 import weakref
 
 import numpy as np
 import pytest
 
 import torchpod as tp
-from torchpod.study import solves
+from torchpod.study import eviction, solves
 from torchpod.study.definition import read_study
 from torchpod.study.solves import Solver
 
@@ -112,3 +113,52 @@ def test_a_failing_value_is_named_and_the_other_runs_are_kept(rod):
     with pytest.raises(tp.SolverError, match=r"(?s)1 of 3 training runs failed.*keeps the 2.*'k': 50.0"):
         tp.run_study(rod(("0.75", "50")))
     assert tp.run_study(rod()).summary["runs"] == {"solved": 2, "cached": 2, "read": 0}
+
+
+def entry_size(cache):
+    return max(entry.stat().st_size for entry in cache.glob("*.npz"))
+
+
+def test_a_full_cache_drops_what_was_used_longest_ago_and_nothing_that_is_not_its_own(
+    rod, cache, monkeypatch
+):
+    study = read_study(rod())
+    solver, (first, second, third) = Solver(study.fom), study.training
+    for case in (first, second, first):
+        solver.run(case)
+    monkeypatch.setenv("TORCHPOD_CACHE_LIMIT", str(2 * entry_size(cache)))
+    (cache / "mine.npz").write_bytes(bytes(10**5))
+    os.utime(cache / "mine.npz", (0, 0))
+    solver.began = time.time()  # as in a later study
+    solver.run(third)
+    kept = {solves.entry_path(solver.key(case)) for case in (first, third)}
+    assert set(cache.iterdir()) == kept | {cache / "mine.npz"}
+
+
+def test_a_study_beyond_the_limit_solves_each_run_once_and_then_keeps_to_the_limit(rod, cache, monkeypatch):
+    calls, solve = [], tp.FullModel.solve
+    monkeypatch.setattr(tp.FullModel, "solve", lambda *a, **k: calls.append(1) or solve(*a, **k))
+    monkeypatch.setattr(eviction, "DEFAULT_LIMIT", 7000)
+    with pytest.warns(UserWarning, match="2 of them will be solved again.*TORCHPOD_CACHE_LIMIT"):
+        tp.run_study(rod())
+    assert len(calls) == 4 and 2 * entry_size(cache) <= 7000 < 3 * entry_size(cache)
+    monkeypatch.setenv("TORCHPOD_CACHE_LIMIT", "0")
+    assert tp.run_study(rod()).summary["runs"] == {"solved": 2, "cached": 2, "read": 0}
+    assert not any(cache.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [("500MB", 5e8), (" 1.5 gb", 1.5e9), ("2GiB", 2**31), ("1e6", 1e6), ("inf", np.inf), ("", 2e9)],
+)
+def test_the_limit_is_read_with_its_unit(monkeypatch, text, size):
+    monkeypatch.setenv("TORCHPOD_CACHE_LIMIT", text)
+    assert eviction.size_limit() == size
+
+
+@pytest.mark.parametrize("text", ["-1", "1,5GB", "lots", "nan"])
+def test_a_limit_that_is_no_size_is_refused_before_any_solve(rod, cache, monkeypatch, text):
+    monkeypatch.setenv("TORCHPOD_CACHE_LIMIT", text)
+    with pytest.raises(ValueError, match="TORCHPOD_CACHE_LIMIT=.* is no size"):
+        tp.run_study(rod())
+    assert not cache.exists()

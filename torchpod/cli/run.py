@@ -3,8 +3,12 @@
 import argparse
 import contextlib
 import json
+from typing import TYPE_CHECKING
 
 from ..errors import SolverError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..study import clients
     from ..study.run import carry_out, prepare
 
-    connection: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
+    connection: contextlib.AbstractContextManager[Client | None] = contextlib.nullcontext()
     if arguments.workers is not None:
         connection = clients.local_client(as_count(arguments.workers, "--workers"))
     elif arguments.scheduler is not None:

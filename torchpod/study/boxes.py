@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import psutil
@@ -11,7 +10,7 @@ import skfem
 from ..errors import choices
 from .keys import Table, is_number
 
-_MESHES: dict[int, dict[str, Any]] = {
+_MESHES: dict[int, dict[str, type[skfem.Mesh]]] = {
     1: {"line": skfem.MeshLine1},
     2: {"triangle": skfem.MeshTri1, "quadrilateral": skfem.MeshQuad1},
     3: {"tetrahedron": skfem.MeshTet1, "hexahedron": skfem.MeshHex1},
@@ -51,7 +50,7 @@ def _box(table: Table, key: str) -> list[list[float]]:
     return box
 
 
-def _is_interval(side: Any) -> bool:
+def _is_interval(side: object) -> bool:
     return isinstance(side, list) and len(side) == 2 and all(map(is_number, side)) and side[0] < side[1]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from .values import Mu, named_values, shared_values
 
 RUN_KEYS = ("file", "variable", "variables", "axis", "times", "mu")
 
+# A solved run is "unsaved" if the cache could not be written, and "uncached" if its model can have no key.
+Origin = Literal["solved", "unsaved", "uncached", "cache", "file", "failed"]
+
 
 class Run(NamedTuple):
     """A tuple of arrays, which Dask can measure, move and spill."""
@@ -24,7 +27,7 @@ class Run(NamedTuple):
     t: np.ndarray
     states: np.ndarray  # (time, species, nodes)
     seconds: float  # that the solve took; NaN for a file
-    origin: str  # "solved", "unsaved" (solved, but the cache did not take it), "cache" or "file"
+    origin: Origin
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Solve:
     end: float | None
     steps: int
     rtol: float
+    further: tuple[float, ...] = ()  # times between the steps, which serve the training alone
 
     @property
     def is_orbit(self) -> bool:
@@ -46,9 +50,13 @@ class Solve:
         return None if self.end is None else (self.start, self.end)
 
     @property
-    def t(self) -> np.ndarray:
+    def even_times(self) -> np.ndarray:
         """For an orbit, whose period is not known yet, in periods."""
         return np.linspace(self.start, 1.0 if self.end is None else self.end, self.steps + 1)
+
+    @property
+    def t(self) -> np.ndarray:
+        return np.union1d(self.even_times, self.further) if self.further else self.even_times
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import torch
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _LOOPBACK = "127.0.0.1"
 _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -25,7 +29,7 @@ _SETTINGS = {
 }
 
 
-def import_dask() -> Any:
+def import_dask() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -37,7 +41,7 @@ def import_dask() -> Any:
 
 
 @contextmanager
-def local_client(workers: int) -> Iterator[Any]:
+def local_client(workers: int) -> Iterator["Client"]:
     """Processes that share out this one's threads. A Dask port runs any code it is sent, so all are on loopback."""
     distributed = import_dask()
     import dask
@@ -94,7 +98,7 @@ def _threads_of_children(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def remote_client(address: str) -> Iterator[Any]:
+def remote_client(address: str) -> Iterator["Client"]:
     try:
         client = import_dask().Client(address, set_as_default=False)
     except OSError as error:

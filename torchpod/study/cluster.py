@@ -6,24 +6,22 @@ import uuid
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import NamedTuple
 
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
 from ..errors import SolverError
+from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from ..reduction.passes import Gathered, Pass, Result
-from ..reduction.plan import Plan
-from ..reduction.training import Trained, train
+from ..reduction.passes import Gathered, Pass, Result, RunStore
 from ..report.findings import Check
 from ..version import __version__
 from . import tasks
-from .cases import Case, Recording, Solve
-from .definition import Study
-from .serial import Receipt, receipt
-from .solves import Solver
+from .cases import Case, Recording
+from .receipts import Receipt, Request, receipt
+from .solves import Solver, held_among, trim_cache
 
 _FAN_IN = 4  # gatherings that one task merges
 _PATIENCE = 60  # seconds without a result, after which the workers are looked for
@@ -38,74 +36,88 @@ _STALLED = (
 
 
 class Cluster:
-    """It answers the calls of `Serial`. Dask recomputes what a dead worker held, from a cache if it can."""
+    """A `Work`. Dask recomputes what a dead worker held, from a cache if it can."""
 
-    def __init__(self, study: Study, progress: bool, client: Client) -> None:
-        self.study, self.progress, self.client = study, progress, client
-        self.cases = [*study.training, *study.validation]
+    def __init__(self, fom: FullModel, progress: bool, client: Client) -> None:
+        self.progress, self.client, self.solver = progress, client, Solver(fom)
+        self.cases: list[Case] = []
         self.receipts: dict[int, Receipt] = {}
         self._runs: dict[int, Future] = {}
-
-    def solve(self) -> None:
-        """Gives every training run a receipt."""
-        solver, positions = Solver(self.study.fom), range(len(self.study.training))
-        self._keys = [solver.key(case) if isinstance(case, Solve) else "" for case in self.cases]
         self._check_versions()
-        self._solver = self._share(solver)
+        self._solver = self._share(self.solver)
         next(self._completed([self._solver]))  # an adaptive cluster starts its first worker for this
         self._check_versions()
-        receipts = self._for_each(
-            "Training runs", positions, lambda k, run: self._submit(receipt, self.cases[k], run)
+
+    @property
+    def width(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
+    def add(self, cases: Sequence[Case]) -> range:
+        self._holders(cases)
+        self.cases += cases
+        return range(len(self.cases) - len(cases), len(self.cases))
+
+    def solve(self, positions: range, label: str) -> list[Receipt]:
+        told: dict[int, Receipt] = self._for_each(
+            label, positions, lambda k, run: self._submit(receipt, k, self.cases[k], run)
         )
-        self.receipts = {k: told or self._killed(k) for k, told in receipts.items()}
+        self.receipts |= {k: told.get(k) or self._killed(k) for k in positions}
+        return [self.receipts[k] for k in positions]
 
-    def reduce(self) -> Trained:
-        plan = Plan(self.study.fom, [self.receipts[k] for k in sorted(self.receipts)], self.study.options)
-        return train(plan, self)
+    def store(self, runs: Sequence[Receipt]) -> RunStore:
+        return _RunsOnWorkers(self, [told.position for told in runs])
 
-    def gather(self, work: Pass[Result]) -> Gathered[Result]:
+    def gather(self, work: Pass[Result], positions: Sequence[int]) -> Gathered[Result]:
+        """`positions` are those of the runs that the pass's plan was made from."""
+        runs = [self._runs[positions[header.index]] for header in work.plan.headers]
         with progress_bar(work.label, len(work.positions), self.progress) as advance:
-            root = self._merged(self._share(work), work, work.positions, advance)
+            root = self._merged(self._share(work), work, work.positions, runs, advance)
             try:
                 return next(self._completed([root])).result()
             except KilledWorker:
                 raise SolverError(f"The compression of the snapshots {_DIED}") from None
 
-    def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
-        shared, count = self._share(rom), len(self.study.training)
+    def check(self, rom: ReducedModel, requests: Sequence[Request]) -> list[Check]:
+        shared, asked = self._share(rom), {request.position: request for request in requests}
 
         def checking(k: int, run: Future) -> Future:
-            models, index = self._submit(tasks.pair, self._solver, shared), k - count * (k >= count)
-            return self._submit(tasks.check, models, self.cases[k], run, index, thorough[k])
+            models = self._submit(tasks.pair, self._solver, shared)
+            return self._submit(tasks.check, models, self.cases[k], run, asked[k])
 
         checks = []
-        for k, result in self._for_each("Validation", range(len(self.cases)), checking).items():
-            told, check = result or (self._killed(k), None)
+        results: dict[int, tuple[Receipt, Check]] = self._for_each("Validation", list(asked), checking)
+        for k in asked:
+            told, check = results.get(k) or (self._killed(k), None)
             self.receipts.setdefault(k, told)
             checks.append(check or Check(told.mu, failure=told.failure))
         return checks
 
-    def release(self) -> None:
+    def trim_cache(self) -> int:
+        dropped = self.client.run(trim_cache, self.solver.keys(self.cases), on_error="ignore")
+        return len(set().union(*dropped.values()))
+
+    def close(self) -> None:
         for future in self._runs.values():
             future.release()
 
     def _for_each(
-        self, label: str, positions: range, then: Callable[[int, Future], Future]
-    ) -> dict[int, Any]:
-        """What `then` makes of each run, or None for a run that kills its workers."""
-        holders = self._holders(self._keys)
+        self, label: str, positions: Sequence[int], then: Callable[[int, Future], Future]
+    ) -> dict[int, Result]:
+        """What `then` makes of each run. One that kills its workers is left out."""
+        holders = dict(zip(positions, self._holders([self.cases[k] for k in positions]), strict=True))
         self._runs |= {k: self._start(self.cases[k], holders[k]) for k in positions if k not in self._runs}
         with progress_bar(label, len(positions), self.progress) as advance:
-            results = self._results({k: then(k, self._runs[k]) for k in positions}, advance)
+            futures = {k: then(k, self._runs[k]) for k in positions}
+            results: dict[int, Result] = self._results(futures, advance)
             # Dask blames all the tasks that waited on a worker when it died, so each is tried again alone.
             for k in [k for k in positions if k not in results]:
                 if self._solver.status == "error":
-                    self._solver = self._share(Solver(self.study.fom))
+                    self._solver = self._share(self.solver)
                 self._runs[k] = self._start(self.cases[k], holders[k])
                 results |= self._results({k: then(k, self._runs[k])}, advance)
-        return {k: results.get(k) for k in positions}
+        return results
 
-    def _results(self, futures: dict[int, Future], advance: Callable[[float], object]) -> dict[int, Any]:
+    def _results(self, futures: dict[int, Future], advance: Callable[[float], object]) -> dict[int, Result]:
         """Those that Dask gave up on are left out."""
         positions, results = {future.key: k for k, future in futures.items()}, {}
         for future in self._completed(futures.values()):
@@ -131,7 +143,7 @@ class Cluster:
 
     def _killed(self, position: int) -> Receipt:
         mu = self.cases[position].mu
-        return Receipt(mu, None, "failed", f"The run for mu = {mu} {_DIED}")
+        return Receipt(position, mu, None, "failed", f"The run for mu = {mu} {_DIED}")
 
     def _check_versions(self) -> None:
         """The scheduler too must import what it passes on."""
@@ -144,9 +156,10 @@ class Cluster:
             if answer != __version__ and not isinstance(answer, OSError):  # that worker has just died
                 raise ValueError(f"Dask's {name} has no torchpod {__version__} ({answer}). Install it there.")
 
-    def _holders(self, keys: list[str]) -> list[list[str]]:
-        """For each key, the workers that have it in their cache."""
-        held = self.client.run(tasks.cached, keys, on_error="ignore")
+    def _holders(self, cases: Sequence[Case]) -> list[list[str]]:
+        """For each case, the workers that have it in their cache."""
+        keys = self.solver.keys(cases)
+        held = self.client.run(held_among, keys, on_error="ignore")
         return [[address for address, found in held.items() if key in found] for key in keys]
 
     def _start(self, case: Case, holders: list[str]) -> Future:
@@ -154,49 +167,65 @@ class Cluster:
             return self.client.scatter([case.read()], hash=False)[0]
         solve = (Solver.attempt, self._solver, case)
         if holders:
-            return self._submit(*solve, name=_UNSTEALABLE, workers=holders, allow_other_workers=True)
+            return self._submit(*solve, name=_UNSTEALABLE, workers=holders)
         return self._submit(*solve, priority=0)
 
     def _submit(
-        self, function: Callable[..., Any], *arguments: Any, priority: int = 1, name: str = "", **where: Any
+        self,
+        function: Callable[..., object],
+        *arguments: object,
+        priority: int = 1,
+        name: str = "",
+        workers: list[str] | None = None,
     ) -> Future:
-        """Dask estimates durations for each name."""
+        """Dask estimates durations for each name. The `workers` are preferred."""
         key = f"{name or function.__name__}-{uuid.uuid4().hex}"
+        where = {"workers": workers, "allow_other_workers": True} if workers else {}
         return self.client.submit(tasks.on_worker, function, *arguments, key=key, priority=priority, **where)
 
-    def _share(self, value: Any) -> Future:
+    def _share(self, value: object) -> Future:
         """As a task, which the scheduler can give out again. Scattered data would die with its worker."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._submit(tasks.same, value)
 
     def _merged(
-        self, shared: Future, work: Pass[Result], positions: Sequence[int], advance: Callable[[float], object]
+        self,
+        shared: Future,
+        work: Pass[Result],
+        positions: Sequence[int],
+        runs: Sequence[Future],
+        advance: Callable[[float], object],
     ) -> Future:
         """A tree of merges, built depth first so that few gatherings wait at a time."""
         if len(positions) == 1:
-            needed, headers = (positions[0], work.parent(positions[0])), work.plan.headers
-            runs = [None if p is None else self._runs[headers[p].index] for p in needed]
-            part = self._submit(tasks.gather, shared, positions[0], *runs)
+            needed = [None if p is None else runs[p] for p in (positions[0], work.parent(positions[0]))]
+            part = self._submit(tasks.gather, shared, positions[0], *needed)
             part.add_done_callback(lambda future: advance(1))
             return part
         step = -(-len(positions) // _FAN_IN)
         parts = [
-            self._merged(shared, work, positions[k : k + step], advance)
+            self._merged(shared, work, positions[k : k + step], runs, advance)
             for k in range(0, len(positions), step)
         ]
         return self._submit(tasks.merge, shared, *parts, priority=2)
 
 
+class _RunsOnWorkers(NamedTuple):
+    cluster: Cluster
+    positions: list[int]
+
+    def gather(self, work: Pass[Result]) -> Gathered[Result]:
+        return self.cluster.gather(work, self.positions)
+
+
 @contextlib.contextmanager
-def on_cluster(study: Study, progress: bool, client: Client) -> Iterator[Cluster]:
-    work = Cluster(study, progress, client)
+def on_cluster(fom: FullModel, progress: bool, client: Client) -> Iterator[Cluster]:
     try:
-        yield work
+        with contextlib.closing(Cluster(fom, progress, client)) as work:
+            yield work
     except (CancelledError, CommClosedError):
         raise SolverError(
             "The cluster lost its scheduler, or snapshots that were read from files. "
             "Run the study again: finished solves are in the workers' caches."
         ) from None
-    finally:
-        work.release()

@@ -6,7 +6,6 @@ import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import psutil
 
@@ -17,6 +16,7 @@ from ..full.model import FullModel
 from ..problems.equations import check_autonomous
 from ..reduction.options import Options
 from ..reduction.plan import Plan
+from ..report.findings import Reference
 from ..signals import values_at
 from . import source, values
 from .boxes import cell_counts
@@ -39,7 +39,7 @@ class Study:
     training: list[Case]
     validation: list[Case]
     options: Options
-    reference: dict[str, Any]  # published figures for the first validation value, and their "source"
+    reference: Reference  # for the first validation value
 
 
 def read_study(study: str | os.PathLike[str], cells: int | None = None, device: Device = "cpu") -> Study:
@@ -135,7 +135,7 @@ def _check_reduction(fom: FullModel, training: list[Case], options: Options) -> 
         raise ValueError(f"reduction.points = {options.points} is more than the {count} snapshots hold.")
 
 
-def _reference(root: Table, cells: int | None) -> dict[str, Any]:
+def _reference(root: Table, cells: int | None) -> Reference:
     """Published figures hold for one mesh, and are left out on any other."""
     table, mesh = root.table("reference", ("source", "cells", *_FIGURES)), root.table("mesh", MESH_KEYS)
     figures = {name: table.number(name) for name in _FIGURES if name in table}

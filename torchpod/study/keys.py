@@ -2,18 +2,27 @@
 
 import math
 from collections.abc import Collection
+from enum import Enum
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from ..errors import choices
 
-REQUIRED: Any = object()
+Toml: TypeAlias = Any  # a value of the user's file, before it is checked
+Default = TypeVar("Default")
+
+
+class _NoDefault(Enum):
+    REQUIRED = 0
+
+
+REQUIRED = _NoDefault.REQUIRED
 
 
 class Table:
     """`valid` lists the keys that it may have. `folder` is where its paths start."""
 
-    def __init__(self, content: Any, name: str, valid: Collection[str] | None, folder: Path) -> None:
+    def __init__(self, content: Toml, name: str, valid: Collection[str] | None, folder: Path) -> None:
         if not isinstance(content, dict):
             raise ValueError(f"{name} = {content!r:.60} must be a table of keys and values.")
         self.content, self.name, self.folder = content, name, folder
@@ -36,7 +45,7 @@ class Table:
             if key in self:
                 raise ValueError(f"{self.label(key)} does not apply {reason}. Take it out.")
 
-    def get(self, key: str, default: Any = REQUIRED) -> Any:
+    def get(self, key: str, default: object = REQUIRED) -> Toml:
         if key not in self and default is REQUIRED:
             raise ValueError(f"The key {self.label(key)} is missing. Add it.")
         return self.content.get(key, default)
@@ -50,7 +59,7 @@ class Table:
             raise self.refuse(key, "must be a list of tables, as in [{ ... }, { ... }].")
         return [Table(item, f"{self.label(key)}[{i}]", valid, self.folder) for i, item in enumerate(items)]
 
-    def number(self, key: str, default: Any = REQUIRED) -> Any:
+    def number(self, key: str, default: Default | _NoDefault = REQUIRED) -> float | Default:
         value = self.get(key, default)
         if key in self and not is_number(value):
             raise self.refuse(key, "must be a finite number, without quotes.")
@@ -62,13 +71,13 @@ class Table:
             raise self.refuse(key, "must be a list of finite numbers, as in [1.0, 2.5].")
         return [float(value) for value in values]
 
-    def whole(self, key: str, default: Any = REQUIRED, least: int = 1) -> Any:
+    def whole(self, key: str, default: Default | _NoDefault = REQUIRED, least: int = 1) -> int | Default:
         value = self.get(key, default)
         if key in self and (type(value) is not int or value < least):
             raise self.refuse(key, f"must be a whole number, {least} or more.")
         return value
 
-    def text(self, key: str, default: Any = REQUIRED) -> Any:
+    def text(self, key: str, default: Default | _NoDefault = REQUIRED) -> str | Default:
         value = self.get(key, default)
         if key in self and not isinstance(value, str):
             raise self.refuse(key, "must be text in quotes.")
@@ -83,5 +92,5 @@ class Table:
         return self.folder / Path(self.text(key)).expanduser()
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Toml) -> bool:
     return type(value) in (int, float) and abs(value) < 1e308 and math.isfinite(value)

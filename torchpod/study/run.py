@@ -4,22 +4,26 @@ import os
 import tempfile
 import time
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..arguments import Device
 from ..errors import SolverError
 from ..reduced.model import ReducedModel
+from ..reduction.plan import Plan
+from ..reduction.training import train
 from ..report.findings import Findings
 from ..report.summary import Summary, summarise
 from ..report.terminal import study_report
-from .clients import import_dask
 from .definition import Study, read_study
-from .serial import Receipt, Serial
+from .receipts import Receipt, Request
+from .work import check_client, origins, working
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 PathLike = str | os.PathLike[str]
 _LISTED = 20  # failures that a message spells out
@@ -43,7 +47,7 @@ def run_study(
     device: Device = "cpu",
     logdir: PathLike | None = None,
     out: PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool = False,
 ) -> StudyResult:
     """Solves the study's runs, reduces them and validates the model. Full solves are cached on disk.
@@ -58,8 +62,7 @@ def run_study(
         out: Where the model is saved, as soon as it is built.
         client: A `distributed.Client`, whose workers then do the solves, the compression and the validation.
     """
-    if client is not None and not isinstance(client, import_dask().Client):
-        raise TypeError(f"client must be a distributed.Client, not {client!r:.60}.")
+    check_client(client)
     return carry_out(prepare(study, cells, device, logdir, out), logdir, out, client, progress)
 
 
@@ -76,7 +79,7 @@ def prepare(
 
 
 def carry_out(
-    study: Study, logdir: PathLike | None, out: PathLike | None, client: Any, progress: bool
+    study: Study, logdir: PathLike | None, out: PathLike | None, client: "Client | None", progress: bool
 ) -> StudyResult:
     findings = _findings(study, out, client, progress)
     summary = summarise(findings)
@@ -91,48 +94,33 @@ def carry_out(
     return StudyResult(findings.rom, summary)
 
 
-def _findings(study: Study, out: PathLike | None, client: Any, progress: bool) -> Findings:
-    count, seconds = len(study.training), dict[str, float]()
-    # Without validation runs, the first and the last training run get the closer look.
-    thorough = [not study.validation and k in (0, count - 1) for k in range(count)]
-    with _work(study, progress, client) as work:
+def _findings(study: Study, out: PathLike | None, client: "Client | None", progress: bool) -> Findings:
+    seconds: dict[str, float] = {}
+    with working(study.fom, client, progress) as work:
+        training, validation = work.add(study.training), work.add(study.validation)
         with _timed(seconds, "training"):
-            work.solve()
-        _stop_on_failures([work.receipts[k] for k in range(count)])
+            runs = work.solve(training, "Training runs")
+        _stop_on_failures(runs)
         with _timed(seconds, "reduction"):
-            trained = work.reduce()
+            trained = train(Plan(study.fom, runs, study.options), work.store(runs))
         rom = trained.rom
         for note in trained.notes:
             warnings.warn(note, stacklevel=2)
         if out is not None:
             rom.save(out)
         with _timed(seconds, "validation"):
-            checks = work.check(rom, thorough + [True] * len(study.validation))
-    origins = Counter(receipt.origin for receipt in work.receipts.values())
-    if origins["unsaved"]:
-        warnings.warn(
-            "The cache cannot be written, so runs were held in memory and will be solved again next time. "
-            "Set TORCHPOD_CACHE to a writable folder with free space.",
-            stacklevel=2,
-        )
-    runs = {
-        "solved": origins["solved"] + origins["unsaved"],
-        "cached": origins["cache"],
-        "read": origins["file"],
-    }
-    tried = checks[:count], checks[count:]
-    return Findings(study.name, study.description, rom, *tried, study.reference, runs, seconds, trained.cause)
+            checks = work.check(rom, _requests(runs, validation))
+    tried = checks[: len(runs)], checks[len(runs) :]
+    return Findings(
+        study.name, study.description, rom, *tried, study.reference, origins(work), seconds, trained.cause
+    )
 
 
-@contextmanager
-def _work(study: Study, progress: bool, client: Any) -> Iterator[Any]:
-    if client is None:
-        yield Serial(study, progress)
-        return
-    from .cluster import on_cluster
-
-    with on_cluster(study, progress, client) as work:
-        yield work
+def _requests(training: list[Receipt], validation: range) -> list[Request]:
+    """Without validation runs, the first and the last training run get the closer look."""
+    closely = () if validation else (0, len(training) - 1)
+    taught = [Request(run.position, k, k in closely) for k, run in enumerate(training)]
+    return taught + [Request(position, k, True) for k, position in enumerate(validation)]
 
 
 @contextmanager

@@ -3,94 +3,73 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import SolverError
+from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from ..reduction.passes import LocalRuns
-from ..reduction.plan import Plan
-from ..reduction.training import Trained, train
+from ..reduction.passes import LocalRuns, RunStore
 from ..report.comparison import ModelPair
 from ..report.findings import Check
 from .cases import Case, Recording, Run
-from .definition import Study
-from .solves import Solver
+from .receipts import Receipt, Request, receipt, states_of
+from .solves import Solver, held_among, trim_cache
 from .validation import check_run
-from .values import Mu
-
-
-class Receipt(NamedTuple):
-    """What is told of a run without its states."""
-
-    mu: Mu
-    t: np.ndarray | None
-    origin: str
-    failure: str = ""
-    period: float | None = None
-
-
-def receipt(case: Case, run: Run | str) -> Receipt:
-    if isinstance(run, str):
-        return Receipt(case.mu, None, "failed", run)
-    return Receipt(case.mu, run.t, run.origin, period=float(run.t[-1]) if case.is_orbit else None)
-
-
-def states_of(run: Run | str) -> np.ndarray:
-    """A run that was lost is solved again, and might fail that time."""
-    if isinstance(run, str):
-        raise SolverError(run)
-    return run.states
 
 
 class Serial:
-    """Positions count the training runs first, then the validation runs."""
+    """A `Work`. Runs are read from the cache whenever they are needed."""
 
-    def __init__(self, study: Study, progress: bool) -> None:
-        self.study, self.progress, self.solver = study, progress, Solver(study.fom)
-        self.cases = [*study.training, *study.validation]
+    width = 1
+
+    def __init__(self, fom: FullModel, progress: bool) -> None:
+        self.progress, self.solver = progress, Solver(fom)
+        self.cases: list[Case] = []
         self.receipts: dict[int, Receipt] = {}
-        self._unsaved: dict[int, Run] = {}
+        self._in_memory: dict[int, Run] = {}
 
-    def solve(self) -> None:
-        """Gives every training run a receipt."""
-        with progress_bar("Training runs", len(self.study.training), self.progress) as advance:
-            for position in range(len(self.study.training)):
-                self.run(position)
+    def add(self, cases: Sequence[Case]) -> range:
+        held_among(self.solver.keys(cases))
+        self.cases += cases
+        return range(len(self.cases) - len(cases), len(self.cases))
+
+    def solve(self, positions: range, label: str) -> list[Receipt]:
+        with progress_bar(label, len(positions), self.progress) as advance:
+            for position in positions:
+                self._keep_if_uncached(position, self.run(position))
                 advance(1)
+        return [self.receipts[position] for position in positions]
+
+    def _keep_if_uncached(self, position: int, run: Run | str) -> None:
+        if isinstance(run, Run) and run.origin in ("unsaved", "uncached"):
+            self._in_memory[position] = run
 
     def run(self, position: int) -> Run | str:
-        if position in self._unsaved:
-            return self._unsaved[position]
+        if position in self._in_memory:
+            return self._in_memory[position]
         case = self.cases[position]
         nested = self.progress and sys.stderr.isatty()  # a bar within a bar moves the cursor
         run = case.read() if isinstance(case, Recording) else self.solver.attempt(case, nested)
-        self.receipts.setdefault(position, receipt(case, run))
-        if isinstance(run, Run) and run.origin == "unsaved" and position < len(self.study.training):
-            self._unsaved[position] = run
+        self.receipts.setdefault(position, receipt(position, case, run))
         return run
 
-    def reduce(self) -> Trained:
-        receipts = [self.receipts[k] for k in range(len(self.study.training))]
-        runs = [_Lazy(told.t, told.mu, told.period, self, k) for k, told in enumerate(receipts)]
-        return train(Plan(self.study.fom, runs, self.study.options), LocalRuns(runs, self.progress))
+    def store(self, runs: Sequence[Receipt]) -> RunStore:
+        return LocalRuns([_Lazy(self, told.position) for told in runs], self.progress)
 
-    def check(self, rom: ReducedModel, thorough: Sequence[bool]) -> list[Check]:
-        models, count = ModelPair(self.study.fom, rom), len(self.study.training)
-        with progress_bar("Validation", len(self.cases), self.progress) as advance:
+    def check(self, rom: ReducedModel, requests: Sequence[Request]) -> list[Check]:
+        models = ModelPair(self.solver.fom, rom)
+        with progress_bar("Validation", len(requests), self.progress) as advance:
             return [
-                check_run(models, case, self.run(k), k - count * (k >= count), thorough[k], advance)
-                for k, case in enumerate(self.cases)
+                check_run(models, self.cases[r.position], self.run(r.position), r, advance) for r in requests
             ]
+
+    def trim_cache(self) -> int:
+        return len(trim_cache(self.solver.keys(self.cases)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Lazy:
-    t: np.ndarray | None
-    mu: Mu
-    period: float | None
     work: Serial
     position: int
 

@@ -1,13 +1,11 @@
 """Full solves, kept on disk under a key of all that decides them."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,20 +17,30 @@ from ..files.signals import identity
 from ..formulas.parsing import unparse
 from ..full.model import FullModel
 from ..version import __version__
-from .cases import Run, Solve
+from . import eviction
+from .cases import Case, Origin, Run, Solve
 
-_ABANDONED = 24 * 3600  # seconds, after which a partial file cannot be one that is still being written
+_CLOCK_TICK = 2.0  # seconds, by which a file system may round a time down
 
 
 class Solver:
-    """A full model that looks in the cache first. It uses the cache of the machine that it runs on."""
+    """A full model that looks in the cache first. It uses the cache of the machine that it runs on.
+
+    No key can tell what a reaction in Python code does, so the solves of such a model are not cached.
+    """
 
     def __init__(self, fom: FullModel) -> None:
-        self.fom, self.digest = fom, _digest(_ingredients(fom))
+        eviction.size_limit()  # a mistake in it shows before the first solve
+        self.fom, self.began = fom, time.time() - _CLOCK_TICK
+        self.digest = _digest(_ingredients(fom)) if fom._model.equations.reaction is None else ""
 
     def key(self, case: Solve) -> str:
         mu = [(name, identity(case.mu[name])) for name in sorted(case.mu)]
-        return _digest([self.digest, mu, case.start, case.end, case.steps, case.rtol])
+        return _digest([self.digest, mu, case.start, case.end, case.steps, case.rtol, case.further])
+
+    def keys(self, cases: Sequence[Case]) -> list[str]:
+        """A run from a file has an empty one."""
+        return [self.key(case) if isinstance(case, Solve) else "" for case in cases]
 
     def attempt(self, case: Solve, progress: bool = False) -> Run | str:
         """The run, or why it failed."""
@@ -62,6 +70,8 @@ class Solver:
 
     def _load(self, case: Solve) -> Run | None:
         """An npz file is a zip archive, whose checksums are verified as it is read."""
+        if not eviction.mark_used(entry_path(self.key(case))):
+            return None
         try:
             with open(entry_path(self.key(case)), "rb") as file, np.load(file) as entry:
                 run = Run(entry["t"], entry["states"], float(entry["seconds"]), "cache")
@@ -70,31 +80,45 @@ class Solver:
             raise
         except Exception:  # a damaged file can raise anything
             return None
-        shape = (case.steps + 1, *self.fom._model.shape)
+        shape = (len(case.t), *self.fom._model.shape)
         return run if fits and run.states.shape == shape and run.t.shape == shape[:1] else None
 
     def _store(self, case: Solve, t: np.ndarray, states: np.ndarray, seconds: float) -> Run:
-        path = entry_path(self.key(case))
+        return Run(t, states, seconds, self._write(self.key(case), t, states, seconds))
+
+    def _write(self, key: str, t: np.ndarray, states: np.ndarray, seconds: float) -> Origin:
+        """What this solver has used is spared: a reduction reads each run several times."""
+        if not self.digest:
+            return "uncached"
+        path = entry_path(key)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            _sweep(path.parent)
             with replacing(path) as temporary:
-                np.savez(temporary, t=t, states=states, seconds=seconds, key=self.key(case))
+                np.savez(temporary, t=t, states=states, seconds=seconds, key=key)
         except (OSError, ValueError):
-            return Run(t, states, seconds, "unsaved")
-        return Run(t, states, seconds, "solved")
+            return "unsaved"
+        eviction.mark_used(path)
+        eviction.trim(path.parent, self.began)
+        return "solved"
 
 
 def entry_path(key: str) -> Path:
-    return cache_folder() / "solves" / f"{_digest([key, _solver_source()])}.npz"
+    return _folder() / f"{_digest([key, _solver_source()])}.npz"
 
 
-def _sweep(folder: Path) -> None:
-    """Removes what killed processes left half written."""
-    for partial in folder.glob(".*.partial.npz"):
-        with contextlib.suppress(OSError):
-            if time.time() - partial.stat().st_mtime > _ABANDONED:
-                partial.unlink()
+def held_among(keys: Sequence[str]) -> set[str]:
+    """Those that the cache has. They count as used, so that the solves of the others do not push them out."""
+    return {key for key in keys if eviction.mark_used(entry_path(key))}
+
+
+def trim_cache(keys: Sequence[str]) -> set[str]:
+    """Brings the cache within its limit, and gives those of the `keys` that had to go."""
+    removed = eviction.trim(_folder())
+    return {key for key in keys if entry_path(key) in removed}
+
+
+def _folder() -> Path:
+    return cache_folder() / "solves"
 
 
 @functools.cache
@@ -105,7 +129,7 @@ def _solver_source() -> str:
     return _digest([__version__, *(f.read_bytes() for p in patterns for f in sorted(package.glob(p)))])
 
 
-def _ingredients(fom: FullModel) -> Iterator[Any]:
+def _ingredients(fom: FullModel) -> Iterator[object]:
     model, problem = fom._model, fom.problem
     equations = model.equations
     yield from (equations.species, fom.nodes.device.type)
@@ -129,7 +153,7 @@ def _ingredients(fom: FullModel) -> Iterator[Any]:
             yield from (name, members)
 
 
-def _digest(items: Any) -> str:
+def _digest(items: Iterable[object]) -> str:
     digest = hashlib.sha256()
     for item in items:
         if isinstance(item, np.ndarray):

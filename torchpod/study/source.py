@@ -4,10 +4,10 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from ..errors import choices
 from ..files.text import read_text
+from .keys import Toml
 
 _EXAMPLES = Path(__file__).parent / "examples"
 _HINTS = {
@@ -49,7 +49,7 @@ def find(study: str | os.PathLike[str]) -> Path:
     return path
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Toml]:
     text = read_text(path)
     try:
         return tomllib.loads(text)

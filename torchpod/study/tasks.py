@@ -5,11 +5,11 @@ import os
 import platform
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import TypeVar
 
 import threadpoolctl
 import torch
-from distributed import get_worker
+from distributed import Scheduler, get_worker
 
 from ..reduced.model import ReducedModel
 from ..reduction.passes import Gathered, Pass, Result
@@ -17,19 +17,21 @@ from ..report.comparison import ModelPair
 from ..report.findings import Check
 from ..version import __version__
 from .cases import Case, Run
-from .serial import Receipt, receipt, states_of
-from .solves import Solver, entry_path
+from .receipts import Receipt, Request, receipt, states_of
+from .solves import Solver
 from .validation import check_run
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
+Value = TypeVar("Value")
 
-def on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+
+def on_worker(function: Callable[..., Value], *arguments: object) -> Value:
     with _reusing_memory(), _own_cores():
         return function(*arguments)
 
 
-def _own_cores() -> AbstractContextManager[Any]:
+def _own_cores() -> AbstractContextManager[object]:
     """A worker with several threads runs that many tasks at once, so each gets one core."""
     if get_worker().state.nthreads == 1 or torch.get_num_threads() == 1:
         return nullcontext()
@@ -57,7 +59,7 @@ def _reusing_memory() -> Iterator[None]:
         libc.malloc_trim(0)
 
 
-def same(value: Any) -> Any:
+def same(value: Value) -> Value:
     return value
 
 
@@ -65,12 +67,8 @@ def version() -> str:
     return __version__
 
 
-def running_workers(dask_scheduler: Any) -> int:
+def running_workers(dask_scheduler: Scheduler) -> int:
     return len(dask_scheduler.running)
-
-
-def cached(keys: list[str]) -> set[str]:
-    return {key for key in keys if entry_path(key).is_file()}
 
 
 def gather(work: Pass[Result], position: int, run: Run | str, parent: Run | str | None) -> Gathered[Result]:
@@ -89,8 +87,8 @@ def merge(work: Pass[Result], *parts: Gathered[Result]) -> Gathered[Result]:
     return gathered
 
 
-def check(models: ModelPair, case: Case, run: Run | str, index: int, closely: bool) -> tuple[Receipt, Check]:
-    return receipt(case, run), check_run(models, case, run, index, closely)
+def check(models: ModelPair, case: Case, run: Run | str, request: Request) -> tuple[Receipt, Check]:
+    return receipt(request.position, case, run), check_run(models, case, run, request)
 
 
 def pair(solver: Solver, rom: ReducedModel) -> ModelPair:

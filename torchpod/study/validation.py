@@ -6,24 +6,26 @@ from ..arguments import as_tensor
 from ..reduction.headers import Header
 from ..report.comparison import ModelPair
 from ..report.findings import Check
-from .cases import Case, Run
+from .cases import Case, Run, Solve
+from .receipts import Request
 
 
 def check_run(
     models: ModelPair,
     case: Case,
     run: Run | str,
-    index: int,
-    closely: bool,
+    request: Request,
     advance: Callable[[float], object] = lambda share: None,
 ) -> Check:
-    """`index` is the run's place among the training or the validation runs."""
     if isinstance(run, str):
         return Check(case.mu, failure=run)
+    if isinstance(case, Solve) and case.further:
+        kept = run.t.searchsorted(case.even_times)
+        run = run._replace(t=run.t[kept], states=run.states[kept])
     states = as_tensor(run.states, "states", models.fom.nodes.device)
-    comparison = models.compare(Header(index, run.t, case.mu, case.is_orbit), states, advance)
+    comparison = models.compare(Header(request.number, run.t, case.mu, case.is_orbit), states, advance)
     comparison.check.full_seconds = run.seconds
-    if closely:
+    if request.closely:
         comparison.look_closer()
         if run.origin == "file":
             comparison.try_full_model(lambda: states)
