@@ -62,8 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
             )
         basis = pod(snapshots, product=product, modes=arguments.modes, tol=arguments.tol, device=device)
     count, size = snapshots.shape
-    facts = {"snapshots": count, "size": size, "product": arguments.product and str(arguments.product)}
-    facts |= {"modes": len(basis.modes), "error": basis.error, **decay(basis)}
+    facts = decay(basis, count, size, arguments.product and str(arguments.product))
     if arguments.out:
         _write(arguments.out, basis)
         print(f"Wrote {arguments.out}", file=sys.stderr)

@@ -7,6 +7,7 @@ named to come first. It smooths every curve of scalars over a few points, so wha
 import math
 import os
 import re
+import sys
 import textwrap
 import time
 from collections.abc import Iterator
@@ -54,7 +55,7 @@ def log_findings(writer: SummaryWriter, findings: Findings, report: str, step: i
     writer.add_text("report", textwrap.indent(report, "    ", lambda line: True), step)
     for tag, value in _worst_errors(findings).items():
         writer.add_scalar(tag, value, step)
-    others = findings.measured[1:runs]
+    others = findings.pictured[1:runs]
     for offset, check in enumerate(reversed(others)):
         for name, figure in run_figures(findings, check).items():
             _add_figure(writer, name, figure, step + offset)
@@ -76,6 +77,8 @@ def _worst_errors(findings: Findings) -> dict[str, float]:
     scalars = {
         tag: max(errors.values()) for tag, kind in kinds.items() if (errors := findings.greatest(kind))
     }
+    # TensorBoard's table shows four decimals, so that it gives the error of a good model as 0.
+    scalars["error/worst_log10"] = math.log10(max(scalars["error/worst"], sys.float_info.epsilon))
     return scalars | {f"species_error/{name}": error for name, error in findings.greatest().items()}
 
 
@@ -139,8 +142,12 @@ def _curves(findings: Findings) -> Iterator[tuple[str, int, float]]:
             for step, value in enumerate(_resampled(checks[0].t, _log10(errors[index]))):
                 yield f"log10_error_over_time/{norm}_{kind.replace(' ', '_')}", step, value
         for kind in ("projection", "model"):
-            for modes, worst in curves.worst_by_modes(checks, kind).items():
-                yield f"log10_error_against_modes/{norm}_{kind}", modes, _log10(worst)[index]
+            tried = curves.worst_by_modes(checks, kind)
+            counts, worst = list(tried), _log10(np.array(list(tried.values()))[:, index])
+            for modes in range(
+                counts[0], counts[-1] + 1
+            ):  # or smoothing would lag by whole gaps between them
+                yield f"log10_error_against_modes/{norm}_{kind}", modes, np.interp(modes, counts, worst)
 
 
 def _resampled(t: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -29,12 +29,13 @@ _WIDE_RANGE = 20  # a parameter whose ends are further apart than this factor ge
 def log_panels(count: int) -> tuple[Figure, list[Axes]]:
     """Two in a row, which is what a thumbnail has room for."""
     columns, rows = min(count, 2), math.ceil(count / 2)
-    figure = new_figure(THUMBNAIL if count == 1 else (6.4, 1.2 + 2.2 * rows))
+    figure = new_figure(THUMBNAIL if count == 1 else (5.4, 1.4 + 2.2 * rows))
     panels = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
     for axes in panels:
         axes.set_yscale("log", nonpositive="mask")
         axes.grid(alpha=0.3)
-        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
     return figure, panels
 
 
@@ -71,10 +72,10 @@ def species_figure(check: Check, values: str) -> Figure:
     )
     top = max(3 * peaks.max(), 5 * POOR)
     axes.axhspan(POOR, top, color=COLOURS["poor"], alpha=0.08, lw=0)
-    shaded = "poor" if "model" in curves else "The reduced solve fails"
-    axes.text(0.02, 0.98, shaded, color=COLOURS["poor"], va="top", transform=axes.transAxes)
+    shaded = f"above {POOR:.0%}" if "model" in curves else "The reduced solve fails"
+    axes.text(0.98, 0.98, shaded, color=COLOURS["poor"], ha="right", va="top", transform=axes.transAxes)
     axes.set(xlabel="t", ylabel="error / spread", ylim=(_DEPTH * peaks.min(), top))
-    axes.margins(x=0)
+    axes.margins(x=0.02)
     axes.set_title(values, parse_math=False, size=10)
     legend_below(figure, axes)
     return figure
@@ -105,7 +106,7 @@ def modes_figure(checks: Sequence[Check]) -> Figure:
             ranks, errors = np.array(list(worst)), np.array(list(worst.values()))[:, index]
             axes.plot(ranks, _positive(errors), "o-", ms=4, label=kind, **_STYLES[kind])
         _mark_failures(axes, ranks[np.isnan(errors)].tolist())
-        axes.set(xlabel="modes r", ylabel=f"greatest relative {norm} error")
+        axes.set(xlabel="modes r", ylabel=f"greatest {norm} error")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     legend_below(figure, panels[0])
     return figure

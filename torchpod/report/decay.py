@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -14,8 +14,25 @@ _MANY = 20  # modes for two digits
 _FEW = 10  # snapshots or unknowns
 
 
-def decay(basis: Basis) -> dict[str, Any]:
-    """The facts for a report."""
+class Decay(TypedDict):
+    """What `torchpod pod --json` prints."""
+
+    snapshots: int
+    size: int
+    product: str | None
+    modes: int
+    error: float
+    rank: int
+    norm: float
+    modes_needed: dict[str, int]
+    decay: str
+    verdict: str
+    singular_values: list[float]
+    relative_errors: list[float]
+
+
+def decay(basis: Basis, snapshots: int, size: int, product: str | None) -> Decay:
+    """`product` names the file of the inner product."""
     values = basis.singular_values.numpy(force=True)
     if not values.any():
         raise ValueError(
@@ -29,6 +46,11 @@ def decay(basis: Basis) -> dict[str, Any]:
     kind, verdict = _verdict(errors)
     rank = int(np.count_nonzero(values))
     return {
+        "snapshots": snapshots,
+        "size": size,
+        "product": product,
+        "modes": len(basis.modes),
+        "error": basis.error,
         "rank": rank,
         "norm": float(tails[0] * values[0]),
         "modes_needed": {
@@ -57,7 +79,7 @@ def _verdict(errors: np.ndarray) -> tuple[str, str]:
     )
 
 
-def decay_report(facts: dict[str, Any]) -> Iterator[str]:
+def decay_report(facts: Decay) -> Iterator[str]:
     """What `torchpod pod` prints, from the facts that its `--json` gives."""
     count, values, errors = facts["snapshots"], facts["singular_values"], facts["relative_errors"]
     product = (

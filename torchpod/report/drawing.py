@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from ..problems.grid import Grid
@@ -61,12 +62,13 @@ class Colours:
         self, axes: Axes, nodal: np.ndarray, limits: tuple[float, float], colours: str = "viridis"
     ) -> None:
         (x, y), triangles, values = self.section.points.T, self.section.triangles, self.values(nodal)
-        scale = {"vmin": limits[0], "vmax": limits[1], "cmap": colours}
+        image: Collection
         if len(triangles):
-            image = axes.tripcolor(x, y, values, triangles=triangles, shading="gouraud", **scale)
+            image = axes.tripcolor(x, y, values, triangles=triangles, shading="gouraud", cmap=colours)
             axes.margins(0)
         else:
-            image = axes.scatter(x, y, min(60, _MARKERS / len(x)), values, linewidths=0, **scale)
+            image = axes.scatter(x, y, min(60, _MARKERS / len(x)), values, linewidths=0, cmap=colours)
+        image.set_clim(*limits)
         width, height = np.ptp(x), np.ptp(y)
         axes.set_aspect("equal" if max(width, height) < _MOST_STRETCH * min(width, height) else "auto")
         for axis in (axes.xaxis, axes.yaxis):

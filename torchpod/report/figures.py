@@ -27,7 +27,7 @@ def figures(findings: Findings) -> dict[str, Figure]:
         named["error_against_parameter"] = curves.parameter_figure(findings, names)
     if truncated := [check for check in findings.measured if check.by_modes]:
         named["error_against_modes"] = curves.modes_figure(truncated)
-    return named | run_figures(findings, findings.measured[0])
+    return named | run_figures(findings, findings.pictured[0])
 
 
 def overview(findings: Findings) -> dict[str, Figure]:

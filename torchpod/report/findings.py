@@ -111,6 +111,11 @@ class Findings:
         return sorted(checks, key=lambda check: check.severity, reverse=True)
 
     @property
+    def pictured(self) -> list[Check]:
+        """Those of the measured runs that have a picture, or else all."""
+        return [check for check in self.measured if check.picture is not None] or self.measured
+
+    @property
     def varied(self) -> list[str]:
         """The parameters that differ between runs."""
         names = self.checks[0].mu

@@ -4,10 +4,10 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ from .series import States
 
 _MILLISECONDS = 50
 
-Panel = tuple[Any, Callable[[np.ndarray], object]]  # the artist that moves, and what gives it nodal values
+Panel = tuple[Artist, Callable[[np.ndarray], object]]  # the artist that moves, and what gives it nodal values
 
 
 def write_gif(
