@@ -22,7 +22,7 @@ paper: .venv/.base
 
 # The peers get the BLAS kernels that suit this processor, whatever the environment pins.
 bench: .venv/.bench
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m scripts.bench --device $(DEVICE)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m scripts.bench --device $(DEVICE) $(PARTS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -37,4 +37,6 @@ $(BIN)/python:
 
 .venv/.bench: .venv/.base
 	$(INSTALL) '.[bench,dask]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt numbalsoda \
+		|| echo 'numbalsoda did not build, and is left out. It needs cmake and gfortran.'
 	touch $@

@@ -1,107 +1,131 @@
-"""Runs torchpod beside its peers, and writes JSON and a work-precision plot. Keep the machine quiet."""
+"""Runs torchpod beside its peers, and prints a table for each benchmark. Keep the machine quiet."""
 
 import argparse
 import importlib
 import json
-import math
 import os
 import platform
-import warnings
-from importlib.metadata import version
+import shutil
+import sys
+import time
+import traceback
+from importlib.metadata import distributions
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
 
-from .measure import Row
+from . import models, tables
+from .measure import Row, Setup, use_clock
 
+# A benchmark is a function from a `Setup` to the rows of one table.
 PARTS = {
-    "small": "online.small",
-    "large": "online.large",
+    "period": "online.period",
+    "sweep": "online.sweep",
+    "gradient": "online.gradient",
+    "float32": "online.float32",
+    "r80": "online.eighty_modes",
+    "tensor": "online.tensor",
     "stiff": "online.stiff",
+    "method": "gain.method",
+    "speed-up": "gain.speed_up",
+    "states": "gain.states",
+    "large": "gain.large",
     "pod": "offline.pod",
-    "full": "offline.full",
     "streaming": "offline.streaming",
+    "full": "offline.full",
     "online-growth": "growth.online",
     "offline-growth": "growth.offline",
-    "tensor": "growth.tensor",
     "startup": "growth.startup",
     "workers": "growth.workers",
 }
+PEERS = ("diffrax", "numbalsoda", "scipy", "torchdiffeq")
+PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", *PEERS)
+DOCS = Path(__file__).parents[2] / "docs"
 
 
-def line(row: Row) -> str:
-    taken = f"{row['seconds']:.3g} s" if row["seconds"] >= 1 else f"{1e3 * row['seconds']:.3g} ms"
-    memory = f", {row['megabytes']:.0f} MB" if "megabytes" in row else ""
-    error = f"{row['error']:.1e}" if "error" in row else ""
-    ratio = f"{row['ratio']:.1f}" if "ratio" in row else ""
-    target = (
-        f"{row['target']:g} ({'met' if row['ratio'] >= row['target'] else 'MISSED'})"
-        if row.get("target")
-        else ""
-    )
-    return (
-        f"| {' | '.join([row['work'], row['who'], row['setting'], taken + memory, error, ratio, target])} |"
-    )
-
-
-def plot(points: list[Row], path: Path) -> None:
-    figure = Figure(figsize=(7.5, 4.4), layout="constrained")
-    ax = figure.subplots()
-    for name in dict.fromkeys(point["curve"] for point in points):
-        errors, times = zip(
-            *((p["error"], 1e3 * p["seconds"]) for p in points if p["curve"] == name), strict=True
-        )
-        ax.loglog(errors, times, "o-", label=name, markersize=4, linewidth=3 if name == "torchpod" else 1)
-    ax.set(xlabel="greatest relative error", ylabel="milliseconds", title="One period, r = 26, 2049 outputs")
-    ax.grid(alpha=0.3)
-    figure.legend(loc="outside right center")
-    figure.savefig(path, format="png", dpi=100)
-
-
-def main() -> None:
+def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m scripts.bench", description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all if none is given"
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all if none is given")
+    add("--cells", type=int, default=80, help="of the Brusselator, where the mesh matters")
+    add("--device", default="cpu")
+    add("--out", type=Path, default=Path("logs/bench"), help="keeps the latest results of each part")
+    add("--without", action="append", default=[], choices=PEERS, help="a peer to leave out; may be repeated")
+    add(
+        "--cpu-time",
+        action="store_true",
+        help="time by the processor's clock: for one thread on a busy machine",
     )
-    parser.add_argument("--cells", type=int, default=80)
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--out", type=Path, default=Path("logs/bench"))
-    arguments = parser.parse_args()
-    if set(arguments.parts) - set(PARTS):
-        parser.error(f"the parts are {', '.join(PARTS)}")
-    if arguments.device.startswith("cuda") and not torch.cuda.is_available():
-        parser.error("torch sees no CUDA GPU. Use --device cpu.")
-    warnings.filterwarnings("ignore", ".*the range that the model was built on")
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    versions = {
-        name: version(name) for name in ("torchpod", "torch", "numba", "scipy", "diffrax", "jax", "pymor")
-    }
+    add("--fresh", action="store_true", help="make the cached runs and models anew")
+    add("--paste", action="store_true", help="measure nothing, and copy the results in --out into the docs")
+    return parser
+
+
+def write(path: Path, content: bytes) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_bytes(content)
+    os.replace(partial, path)
+
+
+def measure(part: str, setup: Setup, out: Path) -> list[Row]:
+    module, name = PARTS[part].split(".")
+    start = time.perf_counter()
+    rows: list[Row] = list(getattr(importlib.import_module(f".{module}", __package__), name)(setup))
+    print(f"\n## {part} ({time.perf_counter() - start:.0f} s)\n\n{tables.table(rows)}", flush=True)
     facts = {
         "machine": platform.machine(),
         "threads": torch.get_num_threads(),
-        "device": arguments.device,
-        **versions,
+        "device": setup.device,
+        "cells": setup.cells,
+        "versions": {found.name: found.version for found in distributions() if found.name in PACKAGES},
     }
-    rows: list[Row] = []
-    partial = arguments.out / ".partial"
-    print("| Work | Who | Setting | Time | Error | Ratio | Target |\n|---|---|---|---|---|---|---|")
-    for part in arguments.parts or PARTS:
-        module, name = PARTS[part].split(".")
-        for row in getattr(importlib.import_module(f".{module}", __package__), name)(
-            arguments.cells, arguments.device
-        ):
-            rows.append(
-                {key: value for key, value in row.items() if not (key == "error" and math.isnan(value))}
-            )
-            if "work" in row:
-                print(line(rows[-1]), flush=True)
-        partial.write_text(json.dumps({**facts, "cells": arguments.cells, "results": rows}, indent=1))
-        os.replace(partial, arguments.out / "results.json")
+    write(out / f"{part}.json", json.dumps({**facts, "results": rows}, indent=1).encode())
     if points := [row for row in rows if "curve" in row]:
-        plot(points, partial)
-        os.replace(partial, arguments.out / "work-precision.png")
+        write(out / "work-precision.png", tables.work_precision(points))
+    return rows
+
+
+def paste(parts: list[str], out: Path) -> None:
+    page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
+    found = {}
+    for part in parts:
+        if not (out / f"{part}.json").exists():
+            print(f"{part} has no results in {out}.", file=sys.stderr)
+        elif f"<!-- table: {part} -->" not in page:
+            print(f"docs/benchmarks.md has no line <!-- table: {part} -->.", file=sys.stderr)
+        else:
+            found[part] = tables.table(json.loads((out / f"{part}.json").read_bytes())["results"])
+    write(DOCS / "benchmarks.md", tables.paste(page, found).encode())
+    if "period" in found:
+        write(DOCS / "images/work-precision.png", (out / "work-precision.png").read_bytes())
+
+
+def main() -> int:
+    arguments = parser().parse_args()
+    parts = arguments.parts or list(PARTS)
+    if unknown := set(parts) - set(PARTS):
+        parser().error(f"there is no part {min(unknown)!r}. The parts are {', '.join(PARTS)}")
+    if arguments.device.startswith("cuda") and not torch.cuda.is_available():
+        parser().error("torch sees no CUDA GPU. Use --device cpu.")
+    if arguments.paste:
+        paste(parts, arguments.out)
+        return 0
+    if arguments.cpu_time:
+        use_clock(time.process_time)
+    if arguments.fresh:
+        shutil.rmtree(models.folder(), ignore_errors=True)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    setup, missed, failed = Setup(arguments.cells, arguments.device, frozenset(arguments.without)), [], []
+    for part in parts:
+        try:
+            missed += tables.misses(measure(part, setup, arguments.out))
+        except Exception:  # the other parts are still worth their time
+            traceback.print_exc()
+            failed.append(part)
+    for line in [*missed, *(f"{part} failed: see above." for part in failed)]:
+        print(line, file=sys.stderr)
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

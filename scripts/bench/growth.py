@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -17,52 +16,32 @@ import torch
 from torch import Tensor
 
 import torchpod as tp
+from torchpod.cache import cache_folder
 
 from . import models
-from .measure import Entrant, Row, in_new_process, peak, race, seconds
+from .measure import Row, Setup, in_new_process, peak, seconds
 
 
 def _row(work: str, setting: str, cost: Row) -> Row:
     return {"work": work, "who": "torchpod", "setting": setting, **cost}
 
 
-def _sweep(path: Path, device: str, members: int, outputs: int) -> Row:
-    warnings.simplefilter("ignore")
-    rom, t = tp.load(path, device), np.linspace(0, 6.7857, outputs)
-    rom.solve(t, {"beta": [2.7] * 8}, rom.anchors[0])
+def _sweep(device: str, members: int, outputs: int) -> Row:
+    rom, t = models.over_the_range(device), np.linspace(0, models.PERIOD, outputs)
+    start = rom.project(models.start(models.COARSE, device), {"beta": models.BETA})
+    rom.solve(t, {"beta": [2.7] * 8}, start)
 
     def work() -> None:
-        rom.solve(t, {"beta": np.linspace(2.6, 2.9, members)}, rom.anchors[0]).coefficients[-1].cpu()
+        rom.solve(t, {"beta": np.linspace(2.6, 2.9, members)}, start).coefficients[-1].cpu()
 
-    return peak(work)[1] | {"seconds": seconds(work, 1)}
+    return peak(work)[1] | {"seconds": seconds(work, 0.5)}
 
 
-def online(cells: int, device: str) -> Iterator[Row]:
-    t, entrants = np.linspace(0, 6.7857, 2049), []
-    for size in (cells, 20):
-        rom = models.model("DEIM, r = 26", size, device)
-        entrants.append(
-            Entrant(
-                "torchpod",
-                functools.partial(rom.solve, t, None, rom.anchors[0]),
-                np.nan,
-                f"reduced from {size} cells",
-            )
-        )
-    full = functools.partial(
-        models.orbits(cells, device).fom.solve, t, None, models.run(cells, device).states[0]
-    )
-    yield from race(
-        "one period, 2049 outputs",
-        [*entrants, Entrant("torchpod", full, np.nan, f"full, {cells} cells")],
-        {},
-        3,
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        models.model("DEIM, r = 26", cells, device).save(Path(folder, "rom"))
-        for members, outputs in ((1024, 129), (10240, 129), (1024, 1290)):
-            cost = in_new_process(_sweep, Path(folder, "rom"), device, members, outputs)
-            yield _row("growth of a sweep", f"{members} values, {outputs} outputs", cost)
+def online(setup: Setup) -> Iterator[Row]:
+    models.over_the_range(setup.device)  # built here, so that no measured process holds its memory
+    for members, outputs in ((1024, 129), (10240, 129), (1024, 1290)):
+        cost = in_new_process(_sweep, setup.device, members, outputs)
+        yield _row("Sweep, r = 26", f"{members:,} values, {outputs:,} outputs", cost)
 
 
 class Stored:
@@ -95,24 +74,24 @@ def _reduction(cells: int, dim: int, runs: Sequence[Stored], device: str) -> Row
     return peak(lambda: tp.reduce(fom, runs, modes=16))[1]
 
 
-def offline(cells: int, device: str) -> Iterator[Row]:
+def _tensor(device: str) -> Row:
+    fom, runs = models.brusselator(models.COARSE, device), models.training_runs(models.COARSE, device)
+    return peak(lambda: tp.reduce(fom, runs, modes=80, snapshots="standard", nonlinearity="tensor"))[1]
+
+
+def offline(setup: Setup) -> Iterator[Row]:
     """Runs of 33 states over one unit of time, reduced to 16 modes from disk."""
-    for size, dim, count in ((cells, 2, 2), (cells, 2, 20), (round(3.2 * cells), 2, 2), (cells // 5, 3, 2)):
-        setting = f"{count} runs, {size} cells in {dim}D, {2 * (2 * size) ** dim} unknowns"
+    cells, device = setup.cells // 2, setup.device
+    for size, dim, count in ((cells, 2, 2), (cells, 2, 20), (round(3.2 * cells), 2, 2), (cells // 4, 3, 2)):
+        work = f"{count} runs, {2 * (2 * size) ** dim:,} unknowns in {dim}D"
         with tempfile.TemporaryDirectory() as folder:
             runs, cost = in_new_process(_solves, size, dim, count, device, Path(folder))
-            yield _row("growth of the full solves", setting, cost)
-            yield _row("growth of reduce", setting, in_new_process(_reduction, size, dim, runs, device))
-
-
-def _tensor(cells: int, device: str) -> Row:
-    fom, runs = models.orbits(cells, device).fom, models.training_runs(cells, device)
-    return peak(lambda: tp.reduce(fom, runs, modes=80, nonlinearity="tensor"))[1]
-
-
-def tensor(cells: int, device: str) -> Iterator[Row]:
+            yield _row(work, "full solves", cost)
+            yield _row(work, "`reduce`", in_new_process(_reduction, size, dim, runs, device))
     yield _row(
-        "reduce with the cubic tensor", f"r = 80, {cells} cells", in_new_process(_tensor, cells, device)
+        "4 runs, 3,200 unknowns in 2D",
+        "`reduce` to the cubic tensor, r = 80",
+        in_new_process(_tensor, device),
     )
 
 
@@ -126,51 +105,31 @@ print(time.perf_counter() - start)
 """
 
 
-def startup(cells: int, device: str) -> Iterator[Row]:
+def startup(setup: Setup) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        models.model("DEIM, r = 26", cells, device).save(Path(folder, "rom"))
-        command = [sys.executable, "-c", FIRST_SOLVE, str(Path(folder, "rom")), device]
-        for setting in ("empty cache", "cached"):
+        models.over_the_range(setup.device).save(Path(folder, "rom"))
+        command = [sys.executable, "-c", FIRST_SOLVE, str(Path(folder, "rom")), setup.device]
+        for setting in ("nothing compiled", "compiled code in the cache"):
             taken = float(subprocess.check_output(command, env={**os.environ, "TORCHPOD_CACHE": folder}))
-            yield _row(
-                "load and first solve in a new process, after the imports", setting, {"seconds": taken}
-            )
+            yield _row("`tp.load` and the first solve, after the imports", setting, {"seconds": taken})
     helped = functools.partial(subprocess.check_output, [sys.executable, "-m", "torchpod", "--help"])
-    yield _row("torchpod --help", "", {"seconds": seconds(helped, 0.5)})
+    yield _row("`torchpod --help`", "", {"seconds": seconds(helped, 0.5)})
 
 
-def workers(cells: int, device: str) -> Iterator[Row]:
+def workers(setup: Setup) -> Iterator[Row]:
     """The whole command, with compiled code in the cache and no solves."""
-    settings: tuple[tuple[str, dict[str, str], list[str]], ...] = (
-        ("serial", {}, []),
-        ("one thread", {"OMP_NUM_THREADS": "1"}, []),
-        ("--workers 2", {}, ["--workers", "2"]),
-    )
     with tempfile.TemporaryDirectory() as folder:
+        if (cache_folder() / "compiled").exists():
+            shutil.copytree(cache_folder() / "compiled", Path(folder, "compiled"))
 
-        def run(study: str, environment: dict[str, str], flags: list[str]) -> tuple[float, dict[str, float]]:
-            command = [
-                "-m",
-                "torchpod",
-                "run",
-                study,
-                "--device",
-                device,
-                "--logdir",
-                folder,
-                "--json",
-                *flags,
-            ]
+        def run(*flags: str) -> Row:
+            command = ["run", "thermal-block", "--device", setup.device, "--logdir", folder, "--json", *flags]
             shutil.rmtree(Path(folder, "solves"), ignore_errors=True)
-            start, environment = time.perf_counter(), os.environ | environment | {"TORCHPOD_CACHE": folder}
-            printed = subprocess.run(
-                [sys.executable, *command], env=environment, capture_output=True, check=True
-            )
-            return time.perf_counter() - start, json.loads(printed.stdout)["seconds"]
+            start, environment = time.perf_counter(), os.environ | {"TORCHPOD_CACHE": folder}
+            printed = subprocess.check_output([sys.executable, "-m", "torchpod", *command], env=environment)
+            training = json.loads(printed)["seconds"]["training"]
+            return {"seconds": time.perf_counter() - start, "of which training runs": f"{training:.1f} s"}
 
-        for study in ("thermal-block", "brusselator-parametric"):
-            run(study, {}, ["--cells", "8"])
-            for setting, environment, flags in settings:
-                whole, stages = run(study, environment, flags)
-                yield _row(f"torchpod run {study}", setting, {"seconds": whole})
-                yield _row("its training runs", setting, {"seconds": stages["training"]})
+        run("--cells", "8")
+        yield _row("`torchpod run thermal-block`", "serial", run())
+        yield _row("`torchpod run thermal-block`", "`--workers 2`", run("--workers", "2"))

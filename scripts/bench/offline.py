@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,16 +19,21 @@ from skfem.models import laplace, mass
 import torchpod as tp
 
 from . import models
-from .measure import SLACK, Entrant, Row, in_new_process, peak, race
+from .measure import SLACK, Entrant, Row, Setup, in_new_process, peak, race
 
-set_log_levels({"pymor": "ERROR"})
+set_log_levels({"pymor": "WARNING"})
 
 
-def pod(cells: int, device: str) -> Iterator[Row]:
+def _basis(cells: int, order: int | None = None) -> skfem.Basis:
+    return skfem.Basis(tp.problems.brusselator(cells).mesh, skfem.ElementTriP2(), intorder=order)
+
+
+def pod(setup: Setup) -> Iterator[Row]:
     """The error is the root-mean-square projection error in the product."""
-    fom, runs = models.orbits(cells, device).fom, models.training_runs(cells, device)
+    cells, device = setup.cells, setup.device
+    fom, runs = models.brusselator(cells, device), models.training_runs(cells, device)
     free = (fom.nodes < 1).all(dim=1).numpy(force=True)
-    stiffness = laplace.assemble(skfem.Basis(fom.problem.mesh, skfem.ElementTriP2()))[free][:, free]  # type: ignore[union-attr]
+    stiffness = laplace.assemble(_basis(cells))[free][:, free]
     product = sp.block_diag([stiffness] * 2, format="csr")
     rows = np.vstack(
         [(run.states.numpy(force=True)[..., free] - [[1], [run.mu["beta"]]]).reshape(129, -1) for run in runs]
@@ -41,10 +45,10 @@ def pod(cells: int, device: str) -> Iterator[Row]:
         rest = rows - rows @ (product @ modes.T) @ modes
         return math.sqrt((rest.T * (product @ rest.T)).sum() / len(rows))
 
-    def ours() -> Any:
+    def ours() -> np.ndarray:
         return tp.pod(snapshots, product=product, modes=54).modes.numpy(force=True)
 
-    def theirs(layout: str) -> Any:
+    def theirs(layout: str) -> np.ndarray:
         vectors = NumpyVectorSpace.from_numpy(layouts[layout])
         return pymor_pod(vectors, product=operator, modes=54, method="method_of_snapshots")[0].to_numpy().T
 
@@ -55,22 +59,23 @@ def pod(cells: int, device: str) -> Iterator[Row]:
         for k in layouts
     ]
     mine, *others = race(
-        f"POD of {len(rows)} snapshots of {rows.shape[1]}",
+        f"POD of {len(rows)} snapshots of {rows.shape[1]:,}",
         [Entrant("torchpod", ours, error(ours())), *peers],
-        {"pyMOR": 2},
+        {"pyMOR": 3},
+        rounds=3,
     )
-    yield from (mine, min(others, key=lambda row: row["seconds"]))
+    yield from (mine, min(others, key=lambda row: float(row["seconds"])))
 
 
 PARTS = 32
 
 
-def plain_bdf(fom: tp.FullModel, history: np.ndarray, h: float, steps: int) -> np.ndarray:
+def plain_bdf(cells: int, history: np.ndarray, h: float, steps: int) -> np.ndarray:
     """BDF6 with the reaction at the extrapolated state, as in torchpod. It is given seven states, newest first.
 
     It gives the state at the end of each of `PARTS` equal parts of the interval.
     """
-    basis = skfem.Basis(fom.problem.mesh, skfem.ElementTriP2(), intorder=8)  # type: ignore[union-attr]
+    basis = _basis(cells, 8)
     free, lift = (basis.doflocs < 1).all(axis=0), np.array([[1.0], [2.75]])
     m, k = mass.assemble(basis), laplace.assemble(basis)
     cubic = skfem.LinearForm(lambda v, w: w.u**2 * w.v * v)
@@ -90,44 +95,44 @@ def plain_bdf(fom: tp.FullModel, history: np.ndarray, h: float, steps: int) -> n
     return np.stack(kept)
 
 
-def _full_entrants(cells: int, device: str, steps: int | None) -> tuple[Entrant, Entrant, int]:
-    """With no `steps`, the fewest that give the peer torchpod's greatest error over the period."""
-    fom, run = models.orbits(cells, device).fom, models.run(cells, device)
+def _full_entrants(cells: int, device: str) -> tuple[Entrant, Entrant]:
+    """The peer takes the fewest steps that give it torchpod's greatest error over the period."""
+    fom, run = models.brusselator(cells, device), models.run(cells, device)
     period, start = float(run.t[-1]), run.states[0]
     expected = fom.solve(run.t[:: 128 // PARTS], None, start, rtol=1e-11).states[1:]
 
-    def ours() -> Any:
+    def ours() -> torch.Tensor:
         return fom.solve(run.t, None, start).states[128 // PARTS :: 128 // PARTS]
 
-    mine = Entrant("torchpod", ours, float(fom.relative_error(ours(), expected).max()), "rtol 1e-08")
-    for count in range(7 * PARTS, 2000, PARTS) if steps is None else [steps]:
-        history = (
-            fom.solve(np.arange(7) * period / count, None, start, rtol=1e-12).states.flip(0).numpy(force=True)
-        )
-        theirs = functools.partial(plain_bdf, fom, history, period / count, count)
+    reached = float(fom.relative_error(ours(), expected).max())
+    count = 16 * PARTS
+    while True:
+        first = fom.solve(np.arange(7) * period / count, None, start, rtol=1e-12).states
+        theirs = functools.partial(plain_bdf, cells, first.flip(0).numpy(force=True), period / count, count)
         error = float(fom.relative_error(theirs(), expected).max())
-        if error <= SLACK * mine.error:
+        if error <= SLACK * reached or count > 4000:
             break
-    return mine, Entrant("scikit-fem and splu", theirs, error, f"BDF6, {count} steps"), count
+        count = PARTS * math.ceil(
+            count / PARTS * min(2, (error / (SLACK * reached)) ** (1 / 6))
+        )  # the order is 6
+    mine = Entrant("torchpod", ours, reached, "rtol 1e-08")
+    return mine, Entrant("scikit-fem and splu", theirs, error, f"BDF6, {count} steps")
 
 
-def full(cells: int, device: str) -> Iterator[Row]:
-    steps = _full_entrants(10, device, None)[2]  # the time error hardly depends on the mesh
-    mine, plain, _ = _full_entrants(cells, device, steps)
+def full(setup: Setup) -> Iterator[Row]:
+    cells, device = models.COARSE, setup.device
+    mine, plain = _full_entrants(cells, device)
     orbit = Entrant(
-        "torchpod, limit cycle",
-        models.orbits(cells, device).fom.periodic_orbit,
-        math.nan,
-        "from no guess; the ratio should be at most 8",
+        "torchpod", models.brusselator(cells, device).periodic_orbit, None, "limit cycle, from no guess"
     )
-    yield from race(f"full model, {cells} cells: one period", [mine, plain, orbit], {plain.name: 5}, rounds=2)
+    yield from race(f"One period, {2 * (2 * cells) ** 2:,} unknowns", [mine, plain, orbit], rounds=1)
 
 
-SIZE, BLOCKS, ROWS, TOL = 100_000, 50, 100, 1e-4
+SIZE, BLOCKS, ROWS, TOL = 100_000, 20, 100, 1e-4
 
 
 def _blocks() -> Iterator[np.ndarray]:
-    """4 GB in all, with singular values that fall by a fifth each."""
+    """1.6 GB in all, with singular values that fall by a fifth each."""
     random = np.random.default_rng(0)
     shapes = 0.8 ** np.arange(64)[:, None] * random.normal(size=(64, SIZE)) / math.sqrt(SIZE)
     for _ in range(BLOCKS):
@@ -147,7 +152,7 @@ def _stream(who: str, device: str) -> Row:
     rests = (block - block @ (product @ modes.T) @ modes for block in _blocks())
     error = math.sqrt(sum((rest.T * (product @ rest.T)).sum() for rest in rests) / (BLOCKS * ROWS))
     return {
-        "work": f"POD of 4 GB in one pass, tol {TOL:g}",
+        "work": f"POD of 1.6 GB in one pass, tol {TOL:g}",
         "who": who,
         "setting": f"{len(modes)} modes",
         "error": error,
@@ -155,6 +160,6 @@ def _stream(who: str, device: str) -> Row:
     }
 
 
-def streaming(cells: int, device: str) -> Iterator[Row]:
-    mine, theirs = (in_new_process(_stream, who, device) for who in ("torchpod", "pyMOR's HAPOD"))
-    yield from (mine, theirs | {"ratio": theirs["seconds"] / mine["seconds"]})
+def streaming(setup: Setup) -> Iterator[Row]:
+    mine, theirs = (in_new_process(_stream, who, setup.device) for who in ("torchpod", "pyMOR's HAPOD"))
+    yield from (mine, theirs | {"ratio": float(theirs["seconds"]) / float(mine["seconds"])})
