@@ -128,7 +128,8 @@ def one_member(mu: object, defaults: Mapping[str, float]) -> dict[str, float | S
             )
         values = signal.values.detach().flatten().to("cpu", torch.float64, copy=True)
         check_finite(values, f"mu[{name!r}]")
-        member[name] = signal.with_values(values)
+        own = member[name] = copy.copy(signal)
+        own.times, own.values = signal.times.cpu(), values
     return member
 
 

@@ -14,7 +14,7 @@ from tests.cases import DIMENSIONS, box, gap, model, small, times
 
 def l2_error(fom, state, exact):
     """By quadrature, since values at the nodes converge faster than the function does."""
-    points = fom._model.space.quadrature(fom._model.equations.sources[0].place)
+    points = fom.discretisation.space.quadrature(fom.discretisation.equations.sources[0].place)
     return math.sqrt(points.weights @ (points.evaluate(state) - exact(points.x)) ** 2)
 
 
@@ -143,8 +143,6 @@ def test_data_that_jumps_in_time():
         4 / math.pi / k * math.sin(k * math.pi / 2) * math.exp(-((k * math.pi) ** 2) / 8) for k in (1, 3)
     )
     assert float(run.states[-1, 0, 20]) == pytest.approx(exact, rel=1e-5)
-    with pytest.raises(ValueError, match="can jump in time"):
-        tp.reduce(switched, [run])
 
 
 def test_a_callable_reaction_gives_what_its_formula_gives():

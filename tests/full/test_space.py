@@ -31,19 +31,19 @@ def test_matrices_and_boundaries_integrate_exactly(kind):
     x = fom.nodes[:, 0]
     assert float(x @ (fom.mass @ x)) == pytest.approx(1 / 3)
     assert float(x**2 @ (fom.stiffness @ x**2)) == pytest.approx(4 / 3)
-    sides = fom._model.space.quadrature(Place("all", boundary=True))
+    sides = fom.discretisation.space.quadrature(Place("all", boundary=True))
     assert float(sides.weights @ sides.evaluate(x**2)) == pytest.approx(1 + 2 * (DIMENSIONS[kind] - 1) / 3)
 
 
 def test_the_papers_mesh_has_its_unknowns():
     fom = tp.FullModel(tp.problems.brusselator(80))
-    assert (len(fom.nodes), int((~fom._model.fixed).sum())) == (25921, 51200)
+    assert (len(fom.nodes), int((~fom.discretisation.fixed).sum())) == (25921, 51200)
 
 
 def test_a_curved_cell_keeps_its_shape():
     fom = tp.FullModel(tp.ReactionDiffusion(skfem.MeshTri2.init_circle(3), diffusion={"u": 1}))
     assert float(fom.mass.values().sum()) == pytest.approx(math.pi, rel=1e-5)
-    edge = fom._model.space.quadrature(Place("all", boundary=True))
+    edge = fom.discretisation.space.quadrature(Place("all", boundary=True))
     assert float(edge.weights.sum()) == pytest.approx(2 * math.pi, rel=1e-5)
 
 
@@ -51,7 +51,7 @@ def test_a_curved_cell_keeps_its_shape():
 def test_the_compiled_load_equals_its_torch_twin_and_has_its_jacobian(kind):
     reaction = {"u": "a*u^2*v - exp(-x*t)*u", "v": "u/(1 + v^2) + max(u, 0.5)"}
     fom = model(kind, 5, parameters={"a": 2}, diffusion={"u": 1, "v": 0}, reaction=reaction)
-    (source,), given = sources(fom._model), (0.3, {"a": 1.5})
+    (source,), given = sources(fom.discretisation), (0.3, {"a": 1.5})
     u, v = torch.rand(2, 2, len(fom.nodes), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     fast, source.compiled = source.compiled(*given, u), None
     assert gap(fast, source.load(*given, u)) < 1e-14
@@ -64,9 +64,9 @@ def test_the_cubic_is_integrated_as_by_scikit_fem_at_order_8():
     basis = skfem.Basis(fom.problem.mesh, skfem.ElementTriP2(), intorder=8)
     u = np.random.default_rng(0).random(basis.N)
     expected = skfem.LinearForm(lambda v, w: w.u**3 * v).assemble(basis, u=basis.interpolate(u))
-    assert sources(fom._model)[0].load(0.0, {}, torch.from_numpy(u)[None])[0].numpy() == pytest.approx(
-        expected
-    )
+    assert sources(fom.discretisation)[0].load(0.0, {}, torch.from_numpy(u)[None])[
+        0
+    ].numpy() == pytest.approx(expected)
 
 
 def test_every_sample_mesh_conserves_what_diffuses(samples):

@@ -17,8 +17,20 @@ HALVES = box("triangle", 4).with_subdomains(
         ({"diffusion": {}}, "no species"),
         ({"diffusion": {"u": -1}}, "negative"),
         ({"diffusion": {"u": "k"}, "parameters": {"k": -2}}, "negative"),
-        ({"diffusion": {"u": "u"}}, "uses the species 'u'.* reaction and flux alone"),
-        ({"diffusion": {"T": "1 + T"}}, "uses the species 'T'"),
+        ({"initial": {"u": "u"}}, "uses the species 'u'.* reaction and flux alone"),
+        ({"capacity": {"u": "1 + u"}}, "uses the species 'u'"),
+        ({"capacity": {"u": "1 + t"}}, "uses t"),
+        ({"capacity": {"u": 0}}, "capacity must be positive"),
+        ({"capacity": {"u": {"a": 1}}}, "capacity.*16 cells without"),
+        ({"velocity": {"u": 1}}, "list of 2"),
+        ({"velocity": {"u": {"a": [1, 0], "c": [0, 1]}}}, r"velocity\['u'\]\['c'\] overlaps"),
+        ({"diffusion": {"u": [1, 2]}}, "2 x 2 matrix"),
+        ({"diffusion": {"u": [[1, "x/2"], ["y/2", 1]]}}, "must be symmetric"),
+        ({"diffusion": {"u": [[1, 2], [2, 1]]}}, "eigenvalue -1.*semidefinite"),
+        ({"symmetry": "spherical"}, "needs a mesh in 1D"),
+        ({"symmetry": "cylinder"}, "Did you mean 'cylindrical'"),
+        ({"symmetry": "cylindrical", "periodic": "x"}, "cannot be periodic"),
+        ({"symmetry": "cylindrical", "flux": {"left": {"u": 1}}}, "no area"),
         ({"diffusion": {"x": 1}}, "reserved"),
         ({"diffusion": {"u": {"a": 1}}}, "16 cells without"),
         ({"diffusion": {"u": {"a": 1, "b": 1, "c": 1}}}, "overlaps"),
@@ -87,7 +99,7 @@ def test_sides_that_do_not_match_cannot_be_joined():
 @pytest.mark.parametrize("kind", DIMENSIONS)
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_grid_interpolates_polynomials_and_tiles_the_domain(kind, degree):
-    grid = model(kind, 3, degree=degree, diffusion={"u": 1})._model.space.grid
+    grid = model(kind, 3, degree=degree, diffusion={"u": 1}).discretisation.space.grid
     points = np.vstack([np.random.default_rng(0).random((30, DIMENSIONS[kind])), np.ones(DIMENSIONS[kind])])
     nodes, weights = grid.interpolation(points)
     exact = [(1 + p.sum(axis=1)) ** degree for p in (grid.points, points)]

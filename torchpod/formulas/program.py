@@ -59,6 +59,16 @@ def signature(parameters: Sequence[str], dim: int, species: Sequence[str] = ()) 
     return [TIME, *map(Symbol, parameters), *AXES[:dim], *map(Symbol, species)]
 
 
+def field_names(species: Sequence[str], dim: int) -> tuple[str, ...]:
+    """The species, then the components of each one's gradient. These are no identifiers, so no user has them."""
+    return (*species, *(f"∂{name}∂{axis}" for name in species for axis in AXES[:dim]))
+
+
+def field_parts(field: int, species: int, dim: int) -> tuple[int, int | None]:
+    """For an index into `field_names`: its species, and the axis of its derivative if it is one."""
+    return (field, None) if field < species else divmod(field - species, dim)
+
+
 def flatten(outputs: Sequence[Expr], inputs: Sequence[Symbol]) -> Program:
     """Each distinct operation is done once."""
     steps: dict[tuple[str, str], tuple[int, Step]] = {}

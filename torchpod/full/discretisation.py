@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,10 +13,12 @@ from torch import Tensor
 
 from ..errors import check_choice
 from ..files.sparse import to_torch
-from ..formulas.program import Field
-from ..problems.equations import Entry, Equations
+from ..formulas.program import Field, field_parts
+from ..problems.equations import Entry, Equations, Transport
+from ..signals import Member, values_at
 from .matrix_space import MatrixSpace
 from .mesh_space import MeshSpace
+from .quadrature import Axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Discretisation:
     loads: tuple[tuple[Entry, Tensor], ...] = ()
     starts: dict[int, Tensor] = field(default_factory=dict)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @property
@@ -38,21 +39,29 @@ class Discretisation:
     @property
     def timed(self) -> list[str]:
         """The labels of the formulas that make the problem depend on time."""
-        return [entry.label for entry in self._data if entry.timed]
-
-    @property
-    def jumps(self) -> bool:
-        return any(entry.jumps for entry in self._data)
+        return [entry.label for entry in self.entries if entry.timed and entry not in self.equations.initial]
 
     @property
     def entries(self) -> list[Entry]:
         """Every formula."""
-        return [*self._data, *self.equations.initial]
+        return [*self.equations.entries, *(entry for entry, _ in self.loads)]
+
+    @functools.cached_property
+    def transport(self) -> list[Transport]:
+        return [term for term in self.equations.transport() if not self.space.is_empty(term.place)]
 
     @property
-    def _data(self) -> list[Entry]:
-        given = self.equations
-        return [*given.diffusion, *given.sources, *given.dirichlet, *(entry for entry, _ in self.loads)]
+    def diffusion_is_nonlinear(self) -> bool:
+        return any(term.diffusive and not term.linear for term in self.transport)
+
+    def field(self, index: int) -> tuple[int, Axis]:
+        """The species and the axis of one of `equations.fields`."""
+        return field_parts(index, self.shape[0], self.equations.dim)
+
+    def fields_in(self, exprs: Sequence[Expr]) -> tuple[int, ...]:
+        """The indices of those of `equations.fields` that the formulas read."""
+        names = {symbol.name for expr in exprs for symbol in expr.free_symbols}
+        return tuple(k for k, name in enumerate(self.equations.fields) if name in names)
 
     def zeros(self, *batch: int) -> Tensor:
         return self.space.nodes.new_zeros(*batch, *self.shape)
@@ -83,28 +92,41 @@ class Discretisation:
             mask[entry.species].index_fill_(0, nodes, True)
         return mask
 
-    def boundary_values(self, t: float, mu: Mapping[str, float]) -> Tensor:
+    def boundary_values(self, t: float, mu: Member) -> Tensor:
         """The Dirichlet values, and zero elsewhere."""
-        values = self.zeros()
+        values, now = self.zeros(), values_at(mu, t)
         for entry, nodes, formula in self.dirichlet:
-            values[entry.species, nodes] = formula(self.space.nodes[nodes], t, mu)[0]
+            values[entry.species, nodes] = formula(self.space.nodes[nodes], t, now)[0]
         return values
 
-    def initial(self, t: float, mu: Mapping[str, float]) -> Tensor:
-        state = self.zeros()
+    def initial(self, t: float, mu: Member) -> Tensor:
+        state, now = self.zeros(), values_at(mu, t)
         for entry in self.equations.initial:
-            state[entry.species] = self.formulas([entry.expr])(self.space.nodes, t, mu)[0]
-            check_defined(state[entry.species].masked_fill(self.fixed[entry.species], 0), entry, t, mu)
+            state[entry.species] = self.formulas([entry.expr])(self.space.nodes, t, now)[0]
+            check_defined(state[entry.species].masked_fill(self.fixed[entry.species], 0), entry, t, now)
         for species, values in self.starts.items():
             state[species] = values
         return state
+
+    def averaging(self, over: str | None) -> Tensor:
+        """The weights `(nodes,)` of the mean over the domain, or over a named region or boundary."""
+        if over is None:
+            volumes = self.space.nodes.new_tensor(np.asarray(self.space.mass.sum(axis=0))[0])
+            return volumes / volumes.sum()
+        if not isinstance(self.space, MeshSpace):
+            raise ValueError(
+                f"over={over!r} needs a mesh. A model made from matrices knows no areas: index its states."
+            )
+        places = self.space.problem.places.named()
+        check_choice("over", over, places)
+        return self.space.averaging(places[over])
 
     def floating(self, species: int) -> np.ndarray:
         """The nodes in connected pieces of the mesh where a species has no Dirichlet value."""
         pieces = connected_components(abs(self.space.mass) + abs(self.space.stiffness), directed=False)[1]
         return ~np.isin(pieces, pieces[self.fixed[species].numpy(force=True)])
 
-    def species_products(self, norm: str) -> list[Any]:
+    def species_products(self, norm: str) -> list[sp.csr_matrix]:
         """Gradients alone are no norm for a species without a Dirichlet boundary, which gets the mass too."""
         check_choice("norm", norm, ("H1", "L2"))
         mass, species = self.space.mass, range(self.shape[0])
@@ -113,7 +135,7 @@ class Discretisation:
         # On a tiny domain, as in metres, the gradients would drown the mean, which a basis then misses.
         extent = float(np.ptp(self.space.grid.points, axis=0).max()) if self.space.grid else 1.0
         weight = max(1.0, (0.01 / extent) ** 2)
-        return [self.space.stiffness + sp.diags(weight * self.floating(s)) @ mass for s in species]
+        return [self.space.energy + sp.diags(weight * self.floating(s)) @ mass for s in species]
 
     def product(self, norm: str) -> Tensor:
         """The inner product on flattened states."""

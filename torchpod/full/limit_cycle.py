@@ -1,10 +1,9 @@
 """The full model's periodic orbit. On a box, coarser meshes find it first and cheaply."""
 
 import copy
+import dataclasses
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import skfem
@@ -14,15 +13,19 @@ from torch import Tensor
 
 from ..errors import SolverError
 from ..integrate.orbits import Cycle, Dynamics, Secant, find_cycle
+from ..problems.places import Places
 from ..problems.reaction_diffusion import ReactionDiffusion
+from ..signals import Member
 from .discretisation import Discretisation
 from .mesh_space import MeshSpace
 from .quadrature import apply
+from .sources import TransportSource
 from .stepping import Advance, integrate
 from .system import System
 
 _COARSE_ENOUGH = 6000  # unknowns
 _TOLERANCE = 1e-7
+_LOOKS = 33  # states of a rough solve, which tell each species' range
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,8 @@ def _search(system: System, guess: Tensor | None, advance: Advance, tolerance: f
 
 def _units(system: System, state: Tensor, window: float) -> _Units:
     """From a rough solve. What a species has beyond ten times its spread counts as an offset."""
-    integrate(system, np.array([0, window]), state, 1e-3, lambda h: None)
-    low, high = state.new_tensor(system.scales.lows), state.new_tensor(system.scales.highs)
+    states = integrate(system, np.linspace(0, window, _LOOKS), state, 1e-3, lambda h: None)
+    low, high = states.amin(dim=(0, 2)), states.amax(dim=(0, 2))
     size, nearest = torch.maximum(-low, high), torch.zeros_like(low).clamp(low, high)
     scale = (10 * (high - low)).clamp(1e-4 * size, size)
     offset = nearest - nearest.clamp(-scale, scale)
@@ -81,16 +84,18 @@ def _units(system: System, state: Tensor, window: float) -> _Units:
 def _timescale(system: System, state: Tensor) -> float:
     """A first window to watch: some multiples of the reaction's own time, by the eigenvalues of |df/du|."""
     rate = 0.0
+    capacities = state.new_tensor([m.sum() for m in system.operator.masses]) / system.model.space.mass.sum()
     for source in system.sources:
-        slopes = source.slopes(0.0, system.mu, state).nan_to_num(0, 0, 0).abs().permute(2, 0, 1)
+        if isinstance(source, TransportSource):
+            continue
+        slopes = source.slopes(0.0, system.move_to(0.0), state).nan_to_num(0, 0, 0).abs().permute(2, 0, 1)
+        slopes = slopes / capacities[:, None]
         some = slopes[:: len(slopes) // 64 + 1].numpy(force=True)
         rate = max(rate, float(np.median(abs(np.linalg.eigvals(some)).max(axis=1))))
     return 60 / rate if rate > 0 else 1.0
 
 
-def _from_coarser(
-    model: Discretisation, mu: Mapping[str, float], advance: Advance
-) -> tuple[Cycle, _Units] | None:
+def _from_coarser(model: Discretisation, mu: Member, advance: Advance) -> tuple[Cycle, _Units] | None:
     if not isinstance(model.space, MeshSpace) or math.prod(model.shape) <= _COARSE_ENOUGH:
         return None
     problem = _coarsened(model.space.problem)
@@ -98,9 +103,9 @@ def _from_coarser(
         return None
     space = MeshSpace(problem, model.space.device)
     try:
-        cycle, units = _search(
-            System(Discretisation(model.equations, space), mu), None, advance, 20 * _TOLERANCE
-        )
+        system = System(Discretisation(model.equations, space), mu)
+        system.peclet_warning = False
+        cycle, units = _search(system, None, advance, 20 * _TOLERANCE)
     except SolverError:  # a coarse mesh proves nothing about the fine one
         return None
     arrays = space.grid.interpolation(model.space.nodes.numpy(force=True))
@@ -126,7 +131,9 @@ def _coarsened(problem: ReactionDiffusion) -> ReactionDiffusion | None:
     coarse = copy.copy(problem)
     coarse.mesh = type(mesh).init_tensor(*(np.append(line[:-1:2], line[-1]) for line in lines))
 
-    def carry(tags: dict[str, np.ndarray], entities: str, old: np.ndarray, new: np.ndarray) -> Any:
+    def carry(
+        tags: dict[str, np.ndarray], entities: str, old: np.ndarray, new: np.ndarray
+    ) -> dict[str, np.ndarray]:
         centres = [
             m.p[:, getattr(m, entities)[:, which]].mean(axis=1).T
             for m, which in ((mesh, old), (coarse.mesh, new))
@@ -134,10 +141,10 @@ def _coarsened(problem: ReactionDiffusion) -> ReactionDiffusion | None:
         nearest = old[KDTree(centres[0]).query(centres[1])[1]]
         return {name: new[np.isin(nearest, members)] for name, members in tags.items()}
 
-    coarse._boundaries = carry(
-        problem._boundaries, "facets", mesh.boundary_facets(), coarse.mesh.boundary_facets()
+    fine, sides = problem.places, (mesh.boundary_facets(), coarse.mesh.boundary_facets())
+    coarse.places = dataclasses.replace(
+        Places.of(coarse.mesh, (), problem.symmetry is not None),
+        regions=carry(fine.regions, "t", np.arange(mesh.nelements), np.arange(coarse.mesh.nelements)),
+        boundaries=carry(fine.boundaries, "facets", *sides),
     )
-    coarse._regions = carry(
-        problem._regions, "t", np.arange(mesh.nelements), np.arange(coarse.mesh.nelements)
-    )
-    return coarse if all(map(len, coarse._regions.values())) else None
+    return coarse if all(map(len, coarse.places.regions.values())) else None

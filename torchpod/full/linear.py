@@ -1,67 +1,51 @@
-"""Solves with M + c K for many values of c, by sparse Cholesky factors that are kept."""
+"""Solves with M + c K for many values of c, by sparse factors that are kept."""
 
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from cholespy import CholeskySolverD, MatrixType
 from torch import Tensor
 
 from ..files.sparse import to_torch
+from .factors import LU, Factor, cholesky
 from .quadrature import apply
 
 _SMALL = 3000  # up to this many nodes, a factorisation costs less than iterating
 _SOLVE, _FACTOR = 9, 500  # about what a solve with a factor and a factorisation cost, in iterations
+_REFINEMENTS = 8  # of a solution from an old factor, after which a new one is cheaper
 
 
-class Cholesky:
-    """Solves for each row of a `(k, nodes)` tensor, on the CPU or on CUDA."""
-
-    def __init__(self, matrix: Any, device: torch.device) -> None:
-        csr = sp.csr_matrix(matrix)
-        csr.sum_duplicates()
-        # cholespy knows the CPU and the first GPU.
-        self.device = device if device.type == "cuda" and not device.index else torch.device("cpu")
-        parts = csr.indptr.astype(np.int32), csr.indices.astype(np.int32), csr.data
-        tensors = [torch.from_numpy(part).to(self.device) for part in parts]
-        self.solver = CholeskySolverD(csr.shape[0], *tensors, MatrixType.CSR)
-
-    def __call__(self, rows: Tensor) -> Tensor:
-        if len(rows) > 128:  # cholespy's limit on CUDA
-            return torch.cat([self(part) for part in rows.split(128)])
-        columns = torch.stack(rows.unbind(), dim=1).to(self.device)
-        solution = torch.empty_like(columns)
-        self.solver.solve(columns, solution)
-        return torch.stack(solution.unbind(1)).to(rows.device)
+def is_symmetric(matrix: sp.csr_matrix, rounding: float = 1e-7) -> bool:
+    return bool(abs((matrix - matrix.T).data).max(initial=0) <= rounding * abs(matrix.data).max(initial=0))
 
 
-def restricted(matrix: Any, free: np.ndarray) -> Any:
+def restricted(matrix: sp.csr_matrix, free: np.ndarray) -> sp.csr_matrix:
     """`matrix` with zero rows and columns for the Dirichlet nodes."""
-    keep = sp.diags(free.astype(float))
-    return (keep @ matrix @ keep).tocsr()
+    kept = sp.csr_matrix(matrix, copy=True)
+    kept.data *= free[kept.indices] & np.repeat(free, np.diff(kept.indptr))
+    kept.eliminate_zeros()
+    return kept
 
 
 class ShiftedSolver:
-    """For the species that share their diffusion and their Dirichlet nodes, where it acts as the identity.
+    """For the species that share their matrices and their Dirichlet nodes, where it acts as the identity.
 
-    While M + c K is close to M, conjugate gradients are as cheap as a solve with a factor. A value of c gets a
-    factor once they have cost that much more. When K changes with time, an old factor is their preconditioner.
+    While M + c K is symmetric and close to M, conjugate gradients are as cheap as a solve with a factor. A value of
+    c gets a factor once they have cost that much more. When K changes with time, an old factor is a preconditioner.
     """
 
-    def __init__(self, mass: Any, free: np.ndarray, device: torch.device) -> None:
-        self.free, self.device = free, device
+    def __init__(self, mass: sp.csr_matrix, free: np.ndarray, symmetric: bool, device: torch.device) -> None:
+        self.free, self.symmetric, self.device = free, symmetric, device
         self.mass = restricted(mass, free) + sp.diags((~free).astype(float))
-        self.factors: OrderedDict[float, tuple[Any, Cholesky]] = OrderedDict()
+        self.factors: OrderedDict[float, tuple[sp.csr_matrix, Factor]] = OrderedDict()
         self.spent: Counter[float] = Counter()
         self.room = int(np.clip(3e6 / len(free), 2, 24))
-        self.source: Any = None
-        self.stiffness: Any = None
-        self.operands: Any = None
+        self.source = self.stiffness = self.mass
+        self.operands: tuple[float, Tensor, Tensor] | None = None
 
-    def __call__(self, stiffness: Any, c: float, right: Tensor) -> Tensor:
+    def __call__(self, stiffness: sp.csr_matrix, c: float, right: Tensor) -> Tensor:
         if stiffness is not self.source:
             self.source, self.stiffness, self.operands = stiffness, restricted(stiffness, self.free), None
         key = float(f"{c:.12e}")
@@ -78,16 +62,29 @@ class ShiftedSolver:
         del self.spent[key]
         while len(self.factors) >= self.room:
             self.factors.popitem(last=False)
-        self.factors[key] = stiffness, Cholesky(self.mass + c * self.stiffness, self.device)
+        matrix = self.mass + c * self.stiffness
+        self.factors[key] = stiffness, cholesky(matrix, self.device) if self.symmetric else LU(matrix)
         return self.factors[key][1](right)
 
-    def _iterate(self, c: float, right: Tensor, factor: Cholesky | None) -> tuple[Tensor | None, int]:
+    def _iterate(self, c: float, right: Tensor, factor: Factor | None) -> tuple[Tensor | None, int]:
         if self.operands is None or self.operands[0] != c:
             combined = self.mass + c * self.stiffness
             self.operands = c, to_torch(combined, self.device), right.new_tensor(1 / combined.diagonal())
         _, matrix, jacobi = self.operands
+        if self.symmetric:
+            return conjugate_gradients(lambda rows: apply(matrix, rows), factor or jacobi.mul, right)
+        return (None, 0) if factor is None else iterative_refinement(matrix, factor, right)
 
-        return conjugate_gradients(lambda rows: apply(matrix, rows), factor or jacobi.mul, right)
+
+def iterative_refinement(matrix: Tensor, factor: Factor, right: Tensor) -> tuple[Tensor | None, int]:
+    """To four digits, with the `factor` of a matrix nearby."""
+    x = factor(right)
+    for count in range(2, _REFINEMENTS):
+        change = factor(right - apply(matrix, x))
+        x += change
+        if bool((_dots(change, change) <= 1e-8 * _dots(x, x)).all()):
+            return x, count
+    return None, _REFINEMENTS
 
 
 def conjugate_gradients(
@@ -115,9 +112,9 @@ def _dots(a: Tensor, b: Tensor) -> Tensor:
     return torch.stack([p @ q for p, q in zip(a, b, strict=True)])[:, None]
 
 
-def equal_groups(keys: Sequence[Any]) -> list[list[int]]:
+def equal_groups(keys: Sequence[Hashable]) -> list[list[int]]:
     """The indices of equal keys."""
-    groups: dict[Any, list[int]] = {}
+    groups: dict[Hashable, list[int]] = {}
     for index, key in enumerate(keys):
         groups.setdefault(key, []).append(index)
     return list(groups.values())

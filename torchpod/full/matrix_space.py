@@ -1,16 +1,20 @@
 """A space that is known only by another code's mass and stiffness matrices."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..arguments import as_tensor, check_finite
-from ..files.sparse import check_product, to_scipy
+from ..files.sparse import MatrixLike, check_product, to_scipy
 from ..problems.equations import Place
+from .linear import is_symmetric
 from .quadrature import NodalQuadrature
+
+_FILE_ROUNDING = 1e-7  # what a matrix keeps of its symmetry when it is written as text
 
 
 class MatrixSpace:
@@ -18,10 +22,10 @@ class MatrixSpace:
 
     def __init__(
         self,
-        mass: Any,
-        stiffness: Any,
-        nodes: Any,
-        boundaries: Mapping[str, Any] | None,
+        mass: MatrixLike,
+        stiffness: MatrixLike,
+        nodes: Tensor | ArrayLike | None,
+        boundaries: Mapping[str, ArrayLike] | None,
         device: torch.device,
     ) -> None:
         self.mass, self.stiffness = to_scipy(mass, "mass"), to_scipy(stiffness, "stiffness")
@@ -30,7 +34,7 @@ class MatrixSpace:
                 f"mass has shape {self.mass.shape} and stiffness {self.stiffness.shape}. They must match."
             )
         check_product(self.mass, "mass", definite=True)
-        check_product(self.stiffness, "stiffness")
+        self.energy = _energy(self.stiffness)
         self.size, self.device = self.mass.shape[0], device
         self.nodes = as_tensor(np.empty((self.size, 0)) if nodes is None else nodes, "nodes", device).detach()
         self.nodes = self.nodes[:, None] if self.nodes.ndim == 1 else self.nodes
@@ -54,8 +58,34 @@ class MatrixSpace:
     def quadrature(self, place: Place) -> NodalQuadrature:
         return NodalQuadrature(self.mass, self.nodes)
 
-    def diffusion_points(self, place: Place) -> Tensor:
+    def is_empty(self, place: Place) -> bool:
+        return False
+
+    def coefficient_points(self, place: Place) -> Tensor:
         return self.nodes
 
-    def diffusion_matrix(self, place: Place, values: Tensor | None) -> Any:
+    def diffusion_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
         return self.stiffness
+
+    def mass_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
+        return self.mass
+
+
+def _energy(stiffness: sp.csr_matrix) -> sp.csr_matrix:
+    """The matrix of the H1 seminorm: the stiffness, if that is symmetric.
+
+    The symmetric part of any other may be indefinite. The Laplacian of its graph is not, and is as large.
+    """
+    if not np.isfinite(stiffness.data).all() or is_symmetric(stiffness, _FILE_ROUNDING):
+        check_product(stiffness, "stiffness")
+        return stiffness
+    diagonal = stiffness.diagonal()
+    if (diagonal <= 0).all() and diagonal.sum() < -_FILE_ROUNDING * abs(stiffness).sum():
+        raise ValueError("stiffness is not positive semidefinite. It looks negative: change its sign.")
+    mirrored = stiffness + stiffness.T - sp.diags(diagonal)
+    if min(sp.triu(stiffness, 1).count_nonzero(), sp.tril(stiffness, -1).count_nonzero()) == 0:
+        own, whole = (np.median(abs(matrix @ np.ones(len(diagonal)))) for matrix in (stiffness, mirrored))
+        if whole < _FILE_ROUNDING * own:
+            raise ValueError("stiffness looks like one triangle of a symmetric matrix. Give both triangles.")
+    links = (abs(stiffness) + abs(stiffness.T)) / 2
+    return sp.csr_matrix(sp.diags(links @ np.ones(len(diagonal))) - links)

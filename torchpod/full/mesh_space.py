@@ -1,7 +1,6 @@
 """The finite element space of a problem on a mesh. scikit-fem assembles its matrices."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +16,7 @@ from ..formulas.parsing import AXES
 from ..formulas.splitting import degree
 from ..problems.equations import DOMAIN, Place
 from ..problems.grid import Grid, shape_functions
-from ..problems.reaction_diffusion import ReactionDiffusion
+from ..problems.reaction_diffusion import RADIAL_POWERS, ReactionDiffusion
 from .quadrature import CellQuadrature
 from .rules import rule
 
@@ -46,15 +45,24 @@ class MeshSpace:
         # Cells that are not affine images of the reference cell need a rule of a higher order.
         self._extra = self._check_shapes()
         self._quadratures: dict[tuple[Place, int], CellQuadrature] = {}
-        self._base_order = 2 * problem.degree + self._extra
+        self._radial_power = RADIAL_POWERS[problem.symmetry]
+        self._base_order = 2 * problem.degree + self._extra + self._radial_power
+        self._transport = [entry for term in problem.equations.transport() for entry in term.sources]
+        self._orders: dict[Place, int] = {}
+        self._empty: dict[Place, bool] = {}
         self.mass = self._assemble(_MASS, DOMAIN, self._base_order, None)
-        self.stiffness = self._assemble(_STIFFNESS, DOMAIN, self._base_order, None)
+        self.stiffness = self.energy = self._assemble(_STIFFNESS, DOMAIN, self._base_order, None)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_quadratures": {}}
 
+    def is_empty(self, place: Place) -> bool:
+        if place not in self._empty:
+            self._empty[place] = len(self.problem.places.measurable(place)) == 0
+        return self._empty[place]
+
     def boundary_nodes(self, place: Place) -> np.ndarray:
-        cells, sides = self._sides(place)
+        cells, sides = self._sides(self.problem.places.members(place))
         reference, corners = self.grid.reference, self.mesh.refdom.p.T
         on_side = []
         for facet in self.mesh.refdom.facets:
@@ -66,34 +74,63 @@ class MeshSpace:
         return np.unique(self.grid.node[self.grid.cells[cells][np.array(on_side)[sides]]])
 
     def quadrature(self, place: Place) -> CellQuadrature:
-        """Exact for the place's sources if they are polynomials."""
-        equations, k = self.problem._equations, self.problem.degree
-        weights = dict.fromkeys(map(Symbol, equations.species), k) | dict.fromkeys(AXES, 1)
-        degrees = [k] + [math.inf] * (equations.reaction is not None and place == DOMAIN)
-        for entry in equations.sources:
-            if entry.place == place:
-                degrees += [degree(entry.expr, weights), degree(entry.expr, weights | dict.fromkeys(AXES, 0))]
-        order = k + max(int(d) if d < math.inf else 2 * k + 1 for d in degrees) + self._extra
-        return self._quadrature(place, min(order, _MAX_ORDER))
+        """Exact for the place's sources and transport if they are polynomials."""
+        if place not in self._orders:
+            equations, k = self.problem.equations, self.problem.degree
+            weights = dict.fromkeys(map(Symbol, equations.fields), k) | dict.fromkeys(AXES, 1)
+            degrees = [k] + [math.inf] * (equations.reaction is not None and place == DOMAIN)
+            for entry in (*equations.sources, *self._transport):
+                if entry.place == place:
+                    degrees += [
+                        degree(entry.expr, weights),
+                        degree(entry.expr, weights | dict.fromkeys(AXES, 0)),
+                    ]
+            order = k + max(int(d) if d < math.inf else 2 * k + 1 for d in degrees)
+            self._orders[place] = min(order + self._extra + self._radial_power, _MAX_ORDER)
+        return self._quadrature(place, self._orders[place])
 
-    def diffusion_points(self, place: Place) -> Tensor:
+    def coefficient_points(self, place: Place) -> Tensor:
+        """Where a capacity or a plain diffusion is evaluated."""
         return self._quadrature(place, self._base_order).x
 
-    def diffusion_matrix(self, place: Place, values: Tensor | None) -> Any:
-        """The stiffness matrix of a region, for a coefficient with `values` at its diffusion points, or 1."""
+    def diffusion_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
+        """The stiffness matrix of a region, for a coefficient with `values` at its points, or 1."""
         if place == DOMAIN and values is None:
             return self.stiffness
         return self._assemble(_STIFFNESS, place, self._base_order, values)
 
+    def mass_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
+        """Like `diffusion_matrix`."""
+        if place == DOMAIN and values is None:
+            return self.mass
+        return self._assemble(_MASS, place, self._base_order, values)
+
+    def cell_points(self, place: Place) -> Tensor:
+        """`(cells, local nodes, dim)`: the coordinates of each cell's nodes."""
+        return self._tensor(self.grid.points[self.grid.cells[self.problem.places.members(place)]])
+
+    def averaging(self, place: Place) -> Tensor:
+        """The weights `(nodes,)` of the mean over a region or a boundary."""
+        points = self._make_quadrature(place, self._base_order)
+        return points.integrate(torch.ones_like(points.weights)) / points.weights.sum()
+
+    def _round(self, radii: np.ndarray) -> np.ndarray:
+        """The circumference or the area that a point of a round body stands for."""
+        return 2 * math.pi * self._radial_power * abs(radii) ** self._radial_power
+
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.device)
 
-    def _assemble(self, form: Any, place: Place, order: int, values: Tensor | None) -> Any:
+    def _assemble(
+        self, form: skfem.BilinearForm, place: Place, order: int, values: Tensor | None
+    ) -> sp.csr_matrix:
         points, weights = rule(self.grid.kind, order)
-        cells = self.problem._members(place)
+        cells = self.problem.places.members(place)
         given = (
             np.ones((len(cells), 1)) if values is None else values.numpy(force=True).reshape(len(cells), -1)
         )
+        if self._radial_power:
+            given = given * self._round(self.grid.positions(cells, points)[..., 0])
         total = sp.csr_matrix((self._merge.shape[0],) * 2)
         chunk = 1_000_000 // (len(weights) * len(self.grid.reference))  # bounds scikit-fem's tables
         for start in range(0, len(cells), chunk):
@@ -108,7 +145,7 @@ class MeshSpace:
             total += form.assemble(basis, a=np.broadcast_to(given[part], basis.dx.shape))
         return (self._merge.T @ total @ self._merge).tocsr()
 
-    def _make_grid(self, kind: str) -> tuple[Grid, Any]:
+    def _make_grid(self, kind: str) -> tuple[Grid, sp.csr_matrix]:
         """The grid, and the matrix from its nodes to scikit-fem's. It drops orphans and joins periodic sides."""
         dofs = skfem.Dofs(self.mesh, self._element)
         used, cells = np.unique(dofs.element_dofs.T, return_inverse=True)
@@ -134,32 +171,38 @@ class MeshSpace:
         bend = np.ptp(jacobians, axis=1).max(axis=(1, 2)) / abs(jacobians).max(axis=(1, 2, 3))
         return 2 if bend.max() > 1e-9 else 0
 
-    def _sides(self, place: Place) -> tuple[np.ndarray, np.ndarray]:
-        """For each facet of a boundary, a cell and which of that cell's sides it is."""
-        facets = self.problem._members(place)
+    def _sides(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each facet, a cell and which of that cell's sides it is."""
         cells = self.mesh.f2t[0, facets]
         return cells, (self.mesh.t2f[:, cells] == facets).argmax(axis=0)
 
     def _quadrature(self, place: Place, order: int) -> CellQuadrature:
         if (place, order) not in self._quadratures:
-            grid = self.grid
-            if place.boundary:
-                cells, local, measure = self._facet_rule(place, order)
-            else:
-                cells, (local, weights) = self.problem._members(place), rule(grid.kind, order)
-                jacobians = grid.jacobians(cells, local if self._extra else local[:1])
-                measure = abs(np.linalg.det(jacobians)) * weights
-            arrays = (
-                grid.node[grid.cells[cells]].astype(np.int64),
-                shape_functions(grid.reference, local),
-                grid.positions(cells, local).reshape(-1, local.shape[-1]),
-                measure.ravel(),
-            )
-            self._quadratures[place, order] = CellQuadrature(self.size, *map(self._tensor, arrays))
+            self._quadratures[place, order] = self._make_quadrature(place, order)
         return self._quadratures[place, order]
 
+    def _make_quadrature(self, place: Place, order: int) -> CellQuadrature:
+        grid, gradients = self.grid, []
+        if place.boundary:
+            cells, local, measure = self._facet_rule(place, order)
+        else:
+            cells, (local, weights) = self.problem.places.members(place), rule(grid.kind, order)
+            jacobians = grid.jacobians(cells, local if self._extra else local[:1])
+            measure = abs(np.linalg.det(jacobians)) * weights
+            if any(entry.place == place for entry in self._transport):
+                slopes = [shape_functions(grid.reference, local, axis) for axis in range(local.shape[1])]
+                gradients = [np.stack(slopes), np.linalg.inv(jacobians)]
+        x = grid.positions(cells, local)
+        arrays = (
+            grid.node[grid.cells[cells]].astype(np.int64),
+            shape_functions(grid.reference, local),
+            x.reshape(-1, local.shape[-1]),
+            (measure * self._round(x[..., 0]) if self._radial_power else measure).ravel(),
+        )
+        return CellQuadrature(self.size, *map(self._tensor, (*arrays, *gradients)))
+
     def _facet_rule(self, place: Place, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cells, sides = self._sides(place)
+        cells, sides = self._sides(self.problem.places.measurable(place))
         points, weights = rule(self._facet_kind, order)
         corners = self.mesh.refdom.p.T[np.array(self.mesh.refdom.facets)]
         edges = corners[:, 1:] - corners[:, :1]

@@ -1,10 +1,10 @@
 """The finite element model."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..arguments import (
@@ -16,18 +16,18 @@ from ..arguments import (
     as_times,
     check_finite,
     check_names,
-    one_value_each,
 )
-from ..errors import check_choice
 from ..files.sources import Paths
-from ..files.sparse import to_torch
-from ..formulas.parsing import AXES, parse
-from ..problems.equations import DOMAIN, Entry, as_table, check_autonomous, read_equations
+from ..files.sparse import MatrixLike, to_torch
+from ..problems.equations import Reaction, check_autonomous
 from ..problems.reaction_diffusion import ReactionDiffusion
+from ..problems.reading import ByBoundary, Formula, as_table
 from ..progress import progress_bar
+from ..signals import Signal, one_member
 from .discretisation import Discretisation, divisors
 from .file_run import Variables, read_run
 from .limit_cycle import limit_cycle
+from .matrix_problem import on_matrices
 from .matrix_space import MatrixSpace
 from .mesh_space import MeshSpace
 from .node_order import NodeOrder
@@ -37,7 +37,9 @@ from .stepping import integrate
 from .system import System
 from .trajectory import Trajectory
 
-Mu = Mapping[str, Any] | None
+TensorLike = Tensor | ArrayLike
+Mu = Mapping[str, TensorLike | Signal] | None
+States = TensorLike | Trajectory
 
 
 class FullModel:
@@ -46,28 +48,30 @@ class FullModel:
     def __init__(self, problem: ReactionDiffusion, device: Device = "cpu") -> None:
         if not isinstance(problem, ReactionDiffusion):
             raise TypeError(f"problem must be a ReactionDiffusion, not {problem!r:.60}.")
-        self._model = Discretisation(problem._equations, MeshSpace(problem, as_device(device)))
+        self.discretisation = Discretisation(problem.equations, MeshSpace(problem, as_device(device)))
+
+    _model = property(lambda self: self.discretisation)
 
     @classmethod
     def from_matrices(
         cls,
-        mass: Any,
-        stiffness: Any,
+        mass: MatrixLike,
+        stiffness: MatrixLike,
         *,
         parameters: Mapping[str, float] | None = None,
-        diffusion: Mapping[str, Any] | None = None,
-        reaction: Mapping[str, Any] | Callable[..., Tensor] | None = None,
-        initial: Mapping[str, Any] | None = None,
-        loads: Mapping[str, Mapping[Any, Any]] | None = None,
-        nodes: Any = None,
-        boundaries: Mapping[str, Any] | None = None,
-        dirichlet: Mapping[str, Mapping[str, Any]] | None = None,
+        diffusion: Mapping[str, Formula] | None = None,
+        reaction: Mapping[str, Formula] | Reaction | None = None,
+        initial: Mapping[str, Formula | TensorLike] | None = None,
+        loads: Mapping[str, Mapping[Formula, TensorLike]] | None = None,
+        nodes: TensorLike | None = None,
+        boundaries: Mapping[str, ArrayLike] | None = None,
+        dirichlet: ByBoundary | None = None,
         device: Device = "cpu",
     ) -> "FullModel":
         """mass u' = -diffusion stiffness u + mass reaction(u) + loads, with another code's matrices.
 
         Args:
-            mass, stiffness: For one species; torch, SciPy or NumPy. Both are symmetric and positive.
+            mass, stiffness: For one species; torch, SciPy or NumPy. The mass is symmetric and positive definite.
             diffusion: Left out, there is one species "u" with the coefficient 1.
             reaction: As in `ReactionDiffusion`, but evaluated at the nodes.
             initial: Species to a formula, or to a vector of nodal values.
@@ -75,84 +79,39 @@ class FullModel:
             nodes: `(nodes, dim)`, if formulas use coordinates.
             boundaries: Name to node indices, for `dirichlet`.
         """
-        for label, table in (("initial", initial), ("loads", loads), ("boundaries", boundaries)):
-            as_table(table, label)
-        space = MatrixSpace(mass, stiffness, nodes, boundaries, as_device(device))
-        vectors = {
-            name: value
-            for name, value in (initial or {}).items()
-            if getattr(value, "ndim", 0) or isinstance(value, list | tuple)
-        }
-        equations = read_equations(
-            space.nodes.shape[1],
-            (),
-            space.boundaries,
-            parameters=parameters,
-            diffusion={"u": 1} if diffusion is None else diffusion,
-            reaction=reaction,
-            dirichlet=dirichlet,
-            flux=None,
-            initial={name: value for name, value in (initial or {}).items() if name not in vectors},
-        )
-        for entry in equations.diffusion:
-            if entry.expr.has(*AXES):
-                raise ValueError(f"{entry.label} varies in space. Put that into the stiffness matrix.")
-
-        def nodal(label: str, name: str, value: Any) -> tuple[int, Tensor]:
-            check_choice(f"{label}: species", name, equations.species)
-            vector = as_tensor(value, f"{label}[{name!r}]", space.device).detach().to_dense()
-            if vector.numel() != space.size or space.size not in vector.shape:
-                raise ValueError(
-                    f"{label}[{name!r}] has shape {tuple(vector.shape)}. Give {space.size} values."
-                )
-            check_finite(vector, f"{label}[{name!r}]")
-            return equations.species.index(name), vector.flatten().clone()
-
-        forced = []
-        for name, table in (loads or {}).items():
-            if not isinstance(table, Mapping):
-                raise TypeError(f"loads[{name!r}] must map a coefficient to a vector, as in {{'sin(t)': b}}.")
-            for formula, value in table.items():
-                (species, vector), label = nodal("loads", name, value), f"loads[{name!r}]"
-                forced.append(
-                    (
-                        Entry(species, DOMAIN, parse(formula, (*equations.parameters, "t"), label), label),
-                        vector,
-                    )
-                )
+        space = MatrixSpace(mass, stiffness, nodes, as_table(boundaries, "boundaries"), as_device(device))
         model = cls.__new__(cls)
-        starts = dict(nodal("initial", name, value) for name, value in vectors.items())
-        model._model = Discretisation(equations, space, tuple(forced), starts)
+        model.discretisation = on_matrices(space, parameters, diffusion, reaction, initial, loads, dirichlet)
         return model
 
     @property
     def problem(self) -> ReactionDiffusion | None:
         """None for a model that was made from matrices."""
-        return getattr(self._model.space, "problem", None)
+        return getattr(self.discretisation.space, "problem", None)
 
     @property
     def species(self) -> tuple[str, ...]:
-        return self._model.equations.species
+        return self.discretisation.equations.species
 
     @property
     def defaults(self) -> dict[str, float]:
         """The parameters' names and default values."""
-        return dict(self._model.equations.parameters)
+        return dict(self.discretisation.equations.parameters)
 
     @property
     def nodes(self) -> Tensor:
         """`(nodes, dim)`. A node on periodic sides is there once."""
-        return self._model.space.nodes
+        return self.discretisation.space.nodes
 
     @property
     def mass(self) -> Tensor:
         """Sparse `(nodes, nodes)`, for one species, boundary nodes included."""
-        return to_torch(self._model.space.mass, self.nodes.device)
+        return to_torch(self.discretisation.space.mass, self.nodes.device)
 
     @property
     def stiffness(self) -> Tensor:
         """Like `mass`, for a diffusion of 1."""
-        return to_torch(self._model.space.stiffness, self.nodes.device)
+        return to_torch(self.discretisation.space.stiffness, self.nodes.device)
 
     def __repr__(self) -> str:
         return (
@@ -160,34 +119,47 @@ class FullModel:
         )
 
     def solve(
-        self, t: Any, mu: Mu = None, initial: Any = None, *, rtol: float = 1e-8, progress: bool = False
+        self,
+        t: TensorLike,
+        mu: Mu = None,
+        initial: TensorLike | None = None,
+        *,
+        rtol: float = 1e-8,
+        progress: bool = False,
     ) -> Trajectory:
         """The states at the times `t`, from `initial` `(species, nodes)` or the problem's own at `t[0]`."""
-        times, values = as_times(t, None).numpy(force=True), one_value_each(mu, self.defaults)
+        times, values = as_times(t, None).numpy(force=True), one_member(mu, self.defaults)
         if not 1e-13 <= as_positive(rtol, "rtol") < 1:
             raise ValueError(f"rtol={rtol!r} must lie between 1e-13 and 1.")
-        system = System(self._model, values, times[0])
-        start = self._model.initial(times[0], values) if initial is None else self._state(initial, "initial")
+        system = System(self.discretisation, values, times[0])
+        start = (
+            self.discretisation.initial(times[0], values)
+            if initial is None
+            else self._state(initial, "initial")
+        )
         with progress_bar("Full solve", times[-1] - times[0], progress) as advance:
             return Trajectory(times.copy(), integrate(system, times, start, float(rtol), advance), values)
 
     def periodic_orbit(
-        self, mu: Mu = None, *, steps: int = 128, guess: Any = None, progress: bool = False
+        self, mu: Mu = None, *, steps: int = 128, guess: States | None = None, progress: bool = False
     ) -> Trajectory:
         """The stable cycle that the problem's start, or `guess` (a state or a run), leads to.
 
         It has `steps + 1` states over one period, and begins where the L2 norm is greatest.
         """
         steps = as_count(steps, "steps")
-        check_autonomous(self._model.timed)
-        system = System(self._model, one_value_each(mu, self.defaults))
-        start = self._model.initial(0.0, system.mu) if guess is None else self._model.zeros()
-        if callable_is_timed(self._model, system.mu, start, np.geomspace(1e-6, 1e3, 101)):
+        values = one_member(mu, self.defaults)
+        check_autonomous(
+            self.discretisation.timed + [f"mu[{n!r}]" for n, v in values.items() if isinstance(v, Signal)]
+        )
+        system = System(self.discretisation, values)
+        start = self.discretisation.initial(0.0, system.mu) if guess is None else self.discretisation.zeros()
+        if callable_is_timed(self.discretisation, system.mu, start, np.geomspace(1e-6, 1e3, 101)):
             check_autonomous(["reaction"])
-        if guess is not None:
-            guess = self._state(guess.states[-1] if hasattr(guess, "states") else guess, "guess")
+        last = guess.states[-1] if guess is not None and hasattr(guess, "states") else guess
+        given = None if last is None else self._state(last, "guess")
         with progress_bar("Periodic orbit, passes", None, progress) as advance, torch.no_grad():
-            start, period = limit_cycle(system, guess, advance)
+            start, period = limit_cycle(system, given, advance)
             times = np.linspace(0, period, steps + 1)
             states = integrate(system, times, start, 1e-8, lambda h: advance(0))
         return Trajectory(times, states, system.mu, period)
@@ -197,7 +169,7 @@ class FullModel:
         path: Paths,
         *,
         variables: Variables = None,
-        t: Any = None,
+        t: TensorLike | None = None,
         mu: Mu = None,
         axis: int | None = None,
     ) -> Trajectory:
@@ -215,20 +187,26 @@ class FullModel:
             axis: The time axis of an array, where nothing else tells it.
         """
         values = self.defaults | dict(check_names(mu, self.defaults))
-        order = NodeOrder(self.nodes.numpy(force=True), self._model.space.grid, self.problem)
+        order = NodeOrder(self.nodes.numpy(force=True), self.discretisation.space.grid, self.problem)
         return read_run(path, order, self.species, variables, t, values, axis, self.nodes.device)
 
-    def norm(self, states: Any, norm: str = "H1") -> Tensor:
+    def mean(self, states: States, over: str | None = None) -> Tensor:
+        """`(..., species)`: the means of `(..., species, nodes)` over the domain, or a named region or boundary."""
+        return self._states(states, "states") @ self.discretisation.averaging(over)
+
+    def norm(self, states: States, norm: str = "H1") -> Tensor:
         """The norm over all species of `(..., species, nodes)`.
 
         "H1" is that of the gradient, with the L2 norm added for a species without a Dirichlet boundary.
         """
         states = self._states(states, "states")
         rows = states.reshape(-1, states.shape[-2] * states.shape[-1])
-        squares = [(part * apply(self._model.product(norm), part)).sum(dim=1) for part in rows.split(32)]
+        squares = [
+            (part * apply(self.discretisation.product(norm), part)).sum(dim=1) for part in rows.split(32)
+        ]
         return torch.cat(squares).clamp_min(1e-300).sqrt().sub(1e-150).view(states.shape[:-2])
 
-    def relative_error(self, states: Any, reference: Any, norm: str = "H1") -> Tensor:
+    def relative_error(self, states: States, reference: States, norm: str = "H1") -> Tensor:
         """|states - reference| / |reference|, one value for each time.
 
         Where the reference has no norm, as a constant start has none in H1, its largest norm is the divisor.
@@ -243,25 +221,29 @@ class FullModel:
                     f"states has shape {tuple(states.shape)} and reference {tuple(reference.shape)}. They must match."
                 )
         pairs = zip(
-            *(x.expand_as(states).reshape(-1, *self._model.shape).split(32) for x in (states, reference)),
+            *(
+                x.expand_as(states).reshape(-1, *self.discretisation.shape).split(32)
+                for x in (states, reference)
+            ),
             strict=True,
         )
-        diagonal = self._model.diagonal(norm)
+        diagonal = self.discretisation.diagonal(norm)
         parts = [
             (self.norm(a - b, norm), self.norm(b, norm), (b * b * diagonal).sum(dim=(1, 2))) for a, b in pairs
         ]
         errors, sizes, rounding = (torch.cat(column) for column in zip(*parts, strict=True))
         return (errors / divisors(sizes.square(), rounding)).view(states.shape[:-2])
 
-    def _states(self, value: Any, name: str) -> Tensor:
+    def _states(self, value: States, name: str) -> Tensor:
         states = as_tensor(getattr(value, "states", value), name, self.nodes.device)
-        if states.shape[-2:] != self._model.shape:
+        if states.shape[-2:] != self.discretisation.shape:
+            shape = self.discretisation.shape
             raise ValueError(
-                f"{name} has shape {tuple(states.shape)}. It must end in (species, nodes) = {self._model.shape}."
+                f"{name} has shape {tuple(states.shape)}. It must end in (species, nodes) = {shape}."
             )
         return states
 
-    def _state(self, value: Any, name: str) -> Tensor:
+    def _state(self, value: States, name: str) -> Tensor:
         state = as_tensor(value, name, self.nodes.device).detach()
         state = self._states(state[None] if state.ndim == 1 else state, name)
         if state.ndim > 2:

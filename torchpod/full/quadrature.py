@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ..files.sparse import to_torch
+
+Axis = int | None  # along which a function is differentiated. None stands for its value.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,48 +22,82 @@ class CellQuadrature:
     table: Tensor  # shape functions: (points in a cell, local nodes), with a first axis of cells for facets
     x: Tensor  # (points, dim)
     weights: Tensor  # (points,)
+    # Only where the equations need gradients:
+    slopes: Tensor | None = None  # (reference axes, points in a cell, local nodes), of the shape functions
+    inverses: Tensor | None = (
+        None  # of the cells' Jacobians: (cells, 1 or points in a cell, reference axes, dim)
+    )
 
-    def evaluate(self, nodal: Tensor) -> Tensor:
+    def _chain_rule(self, axis: Axis) -> list[tuple[Tensor, Tensor | float]]:
+        """Tables on the reference cell, each with the factor by which it counts."""
+        if axis is None:
+            return [(self.table, 1.0)]
+        assert self.slopes is not None and self.inverses is not None
+        return list(zip(self.slopes, self.inverses[..., axis].unbind(2), strict=True))
+
+    def evaluate(self, nodal: Tensor, axis: Axis = None) -> Tensor:
         """`(..., nodes)` to `(..., points)`."""
         local = nodal.index_select(-1, self.cells.flatten()).unflatten(-1, self.cells.shape)
+        if axis is not None:
+            local = local - local[..., :1]  # an offset would leave its rounding error in the derivative
+            parts = (local @ table.T * factor for table, factor in self._chain_rule(axis))
+            return functools.reduce(torch.add, parts).flatten(-2)
         if self.table.ndim == 2:
             return (local @ self.table.T).flatten(-2)
         return torch.einsum("...ca,cqa->...cq", local, self.table).flatten(-2)
 
-    def evaluate_at(self, nodal: Tensor, points: Tensor) -> Tensor:
-        """`evaluate(nodal)[..., points]`, by an index gather."""
+    def evaluate_at(self, nodal: Tensor, points: Tensor, axis: Axis = None) -> Tensor:
+        """`evaluate(nodal, axis)[..., points]`, by an index gather."""
         cell, point = points // self.table.shape[-2], points % self.table.shape[-2]
-        table = self.table[point] if self.table.ndim == 2 else self.table[cell, point]
-        return (nodal[..., self.cells[cell]] * table).sum(dim=-1)
+        local = nodal[..., self.cells[cell]]
+        if axis is None:
+            return (local * (self.table[point] if self.table.ndim == 2 else self.table[cell, point])).sum(
+                dim=-1
+            )
+        assert self.slopes is not None and self.inverses is not None
+        factors = self.inverses[cell, point % self.inverses.shape[1], :, axis]
+        return ((local - local[..., :1]) * torch.einsum("rpa,pr->pa", self.slopes[:, point], factors)).sum(
+            dim=-1
+        )
 
-    def integrate(self, values: Tensor) -> Tensor:
+    def integrate(self, values: Tensor, axis: Axis = None) -> Tensor:
         """The integrals against each shape function: `(..., points)` to `(..., nodes)`."""
         weighted = (values * self.weights).unflatten(-1, (len(self.cells), -1))
-        local = (
-            weighted @ self.table if self.table.ndim == 2 else (weighted[..., None] * self.table).sum(dim=-2)
-        )
+        if axis is not None:
+            local = functools.reduce(torch.add, (weighted * f @ table for table, f in self._chain_rule(axis)))
+        elif self.table.ndim == 2:
+            local = weighted @ self.table
+        else:
+            local = (weighted[..., None] * self.table).sum(dim=-2)
         total = values.new_zeros(*values.shape[:-1], self.size)
         return total.index_add_(-1, self.cells.flatten(), local.flatten(-2))
 
-    def test(self, nodal: Tensor) -> Tensor:
-        """Such that `values @ test(v)` is `integrate(values) @ v`."""
-        return self.evaluate(nodal) * self.weights
+    def test(self, nodal: Tensor, axis: Axis = None) -> Tensor:
+        """Such that `values @ test(v, axis)` is `integrate(values, axis) @ v`."""
+        return self.evaluate(nodal, axis) * self.weights
 
-    def matrix(self, values: Tensor) -> Any:
-        """The SciPy matrix of `v -> integrate(values * evaluate(v))`."""
-        products = (self.table[..., :, None] * self.table[..., None, :]).flatten(-2)
-        weighted = (values * self.weights).view(len(self.cells), -1)
-        local = weighted @ products if products.ndim == 2 else (weighted[..., None] * products).sum(dim=1)
+    def matrix(self, values: Tensor, test: Axis = None, trial: Axis = None) -> sp.csr_matrix:
+        """That of `v -> integrate(values * evaluate(v, trial), test)`."""
         cells, width = self.cells.numpy(force=True), self.cells.shape[1]
+        weighted, local = (values * self.weights).view(len(cells), -1), values.new_zeros(len(cells), width**2)
+        for left, a in self._chain_rule(test):
+            for right, b in self._chain_rule(trial):
+                products, scaled = (left[..., :, None] * right[..., None, :]).flatten(-2), weighted * (a * b)
+                local += (
+                    scaled @ products if products.ndim == 2 else (scaled[..., None] * products).sum(dim=1)
+                )
         where = np.repeat(cells, width, axis=1).ravel(), np.tile(cells, width).ravel()
         return sp.csr_matrix((local.numpy(force=True).ravel(), where), shape=(self.size, self.size))
 
 
 @dataclass(frozen=True, eq=False)
 class NodalQuadrature:
-    """Integrates the interpolant of values at the nodes, which needs a mass matrix and no mesh."""
+    """Integrates the interpolant of values at the nodes, which needs a mass matrix and no mesh.
 
-    mass: Any  # SciPy
+    It has no gradients, so every axis is None.
+    """
+
+    mass: sp.csr_matrix
     x: Tensor
 
     @functools.cached_property
@@ -73,18 +108,18 @@ class NodalQuadrature:
     def _mass(self) -> Tensor:
         return to_torch(self.mass, self.x.device)
 
-    def evaluate(self, nodal: Tensor) -> Tensor:
+    def evaluate(self, nodal: Tensor, axis: Axis = None) -> Tensor:
         return nodal
 
-    def evaluate_at(self, nodal: Tensor, points: Tensor) -> Tensor:
+    def evaluate_at(self, nodal: Tensor, points: Tensor, axis: Axis = None) -> Tensor:
         return nodal[..., points]
 
-    def integrate(self, values: Tensor) -> Tensor:
+    def integrate(self, values: Tensor, axis: Axis = None) -> Tensor:
         return apply(self._mass, values)
 
     test = integrate
 
-    def matrix(self, values: Tensor) -> Any:
+    def matrix(self, values: Tensor, test: Axis = None, trial: Axis = None) -> sp.csr_matrix:
         return self.mass @ sp.diags(values.numpy(force=True))
 
 

@@ -1,7 +1,7 @@
-"""Time stepping of the full model: BDF while the reaction can be taken explicitly, and Radau after that."""
+"""Time stepping of the full model: BDF while the sources can be taken explicitly, and Radau after that."""
 
+import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,71 +9,104 @@ from torch import Tensor
 
 from ..errors import SolverError
 from ..integrate.bdf import Step, bdf_steps
-from ..integrate.outcomes import COLLAPSED, MAX_SIZE, Stopped
-from ..integrate.radau import radau_steps, sampled
-from .sources import callable_is_timed
+from ..integrate.outcomes import COLLAPSED, MAX_SIZE, UNDEFINED, Stopped
+from ..integrate.radau import radau_steps
+from ..signals import Signal, values_at
+from .stepped import SteppedSystem
+from .stops import Stretch, callable_stops, stretches
 from .system import System
+from .transport_checks import TransportChecks
 
-Advance = Callable[[float], Any]
+Advance = Callable[[float], object]
+
+_LEAST_STEPS = 10  # of BDF, whose low orders judge a step by its end alone
+_PATIENCE, _PATIENCE_PER_UNKNOWN = 500, 0.05  # BDF steps that cost about as much as going over to Radau
+_CHECK_EVERY = 50  # steps, between looks at a diffusion or a flow that depends on the state or the time
 
 
 @torch.no_grad()
 def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, advance: Advance) -> Tensor:
     """The states `(times, species, nodes)`. `advance` is told each step's length."""
-    model = system.model
-
-    def held(t: float, state: Tensor) -> Tensor:
-        return torch.where(model.fixed, model.boundary_values(t, system.mu), state)
-
+    model, mu = system.model, system.mu
     states, done = start.new_empty(len(times), *model.shape), 1
-    states[0] = held(times[0], start)
+    states[0] = torch.where(model.fixed, model.boundary_values(times[0], mu), start)
+    checks = TransportChecks(model, mu)
+    checks.look(times[0], states[0], given=True)
+    if len(times) == 1:
+        _warn_of_mesh(system, checks)
+        return states
+    more = callable_stops(model, mu, times, states[0])
+    timed = bool(model.timed or len(more)) or any(isinstance(value, Signal) for value in mu.values())
+    t, w = times[0], states[0].flatten()
+    stepped = SteppedSystem(system, t, times[-1], w, timed)
+
+    def true_state(t: float, w: Tensor) -> Tensor:
+        return stepped.walls.state(t, values_at(mu, t), w).view(model.shape)
+
     try:
-        for block in sampled(_steps(system, times, states[0].flatten(), rtol, advance), times):
-            states[done : done + len(block)] = block.view(-1, *model.shape)
-            done += len(block)
+        for count, (stretch, step) in enumerate(_steps(stepped, stretches(model, mu, times, more), w, rtol)):
+            (s, w, values), origin, end = step, stretch.stops[0], stretch.stops[-1]
+            t, before = end if s == end - origin else min(origin + s, end), t
+            advance(t - before)
+            if done < len(times) and times[done] - origin <= s:
+                reached = int(np.searchsorted(times - origin, s, side="right"))
+                reached = min(reached, int(np.searchsorted(times, end, side="right")))
+                states[done:reached] = values(times[done:reached] - origin).view(-1, *model.shape)
+                done = reached
+            if checks and (count % _CHECK_EVERY == 0 or t == end):
+                checks.look(t, true_state(t, w))
     except Stopped as stop:
-        raise SolverError(f"The full solve for mu = {dict(system.mu)} {stop}") from None
-    if any(entry.timed for entry in model.equations.dirichlet):
-        for t, state in zip(times, states, strict=True):
-            state.copy_(held(t, state))
+        checks.look(t, true_state(t, w), failed=True)
+        raise SolverError(f"The full solve for mu = {dict(mu)} {stop}") from None
+    finally:
+        _warn_of_mesh(system, checks)
+    if stepped.walls:
+        for t, state in zip(times[1:], states[1:], strict=True):
+            state.copy_(true_state(t, state))
     return states
 
 
-def _steps(system: System, times: np.ndarray, y: Tensor, rtol: float, advance: Advance) -> Iterator[Step]:
-    t, end = float(times[0]), float(times[-1])
-    if t == end:
-        return
-    span, stiff, jumped = end - t, False, -np.inf
-    # Data that changes with time can be quiet at first, and a long step would miss what follows.
-    model = system.model
-    timed = model.timed or callable_is_timed(model, system.mu, y.view(model.shape), np.linspace(t, end, 101))
-    limit = span / (200 if timed else 10)
-    system.start(times, y)
-    scales = system.scales
-    steps: Iterator[Step] | None = None
-    while t < end:
-        # BDF's local errors add up over its many steps. Radau's estimate is of a much lower order than its steps.
-        scales.tolerance, scales.rounding = (rtol, 1e-13) if stiff else (0.5 * rtol ** (7 / 6), 2e-14)
-        crossing = steps is not None
-        if steps is None and stiff:
-            steps = radau_steps(system, t, y.clone(), end, 5 * limit)
+def _warn_of_mesh(system: System, checks: TransportChecks) -> None:
+    if checks.warning and system.peclet_warning:
+        system.peclet_warning = False
+        warnings.warn(checks.warning, stacklevel=5)
+
+
+def _steps(
+    system: SteppedSystem, parts: list[Stretch], y: Tensor, rtol: float
+) -> Iterator[tuple[Stretch, Step]]:
+    """The time of a step is counted from the start of its stretch."""
+    start, end = float(parts[0].stops[0]), float(parts[-1].stops[-1])
+    # Taken explicitly, a diffusion that depends on the state would allow only tiny steps.
+    stiff, control = system.system.model.diffusion_is_nonlinear, system.control
+    for stretch in parts:
+        origin, s, seen = float(stretch.stops[0]), 0.0, 0
+        stops = (stretch.stops[1:] - origin).tolist()
+        patience = (_PATIENCE + _PATIENCE_PER_UNKNOWN * len(y)) * max(stops[-1] / (end - origin), 0.1)
+        system.enter(stretch)
+        system.look_at(stops[0] / 2, y)
         try:
-            for step in steps or bdf_steps(system, t, y, end, limit, patience=500 + len(y) / 20):
-                advance(step[0] - t)
-                t, y = step[:2]
-                scales.note(y)
-                if not max(scales.sizes) < MAX_SIZE:
-                    raise Stopped(COLLAPSED, t)
-                yield step
-            steps, stiff = None, stiff or not crossing
+            while s < stops[-1]:
+                # BDF's local errors add up over its many steps. Radau's estimate is of a much lower order than
+                # its steps.
+                if stiff:
+                    control.tolerance, control.rounding = rtol, 1e-13
+                    steps = radau_steps(
+                        system, s, y.clone(), stops[-1], (end - start) / 2, stops=stops[seen:-1]
+                    )
+                else:
+                    control.tolerance, control.rounding = 0.5 * rtol ** (7 / 6), 2e-14
+                    steps = bdf_steps(system, s, y, stops[seen:], (end - start) / _LEAST_STEPS, patience)
+                for step in steps:
+                    s, y = step[:2]
+                    control.scales.note(y)
+                    if not max(control.scales.sizes) < MAX_SIZE:
+                        raise Stopped(COLLAPSED, s)
+                    yield stretch, step
+                    if stops[seen] <= s < stops[-1]:
+                        seen += 1
+                        system.look_at((s + stops[seen]) / 2, y)
+                stiff = stiff or s < stops[-1]
         except Stopped as stop:
-            leap = 1e-12 * max(span, abs(t))
-            if stop.outcome != COLLAPSED or not system.model.jumps or t < jumped + 100 * leap:
-                raise
-            steps, jumped = _cross(system, t, y, min(t + leap, end)), t
-
-
-def _cross(system: System, t: float, y: Tensor, arrival: float) -> Iterator[Step]:
-    """One tiny Euler step, without error control, over a jump in the data that no step size can resolve."""
-    after = y + system.solve(arrival, arrival - t, (arrival - t) * system.rate(arrival, y))
-    yield arrival, after, lambda times: after.expand(len(times), -1)
+            outcome = COLLAPSED if stop.outcome == UNDEFINED and origin + stop.time > start else stop.outcome
+            raise Stopped(outcome, origin + stop.time) from None

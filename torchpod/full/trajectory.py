@@ -1,11 +1,12 @@
 """States over time, at one parameter value."""
 
 from collections.abc import Mapping
-from typing import Any
 
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..arguments import as_tensor, as_times, check_finite, check_names, one_value_each
+from ..arguments import as_tensor, as_times, check_finite, check_names
+from ..signals import one_member
 
 
 class Trajectory:
@@ -14,11 +15,17 @@ class Trajectory:
     Attributes:
         t: `(time,)`, increasing.
         states: `(time, species, nodes)`, boundary values included. `(time, nodes)` is taken as one species.
-        mu: Parameter values. `reduce` gives the defaults to those left out.
+        mu: Parameter values, numbers or signals. `reduce` gives the defaults to those left out.
         period: For an orbit, its period; otherwise None.
     """
 
-    def __init__(self, t: Any, states: Any, mu: Mapping[str, Any] | None = None, period: Any = None) -> None:
+    def __init__(
+        self,
+        t: Tensor | ArrayLike,
+        states: Tensor | ArrayLike,
+        mu: Mapping[str, object] | None = None,
+        period: Tensor | float | None = None,
+    ) -> None:
         self.states = as_tensor(states, "states", None)
         if self.states.ndim == 2:
             self.states = self.states[:, None]
@@ -29,7 +36,7 @@ class Trajectory:
                 "Give (time, species, nodes), with time first."
             )
         check_finite(self.states, "states")
-        self.mu = one_value_each(mu, dict.fromkeys(check_names(mu, mu or ()), 0.0))
+        self.mu = one_member(mu, dict.fromkeys(check_names(mu, mu or ()), 0.0))
         self.period: Tensor | None = None if period is None else as_tensor(period, "period", self.t.device)
 
     def __len__(self) -> int:

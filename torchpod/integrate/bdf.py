@@ -5,7 +5,7 @@ c takes few values, so the caller can keep its factorisations.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +17,9 @@ from .outcomes import COLLAPSED, EXHAUSTED, MAX_STEPS, UNDEFINED, Stopped, is_co
 MAX_ORDER = 6
 _GAMMA = np.concatenate([[0.0], np.cumsum(1 / np.arange(1, MAX_ORDER + 1))])
 _DIFFERENCES = np.array([[(-1) ** i * math.comb(j, i) for i in range(7)] for j in range(7)])
+_APPROACH = 4  # steps before a stop, from which on they are made equal so that the last one ends there
+_SAME = 1e-3  # a step that changes by less than this share counts as unchanged
+_STEPS_PER_STOP = 200  # that a kink in the data may cost
 
 Step = tuple[float, Tensor, Callable[[np.ndarray], Tensor]]  # end time, end state, states at times within
 
@@ -37,22 +40,25 @@ class Semilinear(Protocol):
 
 
 def bdf_steps(
-    system: Semilinear, t: float, y: Tensor, end: float, max_step: float, patience: float
+    system: Semilinear, t: float, y: Tensor, stops: Sequence[float], max_step: float, patience: float
 ) -> Iterator[Step]:
-    """Steps to `end`, or until the explicit part limits the step with over `patience` steps to go."""
-    span = end - t
+    """Steps to each of `stops`, or until the explicit part limits the step with over `patience` steps to go."""
+    end, ahead = stops[-1], iter(stops)
+    span, stop = end - t, next(ahead)
     nudge = _on_grid(1e-10 * span, 1)
     slope = system.solve(t + nudge, nudge, system.rate(t + nudge, y))
     if not bool(slope.isfinite().all()):
         raise Stopped(UNDEFINED, t)
     h = _on_grid(min(1e3 * nudge / max(system.error(nudge * slope, y), 1e-200), 1e-3 * span, max_step), 1)
     history = _History(y, slope, max(h, 1e-13 * abs(t)))
-    for count in range(1, MAX_STEPS):
-        last = t + history.h >= end - 1e-14 * max(abs(end), span)
-        if last:
-            history.resize(end - t, history.order)
-        h, order = history.h, history.order
-        c, arrival = h / _GAMMA[order], end if last else t + h
+    for count in range(1, MAX_STEPS + _STEPS_PER_STOP * len(stops)):
+        h, order = _fitted(history.h, stop - t), history.order
+        if abs(h - history.h) > 1e-13 * h:
+            equal_steps = history.equal_steps if abs(h - history.h) < _SAME * h else 0
+            history.resize(h, order)
+            history.equal_steps = equal_steps
+        h, lands = history.h, stop - t < 1.5 * h
+        c, arrival = h / _GAMMA[order], stop if lands else t + h
         predicted, memory = history.predict()
         change = system.solve(arrival, c, c * system.rate(arrival, predicted) - system.mass(memory))
         error = system.error(change / (order + 1), predicted)
@@ -65,12 +71,13 @@ def bdf_steps(
             t = arrival
             y = history.accept(change)
             yield t, y, lambda times, t=t: history.values((times - t) / history.h)  # type: ignore[misc]
-            if last:
+            if t == end:
                 return
+            stop = next(ahead) if lands else stop
             if count % 50 == 0 and end - t > patience * h and _is_stiff(system, history, t):
                 return
             if history.equal_steps > order and history.equal_steps % 2 == 0:
-                _adapt(system, history, error, max_step)
+                _adapt(system, history, error, max_step, stop - t)
         if is_collapsed(history.h, t, span):
             raise Stopped(COLLAPSED, t)
     raise Stopped(EXHAUSTED, t)
@@ -81,7 +88,12 @@ def _on_grid(h: float, order: int) -> float:
     return _GAMMA[order] * 2 ** (math.floor(2 * math.log2(h / _GAMMA[order]) + 1e-9) / 2)
 
 
-def _adapt(system: Semilinear, history: "_History", error: float, max_step: float) -> None:
+def _fitted(h: float, remaining: float) -> float:
+    """`h`, or close to a stop the largest step up to about `h` that divides the `remaining` time."""
+    return h if remaining > _APPROACH * h else remaining / math.ceil(remaining / h * (1 - _SAME))
+
+
+def _adapt(system: Semilinear, history: "_History", error: float, max_step: float, remaining: float) -> None:
     """Moves to the neighbouring order or the step that goes furthest, if that is worth a new factorisation."""
     k, table = history.order, history.table
     errors = {k: error}
@@ -90,8 +102,9 @@ def _adapt(system: Semilinear, history: "_History", error: float, max_step: floa
             errors[order] = system.error(table[order + 1], table[0]) / (order + 1)
     reach = {q: history.h * min(8.0, 0.8 * max(e, 1e-30) ** (-1 / (q + 1))) for q, e in errors.items()}
     order = max(reach, key=lambda q: (reach[q], q))
-    h = _on_grid(min(reach[order], max_step), order)
-    if h > 1.2 * history.h or (order > k and h >= history.h):
+    h = min(reach[order], max_step)
+    h = _on_grid(h, order) if remaining > _APPROACH * h else _fitted(h, remaining)
+    if h > 1.2 * history.h or (order > k and h >= (1 - _SAME) * history.h):
         history.resize(h, order)
 
 

@@ -14,6 +14,9 @@ from .outcomes import COLLAPSED, EXHAUSTED, MAX_STEPS, UNDEFINED, Stopped, is_co
 
 Solver = Callable[[Tensor], Tensor]
 
+_SAME = 1e-6  # steps that differ by less than this share have the same factors
+_STEPS_PER_STOP = 50  # that a kink in the data may cost
+
 
 class Implicit(Protocol):
     def rate(self, t: float, y: Tensor) -> Tensor: ...
@@ -32,19 +35,24 @@ def radau_steps(
     end: float,
     max_step: float,
     attach: Callable[[float, float, Tensor, Tensor], Tensor] | None = None,
+    stops: Sequence[float] = (),
 ) -> Iterator[Step]:
-    """Steps to `end`. The stages are found outside autograd; `attach(t, h, y, stages)` gives them a graph."""
-    start, span = t, end - t
+    """Steps to each of `stops`, and on to `end`.
+
+    The stages are found outside autograd; `attach(t, h, y, stages)` gives them a graph.
+    """
+    start, span, ahead = t, end - t, iter(stops)
+    stop = next(ahead, end)
     h = min(max(1e-6 * span, 1e-13 * abs(t)), max_step)
     previous: tuple[float, Tensor] | None = None
     with torch.no_grad():
         if not bool(system.rate(t, y).isfinite().all()):
             raise Stopped(UNDEFINED, t)
     factor, fresh, factored = system.linearise(t, y.detach()), True, math.nan
-    for _ in range(MAX_STEPS // 10):
-        last = t + h >= end - 1e-14 * max(abs(end), span)
-        h = end - t if last else h
-        if h != factored:
+    for _ in range(MAX_STEPS // 10 + _STEPS_PER_STOP * len(stops)):
+        lands = t + h * (1 + _SAME) >= stop - 1e-14 * max(abs(end), span)
+        h, planned = stop - t if lands else h, h
+        if not abs(h - factored) <= _SAME * h:
             solvers, factored = [factor(complex(shift) / h) for shift in tableaus.SHIFTS], h
         with torch.no_grad():
             stages, iterations = _collocate(system, solvers, t, h, y, _extrapolate(previous, h, y))
@@ -53,10 +61,13 @@ def radau_steps(
         if stages is not None and error <= 1:
             previous, fresh = (h, stages), False
             stages = attach(t, h, y, stages) if attach else stages
-            yield end if last else t + h, y + stages[-1], _polynomial(t, h, y, stages)
-            if last:
+            t, y, values = stop if lands else t + h, y + stages[-1], _polynomial(t, h, y, stages)
+            yield t, y, values
+            if t == end:
                 return
-            t, y = t + h, y + stages[-1]
+            if lands:  # a step that a stop has cut short says little about the next
+                stop, previous = next(ahead, end), previous if h > planned / 2 else None
+                h, ratio = (planned, 1.0) if h < planned / 2 and ratio > 1 else (h, ratio)
         if not fresh and iterations > 3:
             factor, fresh, factored = system.linearise(t, y.detach()), True, math.nan
         if not (error <= 1 and 0.9 < ratio < 1.5):

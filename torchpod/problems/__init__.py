@@ -1,6 +1,6 @@
 """Reaction-diffusion problems, and the ones that are built in."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __all__ = ["brusselator"]
 
@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .builtin import brusselator as brusselator
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # A saved model needs this package's grid, and should not wait for scikit-fem.
     if name != "brusselator":
         raise AttributeError(f"module 'torchpod.problems' has no attribute {name!r}. It has 'brusselator'.")

@@ -1,23 +1,33 @@
 """A problem's formulas, parsed and checked, apart from any mesh."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
+import sympy
 from sympy import Expr, S, Symbol
+from torch import Tensor
 
-from ..errors import choices
-from ..formulas.parsing import TIME, check_name, names_in, parse
-from ..formulas.splitting import jump_symbols
+from ..formulas.parsing import TIME
+from ..formulas.program import field_names
+
+Reaction = Callable[[Tensor, Tensor, Tensor, dict[str, Tensor]], Tensor]  # of u, x, t and mu
 
 
 @dataclass(frozen=True)
 class Place:
-    """A region or a boundary, less the boundaries in `without`. No name stands for the whole domain."""
+    """A region or a boundary. No name stands for the whole domain."""
 
     name: str | None = None
     boundary: bool = False
-    without: tuple[str, ...] = ()
+    without: tuple[str, ...] = ()  # boundaries that are taken away from this one
+    within: str | None = None  # a region to which this one is cut down
+
+    def intersection(self, other: "Place") -> "Place":
+        """Of two regions."""
+        if self.name is None:
+            return other
+        return self if other.name in (None, self.name) else Place(self.name, within=other.name)
 
 
 DOMAIN = Place()
@@ -31,18 +41,53 @@ class Entry:
     place: Place
     expr: Expr
     label: str
+    axes: tuple[int, ...] = ()  # which entry of a vector or a matrix it is
 
     @property
     def timed(self) -> bool:
         return TIME in self.expr.free_symbols
 
     @property
-    def jumps(self) -> bool:
-        return TIME in jump_symbols(self.expr)
+    def test(self) -> int | None:
+        """Of a source: the axis along which the test function is differentiated, if it is."""
+        return self.axes[0] if self.axes else None
+
+
+def by_coefficient(entries: Iterable[Entry]) -> list[list[Entry]]:
+    """The entries that make up each number, vector or matrix."""
+    groups: dict[tuple[int, Place], list[Entry]] = {}
+    for entry in entries:
+        groups.setdefault((entry.species, entry.place), []).append(entry)
+    return list(groups.values())
+
+
+@dataclass(frozen=True)
+class Transport:
+    """One velocity or one diffusion, as sources in the species and their gradients.
+
+    It is `linear` if its coefficients hold no species.
+    """
+
+    sources: tuple[Entry, ...]
+    linear: bool
+
+    @property
+    def species(self) -> int:
+        return self.sources[0].species
+
+    @property
+    def place(self) -> Place:
+        return self.sources[0].place
+
+    @property
+    def diffusive(self) -> bool:
+        return self.sources[0].test is not None
 
 
 @dataclass(frozen=True)
 class Equations:
+    """capacity (du/dt + velocity . grad u) = div(diffusion grad u) + sources."""
+
     species: tuple[str, ...]
     parameters: dict[str, float]
     dim: int
@@ -50,132 +95,60 @@ class Equations:
     sources: tuple[Entry, ...]  # reactions in regions, fluxes on boundaries
     dirichlet: tuple[Entry, ...]
     initial: tuple[Entry, ...]
-    reaction: Callable[..., Any] | None  # given in place of formulas
+    reaction: Reaction | None  # given in place of formulas
+    capacity: tuple[Entry, ...] = ()
+    velocity: tuple[Entry, ...] = ()
 
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        """Every formula."""
+        return (
+            *self.capacity,
+            *self.velocity,
+            *self.diffusion,
+            *self.sources,
+            *self.dirichlet,
+            *self.initial,
+        )
 
-def read_equations(
-    dim: int,
-    regions: Collection[str],
-    boundaries: Collection[str],
-    *,
-    parameters: Any,
-    diffusion: Any,
-    reaction: Any,
-    dirichlet: Any,
-    flux: Any,
-    initial: Any,
-) -> Equations:
-    """Parses the arguments of `ReactionDiffusion`."""
-    defaults = {}
-    for name, value in as_table(parameters, "parameters").items():
-        check_name(name, "parameter")
-        defaults[name] = float(parse(value, (), f"parameters[{name!r}]"))
-    species = tuple(as_table(diffusion, "diffusion"))
-    if not species:
-        raise ValueError("diffusion names no species. Give one entry for each, as in diffusion={'u': 1.0}.")
-    for name in species:
-        check_name(name, "species")
-        if name in defaults:
-            raise ValueError(f"{name!r} names both a species and a parameter. Rename one of them.")
-    data = (*defaults, "t", *"xyz"[:dim])
-    reader = _Reader(species, regions, boundaries)
-    given = callable(reaction)
-    equations = Equations(
-        species,
-        defaults,
-        dim,
-        diffusion=tuple(reader.in_regions(diffusion, "diffusion", data)),
-        sources=(
-            *reader.in_regions(None if given else reaction, "reaction", (*species, *data)),
-            *reader.on_boundaries(flux, "flux", (*species, *data)),
-        ),
-        dirichlet=tuple(reader.on_boundaries(dirichlet, "dirichlet", data)),
-        initial=tuple(reader.in_place(initial, "initial", data, DOMAIN)),
-        reaction=reaction if given else None,
-    )
-    _check_consistent(equations)
-    return equations
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The species, then the components of their gradients."""
+        return field_names(self.species, self.dim)
 
+    def holds_species(self, entries: Iterable[Entry]) -> bool:
+        return any(entry.expr.has(*map(Symbol, self.species)) for entry in entries)
 
-def _check_consistent(equations: Equations) -> None:
-    for entry in equations.diffusion:
-        try:
-            value = entry.expr.xreplace({Symbol(name): S(v) for name, v in equations.parameters.items()})
-        except (ArithmeticError, ValueError):
-            raise ValueError(f"{entry.label} is not finite and real at the parameters' defaults.") from None
-        if value.is_Number and value.is_negative:
-            raise ValueError(f"{entry.label} is {float(value):g}. A diffusion cannot be negative.")
-    fixed = {(entry.species, entry.place.name): entry.label for entry in equations.dirichlet}
-    for entry in equations.sources:
-        if entry.place.boundary and (entry.species, entry.place.name) in fixed:
-            other = fixed[entry.species, entry.place.name]
-            raise ValueError(f"{other} and {entry.label} set two conditions on one boundary. Keep one.")
+    @functools.cached_property
+    def plain_diffusion(self) -> list[Entry]:
+        """Those that are one number at each point and hold no species. They multiply a stiffness matrix."""
+        return [entry for entry in self.diffusion if not entry.axes and not self.holds_species([entry])]
 
+    def capacities(self, species: int) -> list[Entry]:
+        own = [entry for entry in self.capacity if entry.species == species]
+        return own or [Entry(species, DOMAIN, S.One, "capacity")]
 
-def as_table(value: Any, label: str) -> Mapping[Any, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        raise TypeError(f"{label} must be a dict keyed by name, not {value!r:.60}.")
-    return value or {}
-
-
-@dataclass(frozen=True)
-class _Reader:
-    species: tuple[str, ...]
-    regions: Collection[str]
-    boundaries: Collection[str]
-
-    def index(self, name: str, label: str) -> int:
-        if name not in self.species:
-            raise ValueError(
-                f"{label} has the unknown species {name!r}. {choices(name, self.species)} "
-                "The keys of diffusion name the species."
-            )
-        return self.species.index(name)
-
-    def formula(self, value: Any, names: Collection[str], key: str) -> Expr:
-        if used := sorted(names_in(value) & set(self.species) - set(names)):
-            raise ValueError(
-                f"{key} = {value!r:.80} uses the species {used[0]!r}. Species may appear in reaction and flux alone."
-            )
-        return parse(value, names, key)
-
-    def in_place(self, table: Any, label: str, names: Collection[str], place: Place) -> Iterator[Entry]:
-        for name, value in as_table(table, label).items():
-            key = f"{label}[{name!r}]"
-            yield Entry(self.index(name, label), place, self.formula(value, names, key), key)
-
-    def in_regions(self, table: Any, label: str, names: Collection[str]) -> Iterator[Entry]:
-        for name, value in as_table(table, label).items():
-            if not isinstance(value, Mapping):
-                yield from self.in_place({name: value}, label, names, DOMAIN)
-                continue
-            for region, formula in value.items():
-                key = f"{label}[{name!r}][{region!r}]"
-                if str(region) not in self.regions:
-                    raise ValueError(f"{key}: the mesh has no such region. {choices(region, self.regions)}")
-                yield Entry(
-                    self.index(name, label), Place(str(region)), self.formula(formula, names, key), key
+    def transport(self) -> Iterator[Transport]:
+        """The weak forms of the velocities, and of the diffusions that are not plain."""
+        for entries in by_coefficient(self.velocity):
+            first = entries[0]
+            advection = sympy.Add(*(e.expr * self._slope(e.species, e.axes[0]) for e in entries))
+            for capacity in self.capacities(first.species) if advection != 0 else ():
+                place = first.place.intersection(capacity.place)
+                source = Entry(first.species, place, -capacity.expr * advection, first.label)
+                yield Transport((source,), not self.holds_species(entries))
+        for entries in by_coefficient(entry for entry in self.diffusion if entry not in self.plain_diffusion):
+            first, sources = entries[0], []
+            for axis in range(self.dim):
+                row = [e for e in entries if not e.axes or e.axes[0] == axis]
+                flux = sympy.Add(
+                    *(e.expr * self._slope(e.species, e.axes[1] if e.axes else axis) for e in row)
                 )
+                sources.append(Entry(first.species, first.place, -flux, first.label, (axis,)))
+            yield Transport(tuple(sources), not self.holds_species(entries))
 
-    def on_boundaries(self, table: Any, label: str, names: Collection[str]) -> list[Entry]:
-        """Where boundaries overlap, a named one wins over "all", and a later one over an earlier one."""
-        entries: list[Entry] = []
-        ordered = sorted(as_table(table, label).items(), key=lambda item: item[0] != "all")
-        for name, values in reversed(ordered):
-            if str(name) not in self.boundaries:
-                raise ValueError(
-                    f"{label} has the unknown boundary {name!r}. {choices(name, self.boundaries)}"
-                )
-            if not isinstance(values, Mapping | None):
-                first = self.species[0]
-                raise TypeError(
-                    f"{label}[{name!r}] = {values!r:.60} names no species. Give a dict such as "
-                    f"{{{first!r}: {values!r:.60}}}, or in a study {name}.{first} = {values!r:.60}."
-                )
-            for entry in self.in_place(values, f"{label}[{name!r}]", names, DOMAIN):
-                later = tuple(str(e.place.name) for e in entries if e.species == entry.species)
-                entries.append(Entry(entry.species, Place(str(name), True, later), entry.expr, entry.label))
-        return entries
+    def _slope(self, species: int, axis: int) -> Symbol:
+        return Symbol(self.fields[len(self.species) + species * self.dim + axis])
 
 
 def check_autonomous(timed: list[str]) -> None:

@@ -1,48 +1,61 @@
 """The description of a problem: a mesh and its equations."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import skfem
 
 from ..errors import check_choice
-from .equations import Entry, Place, read_equations
+from .equations import Entry, Reaction, by_coefficient
+from .places import SLACK, Places
+from .reading import ByBoundary, BySpecies, Formula, Matrix, Vector, coefficient_label, read_equations
 
-_SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+MeshLike = skfem.Mesh | str | os.PathLike[str]
+
+RADIAL_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}  # of the radius, in the element of volume
 
 
 class ReactionDiffusion:
-    """du/dt = div(diffusion grad u) + reaction, for any number of species, in 1, 2 or 3 dimensions.
+    """capacity (du/dt + velocity . grad u) = div(diffusion grad u) + reaction, for any number of species.
 
     Args:
         mesh: A `skfem.Mesh`, or the path of a mesh file. If it names no boundaries, the sides of its
             bounding box are left and right, bottom and top, front and back.
         degree: 1 or 2.
         parameters: Names and default values.
-        diffusion: Species to value, or to a value for each region. Its keys name the species, in order.
-        reaction: Like `diffusion`, and may hold species. Or a callable `reaction(u, x, t, mu)`, with `u` and
+        diffusion: Species to a value or a symmetric matrix, as a list of rows. Its keys name the species, in
+            order. It may hold species.
+        reaction: Species to value. It may hold species. Or a callable `reaction(u, x, t, mu)`, with `u` and
             the result of shape `(*batch, species, points)`.
         dirichlet: Boundary name (or "all") to species to value.
         flux: Like `dirichlet`, for diffusion * du/dn with n outward. May hold species.
         initial: Species to value at the nodes. A species left out starts at zero.
         periodic: Axes of a box whose opposite sides are joined, such as `("x", "y")`.
+        capacity: Species to a positive value in space and the parameters; 1 if left out.
+        velocity: Species to a list with a value for each axis. It may hold species.
+        symmetry: "cylindrical" (1D or 2D) or "spherical" (1D), with x as the radius.
 
-    A value is a number, or a formula in the parameters, t, x, y, z and pi.
+    A value is a number, or a formula in the parameters, t, x, y, z and pi. A capacity, a velocity, a diffusion or
+    a reaction may be a dict with one for each region.
     """
 
     def __init__(
         self,
-        mesh: skfem.Mesh | str | os.PathLike[str],
+        mesh: MeshLike,
         degree: int = 2,
         parameters: Mapping[str, float] | None = None,
-        diffusion: Mapping[str, Any] | None = None,
-        reaction: Mapping[str, Any] | Callable[..., Any] | None = None,
-        dirichlet: Mapping[str, Mapping[str, Any]] | None = None,
-        flux: Mapping[str, Mapping[str, Any]] | None = None,
-        initial: Mapping[str, Any] | None = None,
+        diffusion: BySpecies[Formula | Matrix] | None = None,
+        reaction: BySpecies[Formula] | Reaction | None = None,
+        dirichlet: ByBoundary | None = None,
+        flux: ByBoundary | None = None,
+        initial: Mapping[str, Formula] | None = None,
         periodic: Sequence[str] = (),
+        *,
+        capacity: BySpecies[Formula] | None = None,
+        velocity: BySpecies[Vector] | None = None,
+        symmetry: str | None = None,
     ) -> None:
         self.mesh = _as_mesh(mesh)
         _check_unfolded(self.mesh)
@@ -53,104 +66,113 @@ class ReactionDiffusion:
         self.periodic = (periodic,) if isinstance(periodic, str) else tuple(periodic or ())
         for axis in self.periodic:
             check_choice("periodic", axis, list("xyz"[:dim]))
-        self._regions = _indices(self.mesh.subdomains)
-        self._boundaries = self._name_boundaries()
-        self._equations = read_equations(
+        self.symmetry = symmetry
+        if symmetry is not None:
+            self._check_round(symmetry)
+        self.places = Places.of(self.mesh, self.periodic, symmetry is not None)
+        self.equations = read_equations(
             dim,
-            self._regions,
-            self._boundaries,
+            self.places.regions,
+            self.places.boundaries,
             parameters=parameters,
             diffusion=diffusion,
             reaction=reaction,
             dirichlet=dirichlet,
             flux=flux,
             initial=initial,
+            capacity=capacity,
+            velocity=velocity,
         )
         self._check_places()
 
     @property
     def species(self) -> tuple[str, ...]:
-        return self._equations.species
+        return self.equations.species
 
     @property
     def parameters(self) -> dict[str, float]:
         """Names and default values."""
-        return dict(self._equations.parameters)
+        return dict(self.equations.parameters)
 
     def __repr__(self) -> str:
         facts = f"species={self.species}, parameters={self.parameters}, cells={self.mesh.nelements}"
         return f"ReactionDiffusion({facts}, degree={self.degree})"
 
-    def _members(self, place: Place) -> np.ndarray:
-        """The facets of a boundary, or the cells of a region."""
-        if place.name is None:
-            return np.arange(self.mesh.nelements)
-        members = (self._boundaries if place.boundary else self._regions)[place.name]
-        for other in place.without:
-            members = np.setdiff1d(members, self._boundaries[other])
-        return members
+    _regions = property(lambda self: self.places.regions)
+    _boundaries = property(lambda self: self.places.boundaries)
 
-    def _name_boundaries(self) -> dict[str, np.ndarray]:
-        """Joined sides are no boundary, so their facets are left out."""
-        outer = self.mesh.boundary_facets()
-        corners = self.mesh.p[:, self.mesh.facets[:, outer]]
-        sides, joined = {}, [outer[:0]]
-        for axis, (coordinate, names) in enumerate(zip(corners, _SIDES, strict=False)):
-            slack = 1e-8 * np.ptp(coordinate)
-            for name, end in zip(names, (coordinate.min(), coordinate.max()), strict=True):
-                sides[name] = outer[(abs(coordinate - end) <= slack).all(axis=0)]
-                joined += [sides[name]] if "xyz"[axis] in self.periodic else []
-        named = _indices(self.mesh.boundaries) or {name: side for name, side in sides.items() if len(side)}
-        everything = named if "all" in named else {**named, "all": outer}
-        return {name: np.setdiff1d(facets, np.concatenate(joined)) for name, facets in everything.items()}
+    def _check_round(self, symmetry: str) -> None:
+        check_choice("symmetry", symmetry, ("cylindrical", "spherical"))
+        dim, radii = self.mesh.p.shape[0], self.mesh.p[0]
+        if dim + RADIAL_POWERS[symmetry] > 3:
+            allowed = "1D or 2D" if symmetry == "cylindrical" else "1D"
+            raise ValueError(f"symmetry={symmetry!r} needs a mesh in {allowed}, but this one is {dim}D.")
+        if radii.min() < -SLACK * np.ptp(radii):
+            raise ValueError(
+                f"symmetry={symmetry!r} takes x as the radius, but the mesh reaches x = {radii.min():g}. "
+                "A radius cannot be negative: mesh the half with x >= 0."
+            )
+        if "x" in self.periodic:
+            raise ValueError(f"With symmetry={symmetry!r}, x is the radius and cannot be periodic.")
 
     def _check_places(self) -> None:
-        equations = self._equations
+        equations = self.equations
         for entry in (*equations.dirichlet, *equations.sources):
-            if entry.place.boundary and len(self._boundaries[str(entry.place.name)]) == 0:
+            if entry.place.boundary and len(self.places.boundaries[str(entry.place.name)]) == 0:
                 cause = "periodic sides take no condition" if self.periodic else "check the mesh's tags"
                 raise ValueError(f"{entry.label}: the boundary {entry.place.name!r} has no facets: {cause}.")
+        for entry in equations.dirichlet:
+            if np.isin(self.places.members(entry.place), self.places.axis).any():
+                warnings.warn(
+                    f"{entry.label} holds a value at radius 0. That is inside the body and needs no condition: "
+                    "the effect of one depends on the mesh.",
+                    stacklevel=3,
+                )
         for entry in equations.sources:
             self._check_effect(entry)
         for index, name in enumerate(equations.species):
-            self._coverage([e for e in equations.sources if e.species == index and not e.place.boundary])
-            missing = (self._coverage([e for e in equations.diffusion if e.species == index]) == 0).sum()
-            if missing:
-                raise ValueError(
-                    f"diffusion[{name!r}] leaves {missing} cells without a value. Give one for each region "
-                    f"(0 is allowed). The regions are {', '.join(map(repr, self._regions))}."
-                )
+            self._uncovered(index, [entry for entry in equations.sources if not entry.place.boundary])
+            self._uncovered(index, equations.velocity)
+            for kind, entries in (
+                ("diffusion", equations.diffusion),
+                ("capacity", equations.capacities(index)),
+            ):
+                if missing := self._uncovered(index, entries):
+                    raise ValueError(
+                        f"{kind}[{name!r}] leaves {missing} cells without a value. Give one for each region"
+                        f"{' (0 is allowed)' * (kind == 'diffusion')}. The regions are "
+                        f"{', '.join(map(repr, self.places.regions))}."
+                    )
 
     def _check_effect(self, source: Entry) -> None:
-        members = self._members(source.place)
+        members, dirichlet = self.places.members(source.place), self.equations.dirichlet
         if not source.place.boundary and len(members) == 0:
             raise ValueError(f"{source.label}: the region has no cells. Check the mesh's tags.")
         if source.place.boundary and len(members) and source.place.name != "all":
-            held = [self._members(e.place) for e in self._equations.dirichlet if e.species == source.species]
+            held = [self.places.members(e.place) for e in dirichlet if e.species == source.species]
             if held and np.isin(members, np.concatenate(held)).all():
                 raise ValueError(
                     f"{source.label} would have no effect: all of that boundary has a Dirichlet value. "
                     "Name the Dirichlet boundaries one by one."
                 )
+            if source.expr != 0 and len(self.places.measurable(source.place)) == 0:
+                raise ValueError(
+                    f"{source.label} would have no effect: at radius 0 there is no area. Give a reaction in a "
+                    "small region, or mesh a hollow body."
+                )
 
-    def _coverage(self, entries: list[Entry]) -> np.ndarray:
+    def _uncovered(self, species: int, entries: Sequence[Entry]) -> int:
+        """The number of cells for which a species has no entry. None may have two."""
         counts = np.zeros(self.mesh.nelements, dtype=int)
-        for entry in entries:
-            counts[self._members(entry.place)] += 1
+        for first, *_ in by_coefficient(entry for entry in entries if entry.species == species):
+            counts[self.places.members(first.place)] += 1
             if counts.max() > 1:
-                raise ValueError(f"{entry.label} overlaps an earlier region. Use regions that share no cell.")
-        return counts
+                label = coefficient_label(first)
+                raise ValueError(f"{label} overlaps an earlier region. Use regions that share no cell.")
+        return int((counts == 0).sum())
 
 
-def _indices(tags: Mapping[Any, Any] | None) -> dict[str, np.ndarray]:
-    """scikit-fem keeps a mask as it was given."""
-    arrays = {str(name): np.asarray(members) for name, members in (tags or {}).items()}
-    return {
-        n: np.flatnonzero(a) if a.dtype == bool else np.unique(a.astype(np.int64)) for n, a in arrays.items()
-    }
-
-
-def _as_mesh(mesh: Any) -> skfem.Mesh:
+def _as_mesh(mesh: MeshLike) -> skfem.Mesh:
     if isinstance(mesh, str | os.PathLike):
         from ..files.meshes import read_mesh
 

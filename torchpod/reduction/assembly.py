@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..files.signals import as_plain
 from ..formulas.parsing import TIME, unparse
 from ..reduced.model import ReducedModel
 from ..reduced.structure import Block, Structure
@@ -118,7 +119,7 @@ def _operator_arrays(
 
 def _run_arrays(plan: Plan, basis: StateBasis) -> Arrays:
     """The parameters' ranges and defaults, and where some runs ended."""
-    values = basis.dual.new_tensor([list(header.mu.values()) for header in plan.headers])
+    values = basis.dual.new_tensor([header.means for header in plan.headers])
     low, high = values.new_tensor([(span.low, span.high) for span in plan.ranges.values()]).view(-1, 2).T
     defaults = values.new_tensor(list(plan.model.equations.parameters.values()))
     ends = {position: facts.end for position, facts in sorted(basis.facts.items()) if facts.end is not None}
@@ -133,20 +134,19 @@ def _run_arrays(plan: Plan, basis: StateBasis) -> Arrays:
 
 def _provenance(plan: Plan) -> dict[str, object]:
     equations, options = plan.model.equations, plan.options
-    entries = (*equations.diffusion, *equations.sources, *equations.dirichlet, *equations.initial)
     durations = [float(header.t[-1] - header.t[0]) for header in plan.headers]
     facts = {
         "version": __version__,
         **dataclasses.asdict(options),
         "snapshots": options.snapshots or "dq",
         "product": "L2" if options.balanced else options.product,
-        "formulas": {entry.label: unparse(entry.expr) for entry in entries},
+        "formulas": {entry.label: unparse(entry.expr) for entry in equations.entries},
         "vectors": [
             *(f"{entry.label}[{unparse(entry.expr)!r}]" for entry, _ in plan.model.loads),
             *(f"initial[{equations.species[k]!r}]" for k in plan.model.starts),
         ],
         "runs": [
-            {"mu": h.mu, "times": len(h.t), "start": float(h.t[0]), "end": float(h.t[-1])}
+            {"mu": as_plain(h.mu), "times": len(h.t), "start": float(h.t[0]), "end": float(h.t[-1])}
             for h in plan.headers
         ],
         "orbits": all(header.orbit for header in plan.headers),

@@ -75,7 +75,8 @@ class _TermSnapshots(Pass[list[bool]]):
         for k, index in enumerate(_quantiles(self.weights[position], count)):
             s, moved, t = species[k % len(species)], states[index].clone(), float(header.t[index])
             moved[s] += moved.new_tensor(_NUDGE * random.normal(size=len(shapes[s]))) @ shapes[s]
-            change = sampler.values(moved, t, header.mu) - sampler.values(states[index], t, header.mu)
+            mu = header.mu_at(index)
+            change = sampler.values(moved, t, mu) - sampler.values(states[index], t, mu)
             rows, norms = _centred(sampler, sampler.snapshot(change.nan_to_num(0.0, 0.0, 0.0)))
             yield _scaled(rows, norms.maximum(least), weight)
 

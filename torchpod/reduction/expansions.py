@@ -51,7 +51,7 @@ def evaluate(expr: Expr, equations: Equations, cases: Tensor, x: Tensor) -> Tens
 
 
 def cases_of(header: Header) -> np.ndarray:
-    return np.column_stack([header.t, np.tile(list(header.mu.values()), (len(header.t), 1))])
+    return np.column_stack([header.t, header.values(header.t)])
 
 
 class Expander:

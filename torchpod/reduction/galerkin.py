@@ -50,7 +50,7 @@ class Galerkin:
     def diffusion(self) -> Iterator[Part]:
         for entry in self.model.equations.diffusion:
             s, varies = entry.species, entry.expr.has(*AXES)
-            x = self.space.diffusion_points(entry.place) if varies else self.origin
+            x = self.space.coefficient_points(entry.place) if varies else self.origin
             for part in self.expand(entry.expr, x, entry.label):
                 operators = []
                 for shape in part.values:
@@ -64,7 +64,7 @@ class Galerkin:
     def diffusion_checks(self) -> Iterator[Part]:
         """Each diffusion at a few points, so that a solve can refuse a negative one."""
         for entry in self.model.equations.diffusion:
-            x = self.space.diffusion_points(entry.place) if entry.expr.has(*AXES) else self.origin
+            x = self.space.coefficient_points(entry.place) if entry.expr.has(*AXES) else self.origin
             x = x[:: len(x) // 64 + 1]
             yield Part(entry.expr, x, x.new_zeros(len(x)))
 

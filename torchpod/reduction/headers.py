@@ -1,5 +1,6 @@
 """What is known of the runs before any state is read: their times, their parameters and their order."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,11 +8,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..arguments import as_positive, as_times, check_names, one_value_each
+from ..arguments import as_positive, as_times, check_names
+from ..files.signals import extent
+from ..signals import Signal, one_member, values_at
 from .options import ParameterScale
 from .sampling import Range
 
 _USE_OTHERS = 'Use snapshots="balanced" or snapshots="standard", which pair nothing.'
+_SAMPLES = 257  # times at which the signals of two runs are compared
 
 
 class Labelled(Protocol):
@@ -29,7 +33,7 @@ class Header:
 
     index: int
     t: np.ndarray
-    mu: dict[str, float]
+    mu: dict[str, float | Signal]
     orbit: bool
     parent: int | None = None  # a position in the sorted headers
     distance: float = 0.0
@@ -37,6 +41,28 @@ class Header:
     @property
     def period(self) -> float | None:
         return float(self.t[-1] - self.t[0]) if self.orbit else None
+
+    def values(self, t: np.ndarray) -> np.ndarray:
+        """`(times, parameters)`."""
+        columns = [
+            v(t).numpy(force=True) if isinstance(v, Signal) else np.full(len(t), v) for v in self.mu.values()
+        ]
+        return np.array(columns).reshape(len(columns), len(t)).T
+
+    def mu_at(self, index: int) -> dict[str, float]:
+        """The parameters' values at one of its times."""
+        return values_at(self.mu, float(self.t[index]))
+
+    @functools.cached_property
+    def course(self) -> np.ndarray:
+        """`(samples, parameters)` over the run. It has one row if there is no signal."""
+        moves = any(isinstance(value, Signal) for value in self.mu.values())
+        return self.values(np.linspace(self.t[0], self.t[-1], _SAMPLES if moves else 1))
+
+    @property
+    def means(self) -> list[float]:
+        """Of the parameters over the run."""
+        return (self.course[0] + (self.course - self.course[0]).mean(axis=0)).tolist()
 
 
 def read_headers(
@@ -50,12 +76,14 @@ def read_headers(
             raise TypeError(
                 f"runs[{index}] is a {type(run).__name__}. Wrap snapshots as Trajectory(t, states, mu)."
             )
-        t, mu = as_times(run.t, "cpu").numpy(force=True), one_value_each(run.mu, defaults)
+        t, mu = as_times(run.t, "cpu").numpy(force=True), one_member(run.mu, defaults)
         headers.append(Header(index, t, mu, getattr(run, "period", None) is not None))
     if not headers:
         raise ValueError("runs is empty. Give at least one run of the full model.")
-    headers.sort(key=lambda header: (*header.mu.values(), *header.t))
-    points = np.array([list(header.mu.values()) for header in headers]) * _scales(scale, defaults)
+    headers.sort(key=lambda header: (*header.means, *header.t, *header.course.ravel()))
+    # Signals are as far apart as the root mean square of their difference.
+    courses = np.array(np.broadcast_arrays(*(header.course for header in headers)))
+    points = (courses * _scales(scale, defaults)).reshape(len(headers), -1) / math.sqrt(courses.shape[1])
     if not quotients:
         return headers
     for first, second in zip(headers, headers[1:], strict=False):
@@ -64,7 +92,7 @@ def read_headers(
             raise ValueError(
                 f"{pair} have {len(first.t)} and {len(second.t)} times, so their quotients do not pair. {_USE_OTHERS}"
             )
-        if np.allclose(list(first.mu.values()), list(second.mu.values()), rtol=1e-12, atol=0):
+        if np.allclose(first.course, second.course, rtol=1e-12, atol=0):
             raise ValueError(
                 f"{pair} have the same parameters {first.mu}, so they have no quotient. {_USE_OTHERS}"
             )
@@ -101,13 +129,13 @@ def spanning_tree(points: np.ndarray) -> list[tuple[int | None, float]]:
 
 
 def spanned_ranges(headers: Sequence[Header]) -> dict[str, Range]:
-    columns = {name: [header.mu[name] for header in headers] for name in headers[0].mu}
+    columns = {name: [end for h in headers for end in extent(h.mu[name])] for name in headers[0].mu}
     return {name: Range.spanning(min(values), max(values)) for name, values in columns.items()}
 
 
 def spanning(headers: Sequence[Header], count: int) -> list[int]:
     """The positions of up to `count` runs that lie far apart, with each parameter's values taken by their rank."""
-    columns = np.array([[*header.mu.values(), position] for position, header in enumerate(headers)]).T
+    columns = np.array([[*header.means, position] for position, header in enumerate(headers)]).T
     ranks = np.array([np.unique(column, return_inverse=True)[1] for column in columns], dtype=float).T
     points = ranks / ranks.max(axis=0).clip(min=1)
     points[:, -1] *= 1e-3  # the position only tells runs with equal parameters apart

@@ -19,11 +19,6 @@ def lift_parts(model: Discretisation, expand: Expander) -> list[Part]:
     """Their values are states `(k, species, nodes)`."""
     separate: dict[object, Part] = {}
     for entry, nodes, _ in model.dirichlet:
-        if entry.jumps:
-            raise ValueError(
-                f"{entry.label} can jump in time, and a reduced model needs its rate of change. "
-                "Write it as a ramp, with min and max or with tanh."
-            )
         for part in expand(entry.expr, model.space.nodes[nodes], entry.label):
             values = model.zeros(len(part.x))
             values[:, entry.species, nodes] = part.values

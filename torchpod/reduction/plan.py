@@ -29,7 +29,9 @@ class Plan:
         """The model is to hold over the `ranges`, or else over those that the runs span."""
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
-        self.fom, self.model = fom, fom._model
+        self.fom, self.model = fom, fom.discretisation
+        if self.model.transport or self.model.equations.capacity:
+            raise NotImplementedError("Capacity, velocity and the wider diffusion cannot be reduced yet.")
         self.headers = read_headers(runs, fom.defaults, options.quotients, options.parameter_scale)
         count = sum(len(header.t) for header in self.headers)
         most = (count + 1) * self.model.shape[0] if options.balanced else count

@@ -149,7 +149,7 @@ class Sampler:
         if generic:
             low, high = states.amin(dim=(0, 2))[:, None], states.amax(dim=(0, 2))[:, None]
         for index in indices or range(len(states)):
-            rows = self.values(states[index], t := float(header.t[index]), header.mu)
+            rows = self.values(states[index], t := float(header.t[index]), header.mu_at(index))
             if generic:
                 scaled = (2 * self.points.evaluate(states[index]) - low - high) / (high - low).clamp_min(
                     1e-300

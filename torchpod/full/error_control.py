@@ -1,0 +1,67 @@
+"""The size of an error in the full model, free of every unit and offset."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+_DECAY = 1e-6  # a species that dies away keeps its relative accuracy down to this part of its peak
+_NOISE_LIFE = 100  # error estimates for which the noise is kept
+_GROSS_ERROR = 100.0  # more than a smooth solution makes, so the noise may have grown
+
+
+class Scales:
+    """Each species' size, and its spread over space and the time so far."""
+
+    def __init__(self, y: Tensor, shape: tuple[int, int]) -> None:
+        self.shape, self.lows, self.highs = shape, [math.inf] * shape[0], [-math.inf] * shape[0]
+        self.note(y)
+
+    def note(self, y: Tensor) -> None:
+        """Takes in an accepted state."""
+        rows = y.view(self.shape)
+        lows, highs = rows.amin(dim=1).tolist(), rows.amax(dim=1).tolist()
+        self.lows, self.highs = list(map(min, self.lows, lows)), list(map(max, self.highs, highs))
+        self.sizes: list[float] = [
+            max(-low, high, -_DECAY * lowest, _DECAY * highest)
+            for low, high, lowest, highest in zip(lows, highs, self.lows, self.highs, strict=True)
+        ]
+        self.spreads: list[float] = [
+            min(size, high - low) for size, low, high in zip(self.sizes, self.lows, self.highs, strict=True)
+        ]
+
+
+class ErrorControl:
+    """A species may err by `tolerance` of its spread, by `rounding` of its size, or by its noise.
+
+    The noise is the error that rounding in its sources causes, and is all that a species of zeros is allowed.
+    `find_noise` is costly, so it is asked only where it may decide about a step.
+    """
+
+    def __init__(
+        self, scales: Scales, find_noise: Callable[[Tensor], list[float]], restless: bool = False
+    ) -> None:
+        self.scales, self.tolerance, self.rounding = scales, 1.0, 0.0
+        self._find_noise, self._noise, self._age = find_noise, [0.0] * scales.shape[0], _NOISE_LIFE
+        self._stale_above = 1.0 if restless else _GROSS_ERROR
+
+    def error(self, difference: Tensor, y: Tensor) -> float:
+        """In units of what is allowed."""
+        errors = difference.view(self.scales.shape).abs().amax(dim=1).tolist()
+        if not math.isfinite(sum(errors)):
+            return math.inf
+        self._age += 1
+        if self._age > _NOISE_LIFE:
+            self._noise = [0.0] * len(errors)
+        error = self._worst(errors)
+        if error > (1 if self._age > _NOISE_LIFE else self._stale_above):
+            self._noise, self._age = self._find_noise(y), 0
+            return self._worst(errors)
+        return error
+
+    def _worst(self, errors: list[float]) -> float:
+        columns = zip(errors, self.scales.spreads, self.scales.sizes, self._noise, strict=True)
+        return max(
+            error / max(self.tolerance * spread, self.rounding * size, noise, 1e-290)
+            for error, spread, size, noise in columns
+        )

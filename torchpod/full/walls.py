@@ -1,0 +1,60 @@
+"""Dirichlet values that change in time, without their rate of change.
+
+The unknown is w, the state whose Dirichlet nodes keep their first values and whose M w on the free rows is the
+true state's. It stays continuous when a wall's value jumps, as it does in the limit of ever faster ramps.
+"""
+
+from collections.abc import Mapping
+
+import scipy.sparse as sp
+import torch
+from sympy import Symbol
+from torch import Tensor
+
+from ..files.sparse import to_torch
+from ..formulas.parsing import AXES, TIME
+from ..signals import Member, Signal
+from .factors import cholesky
+from .linear import restricted
+from .operator import LinearOperator
+
+
+class MovingWalls:
+    """It is false if no Dirichlet value moves."""
+
+    def __init__(self, operator: LinearOperator, mu: Member) -> None:
+        model = self._model = operator.model
+        moving = [TIME, *(Symbol(name) for name, value in mu.items() if isinstance(value, Signal))]
+        self._conditions = [condition for condition in model.dirichlet if condition[0].expr.has(*moving)]
+        self._projections, self._uniform = {}, {}
+        for species in {entry.species for entry, _, _ in self._conditions}:
+            mass, free, device = operator.masses[species], operator.free[species], model.space.device
+            factor = cholesky(restricted(mass, free) + sp.diags((~free).astype(float)), device)
+            self._projections[species] = to_torch(sp.diags(free.astype(float)) @ mass, device), factor
+        for entry, nodes, _ in self._conditions:
+            if not entry.expr.has(*AXES):
+                self._uniform[entry] = self._extended(entry.species, nodes, 1.0)
+
+    def __bool__(self) -> bool:
+        return bool(self._conditions)
+
+    def state(self, t: float, mu: Mapping[str, float], w: Tensor) -> Tensor:
+        """The true state, in the shape of `w`."""
+        y = w.view(self._model.shape).clone()
+        for entry, nodes, formula in self._conditions:
+            uniform = self._uniform.get(entry)
+            some = nodes if uniform is None else nodes[:1]
+            values = formula(self._model.space.nodes[some], t, mu)[0]
+            change = values - y[entry.species, some]
+            y[entry.species] += (
+                self._extended(entry.species, nodes, change) if uniform is None else change * uniform
+            )
+            y[entry.species, nodes] = values
+        return y.view_as(w)
+
+    def _extended(self, species: int, nodes: Tensor, change: Tensor | float) -> Tensor:
+        """What the free nodes must add so that a `change` at `nodes` leaves M y as it is."""
+        mass, factor = self._projections[species]
+        edge = torch.zeros_like(self._model.fixed[species], dtype=torch.float64)
+        edge[nodes] = change
+        return -factor((mass @ edge)[None])[0]
