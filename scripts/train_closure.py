@@ -1,6 +1,7 @@
 """Trains a network that corrects a Brusselator model with too few modes. It also runs under torchrun."""
 
 import argparse
+from typing import cast
 
 import torch
 import torch.distributed as dist
@@ -42,7 +43,10 @@ class Closed(nn.Module):
 def windows(rom: tp.ReducedModel, runs: list[tp.Trajectory]) -> TensorDataset:
     """Pieces `(WINDOW, modes)` of the projected full solutions, each with its beta."""
     pieces = [rom.project(run.states, run.mu).unfold(0, WINDOW, 1).mT for run in runs]
-    betas = [piece.new_full((len(piece),), run.mu["beta"]) for piece, run in zip(pieces, runs, strict=True)]
+    betas = [
+        piece.new_full((len(piece),), cast(float, run.mu["beta"]))
+        for piece, run in zip(pieces, runs, strict=True)
+    ]
     return TensorDataset(torch.cat(pieces), torch.cat(betas))
 
 

@@ -13,7 +13,7 @@ from torchpod.report.sections import section
 def test_a_section_covers_the_box_once_and_shows_a_linear_field_exactly(kind, dim, degree):
     mesh = kind.init_tensor(*(np.linspace(0, side, 4) for side in (2, 3, 5)[:dim]))
     fom = tp.FullModel(tp.ReactionDiffusion(mesh, degree, diffusion={"u": 1}))
-    flat = section(fom._model.space.grid)
+    flat = section(fom.discretisation.space.grid)
     corners = flat.points[flat.triangles]
     assert abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(6)
     values = flat.values(fom.nodes.numpy() @ [1, 10, 100][:dim])

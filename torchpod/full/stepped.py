@@ -39,8 +39,9 @@ class SteppedSystem:
         offsets = torch.zeros_like(rows[:, :1]).clamp(rows.amin(1, keepdim=True), rows.amax(1, keepdim=True))
         conserves = abs(stiffness.sum(axis=1)).max() <= 1e-12 * stiffness.max()
         self._offset = offsets.expand_as(rows).flatten() if offsets.any() and conserves else None
+        self._s = 0.0  # the latest time that was asked for
         self.enter(Stretch(np.array([start, end]), start, end))
-        self._forcing, self._s, self._c = torch.zeros_like(y), 0.0, 0.0
+        self._forcing, self._c = torch.zeros_like(y), 0.0
         for s in np.linspace(0, self._span, _SAMPLES if timed else 1).tolist():
             self.look_at(s, y)
 
@@ -103,13 +104,13 @@ class SteppedSystem:
         damping = w.new_tensor(
             operator.mass.diagonal() / self._span + abs(operator.stiffness.diagonal())
         ).view_as(u)
-        for s, size in enumerate(u.abs().amax(dim=1).tolist()):
+        for k, size in enumerate(u.abs().amax(dim=1).tolist()):
             if size > 0 and system.sources:
                 moved = u.clone()
-                moved[s] += _DIFFERENCE * size
+                moved[k] += _DIFFERENCE * size
                 change = (system.load(t, moved) - base).view_as(u).abs() / _DIFFERENCE
                 push += change
-                damping[s] += change[s] / size
+                damping[k] += change[k] / size
         noise = _ROUNDING * push / (damping + 1 - system.free)
         # No step resolves a jump that nothing has announced, as in a callable, more finely than this.
         s, instant = self._s, _INSTANT * math.ulp(self._s or self._span * 1e-20)

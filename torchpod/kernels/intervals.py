@@ -4,13 +4,15 @@ With bounds that coincide it is the twin of `formulas.program.Program.__call__`.
 """
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .caching import inner
 
-Floats, Integers = NDArray[np.float64], NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
 Bounds = tuple[float, float]
 
 _RISING = "heaviside sign exp expm1 tanh erf atan sinh asinh sqrt log log1p log2 log10 asin acosh atanh"

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import skfem
@@ -12,7 +13,7 @@ from .equations import Entry, Reaction, by_coefficient
 from .places import SLACK, Places
 from .reading import ByBoundary, BySpecies, Formula, Matrix, Vector, coefficient_label, read_equations
 
-MeshLike = skfem.Mesh | str | os.PathLike[str]
+MeshLike: TypeAlias = skfem.Mesh | str | os.PathLike[str]
 
 RADIAL_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}  # of the radius, in the element of volume
 
@@ -97,9 +98,6 @@ class ReactionDiffusion:
     def __repr__(self) -> str:
         facts = f"species={self.species}, parameters={self.parameters}, cells={self.mesh.nelements}"
         return f"ReactionDiffusion({facts}, degree={self.degree})"
-
-    _regions = property(lambda self: self.places.regions)
-    _boundaries = property(lambda self: self.places.boundaries)
 
     def _check_round(self, symmetry: str) -> None:
         check_choice("symmetry", symmetry, ("cylindrical", "spherical"))

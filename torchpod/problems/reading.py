@@ -143,7 +143,7 @@ def _check_conditions(equations: Equations) -> None:
 
 
 def _as_list(value: object) -> list[object] | None:
-    if hasattr(value, "tolist") and getattr(value, "ndim", 0):
+    if hasattr(value, "tolist") and getattr(value, "ndim", None):
         return value.tolist()
     return list(value) if isinstance(value, list | tuple) else None
 

@@ -97,7 +97,7 @@ def full_miss(fom: FullModel, header: Header, states: Tensor, spreads: Tensor) -
         own = fom.solve(header.t[: len(states)], header.mu, states[0], rtol=_CHECK_RTOL).states
     except (SolverError, ValueError):
         return math.inf
-    misses, model = own.sub_(states).div_(spreads[:, None]), fom._model
+    misses, model = own.sub_(states).div_(spreads[:, None]), fom.discretisation
     return float(SpeciesSpace(model).norms(misses).max()) * math.sqrt(model.space.mass.sum())
 
 

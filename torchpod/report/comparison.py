@@ -41,7 +41,9 @@ class ModelPair:
     ) -> "Comparison":
         """`advance` is told each share of the run that is done."""
         mu = {name: value for name, value in header.mu.items() if name in self.rom.defaults}
-        distances = measure(self.fom._model, self.basis_in_float64, header.t, states, mu, advance=advance)
+        distances = measure(
+            self.fom.discretisation, self.basis_in_float64, header.t, states, mu, advance=advance
+        )
         check = Check(header.mu, header.t, spreads=_array(distances.spreads))
         check.own_start = header.orbit or not self._is_initial(header, states[0])
         check.period = float(header.t[-1] - header.t[0]) if header.orbit else math.nan
@@ -52,7 +54,7 @@ class ModelPair:
 
     def _is_initial(self, header: Header, state: Tensor) -> bool:
         """If it is, the reduced solve is to start as a user's would: from its own idea of that state."""
-        model, start = self.fom._model, float(header.t[0])
+        model, start = self.fom.discretisation, float(header.t[0])
         try:
             initial = model.initial(start, values_at(header.mu, start))
         except ValueError:  # the formula is not defined for these values
@@ -164,7 +166,7 @@ def _in_float64(rom: ReducedModel, fom: FullModel) -> ReducedModel:
     """A copy that only projects and reconstructs. Gram matrices that were rounded would spoil the spreads."""
     other = copy.deepcopy(rom, {id(rom.reaction): None}).to(fom.nodes.device, torch.float64)
     for gram, norm in zip(other.gram, ("L2", "H1"), strict=True):
-        weighted = fom._model.product(norm) @ other.basis.flatten(1).T.contiguous()
+        weighted = fom.discretisation.product(norm) @ other.basis.flatten(1).T.contiguous()
         gram.copy_(other.basis.transpose(0, 1) @ weighted.unflatten(0, other.basis.shape[1:]))
     return other
 

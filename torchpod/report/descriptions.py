@@ -93,9 +93,9 @@ def describe_mesh(path: Path) -> str:
         ("Cells", f"{mesh.nelements:,} ({_SHAPES[mesh.refdom.__name__]}{curved})"),
         ("Vertices", f"{mesh.nvertices:,} in {_box(mesh.p)}"),
         *_listed(
-            "Boundaries", [f'"{n}": {counted(len(m), "facet")}' for n, m in problem._boundaries.items()]
+            "Boundaries", [f'"{n}": {counted(len(m), "facet")}' for n, m in problem.places.boundaries.items()]
         ),
-        *_listed("Regions", [f'"{n}": {counted(len(m), "cell")}' for n, m in problem._regions.items()]),
+        *_listed("Regions", [f'"{n}": {counted(len(m), "cell")}' for n, m in problem.places.regions.items()]),
     ]
     return columns(rows, 2)
 

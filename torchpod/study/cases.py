@@ -97,7 +97,7 @@ def _recording(table: Table, fom: FullModel, shared: Mu) -> Recording:
     path, axis, t = table.path("file"), table.whole("axis", None, 0), _given_times(table, fom)
     variables = table.get("variables", table.get("variable", None))
     try:
-        nodes, grid = fom.nodes.numpy(force=True), fom._model.space.grid
+        nodes, grid = fom.nodes.numpy(force=True), fom.discretisation.space.grid
         order = NodeOrder(nodes, grid, fom.problem, as_listed=fom.problem is None)
         states = open_states(path, order, fom.species, variables, axis, None if t is None else len(t))
         states.load(np.arange(len(states)))

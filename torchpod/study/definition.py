@@ -26,7 +26,7 @@ from .models import MESH_KEYS, full_model
 
 _KEYS = (
     *("description", "mesh", "matrices", "parameters", "diffusion", "reaction", "dirichlet", "flux", "loads"),
-    *("initial", "time", "training", "validation", "reduction", "reference"),
+    *("capacity", "velocity", "initial", "time", "training", "validation", "reduction", "reference"),
 )
 _FIGURES = ("period", "H1", "L2", "projection_H1", "projection_L2")
 
@@ -102,7 +102,7 @@ def _solve(time: Table, mu: values.Mu, steps: int | None) -> Solve:
 
 
 def _check_case(fom: FullModel, case: Case) -> None:
-    model = fom._model
+    model = fom.discretisation
     check_signals(case.mu, case.interval)
     if not isinstance(case, Solve):
         return
@@ -110,7 +110,7 @@ def _check_case(fom: FullModel, case: Case) -> None:
         check_autonomous(model.timed)
     if (size := 8 * (case.steps + 1) * math.prod(model.shape)) > psutil.virtual_memory().total:
         raise ValueError(f"A run of {case.steps} steps takes {size / 1e9:,.0f} GB. Use fewer steps or cells.")
-    for entry in model.equations.diffusion:
+    for entry in model.equations.plain_diffusion:
         if not entry.expr.has(*AXES):
             value = float(
                 model.formulas([entry.expr])(fom.nodes[:1], case.start, values_at(case.mu, case.start))[0]
@@ -121,7 +121,7 @@ def _check_case(fom: FullModel, case: Case) -> None:
 
 def _check_varied(fom: FullModel, solves: list[Solve]) -> None:
     """Equal runs would validate perfectly."""
-    used = {symbol.name for entry in fom._model.entries for symbol in entry.expr.free_symbols}
+    used = {symbol.name for entry in fom.discretisation.entries for symbol in entry.expr.free_symbols}
     for name in fom.defaults:
         if name not in used and len({case.mu[name] for case in solves}) > 1:
             warnings.warn(f"The study varies {name}, but no formula depends on it.", stacklevel=2)

@@ -12,7 +12,7 @@ from .arrays import boundaries_in, matrix_at, nodes_at, vector_at
 from .boxes import box_mesh
 from .keys import Table
 
-MESH_KEYS = ("file", "box", "cells", "shape", "regions", "degree", "periodic")
+MESH_KEYS = ("file", "box", "cells", "shape", "regions", "degree", "periodic", "symmetry")
 _MATRIX_KEYS = ("mass", "stiffness", "nodes", "boundaries")
 _EQUATIONS = ("parameters", "diffusion", "reaction", "dirichlet", "initial")
 
@@ -34,6 +34,9 @@ def full_model(study: Table, cells: int | None, device: Device) -> FullModel:
         degree=table.whole("degree", 2),
         flux=study.table("flux", None).content,
         periodic=periodic,
+        capacity=study.table("capacity", None).content,
+        velocity=study.table("velocity", None).content,
+        symmetry=table.text("symmetry", None),
         **equations,
     )
     return FullModel(problem, device)
@@ -49,6 +52,7 @@ def _mesh(table: Table, cells: int | None) -> skfem.Mesh:
 
 
 def _from_matrices(study: Table, equations: dict[str, Any], device: Device) -> FullModel:
+    study.exclude(["capacity", "velocity"], "to matrices, where it is part of the mass or the stiffness")
     study.exclude(["flux"], "to matrices, which take a flux as a vector in [loads]")
     table, initial = study.table("matrices", _MATRIX_KEYS), study.table("initial", None)
     boundaries, loads = table.table("boundaries", None), study.table("loads", None)

@@ -32,7 +32,7 @@ class Solver:
     def __init__(self, fom: FullModel) -> None:
         eviction.size_limit()  # a mistake in it shows before the first solve
         self.fom, self.began = fom, time.time() - _CLOCK_TICK
-        self.digest = _digest(_ingredients(fom)) if fom._model.equations.reaction is None else ""
+        self.digest = _digest(_ingredients(fom)) if fom.discretisation.equations.reaction is None else ""
 
     def key(self, case: Solve) -> str:
         mu = [(name, identity(case.mu[name])) for name in sorted(case.mu)]
@@ -80,7 +80,7 @@ class Solver:
             raise
         except Exception:  # a damaged file can raise anything
             return None
-        shape = (len(case.t), *self.fom._model.shape)
+        shape = (len(case.t), *self.fom.discretisation.shape)
         return run if fits and run.states.shape == shape and run.t.shape == shape[:1] else None
 
     def _store(self, case: Solve, t: np.ndarray, states: np.ndarray, seconds: float) -> Run:
@@ -130,10 +130,10 @@ def _solver_source() -> str:
 
 
 def _ingredients(fom: FullModel) -> Iterator[object]:
-    model, problem = fom._model, fom.problem
+    model, problem = fom.discretisation, fom.problem
     equations = model.equations
     yield from (equations.species, fom.nodes.device.type)
-    for entry in (*equations.diffusion, *equations.sources, *equations.dirichlet, *equations.initial):
+    for entry in equations.entries:
         yield entry.label, entry.place, unparse(entry.expr)
     for entry, vector in model.loads:
         yield from (entry.species, unparse(entry.expr), vector.numpy(force=True))
@@ -146,8 +146,15 @@ def _ingredients(fom: FullModel) -> Iterator[object]:
         places = [model.space.boundaries]  # type: ignore[union-attr]
     else:
         mesh = problem.mesh
-        yield from (type(mesh).__name__, mesh.doflocs, mesh.t, problem.degree, problem.periodic)
-        places = [problem._boundaries, problem._regions]
+        yield from (
+            type(mesh).__name__,
+            mesh.doflocs,
+            mesh.t,
+            problem.degree,
+            problem.periodic,
+            problem.symmetry,
+        )
+        places = [problem.places.boundaries, problem.places.regions]
     for named in places:
         for name, members in named.items():
             yield from (name, members)
