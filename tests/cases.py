@@ -1,6 +1,7 @@
 """Problems that many tests share. Each is solved once in a process."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 import skfem
@@ -81,4 +82,5 @@ def scalar(reaction, initial=1.0, **parameters):
     runs = [
         tp.Trajectory([0, 1], [[1.0, 1.0], [2.0, 2.0]], dict.fromkeys(parameters, end)) for end in (-1e9, 1e9)
     ]
-    return tp.reduce(fom, runs, snapshots="standard", product="L2", nonlinearity="full")
+    with mock.patch("torchpod.reduction.training.diagnose", return_value=""):  # the runs are made up
+        return tp.reduce(fom, runs, snapshots="standard", product="L2", nonlinearity="full")

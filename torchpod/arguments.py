@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from .errors import choices
 
 Device = torch.device | str
+TensorLike = Tensor | ArrayLike
 
 
 def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype = torch.float64) -> Tensor:
@@ -38,6 +40,20 @@ def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype =
     if value.is_complex():
         raise ValueError(f"{name} is complex. Give its real and imaginary parts as separate real values.")
     return value if value.dtype == dtype and value.device == device else value.to(device=device, dtype=dtype)
+
+
+def as_array(values: Tensor) -> NDArray[np.float64]:
+    """Contiguous values on the host, also from within `torch.func.grad`. It may share the tensor's memory."""
+    if not torch._C._are_functorch_transforms_active():
+        return np.asarray(values.numpy(force=True), np.float64, order="C")
+    while torch._C._functorch.is_gradtrackingtensor(values):
+        values = torch._C._functorch.get_unwrapped(values)
+    if torch._C._functorch.is_batchedtensor(values):
+        raise ValueError(
+            "This call cannot run under vmap. It takes batches itself: give them in mu or initial."
+        )
+    with torch._C._DisableFuncTorch():
+        return np.asarray(values.numpy(force=True), np.float64, order="C")
 
 
 def as_list(values: Tensor) -> Any:

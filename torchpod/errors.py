@@ -1,12 +1,22 @@
 """The library's one exception, and the wording that its messages share."""
 
 import difflib
+import sys
 import unicodedata
+import warnings
 from collections.abc import Iterable
 
 
 class SolverError(RuntimeError):
     """A solve that cannot finish, or a search for an orbit that finds none."""
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` that points at the user's own line, however deep in torchpod or torch it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchpod", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def choices(given: object, valid: Iterable[str]) -> str:

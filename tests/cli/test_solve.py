@@ -223,7 +223,7 @@ def test_an_animation_has_a_frame_for_each_time(models, solve, kind):
 @pytest.mark.parametrize("kind", ["triangle", "quad", "tetra", "hexahedron"])
 def test_a_section_covers_the_box_once_and_is_exact_for_linear_fields(models, kind):
     rom = tp.load(models[kind])
-    cut = section(rom._grid)
+    cut = section(rom.grid)
     areas = abs(np.linalg.det(cut.points[cut.triangles[:, 1:]] - cut.points[cut.triangles[:, :1]])) / 2
     assert areas.sum() == pytest.approx(4)
     points = np.pad(cut.points, ((0, 0), (0, 1)), constant_values=cut.height or 0)

@@ -116,9 +116,9 @@ def test_an_unchanged_model_is_laid_out_once(dtype):
     rom = small_rom(nonlinearity="tensor").to(dtype)
     rom.linear = rom.linear.mT.contiguous().mT
     rom.solve(T)
-    first = rom._compiled
+    first = rom._memory.compiled
     assert gap(rom.solve(T).coefficients, small_rom(nonlinearity="tensor").solve(T).coefficients) < 2e-4
-    assert rom._compiled is first
+    assert rom._memory.compiled is first
 
 
 def test_a_gradient_belongs_to_the_buffers_at_the_solve():

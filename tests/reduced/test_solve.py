@@ -222,14 +222,14 @@ def test_second_derivatives(backend, method):
 @methods
 def test_what_the_compiled_backend_cannot_differentiate_goes_to_torchdiffeq(method):
     rom, t = scalar("-u^2"), tensor([0.5, 1.5], grad=True)
-    out = rom.solve(t, method=method)
-    assert out.stats["backend"] == "torchdiffeq"
-    assert torch.autograd.grad(out.coefficients[-1, 0], t)[0].tolist() == pytest.approx(
-        [0.25, -0.25], rel=1e-5
-    )
-    with pytest.raises(ValueError, match="differentiates in mu and initial only"):
-        rom.solve(t, backend="compiled")
+    for backend in BACKENDS:
+        out = rom.solve(t, method=method, backend=backend)
+        slopes = torch.autograd.grad(out.coefficients[-1, 0], t)[0]
+        assert slopes.tolist() == pytest.approx([0.25, -0.25], rel=1e-5)
     rom.scatter.requires_grad_()
+    assert "an operator requires a gradient" in rom.solve(t, method=method).stats["reason"]
+    with pytest.raises(ValueError, match="differentiates in t, mu and initial only"):
+        rom.solve(t, backend="compiled")
     rom.solve([0, 1], method=method).coefficients[-1, 0].backward()
     assert float((rom.scatter.grad * rom.scatter.detach()).sum()) == pytest.approx(-0.25, rel=1e-5)
 
@@ -247,14 +247,13 @@ def test_functional_and_forward_mode_derivatives_of_a_solve():
     batched = torch.autograd.functional.jacobian(end, k, vectorize=True)
     found = [torch.func.grad(end)(k), torch.func.jacrev(end)(k), tangent, batched]
     assert [float(slope) for slope in found] == pytest.approx([-0.25] * 4, rel=1e-6)
-    with pytest.raises(ValueError, match="takes batches itself"):
-        torch.func.vmap(end)(tensor([1.0, 2.0]))
+    assert torch.func.vmap(end)(tensor([1.0, 2.0])).tolist() == pytest.approx([1 / 2, 1 / 3], rel=1e-6)
 
 
 def test_a_gradient_that_misses_a_jump_says_so():
     with pytest.warns(UserWarning, match="moves a jump"):
-        out = scalar("heaviside(t - s)", initial=0, s=1).solve(T, {"s": tensor(0.5, grad=True)})
-    assert float(out.coefficients[-1].detach()) == pytest.approx(1.5, rel=1e-6)
+        out = scalar("2 - heaviside(u - s)", initial=-2.5, s=1).solve(T, {"s": tensor(0.5, grad=True)})
+    assert float(out.coefficients[-1].detach()) == pytest.approx(1.0, rel=1e-6)
 
 
 @backends

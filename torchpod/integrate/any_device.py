@@ -16,14 +16,22 @@ from ..arguments import as_list
 from ..kernels.integrators import tableaus
 from .bdf import Step
 from .edges import EdgeWatch
-from .outcomes import COLLAPSED, EXHAUSTED, MAX_SIZE, MAX_STEPS, STIFF, UNDEFINED, Stopped, is_collapsed
+from .interface import Rate, Settings
+from .outcomes import (
+    COLLAPSED,
+    EXHAUSTED,
+    LIMITED,
+    MAX_SIZE,
+    MAX_STEPS,
+    STIFF,
+    UNDEFINED,
+    Stopped,
+    is_collapsed,
+)
 from .radau import Solver, mix, radau_steps, sampled
-from .settings import Settings
 
 with torch.device("cpu"):  # it makes its tableaus on import
     import torchdiffeq
-
-Rate = Callable[[Tensor, Tensor], Tensor]
 
 
 def is_transformed() -> bool:
@@ -91,7 +99,7 @@ class Attempt:
         # Without step_t it would step past the end, where the formulas need not be defined.
         options = {
             "norm": self.norm,
-            "max_step": self.settings.max_step,
+            "max_step": self.settings.longest_step,
             "first_step": first,
             "step_t": self.times[-1:].detach(),
         }
@@ -100,18 +108,12 @@ class Attempt:
 
     def implicit(self, starts: Tensor) -> Tensor:
         self._check_start(starts)
-        if not self.times.requires_grad:
-            return self._collocation(starts)
-        # A later start is an earlier state at the old start, and a later output moves along the slope.
-        moves = (self.times - self.times.detach()).to(starts.dtype)[:, None, None]
-        out = self._collocation(starts - moves[0] * self.rate(self.start, starts))
-        return out + moves * self.function(self.times.to(out.dtype)[:, None], out)
-
-    def _collocation(self, starts: Tensor) -> Tensor:
         attach = self.attach if is_transformed() or self.rate(self.start, starts).requires_grad else None
 
         def steps() -> Iterator[Step]:
-            for step in radau_steps(self, self.start, starts, self.end, self.settings.max_step, attach):
+            for step in radau_steps(self, self.start, starts, self.end, self.settings.longest_step, attach):
+                if self.steps >= self.settings.max_steps:
+                    raise Stopped(LIMITED, step[0])
                 self.steps += 1
                 self._arrive(*step[:2])
                 yield step
@@ -161,6 +163,8 @@ class Attempt:
             raise Stopped(COLLAPSED, now)
         if self.steps + self.rejected > MAX_STEPS // 10:
             raise Stopped(EXHAUSTED, now)
+        if self.steps >= self.settings.max_steps:
+            raise Stopped(LIMITED, now)
         self._arrive(now, y)
         # The error estimate sees only the motions that the state excites, but a gradient excites them all. So
         # the fastest must be followed while it decays, and damped from then on. The norm enforces this.

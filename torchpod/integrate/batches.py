@@ -4,109 +4,125 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
 
+from ..kernels import interrupts
 from ..kernels.caching import entry
-from ..kernels.integrators import explicit, implicit
+from ..kernels.integrators import explicit, explicit_derivatives, implicit, implicit_derivatives
 from ..kernels.integrators import interface as at
+from ..kernels.pointers import Floats, Integers
+from .interface import Addressable, Report, Settings
 from .outcomes import DONE, STIFF
-from .settings import Report, Settings
 
-_CHUNK = 128  # members in a job. Python sees Ctrl-C between jobs.
+_JOB = 128  # members in a job at most, so that the threads stay level and a progress bar moves
+_RATE, _PULL, _PUSH = 1, 2, 3  # how many of a system's functions are needed
+_NO_SLOPES = np.empty((0, 0, 0))
+
+Job, Result = TypeVar("Job"), TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`times` is `(rows, times)` and `stops` `(rows, stops, columns)`, with a row for each member or one for all."""
+
+    system: Addressable
+    times: Floats
+    stops: Floats
+    starts: Floats
 
 
 @dataclass(frozen=True)
 class Recording:
-    """A solved batch, with the steps that `differentiate` goes back over."""
+    """A solved batch, with the steps over which a derivative goes again."""
 
-    times: np.ndarray
-    parameters: np.ndarray
-    lines: np.ndarray
-    tapes: list[tuple[ModuleType, np.ndarray, np.ndarray]]  # the method, its members, their steps
+    system: Addressable
+    times: Floats  # from each member's start
+    lines: Floats
+    tapes: list[tuple[bool, Integers, Floats]]  # whether implicit, the members, their steps
+    slopes: Floats  # dy/dt at the outputs, if asked for
+
+    @property
+    def solved(self) -> np.ndarray:
+        return self.lines[:, at.OUTCOME] == DONE
 
     def report(self) -> Report:
-        stiff = np.zeros(len(self.lines), dtype=bool)
-        for method, members, _ in self.tapes:
-            stiff[members] = method is implicit
-        counts = self.lines[:, : at.TIME].astype(np.int64)
-        return Report(counts[:, 0], counts[:, 1], counts[:, 2], counts[:, 3], self.lines[:, at.TIME], stiff)
+        table = self.lines[:, : at.START].copy()
+        table[:, at.TIME] += self.lines[:, at.START]
+        return Report(table)
 
 
-def integrate(
-    system: Callable[[bool], int],
-    times: np.ndarray,
-    starts: np.ndarray,
-    parameters: np.ndarray,
-    settings: Settings,
-    record: bool,
-) -> tuple[np.ndarray, Recording]:
-    """The states `(times, members, size)`. Those of a member that fails are NaN.
+def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool) -> tuple[Floats, Recording]:
+    """The states `(times, members, size)`. Those of a member that fails are NaN."""
+    count, times = len(batch.starts), batch.times - batch.times[:, :1]
+    out, lines = np.empty((times.shape[1], *batch.starts.shape)), np.zeros((count, at.COLUMNS))
+    lines[:, at.START] = batch.times[:, 0]
+    recording = Recording(batch.system, times, lines, [], np.zeros_like(out) if with_slopes else _NO_SLOPES)
+    limits = settings.rtol, settings.atol, settings.longest_step, settings.max_steps
+    options, watch, finished = (
+        np.array([*limits, settings.method == "auto", record]),
+        interrupts.new_watch(),
+        0,
+    )
 
-    `system(derivatives)` gives the address of the system, whose `pull` must be there if `derivatives`.
-    """
-    out = np.empty((len(times), *starts.shape))
-    out[0] = starts
-    blank = np.array([DONE, 0, 0, 0, times[0], 1, -1])
-    lines = np.empty((len(starts), at.COLUMNS))
-    options = np.array([settings.rtol, settings.atol, settings.max_step, settings.method == "auto", record])
-    tapes: list[tuple[ModuleType, np.ndarray, np.ndarray]] = []
-
-    finished = 0
-
-    def run(method: ModuleType, members: np.ndarray) -> None:
+    def run(is_implicit: bool, members: Integers) -> None:
         nonlocal finished
-        kernel, address = entry(method.forward, at.FORWARD), system(method is implicit)
-        lines[members] = blank
-        jobs = _jobs(members) if len(times) > 1 else []
-        steps = _in_threads(
-            lambda job: kernel(address, job, times, parameters, lines, options, starts, out), jobs
-        )
-        for job, tape in zip(jobs, steps, strict=True):
-            tapes.append((method, job, tape))
+        kernel = entry((implicit if is_implicit else explicit).forward, at.FORWARD)
+        address, jobs = batch.system.address(_PULL if is_implicit else _RATE), _jobs(members)
+        operands = times, lines, watch, batch.stops, options, batch.starts, out, recording.slopes
+        tapes = _in_threads(lambda job: kernel(address, job, *operands), jobs, watch)
+        for job, tape in zip(jobs, tapes, strict=True):
+            recording.tapes.append((is_implicit, job, tape))
             if settings.progress:
                 finished += int(np.count_nonzero(lines[job, at.OUTCOME] != STIFF))
-                settings.progress(finished / max(len(starts), 1))
+                settings.progress(finished / max(count, 1))
 
-    run(implicit if settings.method == "implicit" else explicit, np.arange(len(starts)))
+    run(settings.method == "implicit", np.arange(count))
     if lines[:, at.OUTCOME].any():
         stiff = lines[:, at.OUTCOME] == STIFF
         if stiff.any():
-            tapes[:] = [(method, members[~stiff[members]], tape) for method, members, tape in tapes]
-            run(implicit, np.flatnonzero(stiff))
-        out[:, lines[:, at.OUTCOME] != DONE] = math.nan
-    return out, Recording(times, parameters, lines, tapes)
+            recording.tapes[:] = [(kind, job[~stiff[job]], tape) for kind, job, tape in recording.tapes]
+            run(True, np.flatnonzero(stiff))
+        out[:, ~recording.solved] = math.nan
+    return out, recording
 
 
-def differentiate(system: int, recording: Recording, out_bar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients for the starts and the parameters. A member that failed gets zeros."""
-    starts_bar, p_bar = np.zeros(out_bar.shape[1:]), np.zeros(recording.parameters.shape)
-    solved = recording.lines[:, at.OUTCOME] == DONE
-    jobs = [
-        (entry(m.backward, at.BACKWARD), js[solved[js]], tape)
-        for m, js, tape in recording.tapes
-        if solved[js].any()
-    ]
-    given = recording.times, recording.parameters, recording.lines
-    list(_in_threads(lambda job: job[0](system, job[1], *given, job[2], out_bar, starts_bar, p_bar), jobs))
-    starts_bar[solved] += out_bar[0, solved]
-    return starts_bar, p_bar
+def differentiate(recording: Recording, derivatives: Sequence[Floats], adjoint: bool) -> None:
+    """`derivatives` are those of the outputs, the starts, the parameters and the stops.
+
+    The adjoint adds to the last three, and the tangent fills the first. Both pass over a member that failed.
+    """
+    solved, watch, jobs = recording.solved, interrupts.new_watch(), []
+    for is_implicit, members, tape in recording.tapes:
+        if solved[members].any():
+            method = implicit_derivatives if is_implicit else explicit_derivatives
+            kernel = entry(method.adjoint if adjoint else method.tangent, at.DERIVATIVE)
+            jobs.append((kernel, members[solved[members]], tape))
+    address = recording.system.address(_PULL if adjoint else _PUSH)
+    given = recording.times, recording.lines, watch
+    list(_in_threads(lambda job: job[0](address, job[1], *given, job[2], *derivatives), jobs, watch))
 
 
-def _jobs(members: np.ndarray) -> list[np.ndarray]:
+def _jobs(members: Integers) -> list[Integers]:
     if len(members) <= 1:
         return [members]
     threads = torch.get_num_threads()
-    return np.array_split(members, min(len(members), threads * math.ceil(len(members) / (threads * _CHUNK))))
+    return np.array_split(members, min(len(members), threads * math.ceil(len(members) / (threads * _JOB))))
 
 
-def _in_threads(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+def _in_threads(work: Callable[[Job], Result], jobs: Sequence[Job], watch: Integers) -> Iterator[Result]:
     """The results, in order. No pool is kept, so a process that forks, as a DataLoader does, inherits none."""
     if len(jobs) <= 1 or torch.get_num_threads() == 1:
-        yield from map(work, jobs)
+        for job in jobs:
+            result = work(job)
+            interrupts.raise_pending(watch)
+            yield result
         return
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        yield from pool.map(work, jobs)
+        try:
+            yield from pool.map(work, jobs)
+        except BaseException:
+            interrupts.cancel(watch)
+            raise

@@ -7,7 +7,7 @@ The step size never collapses, and the solve would creep on until its steps run 
 import torch
 from torch import Tensor
 
-from .settings import Settings
+from .interface import Settings
 
 _WINDOW = 100  # steps between two looks
 

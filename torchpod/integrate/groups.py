@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .any_device import Attempt, Rate, is_transformed
+from .any_device import Attempt, is_transformed
+from .interface import Rate, Report, Settings
 from .outcomes import COLLAPSED, DONE, STIFF, UNDEFINED, Stopped
 from .scouting import failure_times
-from .settings import Report, Settings
 
 
 def integrate(
@@ -18,17 +18,16 @@ def integrate(
     times: Tensor,
     starts: Tensor,
     settings: Settings,
-    go_on: bool,
     own_times: bool,
 ) -> tuple[Tensor, Report]:
-    """The states `(times, members, size)`, NaN for a member that fails. The others are solved if `go_on`.
+    """The states `(times, members, size)`, NaN for a member that fails.
 
     `bind(members)` gives the rate of some members. With `own_times`, it also takes a time for each of them.
     """
     count, end = len(starts), float(times[-1].detach())
-    steps, rejected, evaluations = np.zeros((3, count), dtype=np.int64)
-    stiff = np.full(count, settings.method == "implicit" or is_transformed())
-    report = Report(np.full(count, DONE), steps, rejected, evaluations, np.full(count, end), stiff)
+    report, go_on = Report.blank(count), settings.go_on
+    steps, rejected, evaluations, stiff = report.steps, report.rejected, report.evaluations, report.implicit
+    report.reached[:], stiff[:] = end, settings.method == "implicit" or is_transformed()
     groups, solved = [np.arange(count)] if count else [], []
 
     def tell(part: float) -> None:
@@ -58,7 +57,7 @@ def integrate(
             groups += [part for part in parts if len(part)]
         steps[members], rejected[members] = attempt.steps, attempt.rejected
         evaluations[members] = attempt.evaluations
-    return _gathered(solved, len(times), starts), report
+    return gathered(solved, len(times), starts), report
 
 
 def _mark_failures(attempt: Attempt, starts: Tensor, members: np.ndarray, report: Report) -> None:
@@ -69,7 +68,8 @@ def _mark_failures(attempt: Attempt, starts: Tensor, members: np.ndarray, report
     report.outcome[members[found]], report.reached[members[found]] = COLLAPSED, reached[found]
 
 
-def _gathered(solved: list[tuple[Tensor, Tensor]], times: int, starts: Tensor) -> Tensor:
+def gathered(solved: list[tuple[Tensor, Tensor]], times: int, starts: Tensor) -> Tensor:
+    """The states of all members, from pairs of some members and their states. The rest are NaN."""
     if len(solved) == 1 and len(solved[0][0]) == len(starts):
         return solved[0][1]
     out = starts.new_full((times, *starts.shape), math.nan)

@@ -1,9 +1,30 @@
 """Why an integration stops, and how that is told."""
 
 from ..errors import SolverError
-from ..kernels.integrators.outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_SIZE, MAX_STEPS, STIFF, UNDEFINED
+from ..kernels.integrators.outcomes import (
+    COLLAPSED,
+    DONE,
+    EXHAUSTED,
+    INVALID,
+    LIMITED,
+    MAX_SIZE,
+    MAX_STEPS,
+    STIFF,
+    UNDEFINED,
+)
 
-__all__ = ["COLLAPSED", "DONE", "EXHAUSTED", "MAX_SIZE", "MAX_STEPS", "STIFF", "UNDEFINED", "Stopped"]
+__all__ = [
+    "COLLAPSED",
+    "DONE",
+    "EXHAUSTED",
+    "INVALID",
+    "LIMITED",
+    "MAX_SIZE",
+    "MAX_STEPS",
+    "STIFF",
+    "UNDEFINED",
+    "Stopped",
+]
 
 CAUSES = {
     COLLAPSED: "the step size fell to nothing, so the solution blows up there or leaves the domain of a formula "
@@ -12,6 +33,7 @@ CAUSES = {
     "logarithm of a negative number",
     EXHAUSTED: "it took too many steps. The solution may switch back and forth without end, press against the "
     "edge of a formula's domain, or be too stiff for the method. Smooth the formulas, or solve over shorter intervals",
+    LIMITED: "it needs more steps than max_steps allows. Raise max_steps, or loosen rtol",
 }
 
 

@@ -13,9 +13,9 @@ from scipy.integrate import RK45
 from torch import Tensor
 
 from .edges import EdgeWatch
+from .interface import Settings
 from .outcomes import MAX_SIZE
 from .radau import mix
-from .settings import Settings
 
 # Dormand and Prince's method of order 5, as in torchdiffeq. The last stage is the slope at the step's end.
 _STAGES = list(zip([*RK45.C[1:], 1.0], [*RK45.A[1:], RK45.B], strict=True))
@@ -39,7 +39,7 @@ def failure_times(
         running = (t < end) & ~failed
         if not bool(running.any()):
             break
-        h = torch.minimum(h.clamp_max(settings.max_step), end - t)
+        h = torch.minimum(h.clamp_max(settings.longest_step), end - t)
         new, new_slope, error = _step(rate, t, h, y, slope, settings)
         taken = running & (error <= 1)
         t = torch.where(taken, torch.where(h == end - t, end, t + h), t)

@@ -20,14 +20,18 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
 from ..cache import cache_folder
-from .pointers import shift
+from .pointers import Compiled, Signature, shift
 
 # No "fast math" beyond fused multiply-adds: failures are found by testing for NaN.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}}
 _LOCK = threading.RLock()
-_COMPILED: dict[Any, Any] = {}
+_COMPILED: dict[Compiled | str, Any] = {}
 
-inner: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+if hasattr(os, "register_at_fork"):
+    # A child would inherit the compiler's locks without the thread that holds them. So a fork waits its turn.
+    os.register_at_fork(before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release)
+
+inner: Compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
 def enabled() -> bool:
@@ -41,21 +45,21 @@ def processor_features() -> str:
     return get_host_cpu_features() if chosen is None else chosen
 
 
-def entry(function: Callable[..., Any], signature: Any) -> Any:
+def entry(function: Compiled, signature: Signature) -> Compiled:
     """`function`, compiled to be called from Python without the GIL."""
     return _once(function, lambda cache: numba.njit(signature, cache=cache, nogil=True, **_OPTIONS)(function))
 
 
-def callback(function: Callable[..., Any], signature: Any) -> int:
+def callback(function: Compiled, signature: Signature) -> int:
     """The address of `function`, compiled to be called from other compiled code."""
     return _once(function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function)).address
 
 
-def generated(source: str, signature: Any) -> int:
+def generated(source: str, signature: Signature) -> int:
     """Like `callback`, for the source of a function called NAME."""
     name = "loops_" + hashlib.sha256(source.encode()).hexdigest()[:24]
 
-    def build(cache: bool) -> Any:
+    def build(cache: bool) -> Compiled:
         # Numba files its cache under the function's source file. That file is never read back.
         path = _folder(name, __name__) / "source.py"
         if cache and not path.exists():
@@ -67,7 +71,7 @@ def generated(source: str, signature: Any) -> int:
     return _once(name, build).address
 
 
-def _once(key: Any, build: Callable[[bool], Any]) -> Any:
+def _once(key: Compiled | str, build: Callable[[bool], Compiled]) -> Any:
     if key not in _COMPILED:
         with _LOCK:
             if key not in _COMPILED:
@@ -76,7 +80,7 @@ def _once(key: Any, build: Callable[[bool], Any]) -> Any:
     return _COMPILED[key]
 
 
-def _through_cache(folder: Path, build: Callable[[bool], Any]) -> Any:
+def _through_cache(folder: Path, build: Callable[[bool], Compiled]) -> Compiled:
     """Each function has a folder of its own, and Numba renames finished files into it."""
     previous = numba.config.CACHE_DIR
     try:

@@ -4,16 +4,17 @@ They are written with LLVM's generic vectors, which it splits to suit AVX-512, A
 are row-major, with rows padded to a multiple of `WIDTH`.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
 from .caching import inner, processor_features
-from .pointers import WIDTH, shift
+from .pointers import WIDTH, Compiled, Intrinsic, Pointer, Signature, shift
 
 LANES = 4  # rows that share one pass over a matrix
 
@@ -22,12 +23,12 @@ _ROOM = 16 if "+avx512f" in processor_features() else 4
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def _splat(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
 
 
-def _multiply_add(builder: Any, *operands: Any) -> Any:
+def _multiply_add(builder: ir.IRBuilder, *operands: ir.Value) -> ir.Value:
     kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
     return builder.call(
         cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64"), operands
@@ -35,10 +36,12 @@ def _multiply_add(builder: Any, *operands: Any) -> Any:
 
 
 @intrinsic
-def _update(typing: Any, arguments: Any) -> Any:
+def _update(typing: object, arguments: types.Type) -> Intrinsic:
     """For `(out, a, x, b, y, ..., n)`, adds a x + b y + ... to out."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         out, *terms, n = cgutils.unpack_tuple(builder, values[0])
         factors = [_splat(builder, factor) for factor in terms[::2]]
         with cgutils.for_range(builder, builder.udiv(n, n.type(WIDTH))) as loop:
@@ -55,21 +58,52 @@ def _update(typing: Any, arguments: Any) -> Any:
     return types.void(arguments), emit
 
 
-def _tile(rows: int, vectors: int, based: bool) -> Any:
+@intrinsic
+def combine(typing: object, arguments: types.Type) -> Intrinsic:
+    """For `(out, base, a, x, b, y, ..., size)`, sets out = base + a x + b y + ... for `size` >= WIDTH entries.
+
+    The last vector overlaps the one before it, so `out` needs no padding.
+    """
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        out, base, *terms, size = cgutils.unpack_tuple(builder, values[0])
+        factors, width = [_splat(builder, factor) for factor in terms[::2]], size.type(WIDTH)
+        last = builder.sub(size, width)
+        with cgutils.for_range(builder, builder.udiv(builder.add(size, size.type(WIDTH - 1)), width)) as loop:
+            offset = builder.mul(loop.index, width)
+            offset = builder.select(builder.icmp_signed("<", offset, last), offset, last)
+            target, first, *rows = (
+                builder.bitcast(builder.gep(row, [offset]), _VECTOR.as_pointer())
+                for row in (out, base, *terms[1::2])
+            )
+            total = builder.load(first, align=8)
+            for factor, row in zip(factors, rows, strict=True):
+                total = _multiply_add(builder, factor, builder.load(row, align=8), total)
+            builder.store(total, target, align=8)
+        return context.get_dummy_value()
+
+    return types.void(arguments), emit
+
+
+def _tile(rows: int, vectors: int, based: bool) -> Compiled:
     """out = alpha * x @ matrix, plus base if `based`, on `rows` rows and `vectors` vectors of columns."""
     # A multiply-add takes several cycles, so a narrow tile keeps several partial sums going.
     ways = max(1, min(4, min(8, _ROOM) // (rows * vectors)))
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         out, out_stride, base, alpha, x, x_stride, matrix, stride, k = cgutils.unpack_tuple(
             builder, values[0]
         )
         whole = k.type
 
-        def element(pointer: Any, row: Any, row_stride: Any, column: Any) -> Any:
+        def element(pointer: ir.Value, row: ir.Value, row_stride: ir.Value, column: ir.Value) -> ir.Value:
             return builder.gep(pointer, [builder.add(builder.mul(row, row_stride), column)])
 
-        def vector(pointer: Any, row: Any, row_stride: Any, v: int) -> Any:
+        def vector(pointer: ir.Value, row: ir.Value, row_stride: ir.Value, v: int) -> ir.Value:
             return builder.bitcast(element(pointer, row, row_stride, whole(v * WIDTH)), _VECTOR.as_pointer())
 
         cells = [(i, v) for i in range(rows) for v in range(vectors)]
@@ -77,7 +111,7 @@ def _tile(rows: int, vectors: int, based: bool) -> Any:
             {cell: cgutils.alloca_once_value(builder, _VECTOR(None)) for cell in cells} for _ in range(ways)
         ]
 
-        def accumulate(partial: Any, j: Any) -> None:
+        def accumulate(partial: dict[tuple[int, int], ir.Value], j: ir.Value) -> None:
             row = [builder.load(vector(matrix, j, stride, v), align=8) for v in range(vectors)]
             factors = [_splat(builder, builder.load(element(x, whole(i), x_stride, j))) for i in range(rows)]
             for (i, v), total in partial.items():
@@ -100,13 +134,13 @@ def _tile(rows: int, vectors: int, based: bool) -> Any:
         return context.get_dummy_value()
 
     @intrinsic
-    def tile(typing: Any, arguments: Any) -> Any:
+    def tile(typing: object, arguments: types.Type) -> Intrinsic:
         return types.void(arguments), emit
 
     return tile
 
 
-def _product(rows: int, based: bool) -> Any:
+def _product(rows: int, based: bool) -> Compiled:
     """Covers `n` columns with the widest tiles that fit."""
     most = min(8, max(1, _ROOM // rows))
     widths = [max(1, most >> halvings) for halvings in range(4)]
@@ -114,13 +148,13 @@ def _product(rows: int, based: bool) -> Any:
     a, b, c, _ = (width * WIDTH for width in widths)
 
     def product(
-        out: Any,
+        out: Pointer,
         gap: int,
-        base: Any,
+        base: Pointer,
         alpha: float,
-        x: Any,
+        x: Pointer,
         x_gap: int,
-        matrix: Any,
+        matrix: Pointer,
         stride: int,
         k: int,
         n: int,
@@ -149,20 +183,31 @@ _one, _one_based, _lanes_based = _product(1, False), _product(1, True), _product
 
 
 @inner
-def multiply(out: Any, alpha: float, x: Any, matrix: Any, k: int, n: int) -> None:
+def multiply(out: Pointer, alpha: float, x: Pointer, matrix: Pointer, k: int, n: int) -> None:
     """out = alpha * x @ matrix, for a matrix of k rows and n columns."""
     _one(out, n, out, alpha, x, k, matrix, n, k, n)
 
 
 @inner
-def add_product(out: Any, base: Any, alpha: float, x: Any, matrix: Any, k: int, n: int) -> None:
+def add_product(
+    out: Pointer, base: Pointer, alpha: float, x: Pointer, matrix: Pointer, k: int, n: int
+) -> None:
     """out = base + alpha * x @ matrix."""
     _one_based(out, n, base, alpha, x, k, matrix, n, k, n)
 
 
 @inner
 def add_products(
-    lanes: int, out: Any, gap: int, base: Any, x: Any, x_gap: int, matrix: Any, stride: int, k: int, n: int
+    lanes: int,
+    out: Pointer,
+    gap: int,
+    base: Pointer,
+    x: Pointer,
+    x_gap: int,
+    matrix: Pointer,
+    stride: int,
+    k: int,
+    n: int,
 ) -> None:
     """out = base + x @ matrix for 1 or `LANES` rows, which lie `gap` apart in `out` and `base`.
 
@@ -175,36 +220,36 @@ def add_products(
 
 
 @inner
-def add_row(out: Any, a: float, x: Any, n: int) -> None:
+def add_row(out: Pointer, a: float, x: Pointer, n: int) -> None:
     """out += a x, for padded rows."""
     _update((out, a, x, n))
 
 
 @inner
-def add_two_rows(out: Any, a: float, x: Any, b: float, y: Any, n: int) -> None:
+def add_two_rows(out: Pointer, a: float, x: Pointer, b: float, y: Pointer, n: int) -> None:
     _update((out, a, x, b, y, n))
 
 
 @inner
-def copy(out: Any, source: Any, n: int) -> None:
+def copy(out: Pointer, source: Pointer, n: int) -> None:
     for i in range(n):
         out[i] = source[i]
 
 
 @inner
-def clear(out: Any, n: int) -> None:
+def clear(out: Pointer, n: int) -> None:
     for i in range(n):
         out[i] = 0.0
 
 
 @inner
-def add_scaled(out: Any, alpha: float, source: Any, n: int) -> None:
+def add_scaled(out: Pointer, alpha: float, source: Pointer, n: int) -> None:
     for i in range(n):
         out[i] += alpha * source[i]
 
 
 @numba.njit(fastmath={"contract", "reassoc"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def dot(a: Any, b: Any, n: int) -> float:
+def dot(a: Pointer, b: Pointer, n: int) -> float:
     total = 0.0
     for i in range(n):
         total += a[i] * b[i]

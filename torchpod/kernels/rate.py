@@ -1,20 +1,21 @@
-"""The compiled twin of `rate.py`, with its derivative. `structure.py` gives the equation.
+"""The rate of a reduced model: the compiled twin of `reduced.system.System.bind`.
 
 These functions are compiled once for all models. A model's own formulas are reached through `formulas` and
-`slopes` (see `loops.py`), whose groups 0 and 1 are the coefficients and the terms.
+`slopes` (see `loops.py`), whose groups 0 and 1 are the coefficients theta and the terms. `layout.py` fills the record.
 """
-
-import math
-from typing import Any
 
 import numpy as np
 
 from .caching import inner
-from .integrators.interface import FIELDS
-from .pointers import call, caster, doubles, integers, shift
-from .products import add_product, add_products, add_scaled, clear, copy, dot, multiply
+from .integrators.interface import FIELDS, data_time
+from .pointers import WIDTH, Pointer, Record, call, caster, doubles, integers, shift
+from .products import add_product, add_products, clear, copy, multiply
+from .signals import interpolate, locate
 
+# theta holds the coefficients of the `lifts`, the `linears`, the `forcings` and the `tensors`, in this order.
+# `gather` gives `samples` values. `scatter` takes `channels`: the `pointwise` terms, then the monomials.
 SIZES = (
+    "parameters",
     "lifts",
     "linears",
     "forcings",
@@ -23,243 +24,187 @@ SIZES = (
     "samples",
     "pointwise",
     "channels",
+)
+# A name that ends in _t is the transpose of the one without. The rows of `scatter` lie `stride` apart.
+ARRAYS = (
+    "linear",
+    "forcing",
+    "gather",
+    "scatter",
     "stride",
-    "timed",
+    "linear_t",
+    "forcing_t",
+    "gather_t",
+    "scatter_t",
 )
-ARRAYS = ("linear", "forcing", "gather", "scatter", "linear_t", "forcing_t", "gather_t", "scatter_t")
-TABLES = ("theta_x", "theta_blocks", "term_x", "term_blocks", "degrees", "counts")
-# Offsets into a member's work space. A name that ends in _bar is the adjoint of the one without.
+FORMULAS = (
+    "formulas",
+    "slopes",
+    "theta_x",
+    "theta_blocks",
+    "theta_count",
+    "term_x",
+    "term_blocks",
+    "term_count",
+)
+MONOMIALS = ("degrees", "counts")
+# What belongs to one solve: the members' `rows` of parameters, each `row_width` long; the signals; whether theta
+# `moves` and whether it `reads_time`; the linear terms whose coefficients move; and the `lift_shift` if `shifted`.
+SOLVE = (
+    *("rows", "row_width", "signals", "signal_table", "knots"),
+    *("moves", "reads_time", "moving_linears", "moving_linear", "shifted", "lift_shift"),
+)
+# Offsets into a member's work space. A name that ends in _d holds the adjoint or tangent of the one without.
 WORK = (
-    *(
-        "mu",
-        "now",
-        "theta",
-        "matrix",
-        "bias",
-        "offset",
-        "z",
-        "u",
-        "g",
-        "monomials",
-        "theta_slopes",
-        "term_slopes",
-    ),
-    *("theta_bar", "z_bar", "u_bar", "g_bar", "monomials_bar", "products"),
+    *("member", "now", "has_slopes", "mu", "places", "theta", "matrix", "bias", "offset", "drift"),
+    *("z", "u", "g", "monomials", "theta_slopes", "term_slopes"),
+    *("theta_d", "mu_d", "z_d", "u_d", "g_d", "monomials_d", "products"),
 )
-_NAMES = (*FIELDS, *SIZES, *ARRAYS, *TABLES, *WORK, "formulas", "slopes", "theta_count", "term_count")
-MODEL = np.dtype([(name, np.int64) for name in _NAMES])
-STEADY, MOVING_DATA, MOVING_OPERATOR = range(3)  # values of `timed`
+MODEL = np.dtype(
+    [(name, np.int64) for name in (*FIELDS, *SIZES, *ARRAYS, *FORMULAS, *MONOMIALS, *SOLVE, *WORK)]
+)
 
-_model_at = caster(MODEL)
-
-
-@inner
-def _padded(size: int) -> int:
-    return (size + 7) // 8 * 8
+model_at = caster(MODEL)
 
 
 @inner
-def _prepare(m: Any, work: Any, t: float, operator: bool) -> None:
-    """The coefficients at `t`, and the sums of operators that they weigh."""
-    theta, n = shift(work, m.theta), m.padded
-    call(m.formulas, (0, t, shift(work, m.mu), doubles(m.theta_x), integers(m.theta_blocks), theta, theta))
+def padded(size: int) -> int:
+    return (size + WIDTH - 1) // WIDTH * WIDTH
+
+
+@inner
+def own_parameters(m: Record, work: Pointer) -> Pointer:
+    return shift(doubles(m.rows), int(work[m.member]) * m.row_width)
+
+
+@inner
+def _read_signals(m: Record, work: Pointer) -> bool:
+    table, places = integers(m.signal_table), shift(work, m.places)
+    locate(table, m.signals, doubles(m.knots), work[m.now], places)
+    return interpolate(
+        table, m.signals, places, shift(own_parameters(m, work), m.parameters), shift(work, m.mu)
+    )
+
+
+@inner
+def _coefficients(m: Record, work: Pointer) -> None:
+    theta, x, blocks = shift(work, m.theta), doubles(m.theta_x), integers(m.theta_blocks)
+    call(m.formulas, (0, work[m.now], shift(work, m.mu), x, blocks, theta, theta))
     copy(shift(work, m.z), theta, m.lifts)
-    if operator:
-        multiply(
-            shift(work, m.matrix),
-            1.0,
-            shift(theta, m.lifts),
-            doubles(m.linear),
-            m.linears,
-            (m.lifts + m.size) * n,
-        )
-    multiply(shift(work, m.bias), 1.0, shift(theta, m.lifts + m.linears), doubles(m.forcing), m.forcings, n)
-    # The lift's share of the linear term, and of the values at the points.
-    add_product(shift(work, m.bias), shift(work, m.bias), 1.0, theta, shift(work, m.matrix), m.lifts, n)
-    multiply(shift(work, m.offset), 1.0, theta, doubles(m.gather), m.lifts, _padded(m.samples))
-    work[m.now] = t
-
-
-def begin(address: int, work: Any, t: float, mu: Any) -> None:
-    m = _model_at(address)
-    copy(shift(work, m.mu), mu, m.parameters)
-    _prepare(m, work, t, True)
-    work[m.now + 1] = 0.0  # the coefficients' slopes are not known yet
+    work[m.has_slopes] = 0.0
 
 
 @inner
-def _move_to(m: Any, work: Any, t: float) -> None:
-    if m.timed != STEADY and t != work[m.now]:
-        _prepare(m, work, t, m.timed == MOVING_OPERATOR)
+def _offsets(m: Record, work: Pointer) -> None:
+    """All that the state does not enter: the forcing, and the lift's share of the other terms."""
+    theta, bias, n = shift(work, m.theta), shift(work, m.bias), m.padded
+    multiply(bias, 1.0, shift(theta, m.lifts + m.linears), doubles(m.forcing), m.forcings, n)
+    if m.lifts:
+        add_product(bias, bias, 1.0, theta, shift(work, m.matrix), m.lifts, n)
+        multiply(shift(work, m.offset), 1.0, theta, doubles(m.gather), m.lifts, padded(m.samples))
+    if m.shifted:
+        multiply(shift(work, m.drift), 1.0, theta, doubles(m.lift_shift), m.lifts, n)
+
+
+def begin(address: int, work: Pointer, member: int) -> None:
+    """The linear terms whose coefficients stand still are summed here, once."""
+    m = model_at(address)
+    work[m.member], work[m.now] = member, data_time(work, 0.0)
+    copy(shift(work, m.mu), own_parameters(m, work), m.parameters)
+    _read_signals(m, work)
+    _coefficients(m, work)
+    steady = shift(work, m.theta_d)
+    copy(steady, shift(work, m.theta + m.lifts), m.linears)
+    for k in range(m.moving_linears):
+        steady[integers(m.moving_linear)[k]] = 0.0
+    multiply(shift(work, m.matrix), 1.0, steady, doubles(m.linear), m.linears, (m.lifts + m.size) * m.padded)
+    _offsets(m, work)
 
 
 @inner
-def _count(m: Any, degree: int, entries: int) -> int:
+def move_to(m: Record, work: Pointer, t: float) -> None:
+    now = data_time(work, t)
+    if now != work[m.now]:
+        work[m.now] = now
+        changed = m.signals > 0 and _read_signals(m, work)
+        if m.moves and (changed or m.reads_time):
+            _coefficients(m, work)
+            _offsets(m, work)
+
+
+@inner
+def set_state(m: Record, work: Pointer, y: Pointer) -> None:
+    """Completes z with the coefficients c of the modes. Where the lift moves, `y` holds its projection too."""
+    c, drift = shift(work, m.z + m.lifts), shift(work, m.drift)
+    for i in range(m.size):
+        c[i] = y[i] - drift[i]
+
+
+@inner
+def count_of(m: Record, degree: int, entries: int) -> int:
     """The number of monomials of a degree in the first entries of z."""
     return integers(m.counts)[degree * (m.lifts + m.size + 1) + entries]
 
 
 @inner
-def _level(m: Any, degree: int) -> int:
+def level_of(m: Record, degree: int) -> int:
     """Where the monomials of a degree begin."""
     offset = 0
     for lower in range(1, degree):
-        offset += _count(m, lower, m.lifts + m.size)
+        offset += count_of(m, lower, m.lifts + m.size)
     return offset
 
 
 @inner
-def _monomials(m: Any, work: Any) -> None:
-    z, entries = shift(work, m.z), m.lifts + m.size
-    copy(shift(work, m.monomials), z, entries)
+def fill_monomials(m: Record, work: Pointer) -> None:
+    z, monomials, entries = shift(work, m.z), shift(work, m.monomials), m.lifts + m.size
+    copy(monomials, z, entries)
     for degree in range(2, m.degree + 1):
-        lower, level = (
-            shift(work, m.monomials + _level(m, degree - 1)),
-            shift(work, m.monomials + _level(m, degree)),
-        )
+        lower, level = shift(monomials, level_of(m, degree - 1)), shift(monomials, level_of(m, degree))
         for k in range(entries):
-            row, factor = shift(level, _count(m, degree, k)), z[k]
-            for i in range(_count(m, degree - 1, k + 1)):
+            row, factor = shift(level, count_of(m, degree, k)), z[k]
+            for i in range(count_of(m, degree - 1, k + 1)):
                 row[i] = factor * lower[i]
 
 
 @inner
-def _channels(m: Any, work: Any, t: float, y: Any) -> None:
+def _channels(m: Record, work: Pointer) -> None:
     """All that `scatter` multiplies: the terms at their points, then the scaled monomials of each tensor."""
-    g = shift(work, m.g)
+    g, x, blocks = shift(work, m.g), doubles(m.term_x), integers(m.term_blocks)
     if m.pointwise:
-        call(
-            m.formulas,
-            (1, t, shift(work, m.mu), doubles(m.term_x), integers(m.term_blocks), shift(work, m.u), g),
-        )
+        call(m.formulas, (1, work[m.now], shift(work, m.mu), x, blocks, shift(work, m.u), g))
     if m.tensors:
-        copy(shift(work, m.z + m.lifts), y, m.size)
-        _monomials(m, work)
+        fill_monomials(m, work)
     g = shift(g, m.pointwise)
     for k in range(m.tensors):
         degree, scale = integers(m.degrees)[k], work[m.theta + m.lifts + m.linears + m.forcings + k]
-        level, length = shift(work, m.monomials + _level(m, degree)), _count(m, degree, m.lifts + m.size)
+        level, length = shift(work, m.monomials + level_of(m, degree)), count_of(m, degree, m.lifts + m.size)
         for i in range(length):
             g[i] = scale * level[i]
         g = shift(g, length)
 
 
-def rate(address: int, work: Any, lanes: int, t: Any, y: Any, f: Any, gap: int) -> None:
-    m = _model_at(address)
-    n, samples = m.padded, _padded(m.samples)
+def rate(address: int, work: Pointer, lanes: int, t: Pointer, y: Pointer, f: Pointer, gap: int) -> None:
+    m = model_at(address)
+    n, samples, entries = m.padded, padded(m.samples), m.lifts + m.size
+    for lane in range(lanes):
+        move_to(m, shift(work, lane * m.work), t[lane])
+        if m.shifted or m.tensors or m.moving_linears:
+            set_state(m, shift(work, lane * m.work), shift(y, lane * gap))
+    c, c_gap = (shift(work, m.z + m.lifts), m.work) if m.shifted else (y, gap)
     gather = shift(doubles(m.gather), m.lifts * samples)
-    for lane in range(lanes if m.timed != STEADY else 0):
-        _move_to(m, shift(work, lane * m.work), t[lane])
     add_products(
-        lanes, shift(work, m.u), m.work, shift(work, m.offset), y, gap, gather, samples, m.size, samples
+        lanes, shift(work, m.u), m.work, shift(work, m.offset), c, c_gap, gather, samples, m.size, samples
     )
     for lane in range(lanes):
-        own, state = shift(work, lane * m.work), shift(y, lane * gap)
-        add_product(
-            shift(f, lane * gap),
-            shift(own, m.bias),
-            1.0,
-            state,
-            shift(own, m.matrix + m.lifts * n),
-            m.size,
-            n,
-        )
-        _channels(m, own, t[lane], state)
+        own, total = shift(work, lane * m.work), shift(f, lane * gap)
+        matrix = shift(own, m.matrix + m.lifts * n)
+        add_product(total, shift(own, m.bias), 1.0, shift(c, lane * c_gap), matrix, m.size, n)
+        for k in range(m.moving_linears):
+            q = integers(m.moving_linear)[k]
+            matrix = shift(doubles(m.linear), q * entries * n)
+            add_product(total, total, own[m.theta + m.lifts + q], shift(own, m.z), matrix, entries, n)
+        _channels(m, own)
     add_products(lanes, f, gap, f, shift(work, m.g), m.work, doubles(m.scatter), m.stride, m.channels, n)
     for lane in range(lanes if m.stride < n else 0):
         clear(shift(f, lane * gap + m.size), n - m.size)
-
-
-@inner
-def _contract(
-    blocks: Any, count: int, parameters: int, slopes: Any, out_bar: Any, u_bar: Any, mu_bar: Any, wanted: int
-) -> None:
-    """The chain rule for blocks of formulas, whose `slopes` are by output, then species and parameter."""
-    for b in range(count):
-        points, species, outputs = blocks[b], blocks[count + b], blocks[2 * count + b]
-        clear(u_bar, species * points)
-        for _ in range(outputs):
-            for s in range(species):
-                for i in range(points):
-                    u_bar[s * points + i] += out_bar[i] * slopes[s * points + i]
-            for p in range(parameters if wanted else 0):
-                mu_bar[p] += dot(out_bar, shift(slopes, (species + p) * points), points)
-            slopes, out_bar = shift(slopes, (species + parameters) * points), shift(out_bar, points)
-        u_bar = shift(u_bar, species * points)
-
-
-@inner
-def _pull_tensors(m: Any, work: Any) -> None:
-    entries, z_bar, bars = m.lifts + m.size, shift(work, m.z_bar), shift(work, m.monomials_bar)
-    clear(bars, _level(m, m.degree + 1))
-    g_bar = shift(work, m.g_bar + m.pointwise)
-    for k in range(m.tensors):
-        degree, slot = integers(m.degrees)[k], m.lifts + m.linears + m.forcings + k
-        level, length = _level(m, degree), _count(m, degree, entries)
-        work[m.theta_bar + slot] = dot(g_bar, shift(work, m.monomials + level), length)
-        add_scaled(shift(bars, level), work[m.theta + slot], g_bar, length)
-        g_bar = shift(g_bar, length)
-    for degree in range(m.degree, 1, -1):
-        lower, level = _level(m, degree - 1), _level(m, degree)
-        for k in range(entries):
-            row, length = shift(bars, level + _count(m, degree, k)), _count(m, degree - 1, k + 1)
-            z_bar[k] += dot(row, shift(work, m.monomials + lower), length)
-            add_scaled(shift(bars, lower), work[m.z + k], row, length)
-    add_scaled(z_bar, 1.0, bars, entries)
-
-
-def pull(
-    address: int, work: Any, t: float, y: Any, rows: int, v: Any, out: Any, mu_bar: Any, wanted: int
-) -> None:
-    m = _model_at(address)
-    entries, wide = m.lifts + m.size, _padded(m.lifts + m.size)
-    mu, z, u, theta = shift(work, m.mu), shift(work, m.z), shift(work, m.u), shift(work, m.theta)
-    z_bar, u_bar, g_bar = shift(work, m.z_bar), shift(work, m.u_bar), shift(work, m.g_bar)
-    theta_bar, products = shift(work, m.theta_bar), shift(work, m.products)
-    theta_slopes, term_slopes = shift(work, m.theta_slopes), shift(work, m.term_slopes)
-    _move_to(m, work, t)
-    copy(shift(z, m.lifts), y, m.size)
-    multiply(u, 1.0, z, doubles(m.gather), entries, _padded(m.samples))
-    call(m.slopes, (1, t, mu, doubles(m.term_x), integers(m.term_blocks), u, term_slopes))
-    for i in range(m.theta_bar - m.term_slopes):  # a guarded root has the slope 0/0 where it is cut off
-        term_slopes[i] = term_slopes[i] if math.isfinite(term_slopes[i]) else 0.0
-    if m.tensors:
-        _monomials(m, work)
-    for row in range(rows):
-        given = shift(v, row * m.padded)
-        multiply(g_bar, 1.0, given, doubles(m.scatter_t), m.size, _padded(m.channels))
-        _contract(
-            integers(m.term_blocks), m.term_count, m.parameters, term_slopes, g_bar, u_bar, mu_bar, wanted
-        )
-        multiply(products, 1.0, given, doubles(m.linear_t), m.size, m.linears * wide)
-        multiply(z_bar, 1.0, shift(theta, m.lifts), products, m.linears, wide)
-        add_product(z_bar, z_bar, 1.0, u_bar, doubles(m.gather_t), m.samples, wide)
-        if wanted:
-            multiply(
-                shift(theta_bar, m.lifts + m.linears),
-                1.0,
-                given,
-                doubles(m.forcing_t),
-                m.size,
-                _padded(m.forcings),
-            )
-        if m.tensors:
-            _pull_tensors(m, work)
-        copy(shift(out, row * m.padded), shift(z_bar, m.lifts), m.size)
-    if wanted:
-        copy(theta_bar, z_bar, m.lifts)
-        for q in range(m.linears):
-            theta_bar[m.lifts + q] = dot(shift(products, q * wide), z, entries)
-        if m.timed != STEADY or work[m.now + 1] == 0.0:
-            call(m.slopes, (0, t, mu, doubles(m.theta_x), integers(m.theta_blocks), u, theta_slopes))
-            work[m.now + 1] = 1.0
-        _contract(
-            integers(m.theta_blocks),
-            m.theta_count,
-            m.parameters,
-            theta_slopes,
-            theta_bar,
-            u_bar,
-            mu_bar,
-            wanted,
-        )

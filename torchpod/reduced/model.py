@@ -4,33 +4,26 @@ import contextlib
 import copy
 import dataclasses
 import os
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..arguments import Device, as_count, as_device, as_tensor, check_finite
+from ..arguments import Device, TensorLike, as_count, as_device, as_tensor, check_finite
 from ..errors import check_choice
 from ..formulas.parsing import check_name
 from ..problems.grid import Grid
-from . import file, monomials, orbit, solving, truncation
-from .pointwise import Lift, Mu, Pointwise, Probe
-from .rate import bind_rate
+from . import checks, dispatch, file, monomials, orbit, truncation
+from .lift import Lift, Points, Probe
+from .parameters import Mu, Values, batch_shapes, signals_of
+from .precision import full_precision
+from .programs import Programs, points_of
+from .shapes import batch_of
 from .solution import Orbit, Solution
-from .structure import SECTIONS, Structure, check_shapes
+from .structure import SECTIONS, Json, Structure, check_shapes
+from .system import Memory, System
+from .user_code import Closure, Reaction, UserCode, unwatched
 
-Reaction = Callable[..., Tensor] | None
-
-
-def _shielded(function: Callable[..., Any], device: torch.device) -> Callable[..., Any]:
-    """Hides adaptive steps from autocast, whose rounding would swamp their tolerance, and from `torch.compile`.
-
-    As a decorator, `torch.compiler.disable` would take a second to import.
-    """
-    if torch.is_autocast_enabled(device.type):
-        function = torch.autocast(device.type, enabled=False)(function)
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+_SECTION_POINTS = tuple((name, points_of(name)) for name in SECTIONS)
 
 
 class ReducedModel(nn.Module):
@@ -57,7 +50,7 @@ class ReducedModel(nn.Module):
     parameter_ranges: Tensor
 
     def __init__(
-        self, structure: Structure, arrays: dict[str, Tensor], grid: Grid | None, reaction: Reaction
+        self, structure: Structure, arrays: dict[str, Tensor], grid: Grid | None, reaction: Reaction | None
     ) -> None:
         super().__init__()
         self._grid = grid
@@ -73,13 +66,11 @@ class ReducedModel(nn.Module):
         }
         self._structure, self.training_errors = structure, structure.training_errors
         self._buffers.clear()
-        self.lift = Lift(structure, own.pop("lift.x"), own.pop("lift.defaults"), len(own["mass"]))
-        self.terms = Pointwise(structure.terms, structure, own.pop("terms.x"))
-        sections = {
-            n: Pointwise(structure.coefficients[n], structure, own.pop(f"coefficients.{n}.x"))
-            for n in SECTIONS
-        }
-        self.coefficients = nn.ModuleDict(sections)
+        self._programs, self._memory = Programs(structure), Memory()
+        lift = self._programs.sections["lift"]
+        self.lift = Lift(lift, own["lift.x"], own["lift.defaults"], len(own["mass"]))
+        self.terms = Points(own["terms.x"])
+        self.coefficients = nn.ModuleDict({name: Points(own[points]) for name, points in _SECTION_POINTS})
         plain = [name for name, kind in ReducedModel.__annotations__.items() if kind is Tensor]
         numbered = [f"tensor_{k}" for k in range(len(structure.degrees))]
         numbered += [f"interpolation_{k}" for k, block in enumerate(structure.terms) if block.interpolated]
@@ -88,14 +79,8 @@ class ReducedModel(nn.Module):
         for degree in range(2, max(structure.degrees, default=0) + 1):
             table = torch.from_numpy(monomials.recursion(len(self.basis), degree)).to(self.mass.device)
             self.register_buffer(f"_recursion_{degree}", table, persistent=False)
-        self._timed = structure.provenance["timed_callable"] or any(
-            p.timed for p in (self.lift, self.terms, *(sections[n] for n in ("linear", "forcing", "scale")))
-        )
-        self._jumps = self.lift.jumps.union(self.terms.jumps, *(s.jumps for s in sections.values()))
-        self._compiled: Any = None
-        self._warned: frozenset[str] = frozenset()  # the topics that need no further warning
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *options: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *options: object) -> None:
         """The same call once built the model that this one replaces, so that one's state turns this into it."""
         own = {name.removeprefix(prefix): a for name, a in state_dict.items() if name.startswith(prefix)}
         if self.replaces is not None and "basis" in own and "spreads" not in own:
@@ -106,12 +91,17 @@ class ReducedModel(nn.Module):
                 check_shapes(self.replaces, arrays)
                 self._register(self.replaces, arrays)
                 self.replaces = None
-        super()._load_from_state_dict(state_dict, prefix, *options)
+        super()._load_from_state_dict(state_dict, prefix, *options)  # type: ignore[arg-type]
 
     @property
     def structure(self) -> Structure:
         """The formulas and facts that go with the buffers. It is internal."""
         return dataclasses.replace(self._structure, training_errors=self.training_errors)
+
+    @property
+    def grid(self) -> Grid | None:
+        """The cells on which the nodes lie. A model made from matrices has none."""
+        return self._grid
 
     @property
     def dimension(self) -> int:
@@ -136,14 +126,14 @@ class ReducedModel(nn.Module):
         }
 
     @property
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Json:
         """How the model was made: the arguments of `reduce`, the formulas, the runs and the version."""
         return copy.deepcopy(self._structure.provenance)
 
     @property
     def interpolation_points(self) -> list[Tensor]:
         """For each term that DEIM interpolates, the coordinates `(points, dim)` in the order of choice."""
-        blocks = self.terms.blocks
+        blocks = self._structure.terms
         parts = self.terms.x.split([block.count for block in blocks]) if blocks else ()
         return [x[block.anchored :] for block, x in zip(blocks, parts, strict=True) if block.interpolated]
 
@@ -163,22 +153,49 @@ class ReducedModel(nn.Module):
             f"species={self.species}, modes={self.dimension}, points={points}, parameters={self.lift.names}"
         )
 
-    def forward(self, t: Any, c: Any, mu: Mu = None) -> Tensor:
+    def _system(self, mu: Values, closure: Closure | None = None, through_forward: bool = False) -> System:
+        """The equations as they are now. A solve goes `through_forward` if a hook or a subclass has changed it."""
+        modules = self._modules  # every solve comes here, and a module's own look-up is slow
+        arrays = {
+            **self._buffers,
+            **self._parameters,
+            "lift.x": modules["lift"].x,
+            "terms.x": modules["terms"].x,
+        }
+        for name, points in _SECTION_POINTS:
+            arrays[points] = modules["coefficients"]._modules[name].x
+        for name in modules.get("parametrizations", ()):
+            arrays[name] = getattr(self, name)
+        if closure is not None and not callable(closure):
+            raise TypeError(f"closure={closure!r:.60} must be a function or a module of (t, c, mu).")
+        forward, reaction = self if through_forward and self._is_altered() else None, self.reaction
+        plain = reaction is None and closure is None and forward is None
+        code = None if plain else UserCode(self._structure.parameters, reaction, closure, forward)
+        return System(self._programs, arrays, self._memory, code, signals_of(mu))
+
+    def _is_altered(self) -> bool:
+        replaced = "forward" in self.__dict__ or type(self).forward is not ReducedModel.forward
+        return replaced or bool(self._forward_hooks or self._forward_pre_hooks)
+
+    def forward(self, t: TensorLike, c: TensorLike, mu: Mu = None) -> Tensor:
         """dc/dt for `c` of `(*batch, modes)`. `t` is one time, or one for each along the first axis."""
         c, values = self.lift.coefficients(c, "c"), self.lift.resolve(mu)
-        times = self.lift.times(t, c.shape[:-1], "c")
+        times = self.lift.times(unwatched(t), c.shape[:-1], "c")
         if times.ndim and self.reaction is not None:
             raise ValueError(
                 f"t has {times.numel()} entries, but a callable reaction takes one time a call. Loop over them."
             )
-        batch = c.shape[:-1] if mu is None else self.lift.batch(c.shape[:-1], values, "c")
-        return bind_rate(self, values)(times, c if batch == c.shape[:-1] else c.expand(*batch, -1))
+        batch = batch_of({"c": c.shape[:-1], **batch_shapes(values)})
+        with full_precision(c.device):
+            return self._system(values).rate(
+                times, c if batch == c.shape[:-1] else c.expand(*batch, -1), values
+            )
 
     def solve(
         self,
-        t: Any,
+        t: TensorLike,
         mu: Mu = None,
-        initial: Any = None,
+        initial: TensorLike | None = None,
         *,
         rtol: float | None = None,
         atol: float | None = None,
@@ -186,31 +203,62 @@ class ReducedModel(nn.Module):
         backend: str = "auto",
         on_failure: str = "raise",
         progress: bool = False,
+        closure: Closure | None = None,
+        max_steps: int | None = None,
     ) -> Solution:
-        """The coefficients at the times `t`, differentiable in `mu`, `initial` and a reaction's weights.
+        """The coefficients at the times `t`, differentiable in `t`, `mu`, `initial` and a network's weights.
 
         Args:
-            mu: Numbers or tensors. They broadcast with `initial.shape[:-1]` to the batch.
+            t: `(time,)`, or `(time, *batch)` to give each member its own. The start comes first. Times may repeat.
+            mu: Numbers, tensors or signals. They broadcast with `initial.shape[:-1]` to the batch.
             initial: Coefficients at `t[0]`. Left out, the projection of the problem's own.
             rtol, atol: 1e-8 and 1e-10 in float64, 1e-5 and 1e-7 in float32. Each member meets them.
-            method: "explicit", "implicit", or "auto", which turns implicit on meeting stiffness.
+            method: "explicit", "implicit", or "auto", which turns implicit where that is cheaper.
             backend: "compiled", "torchdiffeq", or "auto", which takes the compiled one where it applies.
             on_failure: "raise", or "mark" to leave NaN for a member that fails and set `.failed`.
             progress: Shows a bar on standard error.
+            closure: `closure(t, c, mu)` is added to the rate. `t` is one time.
+            max_steps: A member that needs more fails.
         """
-        return _shielded(solving.solve, self.mass.device)(
-            self, t, mu, initial, (rtol, atol, method), backend, on_failure, progress
-        )
+        lift = self.lift
+        values, starts = lift.resolve(mu), None if initial is None else lift.coefficients(initial, "initial")
+        system = self._system(values, closure, through_forward=True)
+        settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
+        with full_precision(system.device):
+            return dispatch.solution(system, t, values, starts, settings, backend, progress, self.reconstruct)
 
     def periodic_orbit(
-        self, mu: Mu = None, *, steps: int = 128, guess: Any = None, progress: bool = False
+        self,
+        mu: Mu = None,
+        *,
+        steps: int = 128,
+        guess: TensorLike | Solution | None = None,
+        progress: bool = False,
+        closure: Closure | None = None,
     ) -> Orbit:
         """The model's own stable cycle, from where the L2 norm is greatest. `guess` is coefficients or a solution."""
-        return _shielded(orbit.periodic_orbit, self.mass.device)(
-            self, self.lift.resolve(mu), as_count(steps, "steps"), guess, progress
+        values, given = (
+            self.lift.resolve(mu),
+            guess.coefficients[-1] if isinstance(guess, Solution) else guess,
         )
+        start = None if given is None else self.lift.coefficients(given, "guess")
+        system = self._system(values, closure, through_forward=True)
+        # As a decorator, `torch.compiler.disable` would take a second to import.
+        search = (
+            torch.compiler.disable(orbit.periodic_orbit)
+            if torch.compiler.is_compiling()
+            else orbit.periodic_orbit
+        )
+        with full_precision(system.device):
+            return search(system, values, as_count(steps, "steps"), start, progress, self.reconstruct)
 
-    def project(self, states: Any, mu: Mu = None, t: Any = None) -> Tensor:
+    def without_warnings(self) -> "ReducedModel":
+        """A view of the same model that does not warn when a solve leaves the ranges or starts off the orbits."""
+        view = copy.copy(self)
+        view._memory = dataclasses.replace(self._memory, warned=set(checks.TOPICS))
+        return view
+
+    def project(self, states: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
         """The coefficients of `(..., species, nodes)` less the lift, in the product of the basis."""
         states = self.lift.tensor(states, "states")
         if states.shape[-2:] != self.basis.shape[1:]:
@@ -218,18 +266,24 @@ class ReducedModel(nn.Module):
             raise ValueError(
                 f"states has shape {tuple(states.shape)}. It must end in (species, nodes) = {shape}."
             )
-        # The Dirichlet values of `mu` override the state's, as in the full model. The modes are zero there.
-        dual = (self.dual * self.basis[self.lift.width :].any(dim=0)).flatten(1).T
-        lift = self.lift.at(states.shape[:-2], mu, t, "states")
-        return states.flatten(-2) @ dual - lift @ (self.basis[: self.lift.width].flatten(1) @ dual)
+        with full_precision(states.device):
+            # The Dirichlet values of `mu` override the state's, as in the full model. The modes are zero there.
+            dual = (self.dual * self.basis[self.lift.width :].any(dim=0)).flatten(1).T
+            lift = self.lift.at(states.shape[:-2], mu, t, "states")
+            return states.flatten(-2) @ dual - lift @ (self.basis[: self.lift.width].flatten(1) @ dual)
 
-    def reconstruct(self, c: Any, mu: Mu = None, t: Any = None) -> Tensor:
+    def reconstruct(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
         """States `(..., species, nodes)`. `t` is one time, or one for each along the first axis."""
-        return torch.tensordot(self.lift(c, mu, t), self.basis, 1)
+        with full_precision(self.basis.device):
+            return torch.tensordot(self.lift(c, mu, t), self.basis, 1)
 
-    def probe(self, points: Any) -> Probe:
+    def probe(self, points: TensorLike) -> Probe:
         """A module `(c, mu=None, t=None)` that gives `(..., species, points)` at the coordinates `(points, dim)`."""
-        x, dim = as_tensor(points, "points", "cpu").detach(), self.nodes.shape[1]
+        x, dim = as_tensor(points, "points", "cpu"), self.nodes.shape[1]
+        if x.requires_grad and torch.is_grad_enabled():
+            raise ValueError(
+                "points requires a gradient, but a probe is differentiable in c, mu and t only. Give points.detach()."
+            )
         if self._grid is None:
             raise ValueError(
                 "A model made from matrices has no cells to probe. Index what reconstruct() gives."
@@ -239,21 +293,23 @@ class ReducedModel(nn.Module):
             raise ValueError(f"points has shape {tuple(x.shape)}. Give coordinates of shape (points, {dim}).")
         check_finite(x, "points")
         nodes, weights = (
-            torch.from_numpy(a).to(self.basis.device) for a in self._grid.interpolation(x.numpy())
+            torch.from_numpy(a).to(self.basis.device) for a in self._grid.interpolation(x.numpy(force=True))
         )
         return Probe(
             copy.deepcopy(self.lift), (self.basis[..., nodes] * weights).sum(dim=-1).to(self.basis.dtype)
         )
 
-    def mean(self, c: Any, mu: Mu = None, t: Any = None) -> Tensor:
+    def mean(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
         """`(..., species)`: the means over the domain, at no mesh cost."""
-        return self.lift(c, mu, t) @ self.means
+        with full_precision(self.means.device):
+            return self.lift(c, mu, t) @ self.means
 
-    def norm(self, c: Any, mu: Mu = None, t: Any = None, *, norm: str = "L2") -> Tensor:
+    def norm(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None, *, norm: str = "L2") -> Tensor:
         """`(..., species)`: the "L2" or "H1" norms, as the full model defines them, at no mesh cost."""
         check_choice("norm", norm, ("L2", "H1"))
-        z = self.lift(c, mu, t)
-        squares = torch.einsum("...i,sij,...j->...s", z, self.gram[int(norm == "H1")], z)
+        with full_precision(self.gram.device):
+            z = self.lift(c, mu, t)
+            squares = torch.einsum("...i,sij,...j->...s", z, self.gram[int(norm == "H1")], z)
         return squares.clamp_min(torch.finfo(z.dtype).tiny).sqrt()
 
     def truncate(self, modes: int, points: int | None = None) -> "ReducedModel":
@@ -274,20 +330,10 @@ class ReducedModel(nn.Module):
         """Writes one safetensors file. If that fails, an older file at `path` stays whole."""
         file.write(path, self.structure, self.state_dict(), self._grid)
 
-    def _is_altered(self) -> bool:
-        """Whether a hook, a subclass or a parametrization has changed what a call gives."""
-        replaced = "forward" in self.__dict__ or type(self).forward is not ReducedModel.forward
-        return (
-            replaced
-            or bool(self._forward_hooks or self._forward_pre_hooks)
-            or "parametrizations" in self._modules
-        )
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_compiled": None}
-
-
-def load(path: str | os.PathLike[str], device: Device = "cpu", *, reaction: Reaction = None) -> ReducedModel:
+def load(
+    path: str | os.PathLike[str], device: Device = "cpu", *, reaction: Reaction | None = None
+) -> ReducedModel:
     """Reads a saved model. A callable reaction is given again, and a module gets its weights back."""
     target = as_device(device)
     structure, arrays, grid = file.read(path)

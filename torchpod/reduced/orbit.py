@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,44 +11,42 @@ from torch import Tensor
 
 from ..arguments import check_finite
 from ..errors import SolverError
-from ..integrate.any_device import is_transformed
+from ..integrate import backends
+from ..integrate.interface import Report, Schedule, Settings
 from ..integrate.orbits import Cycle, Dynamics, find_cycle
 from ..integrate.outcomes import Stopped
-from ..integrate.settings import Report, Settings
+from ..integrate.transforms import Context, is_dual
 from ..problems.equations import check_autonomous
 from ..progress import progress_bar
 from . import checks, solving
-from .pointwise import joined
-from .solution import Orbit
+from .parameters import Values, as_rows, batch_shapes, copied, varied
+from .shapes import batch_of, joined
+from .solution import Orbit, Origin, Reconstruct
+from .system import System
 
-if TYPE_CHECKING:
-    from .model import ReducedModel
 
-
-def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any, progress: bool) -> Orbit:
-    check_autonomous(["a formula of this model"] if rom._timed else [])
-    if is_transformed():
+def periodic_orbit(
+    system: System, mu: Values, steps: int, guess: Tensor | None, progress: bool, reconstruct: Reconstruct
+) -> Orbit:
+    checks.check_precision(system.arrays["mass"].dtype)
+    batch = batch_of({"guess": () if guess is None else guess.shape[:-1], **batch_shapes(mu)})
+    rows, count = as_rows(mu, batch, system.arrays["mass"]), math.prod(batch)
+    if torch._C._are_functorch_transforms_active() or is_dual(rows):
         raise ValueError(
             "periodic_orbit cannot run under torch.func or forward-mode differentiation. "
             "Give batches in mu, and differentiate with backward() or torch.autograd.grad."
         )
-    checks.check_precision(rom.mass.dtype)
-    if guess is not None:
-        guess = rom.lift.coefficients(
-            guess.coefficients[-1] if hasattr(guess, "coefficients") else guess, "guess"
-        )
-        check_finite(guess, "guess")
-    batch = rom.lift.batch(() if guess is None else guess.shape[:-1], mu, "guess")
-    checks.check_parameters(rom, mu, rom.mass.new_zeros(()))
-    count = math.prod(batch)
     if count == 0:
         raise ValueError("mu is an empty batch. Give at least one value.")
-    values = joined([rom.mass.new_zeros(*batch, 0), *(value[..., None] for value in mu)]).reshape(
-        count, len(mu)
-    )
+    if guess is not None:
+        check_finite(guess, "guess")
+    _check_autonomous(system, rows)
+    checks.invalid_members(system, rows.new_zeros(1, 1), rows, None, batch, mark=False)
+    if system.code is not None:
+        system = dataclasses.replace(system, code=dataclasses.replace(system.code, reads_time=False))
+    backend, reason = backends.choose("auto", system, system.device)
     guesses = [None] * count if guess is None else guess.detach().expand(*batch, -1).reshape(count, -1)
-    members = [_Member(rom, row[None]) for row in values]
-    cycles = []
+    members, cycles = [_Member(system, row[None], backend) for row in rows], []
     with progress_bar("Reduced orbits", count, progress) as advance:
         for member, start in zip(members, guesses, strict=True):
             cycles.append(member.find(start))
@@ -57,12 +54,23 @@ def periodic_orbit(rom: "ReducedModel", mu: list[Tensor], steps: int, guess: Any
     parts = [member.sample(cycle, steps) for member, cycle in zip(members, cycles, strict=True)]
     t = torch.stack([part[0] for part in parts], dim=1).view(steps + 1, *batch)
     coefficients = torch.cat([part[1] for part in parts], dim=1).view(steps + 1, *batch, -1)
-    report = Report(*map(np.concatenate, zip(*(dataclasses.astuple(part[2]) for part in parts), strict=True)))
-    named = solving.remembered(rom, mu)
+    table = torch.from_numpy(np.concatenate([part[2].table for part in parts]))
     if coefficients.requires_grad:
-        checks.check_jumps(rom, named)
+        checks.check_jumps(system, varied(mu))
     monodromy = functools.partial(_monodromies, members, cycles, batch)
-    return Orbit(t, coefficients, named, rom, report, members[0].backend, t[-1], monodromy)
+    return Orbit(t, coefficients, copied(mu), Origin(reconstruct, table, backend, reason), t[-1], monodromy)
+
+
+def _check_autonomous(system: System, rows: Tensor) -> None:
+    timed = [f"mu[{name!r}]" for name in system.signals]
+    if system.programs.timed or system.structure.runs.timed_callable:
+        timed.append("a formula of this model")
+    if system.code is not None and system.code.closure is not None and not timed:
+        alone = dataclasses.replace(system.code, forward=lambda t, c, mu: c)
+        start, zero = system.arrays["anchors"][:1], rows.new_zeros(())
+        code = solving.knowing_code(dataclasses.replace(system, code=alone), zero, rows[:1], start).code
+        timed += ["the closure"] if code is not None and code.reads_time else []
+    check_autonomous(timed)
 
 
 def _monodromies(members: list["_Member"], cycles: list[Cycle], batch: tuple[int, ...]) -> Tensor:
@@ -73,64 +81,61 @@ def _monodromies(members: list["_Member"], cycles: list[Cycle], batch: tuple[int
 class _Member:
     """One parameter value, `mu` of `(1, parameters)`."""
 
-    def __init__(self, rom: "ReducedModel", mu: Tensor) -> None:
-        self.rom, self.mu, self.zero = rom, mu, mu.new_zeros(())
-        self.backend = solving.choose_backend(rom, "auto", self.zero)
-        self.tolerance = 1e-8 if mu.dtype == torch.float64 else 3e-5
+    def __init__(self, system: System, mu: Tensor, backend: str) -> None:
+        self.system, self.mu, self.zero = system, mu, mu.new_zeros(())
+        self.integrate, self.runs = backends.BACKENDS[backend].integrate, system.structure.runs
+        self.tolerance = 1e-8 if system.arrays["mass"].dtype == torch.float64 else 3e-5
 
     def flow(
         self, starts: Tensor, times: np.ndarray, mu: Tensor, accuracy: float = 0.0
     ) -> tuple[Tensor, Report]:
         rtol = 0.1 * max(accuracy, 0.1 * self.tolerance)
-        atol = (
-            0.1
-            * rtol
-            * max(float(starts.detach().abs().max()), 1e-6 * self.rom._structure.provenance["size"])
-        )
-        t = torch.from_numpy(times).to(mu.device)
-        out, report = solving.integrate(
-            self.rom, t, starts, mu.expand(len(starts), -1), Settings(rtol, atol), self.backend, False
+        atol = 0.1 * rtol * max(float(starts.detach().abs().max()), 1e-6 * self.runs.size)
+        schedule = Schedule(torch.from_numpy(times[:, None]).to(mu.device))
+        out, report = self.integrate(
+            self.system, schedule, starts, mu.expand(len(starts), -1), Settings(rtol, atol)
         )
         if report.outcome.any():
             first = report.outcome.argmax()
             raise SolverError(
-                f"The search for an orbit {Stopped(report.outcome[first], report.reached[first])}"
+                f"The search for an orbit {Stopped(int(report.outcome[first]), report.reached[first])}"
             )
         return out, report
 
     def energy(self, c: Tensor, mu: Tensor) -> Tensor:
         """The squared L2 norm, boundary values included."""
-        z = joined([self.rom.lift.values(self.zero, mu[0].unbind()), c])
-        return ((z @ self.rom.gram[0].sum(dim=0)) * z).sum(dim=-1)
+        z = joined([self.system.section("lift", self.zero, self.system.values(mu)), c])
+        return ((z @ self.system.arrays["gram"][0].sum(dim=0)) * z).sum(dim=-1)
 
     def starts(self) -> Iterator[Tensor]:
         """The problem's own start may lie far from the modes, so the end of the nearest run comes first."""
-        rom, mu = self.rom, self.mu.detach()
-        spans = rom.parameter_ranges[:, 1] - rom.parameter_ranges[:, 0]
-        distances = ((rom.anchor_parameters - mu) / torch.where(spans > 0, spans, 1.0)).norm(dim=1)
-        yield rom.anchors[distances.argmin()]
-        yield solving.own_start(rom, self.zero, mu[0].unbind())
+        arrays, mu = self.system.arrays, self.mu.detach()
+        spans = arrays["parameter_ranges"][:, 1] - arrays["parameter_ranges"][:, 0]
+        distances = ((arrays["anchor_parameters"] - mu) / torch.where(spans > 0, spans, 1.0)).norm(dim=1)
+        yield arrays["anchors"][distances.argmin()]
+        yield self.system.own_start(self.zero, self.system.values(mu))
 
     def timescale(self, start: Tensor) -> float:
         """A first window to watch: some multiples of the time in which the state would cross its own size."""
-        speed = float(solving.member_rate(self.rom, self.mu)(self.zero, start).norm())
-        duration = 3 * self.rom._structure.provenance["duration"]
+        speed = float(self.system.bind(self.mu)(self.zero, start).norm())
+        duration = 3 * self.runs.duration
         return min(duration, 30 * float(start.norm()) / speed or duration) if speed > 0 else duration
 
     @torch.no_grad()
     def find(self, guess: Tensor | None) -> Cycle:
-        rom, mu, failures = self.rom, self.mu.detach(), []
+        mu, failures = self.mu.detach(), []
         dynamics = Dynamics(
             lambda start, times, accuracy: self.flow(start[None], times, mu, accuracy)[0][:, 0],
             lambda c: self.energy(c, mu),
-            0.1 * float(rom.anchors.norm(dim=1).max()),
+            0.1 * float(self.system.arrays["anchors"].norm(dim=1).max()),
         )
         for start in self.starts() if guess is None else [guess]:
             try:
                 return find_cycle(dynamics, start, self.timescale(start), self.tolerance)
             except SolverError as failure:
                 failures.append(failure)
-        raise SolverError(f"mu = {dict(zip(rom.lift.names, mu[0].tolist(), strict=True))}: {failures[0]}")
+        values = dict(zip(self.system.structure.parameters, mu[0].tolist(), strict=True))
+        raise SolverError(f"mu = {values}: {failures[0]}")
 
     def monodromy(self, cycle: Cycle) -> Tensor:
         """The derivative of the state after one period in the start."""
@@ -148,13 +153,13 @@ class _Member:
             return t, out, report
         # The orbit closes, and the energy is stationary at its start. One Newton step on these conditions,
         # from a residual whose value is taken away, moves nothing and carries the derivative.
-        rate, state = solving.member_rate(self.rom, self.mu), cycle.state.clone().requires_grad_()
+        rate, state = self.system.bind(self.mu), cycle.state.clone().requires_grad_()
         uphill = torch.autograd.grad(self.energy(state, self.mu), state, create_graph=True)[0]
         phase = (uphill if cycle.direction is None else cycle.direction) @ rate(self.zero, state)
         residual = torch.cat([out[-1, 0], phase[None]])
         identity = torch.eye(len(state), dtype=state.dtype, device=state.device)
         closing = torch.column_stack([self.monodromy(cycle) - identity, rate(self.zero, state).detach()])
-        level = torch.cat([torch.autograd.grad(phase, state, retain_graph=True)[0], self.zero[None]])
+        level = torch.cat([torch.autograd.grad(phase, state, retain_graph=True)[0], state.new_zeros(1)])
         move = _FirstOrder.apply(
             -torch.linalg.solve(torch.vstack([closing, level]), residual - residual.detach())
         )
@@ -167,11 +172,11 @@ class _FirstOrder(torch.autograd.Function):
     """The identity, which refuses a second derivative: that of one Newton step would be wrong."""
 
     @staticmethod
-    def forward(context: Any, values: Tensor) -> Tensor:
+    def forward(context: Context, values: Tensor) -> Tensor:
         return values.clone()
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> Tensor:
+    def backward(context: Context, gradient: Tensor) -> Tensor:
         if torch.is_grad_enabled():
             raise RuntimeError(
                 "periodic_orbit has first derivatives only. Differentiate without create_graph."

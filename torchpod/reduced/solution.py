@@ -4,15 +4,25 @@ import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..integrate.settings import Report
+from ..integrate.interface import Report
+from .parameters import Values
+from .precision import full_precision
 
-if TYPE_CHECKING:
-    from .model import ReducedModel
+Reconstruct = Callable[[Tensor, Values, Tensor], Tensor]  # states, from coefficients, parameters and times
+
+
+class Origin(NamedTuple):
+    """What a solution knows of the solve that made it."""
+
+    reconstruct: Reconstruct
+    table: Tensor  # that of the `Report`, on the host
+    backend: str
+    reason: str | None  # why "auto" did not take the compiled backend
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,41 +31,48 @@ class Solution:
 
     t: Tensor
     coefficients: Tensor
-    mu: dict[str, Tensor]
-    _rom: "ReducedModel" = field(repr=False)
-    _report: Report = field(repr=False)
-    _backend: str = field(repr=False)
+    mu: Values
+    _origin: Origin = field(repr=False)
 
-    def _per_member(self, values: Any) -> Tensor:
-        return (
-            torch.from_numpy(values.copy()).view(self.coefficients.shape[1:-1]).to(self.coefficients.device)
-        )
+    def _column(self, name: str, dtype: torch.dtype) -> Tensor:
+        values = self._origin.table[:, Report.NAMES.index(name)].reshape(self.coefficients.shape[1:-1])
+        return values.to(self.coefficients.device, dtype, copy=True)
 
-    @functools.cached_property
+    @property
     def states(self) -> Tensor:
         """`(time, *batch, species, nodes)`, built when first asked for."""
-        with contextlib.ExitStack() as modes:  # the result is kept, so the first caller's must not shape it
-            modes.enter_context(torch.autocast(self.t.device.type, enabled=False))
-            if self.coefficients.requires_grad and not torch.is_grad_enabled():
-                modes.enter_context(torch.inference_mode(False))
-                modes.enter_context(torch.enable_grad())
-            return self._rom.reconstruct(self.coefficients, self.mu, self.t)
+        if torch.compiler.is_compiling():
+            return self._origin.reconstruct(self.coefficients, self.mu, self.t)
+        if "_states" not in vars(self):
+            with (
+                contextlib.ExitStack() as modes
+            ):  # the result is kept, so the first caller's must not shape it
+                if self.coefficients.requires_grad and not torch.is_grad_enabled():
+                    modes.enter_context(torch.inference_mode(False))
+                    modes.enter_context(torch.enable_grad())
+                vars(self)["_states"] = self._origin.reconstruct(self.coefficients, self.mu, self.t)
+        return vars(self)["_states"]
 
     @property
     def failed(self) -> Tensor:
         """`(*batch,)`: true for the members that `on_failure="mark"` left as NaN."""
-        return self._per_member(self._report.outcome != 0)
+        return self._column("outcome", torch.bool)
 
     @property
-    def stats(self) -> dict[str, Any]:
-        """The backend, the method ("explicit", "implicit" or "mixed"), and tensors with one entry a member."""
-        stiff = self._report.stiff
-        method = "explicit" if not stiff.any() else "implicit" if stiff.all() else "mixed"
-        counts = {
-            name: self._per_member(getattr(self._report, name))
-            for name in ("steps", "rejected", "evaluations", "reached")
-        }
-        return {"backend": self._backend, "method": method, **counts}
+    def stats(self) -> dict[str, str | Tensor | None]:
+        """The backend, the reason if it is not the compiled one, the method, and tensors with one entry a member."""
+        counts = {name: self._column(name, torch.int64) for name in ("steps", "rejected", "evaluations")}
+        names = {"backend": self._origin.backend, "reason": self._origin.reason, "method": self._method()}
+        return {**names, **counts, "reached": self._column("reached", torch.float64)}
+
+    def _method(self) -> str | None:
+        """It is "explicit", "implicit" or "mixed". A graph cannot know."""
+        if torch.compiler.is_compiling():
+            return None
+        implicit = self._origin.table[:, Report.NAMES.index("implicit")]
+        while torch._C._functorch.is_functorch_wrapped_tensor(implicit):
+            implicit = torch._C._functorch.get_unwrapped(implicit)
+        return "explicit" if not implicit.any() else "implicit" if implicit.all() else "mixed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +85,6 @@ class Orbit(Solution):
     @functools.cached_property
     def multipliers(self) -> Tensor:
         """The Floquet multipliers `(*batch, modes)`, complex, the largest first. One is 1. They have no gradient."""
-        with torch.autocast(self.t.device.type, enabled=False):
+        with full_precision(self.t.device):
             values = torch.linalg.eigvals(self._monodromy())
         return values.gather(-1, values.abs().argsort(dim=-1, descending=True))

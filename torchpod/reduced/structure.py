@@ -8,12 +8,15 @@ With z = (coefficients of the lift, c), and each theta a list of formulas in t a
 The inverse of the reduced mass matrix is part of every operator.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from . import monomials
 
 SECTIONS = ("linear", "forcing", "scale", "start", "diffusion")
+
+Json = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,32 @@ class Block:
     formulas: tuple[str, ...]  # none, for the callable reaction
     count: int = 1
     species: tuple[int, ...] = ()  # whose values at the points are needed
-    rate: bool = False  # take the time derivative
+    rate: bool = False  # of the lift's time derivative. It counts as zero: see `system.py`.
     interpolated: bool = False  # the points are DEIM's. A term's later ones may be dropped.
     anchored: bool = False  # the first point is a Dirichlet node, which does not count
 
     @property
     def outputs(self) -> int:
         return len(self.formulas or self.species)
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What a solve needs to know of the runs that the model was built on."""
+
+    size: float  # of their coefficients, which scales the default atol
+    start: float
+    end: float
+    duration: float  # of a typical one
+    orbits: bool  # all of them are periodic orbits
+    timed_callable: bool  # a callable reaction was seen to depend on time
+
+    @staticmethod
+    def from_provenance(record: Json) -> "RunFacts":
+        """The first release's files have no other record of them."""
+        start, end = min(run["start"] for run in record["runs"]), max(run["end"] for run in record["runs"])
+        orbits = bool(record.get("orbits"))
+        return RunFacts(record["size"], start, end, record["duration"], orbits, record["timed_callable"])
 
 
 @dataclass(frozen=True)
@@ -41,7 +63,8 @@ class Structure:
     coefficients: dict[str, tuple[Block, ...]]  # for each of SECTIONS. "diffusion" only serves a check.
     terms: tuple[Block, ...]
     degrees: tuple[int, ...]  # of the tensors
-    provenance: dict[str, Any]
+    runs: RunFacts
+    provenance: Json  # a record for people, which steers nothing
     training_errors: dict[str, float] | None = None  # None if the model was not tried on its runs
     balanced: bool = False  # each species has its own modes, scaled by the buffer `spreads`
 
@@ -50,8 +73,8 @@ class Structure:
         return any(not block.formulas for block in self.terms)
 
     @staticmethod
-    def from_json(data: dict[str, Any]) -> "Structure":
-        def blocks(items: list[dict[str, Any]]) -> tuple[Block, ...]:
+    def from_json(data: Json) -> "Structure":
+        def blocks(items: list[Json]) -> tuple[Block, ...]:
             lists = ("formulas", "species")
             return tuple(Block(**{**item, **{key: tuple(item[key]) for key in lists}}) for item in items)
 
@@ -63,6 +86,7 @@ class Structure:
             {name: blocks(data["coefficients"][name]) for name in SECTIONS},
             blocks(data["terms"]),
             tuple(data["degrees"]),
+            RunFacts(**data["runs"]) if "runs" in data else RunFacts.from_provenance(data["provenance"]),
             data["provenance"],
             data.get("training_errors"),
             bool(data.get("balanced")),
@@ -73,9 +97,14 @@ def width(blocks: tuple[Block, ...]) -> int:
     return sum(block.outputs * block.count for block in blocks)
 
 
-def check_shapes(structure: Structure, arrays: dict[str, Any]) -> None:
-    """The compiled kernels trust these sizes."""
-    modes, sections, terms = len(arrays["mass"]), structure.coefficients, structure.terms
+class Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+def check_shapes(structure: Structure, arrays: Mapping[str, Shaped], whole: bool = True) -> None:
+    """The compiled kernels trust these sizes. Unless `whole`, the arrays that grow with the mesh are left out."""
+    modes, sections, terms = arrays["mass"].shape[0], structure.coefficients, structure.terms
     entries, species = width(structure.lift) + modes, len(structure.species)
     groups = {"lift": structure.lift, "terms": terms} | {f"coefficients.{n}": b for n, b in sections.items()}
     for name, blocks in groups.items():
@@ -96,9 +125,7 @@ def check_shapes(structure: Structure, arrays: dict[str, Any]) -> None:
         f"{name}.x": (sum(b.count for b in blocks), structure.dim) for name, blocks in groups.items()
     } | {
         "mass": (modes, modes),
-        "lift.defaults": (len(structure.parameters),),
-        "basis": (entries, species, len(arrays["nodes"])),
-        "dual": (modes, species, len(arrays["nodes"])),
+        "gram": (2, species, entries, entries),
         "linear": (width(sections["linear"]), entries, modes),
         "forcing": (width(sections["forcing"]), modes),
         "start": (width(sections["start"]), modes),
@@ -106,6 +133,10 @@ def check_shapes(structure: Structure, arrays: dict[str, Any]) -> None:
         "scatter": (width(terms), modes),
         **{f"tensor_{k}": (monomials.count(entries, d), modes) for k, d in enumerate(structure.degrees)},
     }
+    if whole:
+        nodes = arrays["nodes"].shape[0]
+        expected |= {"basis": (entries, species, nodes), "dual": (modes, species, nodes)}
+        expected["lift.defaults"] = (len(structure.parameters),)
     for name, shape in expected.items():
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has the shape {arrays[name].shape}, not {shape}")

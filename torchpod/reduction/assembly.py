@@ -11,7 +11,7 @@ from torch import Tensor
 from ..files.signals import as_plain
 from ..formulas.parsing import TIME, unparse
 from ..reduced.model import ReducedModel
-from ..reduced.structure import Block, Structure
+from ..reduced.structure import Block, RunFacts, Structure
 from ..version import __version__
 from .bases import StateBasis, TermBasis
 from .expansions import Part, Section, section
@@ -40,6 +40,7 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         | {"lift.x": lift.x}
     )
     timed = any(facts.timed for facts in basis.facts.values())
+    provenance = _provenance(plan) | {"size": basis.size, "timed_callable": timed}
     structure = Structure(
         model.equations.species,
         tuple(model.equations.parameters),
@@ -48,7 +49,8 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         {name: part.blocks for name, part in sections.items()},
         tuple(term.block for term in sampled),
         tuple(degree for degree, _ in tensors),
-        _provenance(plan) | {"size": basis.size, "timed_callable": timed},
+        RunFacts.from_provenance(provenance),
+        provenance,
         balanced=basis.spreads is not None,
     )
     del sampled

@@ -31,7 +31,7 @@ class ModelPair:
     """`rom` solves in its own precision and on its own device. Its errors are measured where `fom` is."""
 
     def __init__(self, fom: FullModel, rom: ReducedModel) -> None:
-        self.fom, self.rom = fom, _unwarning(rom)
+        self.fom, self.rom = fom, rom.without_warnings()
         same = (rom.basis.dtype, rom.basis.device) == (torch.float64, fom.nodes.device)
         self.basis_in_float64 = rom if same else _in_float64(rom, fom)
 
@@ -136,7 +136,7 @@ class Comparison:
     def _with_fewer(self, modes: int) -> dict[str, np.ndarray]:
         """The greatest errors. That of a model that fails is NaN."""
         rom, projection = self.models.rom, self.distances.projection
-        smaller = rom if modes == rom.dimension else _unwarning(rom.truncate(modes))
+        smaller = rom if modes == rom.dimension else rom.truncate(modes).without_warnings()
         start = None if self.start is None else self.start[:modes]
         solution = smaller.solve(self.header.t, self.mu, start, on_failure="mark")
         pairs = {"projection": projection[:, :modes], "model": solution.coefficients.to(projection)}
@@ -153,13 +153,6 @@ class Comparison:
 
 def _array(values: Tensor) -> np.ndarray:
     return values.numpy(force=True)
-
-
-def _unwarning(rom: ReducedModel) -> ReducedModel:
-    """The report tells of values outside the training range, once for all of them."""
-    quiet = copy.copy(rom)
-    quiet._warned |= {"range", "start"}
-    return quiet
 
 
 def _in_float64(rom: ReducedModel, fom: FullModel) -> ReducedModel:

@@ -19,7 +19,7 @@ def fields_figure(rom: ReducedModel, picture: Picture, values: str) -> Figure:
     """A row for each species. `values` names the parameter values."""
     species, nodes = rom.species[:_MOST_SPECIES], rom.nodes.numpy(force=True)
     points = np.vstack([nodes[:0], *(x.numpy(force=True) for x in rom.interpolation_points)])
-    drawing = drawing_for(nodes, rom._grid)
+    drawing = drawing_for(nodes, rom.grid)
     columns, width = (2, 7.2) if isinstance(drawing, Curves) else (3, 9.6)
     figure = new_figure((width, 0.4 + 2.5 * len(species)))
     rows = figure.subplots(len(species), columns, squeeze=False)

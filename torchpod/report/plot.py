@@ -39,7 +39,7 @@ def plot(
         dict(zip(model.species, _state(model, state), strict=True)),
         _names(model.species, species),
     )
-    grid = model.discretisation.space.grid if isinstance(model, FullModel) else model._grid
+    grid = model.discretisation.space.grid if isinstance(model, FullModel) else model.grid
     drawing = drawing_for(model.nodes.numpy(force=True), grid)
     panels = _new_panels(len(names)) if ax is None else _given_panels(ax, names, drawing)
     if len(panels) < len(names) and isinstance(drawing, Curves):

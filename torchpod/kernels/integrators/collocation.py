@@ -1,15 +1,16 @@
 """One step of Radau IIA: Newton's method for its stages `z`, and its error estimate."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..caching import inner
-from ..pointers import call, shift
+from ..pointers import Pointer, call, shift
 from ..products import add_product, add_scaled, multiply
 from . import interface as at
-from .interface import row_of, scaled_square, system_at
+from .interface import system_at
+from .members import scaled_square
+from .memory import row_of
 from .tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SPLIT, STAGES
 
 # The three systems in real arithmetic: real and imaginary parts alternate, and the first has no imaginary one.
@@ -18,7 +19,7 @@ _JOIN = np.stack([JOIN.real, -JOIN.imag], axis=2).reshape(STAGES, 6)
 
 
 @inner
-def dense_weights(weights: Any, theta: float) -> None:
+def dense_weights(weights: Pointer, theta: float) -> None:
     """y(t + theta h) = y + weights @ stages."""
     for j in range(STAGES):
         value = 0.0
@@ -28,14 +29,41 @@ def dense_weights(weights: Any, theta: float) -> None:
 
 
 @inner
-def fill_jacobian(address: int, work: Any, t: float, y: Any, identity: Any, jacobian: Any) -> None:
+def dense_slopes(weights: Pointer, theta: float) -> None:
+    """The derivatives of `dense_weights` in theta."""
+    for j in range(STAGES):
+        value = 0.0
+        for power in range(STAGES - 1, -1, -1):
+            value = value * theta + (power + 1) * DENSE[power, j]
+        weights[j] = value
+
+
+@inner
+def step_cost(address: int) -> float:
+    """Roughly, in multiply-adds: Newton's iterations, a Jacobian, the inverses, and the overhead."""
+    system = system_at(address)
+    return (4 * STAGES + system.size) * system.cost + 12 * system.size**3 + 5e4
+
+
+@inner
+def fill_jacobian(
+    address: int, work: Pointer, t: float, y: Pointer, identity: Pointer, jacobian: Pointer
+) -> None:
     system = system_at(address)
     call(system.pull, (address, work, t, y, system.size, identity, jacobian, jacobian, 0))
 
 
 @inner
-def fill_defect(
-    address: int, work: Any, out: Any, t: float, state: Any, h: float, slope: Any, z: Any, now: Any
+def _fill_defect(
+    address: int,
+    work: Pointer,
+    out: Pointer,
+    t: float,
+    state: Pointer,
+    h: float,
+    slope: Pointer,
+    z: Pointer,
+    now: Pointer,
 ) -> None:
     """f(t, state) less the collocation polynomial's slope, whose weights are `slope`."""
     system = system_at(address)
@@ -47,14 +75,14 @@ def fill_defect(
 @inner
 def collocate(
     address: int,
-    work: Any,
+    work: Pointer,
     t: float,
     h: float,
-    y: Any,
-    z: Any,
-    inverses: Any,
-    scratch: Any,
-    line: Any,
+    y: Pointer,
+    z: Pointer,
+    inverses: Pointer,
+    scratch: Pointer,
+    line: Pointer,
     rtol: float,
     atol: float,
 ) -> int:
@@ -68,7 +96,7 @@ def collocate(
         for s in range(STAGES):
             for i in range(n):
                 state[i] = y[i] + z[s * n + i]
-            fill_defect(
+            _fill_defect(
                 address, work, shift(defect, s * n), t + NODES[s] * h, state, h, row_of(INVERSE, s), z, now
             )
         line[at.EVALUATIONS] += STAGES
@@ -106,13 +134,13 @@ def collocate(
 @inner
 def step_error(
     address: int,
-    work: Any,
+    work: Pointer,
     t: float,
     h: float,
-    y: Any,
-    z: Any,
-    inverse: Any,
-    scratch: Any,
+    y: Pointer,
+    z: Pointer,
+    inverse: Pointer,
+    scratch: Pointer,
     rtol: float,
     atol: float,
 ) -> float:
@@ -122,7 +150,7 @@ def step_error(
     worst = 0.0
     for check in range(len(CHECKS)):
         add_product(state, y, 1.0, row_of(CHECK_VALUES, check), z, STAGES, n)
-        fill_defect(
+        _fill_defect(
             address, work, defect, t + CHECKS[check] * h, state, h, row_of(CHECK_SLOPES, check), z, now
         )
         multiply(error, 1.0, defect, inverse, size, n)

@@ -1,22 +1,21 @@
 """Gaussian elimination for the small matrices of an implicit step, where a call to LAPACK costs more."""
 
 import math
-from typing import Any
 
 from ..caching import inner
-from ..pointers import WIDTH, shift
+from ..pointers import WIDTH, Pointer, shift
 from ..products import add_row, add_two_rows, clear
 
 
 @inner
-def _swap(a: Any, b: Any, n: int) -> None:
+def _swap(a: Pointer, b: Pointer, n: int) -> None:
     for i in range(n):
         a[i], b[i] = b[i], a[i]
 
 
 @inner
 def invert_shifted(
-    out: Any, spare: Any, jacobian: Any, real: float, imaginary: float, size: int, n: int
+    out: Pointer, spare: Pointer, jacobian: Pointer, real: float, imaginary: float, size: int, n: int
 ) -> None:
     """The real and then the imaginary part of the inverse of (shift - jacobian) transposed, by Gauss-Jordan.
 
@@ -64,7 +63,7 @@ def invert_shifted(
 
 
 @inner
-def eliminate(matrix: Any, size: int, width: int) -> None:
+def eliminate(matrix: Pointer, size: int, width: int) -> None:
     """Solves the system whose right-hand side is column `size`, and leaves the solution there."""
     for k in range(size):
         pivot = k

@@ -4,30 +4,32 @@
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.integrate import DOP853
 
 from ..caching import inner
-from ..pointers import call, shift
-from ..products import LANES, add_product, add_scaled, copy, dot, multiply
-from . import interface as at
-from .interface import row_of, scaled_square, system_at
+from ..pointers import WIDTH, Integers, Pointer, call, shift
+from ..products import LANES, add_product, add_scaled, combine, copy, dot, multiply
+from .interface import system_at
+from .members import scaled_square
+from .memory import row_of
 
 # Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output alone.
 END, STAGES, TERMS = 12, 16, 7
-_A = np.zeros((STAGES, STAGES))
-_A[:END, :END], _A[END, :END], _A[END + 1 :] = DOP853.A, DOP853.B, DOP853.A_EXTRA
+TABLEAU = np.zeros((STAGES, STAGES))
+TABLEAU[:END, :END], TABLEAU[END, :END], TABLEAU[END + 1 :] = DOP853.A, DOP853.B, DOP853.A_EXTRA
 NODES = np.concatenate([DOP853.C, [1.0], DOP853.C_EXTRA])
 _ERRORS = np.stack([DOP853.E5[:END], DOP853.E3[:END]])
 _UNIT = np.eye(STAGES)
-_DENSE = np.vstack([_A[END], _UNIT[0] - _A[END], 2 * _A[END] - _UNIT[0] - _UNIT[END], DOP853.D])
-ADJOINT = np.ascontiguousarray(np.vstack([_A, _DENSE]).T)
+_DENSE = np.vstack(
+    [TABLEAU[END], _UNIT[0] - TABLEAU[END], 2 * TABLEAU[END] - _UNIT[0] - _UNIT[END], DOP853.D]
+)
+ADJOINT = np.ascontiguousarray(np.vstack([TABLEAU, _DENSE]).T)
 
 
 @inner
-def dense_weights(weights: Any, theta: float) -> None:
+def dense_weights(weights: Pointer, theta: float) -> None:
     """y(t + theta h) = y + weights @ (h _DENSE @ slopes)."""
     value = 1.0
     for i in range(TERMS):
@@ -36,8 +38,21 @@ def dense_weights(weights: Any, theta: float) -> None:
 
 
 @inner
+def step_cost(address: int) -> float:
+    """Roughly, in multiply-adds, with the overhead of the calls."""
+    return STAGES * (system_at(address).cost + 1e3)
+
+
+@inner
 def compute_stages(
-    address: int, work: Any, members: Any, clock: Any, y: Any, k: Any, first: int, last: int
+    address: int,
+    work: Pointer,
+    members: Integers,
+    clock: Pointer,
+    y: Pointer,
+    k: Pointer,
+    first: int,
+    last: int,
 ) -> None:
     """Computes some stages in every busy lane. `clock` holds the lanes' t, then h, then scratch."""
     system = system_at(address)
@@ -49,7 +64,7 @@ def compute_stages(
         for lane in range(len(members)):
             if members[lane] >= 0:
                 t, h, state = clock[lane], clock[LANES + lane], shift(y, lane * gap)
-                add_product(shift(state, s * n), state, h, row_of(_A, s), shift(k, lane * gap), s, n)
+                add_product(shift(state, s * n), state, h, row_of(TABLEAU, s), shift(k, lane * gap), s, n)
                 clock[2 * LANES + lane] = t + NODES[s] * h
                 if busy < LANES - 1:
                     own, now = shift(work, lane * system.work), shift(clock, 2 * LANES + lane)
@@ -65,7 +80,9 @@ def compute_stages(
 
 
 @inner
-def step_error(y: Any, k: Any, scratch: Any, h: float, size: int, n: int, rtol: float, atol: float) -> float:
+def step_error(
+    y: Pointer, k: Pointer, scratch: Pointer, h: float, size: int, n: int, rtol: float, atol: float
+) -> float:
     """The estimates of orders 5 and 3, blended to behave like one of order 8."""
     multiply(scratch, h, row_of(_ERRORS, 0), k, END, n)
     fifth = scaled_square(scratch, y, shift(y, END * n), size, rtol, atol)
@@ -77,7 +94,7 @@ def step_error(y: Any, k: Any, scratch: Any, h: float, size: int, n: int, rtol: 
 
 
 @inner
-def stiffness(y: Any, k: Any, n: int) -> float:
+def stiffness(y: Pointer, k: Pointer, n: int) -> float:
     """The rate of the motion that dominates the step's error. Stages 11 and 12 are at the same time."""
     slopes = states = 0.0
     for i in range(n):
@@ -87,7 +104,7 @@ def stiffness(y: Any, k: Any, n: int) -> float:
 
 
 @inner
-def hardly_moves(y: Any, n: int, atol: float) -> bool:
+def hardly_moves(y: Pointer, n: int, atol: float) -> bool:
     move = 0.0
     for i in range(n):
         move += (y[END * n + i] - y[i]) ** 2
@@ -96,7 +113,14 @@ def hardly_moves(y: Any, n: int, atol: float) -> bool:
 
 @inner
 def fastest_rate(
-    address: int, work: Any, now: Any, y: Any, k: Any, direction: Any, scratch: Any, atol: float
+    address: int,
+    work: Pointer,
+    now: Pointer,
+    y: Pointer,
+    k: Pointer,
+    direction: Pointer,
+    scratch: Pointer,
+    atol: float,
 ) -> float:
     """One power iteration on differences of f, for the Jacobian's spectral radius. It turns `direction`."""
     system = system_at(address)
@@ -114,28 +138,56 @@ def fastest_rate(
     return radius if radius < math.inf else 0.0
 
 
+Step = tuple[
+    float, float, float, int, int
+]  # its start, length and end, its first output and the one after its last
+
+
 @inner
 def write_outputs(
-    out: Any,
+    out: Pointer,
     gap: int,
-    times: Any,
-    line: Any,
-    after: int,
-    h: float,
-    y: Any,
-    k: Any,
-    scratch: Any,
+    times: Pointer,
+    step: Step,
+    y: Pointer,
+    k: Pointer,
+    scratch: Pointer,
     size: int,
     n: int,
 ) -> None:
-    """The outputs within an accepted step."""
-    first, terms, weights = int(line[at.WRITTEN]), shift(scratch, n), shift(scratch, (TERMS + 1) * n)
-    if first == len(times) - 1 == after - 1:
-        copy(shift(out, first * gap), shift(y, END * n), size)
-    elif first < after:
-        for i in range(TERMS):
-            multiply(shift(terms, i * n), h, row_of(_DENSE, i), k, STAGES, n)
-        for i in range(first, after):
-            dense_weights(weights, (times[i] - line[at.TIME]) / h)
-            add_product(scratch, y, 1.0, weights, terms, TERMS, n)
+    """The outputs within an accepted step, which lie `gap` apart. Those at its end need no further stages."""
+    t, h, arrival, first, after = step
+    while after > first and times[after - 1] == arrival:
+        after -= 1
+        copy(shift(out, after * gap), shift(y, END * n), size)
+    for i in range(TERMS if first < after else 0):
+        multiply(shift(scratch, (i + 1) * n), h, row_of(_DENSE, i), k, STAGES, n)
+    for i in range(first, after):
+        theta = (times[i] - t) / h
+        a = theta * (1.0 - theta)  # the weights are those of `dense_weights`
+        terms = (theta, shift(scratch, n), a, shift(scratch, 2 * n), a * theta, shift(scratch, 3 * n))
+        higher = (a * a, shift(scratch, 4 * n), a * a * theta, shift(scratch, 5 * n))
+        highest = (a * a * a, shift(scratch, 6 * n), a * a * a * theta, shift(scratch, 7 * n))
+        target = shift(out, i * gap) if size >= WIDTH else scratch
+        combine((target, y) + terms + higher + highest + (max(size, WIDTH),))
+        if size < WIDTH:
             copy(shift(out, i * gap), scratch, size)
+
+
+@inner
+def write_slopes(
+    out: Pointer, gap: int, times: Pointer, step: Step, k: Pointer, scratch: Pointer, size: int, n: int
+) -> None:
+    """The time derivatives of those outputs. In a stiff problem they are far better than the rates there."""
+    t, h, _, first, after = step
+    terms, weights = shift(scratch, n), shift(scratch, (TERMS + 1) * n)
+    for j in range(TERMS if first < after else 0):
+        multiply(shift(terms, j * n), 1.0, row_of(_DENSE, j), k, STAGES, n)
+    for i in range(first, after):
+        theta, value, slope = (times[i] - t) / h, 1.0, 0.0
+        for j in range(TERMS):
+            factor, sign = (1.0 - theta, -1.0) if j % 2 else (theta, 1.0)
+            value, slope = value * factor, slope * factor + sign * value
+            weights[j] = slope
+        multiply(scratch, 1.0, weights, terms, TERMS, n)
+        copy(shift(out, i * gap), scratch, size)

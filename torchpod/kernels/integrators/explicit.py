@@ -1,230 +1,210 @@
-"""The adaptive explicit integrator, and the exact adjoint of its steps.
+"""The adaptive explicit integrator.
 
 Several members advance side by side so that they share each pass over the system's matrices. Each has its own
 time, step and error, and a lane takes the next member as soon as its own is done.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..caching import inner
-from ..pointers import call, doubles, shift
-from ..products import LANES, add_scaled, clear, copy, dot, multiply
+from ..interrupts import interrupted
+from ..pointers import Floats, Integers, Pointer, call, doubles, shift
+from ..products import LANES, clear, copy, dot
 from . import interface as at
 from .dop853 import (
-    ADJOINT,
     END,
-    NODES,
     STAGES,
-    TERMS,
     compute_stages,
-    dense_weights,
     fastest_rate,
     hardly_moves,
+    step_cost,
     step_error,
     stiffness,
     write_outputs,
+    write_slopes,
 )
-from .interface import allocate, note_step, outputs_until, release, row_of, system_at, trouble, with_room
-from .outcomes import DONE, STIFF, UNDEFINED
+from .interface import system_at
+from .members import STRETCH, begin_member, next_piece, outputs_until, trouble
+from .memory import allocate, own_row, release, row_of, state_of
+from .outcomes import DONE, LIMITED, STIFF
+from .tape import HEAD, note_step, with_room
 
-# A lane's numbers, as offsets from its place in `clock`. `compute_stages` uses the first three rows.
-_T, _H, _ERROR, _SUSPICION, _CLOCK = 0, LANES, 3 * LANES, 4 * LANES, 5 * LANES
+# A lane's numbers, as offsets from its place in `clock`. `compute_stages` uses the first three rows. _WANTED is
+# the step that the error allows, and _H that step cut short by a breakpoint.
+_T, _H, _ERROR, _SUSPICION, _WANTED, _ARRIVAL, _CLOCK = (k * LANES for k in (0, 1, 3, 4, 5, 6, 7))
+
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.2, 6.0  # of a change of step, as usual for this method
+_DAMPED = 4.0  # up to this h times a rate, a decaying motion shrinks in a step nearly as it should
+_FOLLOWED = 0.5  # up to this it is exact to about 1e-9
+_STIFF_STEPS = 20  # in a row, before the member is handed to the implicit method
+_STEPS_TO_GO, _STEPS_PER_STOP = 200, 10  # with fewer left, the change of method does not pay
+_UNSTABLE = 1.4  # h times the fastest rate, from which on the step is set by stability
 
 
 @inner
-def _limit(
+def _follow_fastest(
     address: int,
-    work: Any,
-    own: Any,
-    y: Any,
-    k: Any,
-    direction: Any,
-    scratch: Any,
-    elapsed: float,
+    work: Pointer,
+    own: Pointer,
+    y: Pointer,
+    k: Pointer,
+    probe: Pointer,
     rounds: int,
     atol: float,
 ) -> float:
-    """Shortens the step for the sake of a gradient, and gives the fastest rate.
-
-    The error estimate sees only the motions that the state excites, but a gradient excites them all. So the
-    fastest must be followed while it decays, and damped from then on.
-    """
+    """The fastest rate. `probe` holds its direction, then scratch."""
     radius = 0.0
     for _ in range(rounds):
-        radius = fastest_rate(address, work, own, y, k, direction, scratch, atol)
-    own[_H] = min(own[_H], max(min(4.0 / radius, 0.5 / radius + 0.25 * elapsed), 1e-3 * own[_H]))
+        radius = fastest_rate(address, work, own, y, k, probe, shift(probe, system_at(address).padded), atol)
     return radius
 
 
 @inner
-def _first_step(y: Any, k: Any, n: int, t: float, span: float) -> float:
-    speed, length = dot(k, k, n), dot(y, y, n)
-    guess = 0.03 * math.sqrt(length / speed) if speed > 0 and length > 0 else 1e-4 * span
-    return min(max(guess, 1e-12 * abs(t), 1e-12 * span), 0.1 * span)
+def _step_for_gradient(h: float, radius: float, elapsed: float) -> float:
+    """The error estimate sees only the motions that the state excites, but a gradient excites them all.
+
+    So the fastest must be followed while it decays, and damped from then on.
+    """
+    return min(h, max(min(_DAMPED / radius, _FOLLOWED / radius + 0.25 * elapsed), 1e-3 * h))
 
 
 @inner
-def _judge(
-    members: Any,
-    clock: Any,
-    y: Any,
-    k: Any,
-    scratch: Any,
-    size: int,
-    n: int,
-    times: Any,
-    report: Any,
-    settings: Any,
-) -> bool:
-    """Estimates each lane's error, and says whether an accepted step has an output within it."""
-    dense = False
-    for lane in range(len(members)):
-        if members[lane] >= 0:
-            own, written = shift(clock, lane), int(report[members[lane], at.WRITTEN])
-            state, slope = shift(y, lane * STAGES * n), shift(k, lane * STAGES * n)
-            own[_ERROR] = step_error(
-                state, slope, scratch, own[_H], size, n, settings[at.RTOL], settings[at.ATOL]
-            )
-            reaches = own[_H] == times[-1] - own[_T] or times[written] <= own[_T] + own[_H]
-            dense |= own[_ERROR] <= 1.0 and written < len(times) - 1 and reaches
-    return dense
+def _first_step(y: Pointer, k: Pointer, n: int, span: float) -> float:
+    speed, length = dot(k, k, n), dot(y, y, n)
+    guess = 0.03 * math.sqrt(length / speed) if speed > 0 and length > 0 else 1e-4 * span
+    return min(max(guess, 1e-12 * span), 0.1 * span)
+
+
+@inner
+def _aim(own: Pointer, until: float) -> None:
+    if own[_T] + STRETCH * own[_WANTED] >= until:
+        own[_H], own[_ARRIVAL] = until - own[_T], until
+    else:
+        own[_H], own[_ARRIVAL] = own[_WANTED], own[_T] + own[_WANTED]
+
+
+@inner
+def _adapt(own: Pointer, error: float, longest: float) -> None:
+    """A step that a breakpoint cut short, and that went well, is no reason to slow down."""
+    factor = min(_GREATEST_FACTOR, max(_LEAST_FACTOR, _SAFETY / math.sqrt(math.sqrt(math.sqrt(error)))))
+    own[_WANTED] = min(max(own[_H] * factor, own[_WANTED] if factor > 1 else 0.0), longest)
 
 
 def forward(
-    address: int, queue: Any, times: Any, p: Any, report: Any, settings: Any, starts: Any, out: Any
-) -> Any:
+    address: int,
+    queue: Integers,
+    times: Floats,
+    report: Floats,
+    watch: Integers,
+    stops: Floats,
+    settings: Floats,
+    starts: Floats,
+    out: Floats,
+    slopes: Floats,
+) -> Floats:
     system = system_at(address)
-    size, n, gap = system.size, system.padded, STAGES * system.padded
+    size, n, gap, count = system.size, system.padded, STAGES * system.padded, times.shape[1]
     lanes = LANES if len(queue) >= LANES - 1 else 1
-    block, base = allocate(lanes * (system.work + 2 * gap + n) + gap + _CLOCK)
+    block, base = allocate(lanes * (system.work + 2 * gap + 2 * n) + gap + _CLOCK)
     y = doubles(base)
-    k, scratch, directions = shift(y, lanes * gap), shift(y, 2 * lanes * gap), shift(y, (2 * lanes + 1) * gap)
-    works = shift(directions, lanes * n)
+    k, scratch, probes = shift(y, lanes * gap), shift(y, 2 * lanes * gap), shift(y, (2 * lanes + 1) * gap)
+    works = shift(probes, 2 * lanes * n)
     clock = shift(works, lanes * system.work)
     members = np.full(lanes, -1)
-    tape, rows, taken = np.empty((0, at.HEAD + size)), 0, 0
-    end, span, atol = times[-1], times[-1] - times[0], settings[at.ATOL]
-    while True:
-        busy = False
+    tape, rows, taken, rounds = np.empty((0, HEAD + size)), 0, 0, 1
+    rtol, atol, longest, record = (
+        settings[at.RTOL],
+        settings[at.ATOL],
+        settings[at.LONGEST_STEP],
+        settings[at.RECORD],
+    )
+    while not interrupted(watch, rounds, lanes * step_cost(address)):
+        busy, dense, rounds = False, False, rounds + 1
         for lane in range(lanes):
             own, state, slope = shift(clock, lane), shift(y, lane * gap), shift(k, lane * gap)
-            work, direction = shift(works, lane * system.work), shift(directions, lane * n)
+            work, probe = shift(works, lane * system.work), shift(probes, 2 * lane * n)
             while members[lane] < 0 and taken < len(queue):
                 member, taken = queue[taken], taken + 1
-                clear(state, n)
-                clear(direction, n)
-                copy(state, row_of(starts, member), size)
-                own[_T], own[_SUSPICION] = times[0], 0.0
-                call(system.begin, (address, work, times[0], row_of(p, member)))
-                call(system.rate, (address, work, 1, own, state, slope, gap))
-                if not dot(slope, slope, size) < math.inf:
-                    report[member, at.OUTCOME] = UNDEFINED
-                    continue
-                members[lane] = member
-                own[_H] = min(_first_step(state, slope, n, times[0], span), settings[at.MAX_STEP])
-                if settings[at.RECORD]:
-                    _limit(address, work, own, state, slope, direction, scratch, 0.0, 6, atol)
-            busy |= members[lane] >= 0
-            if own[_T] + 1.01 * own[_H] >= end:
-                own[_H] = end - own[_T]
+                line = row_of(report, member)
+                if begin_member(address, work, member, line, times, stops, starts, out, slopes, state, slope):
+                    members[lane], own[_T], own[_SUSPICION] = member, 0.0, 0.0
+                    own[_WANTED] = min(
+                        _first_step(state, slope, n, own_row(times, member)[count - 1]), longest
+                    )
+                    if record:
+                        clear(probe, n)
+                        radius = _follow_fastest(address, work, own, state, slope, probe, 6, atol)
+                        own[_WANTED] = _step_for_gradient(own[_WANTED], radius, 0.0)
+            if members[lane] >= 0:
+                busy = True
+                _aim(own, report[members[lane], at.UNTIL])
         if not busy:
-            release(block)
-            return tape
+            break
         compute_stages(address, works, members, clock, y, k, 1, END + 1)
-        dense = _judge(members, clock, y, k, scratch, size, n, times, report, settings)
+        for lane in range(lanes):
+            if members[lane] >= 0:
+                own, state, slope = shift(clock, lane), shift(y, lane * gap), shift(k, lane * gap)
+                own[_ERROR] = step_error(state, slope, scratch, own[_H], size, n, rtol, atol)
+                due = own_row(times, members[lane])[int(report[members[lane], at.WRITTEN])]
+                dense |= own[_ERROR] <= 1.0 and (
+                    due < own[_ARRIVAL] or (due == own[_ARRIVAL] and len(slopes) > 0)
+                )
         if dense:
             compute_stages(address, works, members, clock, y, k, END + 1, STAGES)
         for lane in range(lanes):
-            if members[lane] < 0:
+            member = members[lane]
+            if member < 0:
                 continue
             own, state, slope = shift(clock, lane), shift(y, lane * gap), shift(k, lane * gap)
-            line, h, extra = row_of(report, members[lane]), own[_H], shift(slope, (STAGES - 1) * n)
+            work, line, outputs = (
+                shift(works, lane * system.work),
+                row_of(report, member),
+                own_row(times, member),
+            )
+            t, h, arrival, end = own[_T], own[_H], own[_ARRIVAL], outputs[count - 1]
+            extra = shift(slope, (STAGES - 1) * n)
             error = math.inf if dense and not dot(extra, extra, n) < math.inf else own[_ERROR]
             line[at.EVALUATIONS] += STAGES - 1 if dense else END
             line[at.STEPS if error <= 1.0 else at.REJECTED] += 1
-            own[_H] = min(
-                h * min(6.0, max(0.2, 0.85 / math.sqrt(math.sqrt(math.sqrt(error))))), settings[at.MAX_STEP]
-            )
+            _adapt(own, error, longest)
             if error <= 1.0:
-                arrival = end if h == end - own[_T] else own[_T] + h
-                after = outputs_until(times, int(line[at.WRITTEN]), arrival)
-                target = at.state_of(out, 0, members[lane])
-                write_outputs(
-                    target, out.shape[1] * size, times, line, after, h, state, slope, scratch, size, n
-                )
-                if settings[at.RECORD]:
+                first, stride = int(line[at.WRITTEN]), out.shape[1] * size
+                after = outputs_until(outputs, count, first, arrival)
+                step, target = (t, h, arrival, first, after), state_of(out, 0, member)
+                write_outputs(target, stride, outputs, step, state, slope, scratch, size, n)
+                if len(slopes):
+                    write_slopes(state_of(slopes, 0, member), stride, outputs, step, slope, scratch, size, n)
+                if record:
                     tape = with_room(tape, rows)
-                    note_step(row_of(tape, rows), line, rows, h, after)
-                    copy(shift(row_of(tape, rows), at.HEAD), state, size)
+                    copy(note_step(tape, rows, work, line, h, arrival, after), state, size)
                     rows += 1
-                slow = settings[at.DETECT] and end - arrival > 200 * h and hardly_moves(state, n, atol)
+                to_go = _STEPS_TO_GO + _STEPS_PER_STOP * (stops.shape[1] - line[at.STOP])
+                slow = settings[at.DETECT] and end - arrival > to_go * h and hardly_moves(state, n, atol)
                 radius = stiffness(state, slope, n) if slow else 0.0
                 copy(state, shift(state, END * n), n)
                 copy(slope, shift(slope, END * n), n)
-                own[_T], line[at.TIME], line[at.WRITTEN] = arrival, arrival, after
-                if settings[at.RECORD]:
-                    work, direction = shift(works, lane * system.work), shift(directions, lane * n)
-                    radius = _limit(
-                        address, work, own, state, slope, direction, scratch, arrival - times[0], 1, atol
+                own[_T], line[at.TIME], line[at.WRITTEN], line[at.JUMP] = arrival, arrival, after, -1
+                stopped = arrival == line[at.UNTIL] and arrival < end
+                if stopped:
+                    next_piece(work, member, line, stops, end)
+                if line[at.JUMP] >= 0:
+                    call(system.rate, (address, work, 1, own, state, slope, gap))
+                    line[at.EVALUATIONS], line[at.SINCE] = line[at.EVALUATIONS] + 1, arrival
+                if record:
+                    radius = _follow_fastest(
+                        address, work, own, state, slope, shift(probes, 2 * lane * n), 1, atol
                     )
+                    if stopped:  # a kink excites the fast motions too, though less than a jump
+                        line[at.SINCE] = max(line[at.SINCE], arrival - _DAMPED / radius)
+                    own[_WANTED] = _step_for_gradient(own[_WANTED], radius, arrival - line[at.SINCE])
                 # Stiff: for step after step, the fastest motion sets the pace although the solution is slow.
-                own[_SUSPICION] = max(0.0, own[_SUSPICION] + (1 if slow and h * radius > 1.4 else -1))
-            outcome = STIFF if own[_SUSPICION] > 20 else trouble(line, own[_H], span, dot(state, state, n))
+                own[_SUSPICION] = max(0.0, own[_SUSPICION] + (1 if slow and h * radius > _UNSTABLE else -1))
+            outcome = trouble(line, own[_WANTED], end, dot(state, state, n), settings[at.MOST_STEPS])
+            if own[_SUSPICION] > (0 if outcome == LIMITED else _STIFF_STEPS):
+                outcome = STIFF
             if own[_T] >= end or outcome != DONE:
-                line[at.OUTCOME] = DONE if own[_T] >= end else outcome
-                members[lane] = -1
-
-
-def backward(
-    address: int,
-    queue: Any,
-    times: Any,
-    p: Any,
-    report: Any,
-    tape: Any,
-    out_bar: Any,
-    starts_bar: Any,
-    p_bar: Any,
-) -> None:
-    """Each step is recomputed from its recorded start, and then differentiated from its last stage back."""
-    system = system_at(address)
-    size, n, gap = system.size, system.padded, STAGES * system.padded
-    block, base = allocate(system.work + 4 * gap + 3 * LANES)
-    y = doubles(base)
-    k, y_bar = shift(y, gap), shift(y, 2 * gap)
-    terms_bar = shift(y_bar, gap)  # directly after y_bar, so that one product takes both
-    k_bar, weights, work = shift(terms_bar, TERMS * n), shift(terms_bar, (TERMS + 1) * n), shift(y, 4 * gap)
-    clock = shift(work, system.work)
-    lane = np.zeros(1, np.int64)
-    for member in queue:
-        total, row = row_of(starts_bar, member), int(report[member, at.LAST_ROW])
-        call(system.begin, (address, work, times[0], row_of(p, member)))
-        while row >= 0:
-            entry = row_of(tape, row)
-            t, h, first, after = entry[at.START], entry[at.LENGTH], int(entry[at.FIRST]), int(entry[at.AFTER])
-            stages = STAGES if first < min(after, len(times) - 1) else END
-            clock[_T], clock[_H] = t, h
-            copy(y, shift(entry, at.HEAD), size)
-            compute_stages(address, work, lane, clock, y, k, 0, stages)
-            clear(y_bar, gap + TERMS * n)
-            copy(terms_bar, total, size)
-            for i in range(first, after):
-                given = at.state_of(out_bar, i, member)
-                dense_weights(weights, 1.0 if i == len(times) - 1 else (times[i] - t) / h)
-                add_scaled(total, 1.0, given, size)
-                for j in range(TERMS):
-                    add_scaled(shift(terms_bar, j * n), weights[j], given, size)
-            for s in range(stages - 1, -1, -1):
-                later = shift(y_bar, (s + 1) * n)
-                multiply(k_bar, h, shift(row_of(ADJOINT, s), s + 1), later, STAGES + TERMS - s - 1, n)
-                state, result = shift(y, s * n), shift(y_bar, s * n)
-                call(
-                    system.pull,
-                    (address, work, t + NODES[s] * h, state, 1, k_bar, result, row_of(p_bar, member), 1),
-                )
-                add_scaled(total, 1.0, result, size)
-            row = int(entry[at.PREVIOUS])
+                line[at.OUTCOME], members[lane] = DONE if own[_T] >= end else outcome, -1
     release(block)
+    return tape

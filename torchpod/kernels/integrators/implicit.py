@@ -1,37 +1,65 @@
-"""The adaptive implicit integrator, and the exact adjoint of its steps. `radau.py` is the plain twin."""
+"""The adaptive implicit integrator. `integrate/radau.py` is its plain twin."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ..pointers import call, doubles, shift
+from ..caching import inner
+from ..interrupts import interrupted
+from ..pointers import Floats, Integers, Pointer, doubles, shift
 from ..products import add_product, add_scaled, clear, copy, dot, multiply
 from . import interface as at
-from .collocation import collocate, dense_weights, fill_defect, fill_jacobian, step_error
-from .dense_algebra import eliminate, invert_shifted
-from .interface import allocate, note_step, outputs_until, release, row_of, system_at, trouble, with_room
-from .outcomes import DONE, UNDEFINED
-from .tableaus import CHECKS, INVERSE, NODES, SHIFTS, STAGES
+from .collocation import collocate, dense_slopes, dense_weights, fill_jacobian, step_cost, step_error
+from .dense_algebra import invert_shifted
+from .interface import system_at
+from .members import STRETCH, begin_member, next_piece, outputs_until, trouble
+from .memory import allocate, own_row, release, row_of, state_of
+from .outcomes import DONE
+from .tableaus import CHECKS, NODES, SHIFTS, STAGES
+from .tape import HEAD, note_step, with_room
 
 _SHIFTS = np.column_stack([SHIFTS.real, SHIFTS.imag])
+_FIRST_STEP = 1e-6  # of the interval. Steps grow sixfold, so a short first one costs little.
+_FEW_ITERATIONS = 3  # of Newton's method. If it takes more, the Jacobian is renewed.
+_SAME_STEP = 1e-6  # the relative change of step up to which the factorisations are kept
+# After a jump or a kink, a solve for a gradient starts again with at least this part of the piece.
+_AFTER_JUMP, _AFTER_KINK = 1e-3, 0.25
+
+
+@inner
+def _next_step(h: float, wanted: float, error: float, longest: float) -> float:
+    """A small change is not worth new factorisations, and a step that was cut short is no reason to slow down."""
+    ratio = min(6.0, max(0.2, 0.85 * error ** (-1 / 6))) if error < math.inf else 0.4
+    if error <= 1.0 and 0.9 < ratio < 1.5:
+        return wanted
+    return min(max(h * ratio, wanted if ratio > 1 else 0.0), longest)
+
+
+@inner
+def _restart(line: Pointer, jacobian: Pointer, square: int) -> float:
+    """The step with which a gradient's fast motions are followed from a breakpoint on."""
+    part = _AFTER_JUMP if line[at.JUMP] >= 0 else _AFTER_KINK
+    return max(part * (line[at.UNTIL] - line[at.TIME]), 1 / math.sqrt(dot(jacobian, jacobian, square)))
 
 
 def forward(
-    address: int, queue: Any, times: Any, p: Any, report: Any, settings: Any, starts: Any, out: Any
-) -> Any:
+    address: int,
+    queue: Integers,
+    times: Floats,
+    report: Floats,
+    watch: Integers,
+    stops: Floats,
+    settings: Floats,
+    starts: Floats,
+    out: Floats,
+    slopes: Floats,
+) -> Floats:
     system = system_at(address)
-    size, n, square = system.size, system.padded, system.size * system.padded
-    block, base = allocate(system.work + 10 * square + 33 * n)
+    size, n, square, count = system.size, system.padded, system.size * system.padded, times.shape[1]
+    block, base = allocate(system.work + 10 * square + 35 * n)
     y = doubles(base)
-    z, old, weights, value, scratch = (
-        shift(y, n),
-        shift(y, 6 * n),
-        shift(y, 11 * n),
-        shift(y, 12 * n),
-        shift(y, 13 * n),
-    )
-    identity = shift(y, 33 * n)
+    z, old, weights, value = shift(y, n), shift(y, 6 * n), shift(y, 11 * n), shift(y, 12 * n)
+    scratch, identity = shift(y, 13 * n), shift(y, 35 * n)
     jacobian, inverses, work = (
         shift(identity, square),
         shift(identity, 2 * square),
@@ -39,132 +67,73 @@ def forward(
     )
     for i in range(size):
         identity[i * n + i] = 1.0
-    tape, rows = np.empty((0, at.HEAD + (STAGES + 1) * n)), 0
-    end, span, rtol, atol = times[-1], times[-1] - times[0], settings[at.RTOL], settings[at.ATOL]
+    tape, rows, trials = np.empty((0, HEAD + (STAGES + 1) * n)), 0, 1
+    rtol, atol, longest, record = (
+        settings[at.RTOL],
+        settings[at.ATOL],
+        settings[at.LONGEST_STEP],
+        settings[at.RECORD],
+    )
     for member in queue:
-        line, t = row_of(report, member), times[0]
-        h = min(max(1e-6 * span, 1e-13 * abs(t)), settings[at.MAX_STEP])
-        clear(y, 33 * n)
-        copy(y, row_of(starts, member), size)
-        call(system.begin, (address, work, t, row_of(p, member)))
-        fill_defect(address, work, value, t, y, 1.0, weights, z, scratch)
-        line[at.OUTCOME] = DONE if dot(value, value, n) < math.inf else UNDEFINED
-        fill_jacobian(address, work, t, y, identity, jacobian)
-        fresh, factored, old_h = True, math.nan, math.inf
-        while t < end and line[at.OUTCOME] == DONE:
-            last = t + 1.01 * h >= end
-            h = end - t if last else h
-            if h != factored:
+        line, outputs = row_of(report, member), own_row(times, member)
+        clear(y, 35 * n)
+        running = begin_member(address, work, member, line, times, stops, starts, out, slopes, y, value)
+        t, end, line[at.IMPLICIT] = 0.0, outputs[count - 1], 1
+        wanted, fresh, factored, old_h = min(_FIRST_STEP * end, longest), True, math.nan, math.inf
+        if running:
+            fill_jacobian(address, work, t, y, identity, jacobian)
+        while running and not interrupted(watch, trials, step_cost(address)):
+            reaches, trials = t + STRETCH * wanted >= line[at.UNTIL], trials + 1
+            h, arrival = (line[at.UNTIL] - t, line[at.UNTIL]) if reaches else (wanted, t + wanted)
+            if not abs(h - factored) <= _SAME_STEP * h:
                 for j in range(3):
                     target, spare = shift(inverses, 2 * j * square), shift(inverses, 6 * square)
                     invert_shifted(target, spare, jacobian, _SHIFTS[j, 0] / h, _SHIFTS[j, 1] / h, size, n)
                 factored = h
-            for s in range(STAGES):
-                dense_weights(weights, 1.0 + NODES[s] * h / old_h)
+            for s in range(STAGES):  # the last step's polynomial gives the first guess, unless that was tiny
+                dense_weights(weights, 1.0 + (NODES[s] * h / old_h if h < 10 * old_h else 0.0))
                 weights[STAGES - 1] -= 1.0
                 multiply(shift(z, s * n), 1.0, weights, old, STAGES, n)
-            iterations = collocate(address, work, t, h, y, z, inverses, scratch, line, rtol, atol)
-            error = (
-                step_error(address, work, t, h, y, z, inverses, scratch, rtol, atol)
-                if iterations
-                else math.inf
+            iterations, error = (
+                collocate(address, work, t, h, y, z, inverses, scratch, line, rtol, atol),
+                math.inf,
             )
-            line[at.EVALUATIONS] += len(CHECKS) if iterations else 0
+            if iterations:
+                error = step_error(address, work, t, h, y, z, inverses, scratch, rtol, atol)
+                line[at.EVALUATIONS] += len(CHECKS)
             line[at.STEPS if error <= 1.0 else at.REJECTED] += 1
             if error <= 1.0:
-                arrival = end if last else t + h
-                after = outputs_until(times, int(line[at.WRITTEN]), arrival)
+                after = outputs_until(outputs, count, int(line[at.WRITTEN]), arrival)
                 for i in range(int(line[at.WRITTEN]), after):
-                    dense_weights(weights, (times[i] - t) / h)
+                    dense_weights(weights, (outputs[i] - t) / h)
                     add_product(value, y, 1.0, weights, z, STAGES, n)
-                    copy(at.state_of(out, i, member), value, size)
-                if settings[at.RECORD]:
+                    copy(state_of(out, i, member), value, size)
+                    if len(slopes):
+                        dense_slopes(weights, (outputs[i] - t) / h)
+                        multiply(value, 1 / h, weights, z, STAGES, n)
+                        copy(state_of(slopes, i, member), value, size)
+                if record:
                     tape = with_room(tape, rows)
-                    note_step(row_of(tape, rows), line, rows, h, after)
-                    copy(shift(row_of(tape, rows), at.HEAD), y, (STAGES + 1) * n)  # z follows y
+                    copy(
+                        note_step(tape, rows, work, line, h, arrival, after), y, (STAGES + 1) * n
+                    )  # z follows y
                     rows += 1
                 add_scaled(y, 1.0, shift(z, (STAGES - 1) * n), n)
                 copy(old, z, STAGES * n)
                 t, old_h, fresh = arrival, h, False
-                line[at.TIME], line[at.WRITTEN] = t, after
-            if not fresh and not 0 < iterations <= 3:
+                line[at.TIME], line[at.WRITTEN], line[at.JUMP] = t, after, -1
+                if reaches and t < end:
+                    next_piece(work, member, line, stops, end)
+                    old_h = math.inf if line[at.JUMP] >= 0 else old_h
+                    line[at.SINCE] = max(line[at.SINCE], t - _restart(line, jacobian, square))
+            if not fresh and not 0 < iterations <= _FEW_ITERATIONS:
                 fill_jacobian(address, work, t, y, identity, jacobian)
                 fresh, factored = True, math.nan
-            ratio = min(6.0, max(0.2, 0.85 * error ** (-1 / 6))) if error < math.inf else 0.4
-            if not (error <= 1.0 and 0.9 < ratio < 1.5 and factored == h):
-                h = min(h * ratio, settings[at.MAX_STEP])
-            if (
-                settings[at.RECORD] and t > times[0]
-            ):  # a gradient excites fast motions, which must be followed
-                h = min(h, t - times[0])
+            wanted = _next_step(h, wanted, error, longest)
+            if record and t > 0:  # a gradient excites fast motions, which must be followed
+                wanted = min(wanted, max(t - line[at.SINCE], 1e-14 * t))
             if t < end:
-                line[at.OUTCOME] = trouble(line, h, span, dot(y, y, n))
+                line[at.OUTCOME] = trouble(line, wanted, end, dot(y, y, n), settings[at.MOST_STEPS])
+            running = t < end and line[at.OUTCOME] == DONE
     release(block)
     return tape
-
-
-def backward(
-    address: int,
-    queue: Any,
-    times: Any,
-    p: Any,
-    report: Any,
-    tape: Any,
-    out_bar: Any,
-    starts_bar: Any,
-    p_bar: Any,
-) -> None:
-    """By the implicit function theorem, the slopes' adjoints solve the transposed stage equations."""
-    system = system_at(address)
-    size, n, square = system.size, system.padded, system.size * system.padded
-    unknowns = STAGES * size
-    width = (unknowns + 8) // 8 * 8  # the right-hand side is the last column
-    block, base = allocate(system.work + 2 * square + 9 * n + unknowns * width)
-    states = doubles(base)
-    weights, f_bar, y_bar, identity = (
-        shift(states, 5 * n),
-        shift(states, 6 * n),
-        shift(states, 7 * n),
-        shift(states, 9 * n),
-    )
-    jacobian, work = shift(identity, square), shift(identity, 2 * square)
-    matrix = shift(work, system.work)
-    for i in range(size):
-        identity[i * n + i] = 1.0
-    for member in queue:
-        total, row = row_of(starts_bar, member), int(report[member, at.LAST_ROW])
-        call(system.begin, (address, work, times[0], row_of(p, member)))
-        while row >= 0:
-            entry = row_of(tape, row)
-            t, h = entry[at.START], entry[at.LENGTH]
-            clear(matrix, unknowns * width)
-            for s in range(STAGES):
-                for i in range(n):
-                    states[s * n + i] = entry[at.HEAD + i] + entry[at.HEAD + (s + 1) * n + i]
-                fill_jacobian(address, work, t + NODES[s] * h, shift(states, s * n), identity, jacobian)
-                for i in range(size):
-                    equation = shift(matrix, (s * size + i) * width)
-                    for j in range(size):
-                        equation[s * size + j] = -jacobian[j * n + i]
-                    for other in range(STAGES):
-                        equation[other * size + i] += INVERSE[other, s] / h
-                    equation[unknowns] = total[i] if s == STAGES - 1 else 0.0
-            for output in range(int(entry[at.FIRST]), int(entry[at.AFTER])):
-                given = at.state_of(out_bar, output, member)
-                dense_weights(weights, (times[output] - t) / h)
-                add_scaled(total, 1.0, given, size)
-                for s in range(STAGES):
-                    for i in range(size):
-                        matrix[(s * size + i) * width + unknowns] += weights[s] * given[i]
-            eliminate(matrix, unknowns, width)
-            for s in range(STAGES):
-                for i in range(size):
-                    f_bar[i] = matrix[(s * size + i) * width + unknowns]
-                state = shift(states, s * n)
-                call(
-                    system.pull,
-                    (address, work, t + NODES[s] * h, state, 1, f_bar, y_bar, row_of(p_bar, member), 1),
-                )
-                add_scaled(total, 1.0, y_bar, size)
-            row = int(entry[at.PREVIOUS])
-    release(block)

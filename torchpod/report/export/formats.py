@@ -29,7 +29,7 @@ def check_format(path: Path, rom: ReducedModel) -> None:
             else choices(suffix, _SUFFIXES)
         )
         raise ValueError(f"Cannot write {path}: its suffix must name a format. {hint}")
-    if suffix in _ON_A_MESH and rom._grid is None:
+    if suffix in _ON_A_MESH and rom.grid is None:
         raise ValueError(
             f"Cannot write {path}: a model made from matrices has no mesh. "
             "Use '.npy' for the values at its nodes, or '.csv' or '.npz' for probes."
@@ -68,7 +68,7 @@ def _write_fields(path: Path, sweep: Sweep, member: int, advance: Callable[[floa
             yield item
             advance(weight)
 
-    grid, species, suffix = sweep.rom._grid, sweep.rom.species, path.suffix.lower()
+    grid, species, suffix = sweep.rom.grid, sweep.rom.species, path.suffix.lower()
     if grid is None or suffix == ".npy":
         series.write_npy(path, len(sweep.t), states())
     elif suffix == ".gif":

@@ -50,7 +50,7 @@ def _readings(rom: ReducedModel, place: Place) -> Tensor:
         if not 0 <= place < count:
             raise ValueError(f"There is no node {place} to probe. The model's are 0 to {count - 1}.")
         return rom.basis[..., place, None]
-    if rom._grid is None:
+    if rom.grid is None:
         raise ValueError(
             f"A model made from matrices has no cells to probe. Name a node, from node:0 to node:{count - 1}."
         )

@@ -1,0 +1,148 @@
+"""The exact adjoint and tangent of the explicit steps. Each step is computed again from its recorded start."""
+
+import numpy as np
+
+from ..caching import inner
+from ..interrupts import interrupted
+from ..pointers import Floats, Integers, Pointer, call, doubles, shift
+from ..products import LANES, add_product, add_scaled, clear, copy, multiply
+from . import interface as at
+from .dop853 import (
+    ADJOINT,
+    END,
+    NODES,
+    STAGES,
+    TABLEAU,
+    TERMS,
+    compute_stages,
+    dense_weights,
+    step_cost,
+    write_outputs,
+)
+from .interface import system_at
+from .memory import allocate, own_row, release, row_of, state_of
+from .tape import (
+    AFTER,
+    ARRIVAL,
+    FIRST,
+    HEAD,
+    LENGTH,
+    NEXT,
+    PREVIOUS,
+    START,
+    cross_jump,
+    enter,
+    is_silent,
+    outputs_at_start,
+    pull_start,
+    rewind,
+)
+
+
+@inner
+def _replay(
+    address: int, work: Pointer, lane: Integers, entry: Pointer, times: Pointer, y: Pointer, k: Pointer
+) -> int:
+    """Fills the stages of a recorded step, and gives their number. A clock follows the work space."""
+    system = system_at(address)
+    clock, first = shift(work, system.work), int(entry[FIRST])
+    stages = STAGES if first < entry[AFTER] and times[first] < entry[ARRIVAL] else END
+    clock[0], clock[LANES] = entry[START], entry[LENGTH]
+    enter(work, entry)
+    copy(y, shift(entry, HEAD), system.size)
+    compute_stages(address, work, lane, clock, y, k, 0, stages)
+    return stages
+
+
+def adjoint(
+    address: int,
+    queue: Integers,
+    times: Floats,
+    report: Floats,
+    watch: Integers,
+    tape: Floats,
+    out_bar: Floats,
+    starts_bar: Floats,
+    p_bar: Floats,
+    stops_bar: Floats,
+) -> None:
+    system = system_at(address)
+    size, n, gap = system.size, system.padded, STAGES * system.padded
+    block, base = allocate(system.work + 4 * gap + 3 * LANES)
+    y = doubles(base)
+    k, y_bar = shift(y, gap), shift(y, 2 * gap)
+    terms_bar = shift(y_bar, gap)  # directly after y_bar, so that one product takes both
+    k_bar, weights, work = shift(terms_bar, TERMS * n), shift(terms_bar, (TERMS + 1) * n), shift(y, 4 * gap)
+    lane, steps = np.zeros(1, np.int64), 1
+    for member in queue:
+        total, line, outputs = row_of(starts_bar, member), row_of(report, member), own_row(times, member)
+        rewind(address, work, member, line, tape)
+        row = int(line[at.LAST_ROW])
+        while row >= 0 and not interrupted(watch, steps, 3 * step_cost(address)):
+            entry = row_of(tape, row)
+            t, h, row, steps = entry[START], entry[LENGTH], int(entry[PREVIOUS]), steps + 1
+            if is_silent(entry, member, out_bar, total):
+                continue
+            stages = _replay(address, work, lane, entry, outputs, y, k)
+            clear(y_bar, gap + TERMS * n)
+            copy(terms_bar, total, size)
+            for i in range(int(entry[FIRST]), int(entry[AFTER])):
+                given = state_of(out_bar, i, member)
+                dense_weights(weights, 1.0 if outputs[i] == entry[ARRIVAL] else (outputs[i] - t) / h)
+                add_scaled(total, 1.0, given, size)
+                for j in range(TERMS):
+                    add_scaled(shift(terms_bar, j * n), weights[j], given, size)
+            for s in range(stages - 1, -1, -1):
+                later = shift(y_bar, (s + 1) * n)
+                multiply(k_bar, h, shift(row_of(ADJOINT, s), s + 1), later, STAGES + TERMS - s - 1, n)
+                state, result, own_bar = shift(y, s * n), shift(y_bar, s * n), row_of(p_bar, member)
+                call(system.pull, (address, work, t + NODES[s] * h, state, 1, k_bar, result, own_bar, 1))
+                add_scaled(total, 1.0, result, size)
+            cross_jump(address, work, tape, entry, y, total, stops_bar, member, k, True)
+        pull_start(times, member, out_bar, total)
+    release(block)
+
+
+def tangent(
+    address: int,
+    queue: Integers,
+    times: Floats,
+    report: Floats,
+    watch: Integers,
+    tape: Floats,
+    out_dot: Floats,
+    starts_dot: Floats,
+    p_dot: Floats,
+    stops_dot: Floats,
+) -> None:
+    system = system_at(address)
+    size, n, gap = system.size, system.padded, STAGES * system.padded
+    block, base = allocate(system.work + 5 * gap + 3 * LANES)
+    y = doubles(base)
+    k, y_dot, k_dot, scratch = shift(y, gap), shift(y, 2 * gap), shift(y, 3 * gap), shift(y, 4 * gap)
+    work, lane, steps = shift(y, 5 * gap), np.zeros(1, np.int64), 1
+    for member in queue:
+        line, outputs, own_dot = row_of(report, member), own_row(times, member), row_of(p_dot, member)
+        rewind(address, work, member, line, tape)
+        clear(y_dot, n)
+        copy(y_dot, row_of(starts_dot, member), size)
+        for i in range(outputs_at_start(times, member)):
+            copy(state_of(out_dot, i, member), y_dot, size)
+        row = int(line[at.FIRST_ROW])
+        while row >= 0 and not interrupted(watch, steps, 3 * step_cost(address)):
+            entry = row_of(tape, row)
+            t, h, row, steps = entry[START], entry[LENGTH], int(entry[NEXT]), steps + 1
+            stages = _replay(address, work, lane, entry, outputs, y, k)
+            cross_jump(address, work, tape, entry, y, y_dot, stops_dot, member, scratch, False)
+            for s in range(max(stages, END + 1)):
+                state, moved, slope = shift(y, s * n), shift(y_dot, s * n), shift(k_dot, s * n)
+                add_product(moved, y_dot, h, row_of(TABLEAU, s), k_dot, s, n)
+                if s < stages:
+                    call(system.push, (address, work, t + NODES[s] * h, state, moved, own_dot, slope))
+            step, target = (
+                (t, h, entry[ARRIVAL], int(entry[FIRST]), int(entry[AFTER])),
+                state_of(out_dot, 0, member),
+            )
+            write_outputs(target, out_dot.shape[1] * size, outputs, step, y_dot, k_dot, scratch, size, n)
+            copy(y_dot, shift(y_dot, END * n), n)
+    release(block)

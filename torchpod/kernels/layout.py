@@ -1,0 +1,191 @@
+"""A reduced model's arrays, laid out for `rate.py`. Arrays go in, and an address for the integrators comes out."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import rate, rate_derivatives
+from .caching import callback
+from .integrators import interface
+from .loops import Program, compile_loops
+from .pointers import WIDTH, Floats, Integers, packed, padded
+
+_CACHE_BYTES = 400_000  # a `scatter` beyond this drops its padding, to stay in the second-level cache
+_FORMULA_COST = 50  # multiply-adds that a formula at one point is taken to be worth
+
+Field = int | np.ndarray  # of the record. An array stands for its address.
+
+
+@dataclass(frozen=True)
+class Block:
+    """Formulas at the points `x` of `(points, dim)`, which read `inputs` gathered values at each.
+
+    `slopes` makes the program of their derivatives: by output, then input and parameter.
+    """
+
+    program: Program
+    slopes: Callable[[], Program]
+    x: Floats
+    inputs: int
+
+
+@dataclass(frozen=True)
+class Operators:
+    """As `reduced.structure` defines them. The tensors, of the `degrees`, are further rows of `scatter`."""
+
+    linear: Floats
+    forcing: Floats
+    gather: Floats
+    scatter: Floats
+    degrees: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Motion:
+    """What changes in time during a solve."""
+
+    signal_table: Integers  # as in `signals.py`
+    knots: Floats
+    moves: bool  # a coefficient changes
+    reads_time: bool  # it does so even while the signals stand still
+    moving_linear: Integers  # the linear terms whose coefficients change
+    lift_shift: Floats | None  # `(lifts, modes)`: the projection of a lift that moves
+
+
+class Layout:
+    """Padded float64 copies of the operators, and the record through which the kernels find them."""
+
+    def __init__(
+        self, operators: Operators, theta: Sequence[Block], terms: Sequence[Block], parameters: int, dim: int
+    ) -> None:
+        self.operators, self.groups, self.parameters, self.dim = operators, (theta, terms), parameters, dim
+        self.record, self.fields = np.zeros((), rate.MODEL), dict[str, Field]()
+        (linears, entries, size), samples = operators.linear.shape, operators.gather.shape[1]
+        highest, fits = max(operators.degrees, default=0), 8 * operators.scatter.size < _CACHE_BYTES
+        counts = [
+            [math.comb(k + d - 1, d) if d else 1 for k in range(entries + 1)] for d in range(highest + 1)
+        ]
+        self._set(
+            size=size,
+            padded=padded(size),
+            cost=entries * (size + samples)
+            + operators.scatter.size
+            + _FORMULA_COST * _width([*theta, *terms]),
+            parameters=parameters,
+            lifts=entries - size,
+            linears=linears,
+            forcings=len(operators.forcing),
+            tensors=len(operators.degrees),
+            degree=highest,
+            samples=samples,
+            pointwise=_width(terms),
+            channels=len(operators.scatter),
+            degrees=np.array(operators.degrees, dtype=np.int64),
+            counts=np.array(counts),
+            scatter=packed(operators.scatter if fits else np.append(operators.scatter, np.zeros(WIDTH))),
+            stride=padded(size) if fits else size,
+            formulas=self._compile(lambda block: block.program),
+            begin=callback(rate.begin, interface.BEGIN),
+            rate=callback(rate.rate, interface.RATE),
+            **{name: packed(getattr(operators, name)) for name in ("linear", "forcing", "gather")},
+            **_tables("theta", theta),
+            **_tables("term", terms),
+            **self._offsets(sum(row[-1] for row in counts[1:])),
+        )
+
+    def _set(self, **fields: Field) -> None:
+        # Another thread may be using what it set first.
+        fill(self.record, {name: self.fields.setdefault(name, value) for name, value in fields.items()})
+
+    def _compile(self, program: Callable[[Block], Program]) -> int:
+        loops = [[(program(block), block.inputs) for block in group] for group in self.groups]
+        return compile_loops(loops, self.parameters, self.dim)
+
+    def _offsets(self, monomials: int) -> dict[str, int]:
+        """Of the parts of a member's work space, and its whole length."""
+        (linears, entries, size), samples = self.operators.linear.shape, self.operators.gather.shape[1]
+        slopes = [sum(_width([b]) * (b.inputs + self.parameters) for b in group) for group in self.groups]
+        paired = {
+            "theta": _width(self.groups[0]) + WIDTH,  # a product writes whole vectors
+            "mu": self.parameters,
+            "z": entries,
+            "u": samples,
+            "g": len(self.operators.scatter),
+            "monomials": monomials,
+        }
+        sizes = {
+            **dict.fromkeys(("member", "now", "has_slopes"), 1),
+            "places": 2 * self.parameters,
+            "matrix": entries * padded(size),
+            "bias": size,
+            "offset": samples,
+            "drift": size,
+            "theta_slopes": slopes[0],
+            "term_slopes": slopes[1],
+            "products": linears * padded(entries),
+            **paired,
+            **{f"{name}_d": length for name, length in paired.items()},
+        }
+        offsets = np.cumsum([interface.WORK_HEAD, *(padded(sizes[name]) for name in rate.WORK)]).tolist()
+        return dict(zip((*rate.WORK, "work"), offsets, strict=True))
+
+    @functools.cached_property
+    def pull(self) -> int:
+        """Adds what only Jacobians and gradients need, since each part costs a compilation."""
+        operators, function = self.operators, callback(rate_derivatives.pull, interface.PULL)
+        self._set(slopes=self._compile(lambda block: block.slopes()), pull=function)
+        self._set(linear_t=packed(operators.linear.transpose(2, 0, 1)))
+        self._set(
+            **{f"{name}_t": packed(getattr(operators, name).T) for name in ("forcing", "gather", "scatter")}
+        )
+        return function
+
+
+class BoundLayout:
+    """A layout with the parameters of one solve: `rows` of `(members, width)`, which must not change."""
+
+    def __init__(self, layout: Layout, rows: Floats, motion: Motion | None) -> None:
+        self.layout, self.records = layout, dict[int, np.ndarray]()
+        self.fields: dict[str, Field] = {"rows": rows, "row_width": rows.shape[1]}
+        if motion is not None:
+            self.fields |= {
+                "signals": len(motion.signal_table),
+                "moving_linears": len(motion.moving_linear),
+                "shifted": motion.lift_shift is not None,
+                "lift_shift": 0 if motion.lift_shift is None else packed(motion.lift_shift),
+                **{
+                    n: getattr(motion, n)
+                    for n in ("signal_table", "knots", "moves", "reads_time", "moving_linear")
+                },
+            }
+
+    def address(self, functions: int) -> int:
+        """Of a system with the first so many of the functions rate, pull and push."""
+        if functions not in self.records:
+            fields = self.fields if functions < 2 else {**self.fields, "pull": self.layout.pull}
+            if functions > 2:
+                fields["push"] = callback(rate_derivatives.push, interface.PUSH)
+            self.records.setdefault(functions, fill(self.layout.record.copy(), fields))
+        return self.records[functions].ctypes.data
+
+
+def fill(record: np.ndarray, fields: dict[str, Field]) -> np.ndarray:
+    for name, value in fields.items():
+        record[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
+    return record
+
+
+def _width(blocks: Sequence[Block]) -> int:
+    return sum(len(block.program.outputs) * len(block.x) for block in blocks)
+
+
+def _tables(name: str, blocks: Sequence[Block]) -> dict[str, Field]:
+    sizes = [[len(block.x), block.inputs, len(block.program.outputs)] for block in blocks]
+    return {
+        f"{name}_count": len(blocks),
+        f"{name}_blocks": np.array(sizes, dtype=np.int64).T.copy(),
+        f"{name}_x": np.concatenate([np.zeros(0), *(block.x.T.ravel() for block in blocks)]),
+    }

@@ -1,0 +1,88 @@
+"""The parameters' values, and the rows in which a backend gets them.
+
+A member's row holds a constant for each parameter, and then the values of each signal at its knots.
+"""
+
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..arguments import TensorLike
+from ..signals import Signal
+
+Mu = Mapping[str, TensorLike | Signal] | torch.nn.ParameterDict | None  # as the user gives it
+Values = Mapping[str, Tensor | Signal]  # of every parameter, in the model's order
+Columns = Sequence[Tensor]  # their values at a time, each `(*batch, 1)`
+
+
+def signals_of(mu: Values) -> dict[str, Signal]:
+    return {name: value for name, value in mu.items() if isinstance(value, Signal)}
+
+
+def copied(mu: Values) -> dict[str, Tensor | Signal]:
+    """For a solution to keep, since an optimiser may change the caller's tensors before the states are asked for."""
+    return {name: value.clone() for name, value in mu.items()}
+
+
+def varied(mu: Values) -> tuple[str, ...]:
+    """The names of those that require a gradient."""
+    return tuple([n for n, v in mu.items() if (v.values if isinstance(v, Signal) else v).requires_grad])
+
+
+def batch_shapes(mu: Values) -> dict[str, Sequence[int]]:
+    return {f"mu[{name!r}]": value.shape for name, value in mu.items() if len(value.shape)}
+
+
+def columns_at(mu: Values) -> Callable[[Tensor], Columns]:
+    """A function of times that broadcast against the batch."""
+    columns = [value if isinstance(value, Signal) else value[..., None] for value in mu.values()]
+    if not signals_of(mu):
+        return lambda t: columns  # type: ignore[return-value]
+    return lambda t: [value.at(t)[..., None] if isinstance(value, Signal) else value for value in columns]
+
+
+def slope_at(signal: Signal, t: Tensor) -> Tensor:
+    """The time derivative, from the right. That of a step counts as zero."""
+    knots, values = signal.times, signal.values
+    lengths = knots.diff().to(values.dtype).view(-1, *[1] * (values.ndim - 1))
+    slopes = values.diff(dim=0) / lengths * (signal.kind == "linear")
+    steps = signal.with_values(torch.cat([slopes, torch.zeros_like(values[:1])]))
+    steps.kind = "step"
+    return steps.at(t) * (t >= knots[0])
+
+
+def as_rows(mu: Values, batch: tuple[int, ...], like: Tensor) -> Tensor:
+    """`(members, width)` in float64, whatever the model's precision."""
+    count, signals = math.prod(batch), signals_of(mu)
+    constants = [value.values[0].detach() if isinstance(value, Signal) else value for value in mu.values()]
+    if not constants:
+        return like.new_zeros((count, 0), dtype=torch.float64)
+    rows = torch.stack([value.expand(batch) for value in constants] if batch else constants, dim=-1)
+    if signals:
+        rows = torch.cat(
+            [rows, *(s.values.movedim(0, -1).expand(*batch, -1) for s in signals.values())], dim=-1
+        )
+    return rows.view(count, rows.shape[-1]).double()
+
+
+def knot_columns(names: Sequence[str], signals: Mapping[str, Signal]) -> dict[str, slice]:
+    """Where each signal's values lie in a row."""
+    places, first = {}, len(names)
+    for name, signal in signals.items():
+        places[name] = slice(first, first + len(signal.times))
+        first += len(signal.times)
+    return places
+
+
+def from_rows(
+    rows: Tensor, names: Sequence[str], signals: Mapping[str, Signal]
+) -> dict[str, Tensor | Signal]:
+    """The values in `rows` of `(*batch, width)`, for the knots of `signals`."""
+    mu: dict[str, Tensor | Signal] = dict(zip(names, rows[..., : len(names)].unbind(-1), strict=True))
+    for name, place in knot_columns(names, signals).items():
+        mu[name] = signals[name].with_values(rows[..., place].movedim(-1, 0).contiguous())
+    return mu

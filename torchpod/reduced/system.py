@@ -1,0 +1,192 @@
+"""The reduced equations as a frozen value, with the rate in plain torch. `structure.py` states them.
+
+A lift that moves would add -theta' S to dc/dt, where S is its L2 projection on the modes. The backends integrate
+y = c + theta S instead, the projection of the whole state. So a boundary value may jump, and needs no derivative.
+"""
+
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..formulas.breakpoints import BreakpointFinder
+from ..integrate.interface import Rate
+from ..signals import Signal
+from .compiled import Compiled, CompiledModel
+from .parameters import Columns, Values, columns_at, from_rows, signals_of, slope_at
+from .programs import Programs, points_of
+from .shapes import joined
+from .structure import Structure
+from .user_code import UserCode
+
+Coefficients = Callable[[Tensor, Columns], Tensor]  # of t and the parameters at t
+
+
+@dataclass(eq=False)
+class Memory:
+    """What a model keeps from one solve to the next. A copy of the model keeps only the warnings."""
+
+    warned: set[str] = field(default_factory=set)  # the topics that need no further warning
+    compiled: CompiledModel | None = None
+    finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[type[Memory], tuple[set[str]]]:
+        return Memory, (self.warned,)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    programs: Programs
+    arrays: Mapping[str, Tensor]  # the model's buffers, by their names in `state_dict()`
+    memory: Memory
+    code: UserCode | None  # the user's Python, if the rate calls any
+    signals: Mapping[str, Signal]  # the parameters that are signals. Only their knots and kinds count.
+
+    @property
+    def structure(self) -> Structure:
+        return self.programs.structure
+
+    @property
+    def device(self) -> torch.device:
+        return self.arrays["mass"].device
+
+    @property
+    def runs_python(self) -> bool:
+        return self.code is not None
+
+    @property
+    def lift_moves(self) -> bool:
+        return self.programs.sections["lift"].moves(self.signals)
+
+    def obstacle(self) -> str | None:
+        if self.code is not None:
+            return "the reaction, the closure or forward is Python code"
+        if torch.is_grad_enabled() and any(self.arrays[name].requires_grad for name in self.programs.arrays):
+            return "it differentiates in t, mu and initial only, and an operator requires a gradient"
+        return None
+
+    def compiled(self) -> Compiled:
+        """The model's compiled form is made anew if a buffer was replaced or written to."""
+        model = self.memory.compiled
+        if model is None or not model.matches(self.arrays):
+            model = self.memory.compiled = CompiledModel(self.programs, self.arrays)
+        return Compiled(model, self.arrays, self.signals, self.lift_shift() if self.lift_moves else None)
+
+    def values(self, parameters: Tensor) -> Values:
+        """From a backend's rows. One member has no batch axis, which lets its linear terms be summed once."""
+        rows = (parameters[0] if len(parameters) == 1 else parameters).to(self.arrays["mass"].dtype)
+        return from_rows(rows, self.structure.parameters, self.signals)
+
+    def section(self, name: str, t: Tensor, mu: Values) -> Tensor:
+        """`(*batch, width)`: the values of a section other than the terms."""
+        return self.programs.sections[name].values(self.arrays[points_of(name)], t, columns_at(mu)(t))
+
+    def own_start(self, t: Tensor, mu: Values) -> Tensor:
+        """The projection of the problem's initial value."""
+        return self.section("start", t, mu) @ self.arrays["start"]
+
+    def lift_shift(self) -> Tensor:
+        """S of `(lifts, modes)`."""
+        mass, lifts = self.arrays["mass"], self.programs.sections["lift"].width
+        products = self.arrays["gram"][0, :, :lifts, lifts:].sum(dim=0)
+        return torch.linalg.solve_ex(mass.double(), products.double(), left=False)[0].to(mass.dtype)
+
+    def bind(self, parameters: Tensor) -> Rate:
+        """dy/dt, for a backend."""
+        return self._rate(self.values(parameters), self.lift_shift() if self.lift_moves else None)
+
+    def rate(self, t: Tensor, c: Tensor, mu: Values) -> Tensor:
+        """dc/dt."""
+        total = self._rate(mu, None)(t, c)
+        return total - self._lift_rate(t, mu) @ self.lift_shift() if self.lift_moves else total
+
+    def _lift_rate(self, t: Tensor, mu: Values) -> Tensor:
+        """theta', by the chain rule through the signals."""
+        x, columns, signals = self.arrays["lift.x"], columns_at(mu)(t), signals_of(mu)
+        total = x.new_zeros(self.programs.sections["lift"].width)
+        for name, section in self.programs.lift_slopes.items():
+            if name in signals:
+                total = total + section.values(x, t, columns) * slope_at(signals[name], t)[..., None]
+            elif name not in mu:
+                total = total + section.values(x, t, columns)
+        return total
+
+    def _rate(self, mu: Values, shift: Tensor | None) -> Rate:
+        """Of c, as if the lift stood still; or with its `shift`, of y. What does not move is computed once."""
+        now, code, has_lift = columns_at(mu), self.code, self.programs.sections["lift"].width > 0
+        steady = now(self.arrays["mass"].new_zeros(()))
+        lift, galerkin = self._coefficients("lift", steady, lambda theta: theta), self._galerkin(steady)
+
+        def rate(t: Tensor, y: Tensor) -> Tensor:
+            columns = now(t)
+            theta = lift(t, columns)
+            c = y if shift is None else y - theta @ shift
+            if code is None or code.forward is None:
+                total = galerkin(t, columns, joined([theta, c]) if has_lift else c)
+            else:
+                total = code.call_rate(code.forward, t, columns, c)
+                if (
+                    shift is not None
+                ):  # `forward` has taken off the motion that it can see, without the signals'
+                    total = total + self._lift_rate(t, _constants(mu, columns)) @ shift
+            if code is not None and code.closure is not None:
+                total = total + code.call_rate(code.closure, t, columns, c)
+            return total
+
+        return rate
+
+    def _coefficients(self, name: str, steady: Columns, then: Callable[[Tensor], Tensor]) -> Coefficients:
+        section = self.programs.sections[name]
+        values = section.bind(self.arrays[points_of(name)])
+        if section.moves(self.signals):
+            return lambda t, columns: then(values(t, columns, None))
+        constant = then(values(self.arrays["mass"].new_zeros(()), steady, None))
+        return lambda t, columns: constant
+
+    def _galerkin(self, steady: Columns) -> Callable[[Tensor, Columns, Tensor], Tensor]:
+        """The right-hand side in z: a few matrix products, and nothing that waits for the device."""
+        arrays, degrees, section = self.arrays, self.structure.degrees, self.programs.sections["terms"]
+        linear, gather, scatter = arrays["linear"], arrays["gather"], arrays["scatter"]
+
+        def operator(theta: Tensor) -> Tensor:
+            """One matrix, unless the coefficients are a batch: then it is cheaper to weigh the products."""
+            return torch.tensordot(theta, linear, 1) if theta.ndim == 1 else theta[..., None]
+
+        forcing = self._coefficients("forcing", steady, lambda theta: theta @ arrays["forcing"])
+        matrix = self._coefficients("linear", steady, operator)
+        scales = self._coefficients("scale", steady, lambda theta: theta) if degrees else forcing
+        terms = section.bind(arrays["terms.x"], None if self.code is None else self.code.call_reaction)
+
+        def galerkin(t: Tensor, columns: Columns, z: Tensor) -> Tensor:
+            weights = matrix(t, columns)
+            if weights.ndim == 2:
+                total = forcing(t, columns) + z @ weights
+            else:
+                total = forcing(t, columns) + (torch.einsum("...z,qzi->...qi", z, linear) * weights).sum(
+                    dim=-2
+                )
+            if section.width:
+                total = total + terms(t, columns, z @ gather) @ scatter
+            if degrees:
+                levels, scale = self._monomials(z), scales(t, columns)
+                for k, degree in enumerate(degrees):
+                    product = torch.einsum("...m,mi->...i", levels[degree - 1], arrays[f"tensor_{k}"])
+                    total = total + scale[..., k, None] * product
+            return total
+
+        return galerkin
+
+    def _monomials(self, z: Tensor) -> list[Tensor]:
+        """Those of each degree from 1. They are gathered as rows, which copies a whole batch at a time."""
+        levels = [z.movedim(-1, 0).contiguous()]
+        for degree in range(2, max(self.structure.degrees) + 1):
+            earlier, last = self.arrays[f"_recursion_{degree}"].unbind()
+            levels.append(levels[-1].index_select(0, earlier) * levels[0].index_select(0, last))
+        return [level.movedim(0, -1) for level in levels]
+
+
+def _constants(names: Collection[str], columns: Columns) -> Values:
+    return {name: column[..., 0] for name, column in zip(names, columns, strict=True)}
