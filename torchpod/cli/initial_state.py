@@ -44,6 +44,8 @@ def _end_errors(rom: ReducedModel) -> Iterator[float]:
     """How far a solve from the initial state ends from each last state of a run that the model keeps."""
     for last, values in zip(rom.anchors, rom.anchor_parameters, strict=True):
         for run in rom.provenance["runs"]:
+            if any(isinstance(value, str) for value in run["mu"].values()):
+                continue  # A model keeps the name of a signal, and not its knots.
             if run["end"] > run["start"] and values.equal(values.new_tensor(list(run["mu"].values()))):
                 t = torch.linspace(run["start"], run["end"], 9, dtype=torch.float64)
                 c = rom.solve(t, run["mu"], on_failure="mark").coefficients

@@ -3,14 +3,12 @@
 import argparse
 import json
 import math
-import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .values import check_output
+from .values import as_flags, check_output
 
 if TYPE_CHECKING:
     from ..reduction.pod import Basis
@@ -51,9 +49,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     device, sources, product = as_device(arguments.device), arguments.snapshots, None
     if arguments.product:
-        with _as_flags(variable="--product-variable"):
+        with as_flags(variable="--product-variable"):
             product = read_matrix(arguments.product, variable=arguments.product_variable)
-    with _as_flags(variable="--variable", axis="--axis", modes="--modes", tol="--tol"):
+    with as_flags(variable="--variable", axis="--axis", modes="--modes", tol="--tol"):
         source = sources[0] if len(sources) == 1 else sources
         snapshots = read_snapshots(source, variable=arguments.variable, axis=arguments.axis)
         if not snapshots.any():
@@ -93,17 +91,6 @@ def _inputs(arguments: argparse.Namespace) -> Iterator[Path]:
             yield from series_files(source, [".npz"]) or [Path(source).expanduser()]
         except (ValueError, FileNotFoundError):
             continue  # the reader will say what is wrong, or finds a series of another type
-
-
-@contextmanager
-def _as_flags(**flags: str) -> Iterator[None]:
-    """The library's messages name Python arguments, as in axis=0. Here the user needs --axis 0."""
-    try:
-        yield
-    except ValueError as error:
-        pattern = rf"(?<!\S)({'|'.join(flags)})=(?=(.?))"
-        message = re.sub(pattern, lambda m: flags[m[1]] + " " * (m[2] not in ". ,"), str(error))
-        raise ValueError(message) from None
 
 
 def _write(path: Path, basis: "Basis") -> None:

@@ -1,25 +1,24 @@
 """`torchpod solve`: a saved model for one parameter value or a sweep."""
 
 import argparse
+import functools
 import itertools
 import math
 import re
 import sys
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import choices
-from ..report.layout import columns, counted, printable
-from .values import check_output, number, refuse_study, values_of
+from .values import as_flags, check_output, files_in, number, refuse_study, values_of
 
 if TYPE_CHECKING:
     from ..reduced.model import ReducedModel
-    from ..report.export.readings import Place, Sensors
+    from ..report.export.readings import Place
     from ..report.export.sweep import Mu, Sweep
 
-_ROWS = 40  # of the summary
+_SETTINGS = ("rtol", "atol", "method", "backend", "max_steps")  # of `ReducedModel.solve`
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,6 +52,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="coordinates, or node:INDEX. Repeat for more",
     )
     parser.add_argument(
+        "--mean",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="the mean over a region or a boundary. Repeat for more",
+    )
+    parser.add_argument(
         "--out",
         action="append",
         default=[],
@@ -62,6 +68,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(.gif). Repeat for more",
     )
     parser.add_argument("--device", default="cpu", metavar="D", help="a torch device (default: cpu)")
+    parser.add_argument("--no-estimate", action="store_true", help="skip the error estimate, and its cost")
+    solver = parser.add_argument_group("the integrator")
+    solver.add_argument("--rtol", type=float, metavar="E", help="its relative tolerance (default: 1e-8)")
+    solver.add_argument("--atol", type=float, metavar="E", help="its absolute tolerance, of the coefficients")
+    solver.add_argument("--method", metavar="M", help="auto, explicit or implicit")
+    solver.add_argument("--backend", metavar="B", help="auto, compiled, torch or torchdiffeq")
+    solver.add_argument("--max-steps", type=int, metavar="N", help="a solve that needs more fails")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -70,22 +83,24 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.steps < 1:
         raise ValueError(f"--steps {arguments.steps} must be 1 or more.")
     for path in arguments.out:
-        check_output(path, [arguments.model])
+        check_output(path, [arguments.model, *(file for text in arguments.set for file in files_in(text))])
 
     from ..report.export import formats
     from ..report.export.readings import Sensors
+    from .summary import summary
 
     rom = _load(arguments.model, arguments.device)
     for path in arguments.out:
         formats.check_format(path, rom)
-    sensors = Sensors(rom, places)
+    with as_flags(over="--mean"):
+        sensors = Sensors(rom, places, arguments.mean)
     sweep = _solve(rom, _members(rom, arguments), arguments)
     for path in arguments.out:
         first, *more = formats.write(path, sweep, sensors)
         print(
             f"Wrote {first}" + (f" and {len(more)} more, up to {more[-1]}" if more else ""), file=sys.stderr
         )
-    print(*_summary(sweep, sensors), sep="\n")
+    print(*summary(sweep, sensors), sep="\n")
 
 
 def _load(path: Path, device: str) -> "ReducedModel":
@@ -111,7 +126,7 @@ def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list["Mu"]:
 
     # Beside the coefficients there are a few copies of them, the readings, and each member's own objects.
     numbers = (arguments.steps + 1) * (
-        4 * len(rom.basis) + (len(arguments.probe) + 1) * len(rom.species)
+        4 * len(rom.basis) + (len(arguments.probe) + len(arguments.mean) + 2) * len(rom.species)
     ) + 100
     room, given, defaults = psutil.virtual_memory().available // (8 * numbers), {}, rom.defaults
     if room < 1:
@@ -153,36 +168,20 @@ def _solve(rom: "ReducedModel", mu: list["Mu"], arguments: argparse.Namespace) -
     interval = None if arguments.orbit else _interval(rom, arguments.time)
     for name, value in dict.fromkeys(item for member in mu for item in member.items()):
         check_signals({name: value}, interval)
+    settings = {name: getattr(arguments, name) for name in _SETTINGS if getattr(arguments, name) is not None}
+    flags = {name: f"--{name.replace('_', '-')}" for name in _SETTINGS}
     if interval is None:
+        if settings:
+            raise ValueError(
+                f"{flags[next(iter(settings))]} does not apply to the search for an orbit. Leave it out."
+            )
         return over_period(rom, mu, arguments.steps)
     t = torch.linspace(*interval, arguments.steps + 1, dtype=torch.float64)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), as_flags(**flags):
         # `start_warning` measures what the model can only suspect.
         warnings.filterwarnings("ignore", "The model was built on periodic orbits alone")
-        sweep = over_interval(rom, mu, t)
+        sweep = over_interval(rom, mu, t, functools.partial(rom.solve, **settings))
         warning = start_warning(sweep)
     if warning:
         warnings.warn(warning, stacklevel=1)
     return sweep
-
-
-def _summary(sweep: "Sweep", sensors: "Sensors") -> Iterator[str]:
-    from ..files.signals import described
-
-    swept, count, t = sweep.swept, len(sweep.mu), sweep.t[:, 0].tolist()
-    span = "over one period" if sweep.periodic else f"from the initial state at t = {t[0]:g} to {t[-1]:g}"
-    yield f"{counted(count, 'solve')} with {counted(sweep.rom.dimension, 'mode')}, {len(t)} times {span}"
-    if fixed := [f"{name} = {described(value)}" for name, value in sweep.mu[0].items() if name not in swept]:
-        yield printable(", ".join(fixed))
-    names, values = sensors.table(sweep)
-    shown = min(count, max(1, _ROWS // len(names)))
-    rows: list[list[object]] = [
-        [*swept, *["period"] * sweep.periodic, "", "first", "last", "least", "greatest"]
-    ]
-    for member in (k * (count - 1) // max(1, shown - 1) for k in range(shown)):
-        lead = [*(sweep.mu[member][name] for name in swept), *[float(sweep.t[-1, member])] * sweep.periodic]
-        for name, series in zip(names, values[:, member].T.tolist(), strict=True):
-            rows.append([*lead, name, series[0], series[-1], min(series), max(series)])
-    yield from ("", columns([[f"{x:.7g}" if isinstance(x, float) else x for x in row] for row in rows], 0))
-    if shown < count:
-        yield f"These are {shown} of the {count} solves. --out FILE.csv has them all."

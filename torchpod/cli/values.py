@@ -4,7 +4,8 @@ import math
 import os
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -43,6 +44,12 @@ def values_of(text: str, name: str, most: int) -> list["Value"]:
     if len({f"{v + 0.0:.15g}" if isinstance(v, float) else v for v in values}) < len(values):
         raise ValueError(f"{option} holds a value twice. Give each once.")
     return values
+
+
+def files_in(setting: str) -> list[Path]:
+    """Those that NAME=VALUES reads."""
+    items = _items(setting.partition("=")[2].strip(), f"--set {setting}")
+    return [Path(str(item["file"])).expanduser() for item in items if isinstance(item, dict)]
 
 
 def _items(text: str, option: str) -> list[str | dict[str, str | float]]:
@@ -105,3 +112,14 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
         raise ValueError(f"Cannot write {path}: the folder {folder} is read-only. Choose another.")
     if path.exists() and any(given.exists() and path.samefile(given) for given in inputs):
         raise ValueError(f"Cannot write {path}: it is an input of this command. Choose another name.")
+
+
+@contextmanager
+def as_flags(**flags: str) -> Iterator[None]:
+    """The library's messages name Python arguments, as in axis=0. Here the user needs --axis 0."""
+    try:
+        yield
+    except ValueError as error:
+        pattern = rf"(?<!\S)({'|'.join(flags)})=(?=(.?))"
+        message = re.sub(pattern, lambda m: flags[m[1]] + " " * (m[2] not in ". ,"), str(error))
+        raise ValueError(message) from None

@@ -14,8 +14,8 @@ from torchpod.files.reading import Refusal
 from torchpod.files.tables.parsing import Table
 from torchpod.files.text import LEGACY, UNDECODED
 
-# The columns of `torchpod solve`: u(0.5 0.5), u(node 3) and mean(u).
-_READING = re.compile(r"mean\(\w+\)|\w+\((node \d+|[-+\d.e ]+)\)")
+# The columns of `torchpod solve`: u(0.5 0.5), u(node 3), mean(u) and mean(u over wall).
+_READING = re.compile(r"mean\(\w+( over .+)?\)|\w+\((node \d+|[-+\d.e ]+)\)")
 _COMPONENT = r"[:_ ]?(\d+)|\[(\d+)\]"
 _UNIT_AND_TIME = r"\s*(\(.*\)|\[.*\])?\s*(@.*)?"
 # These name a quantity as often as a counter, so the column itself decides.

@@ -18,10 +18,12 @@ Place = tuple[float, ...] | int  # coordinates, or the index of a node
 
 
 class Sensors:
-    """Making them checks that each place lies in the model."""
+    """Probes at `places`, and means `over` regions or boundaries. Making them checks that the model has each."""
 
-    def __init__(self, rom: ReducedModel, places: Sequence[Place]) -> None:
-        self.places = list(places)
+    def __init__(self, rom: ReducedModel, places: Sequence[Place], over: Sequence[str] = ()) -> None:
+        self.places, self.over = list(places), list(dict.fromkeys(over))
+        for name in self.over:
+            rom.mean(rom.mass.new_zeros(rom.dimension), None, 0.0, over=name)
         self.readings = torch.cat([rom.basis[..., :0], *(_readings(rom, place) for place in places)], dim=-1)
         rows = [rom.nodes[p].tolist() if isinstance(p, int) else p for p in places]
         self.points = np.array(rows, dtype=float).reshape(len(places), rom.nodes.shape[1])
@@ -31,13 +33,24 @@ class Sensors:
         z = sweep.rom.lift(sweep.coefficients, sweep.values, sweep.t)
         return torch.tensordot(z, self.readings, 1).numpy(force=True), (z @ sweep.rom.means).numpy(force=True)
 
+    def means_over(self, sweep: Sweep) -> np.ndarray:
+        """`(time, members, species, names)`."""
+        state, shape = (
+            (sweep.coefficients, sweep.values, sweep.t),
+            (*sweep.t.shape, len(sweep.rom.species), 0),
+        )
+        means = [sweep.rom.mean(*state, over=name).numpy(force=True) for name in self.over]
+        return np.stack(means, axis=-1) if means else np.empty(shape)
+
     def table(self, sweep: Sweep) -> tuple[list[str], np.ndarray]:
-        """Names and values `(time, members, columns)`: the probes or, if there are none, the means."""
-        probes, means = self.read(sweep)
-        if not self.places:
-            return [f"mean({name})" for name in sweep.rom.species], means
-        names = [f"{name}({_label(place)})" for name in sweep.rom.species for place in self.places]
-        return names, probes.reshape(*probes.shape[:2], -1)
+        """Names and values `(time, members, columns)`. With no sensors, those are the means over the domain."""
+        (probes, means), species = self.read(sweep), sweep.rom.species
+        if not self.places and not self.over:
+            return [f"mean({name})" for name in species], means
+        names = [f"{name}({_label(place)})" for name in species for place in self.places]
+        names += [f"mean({name} over {part})" for name in species for part in self.over]
+        parts = [values.reshape(*means.shape[:2], -1) for values in (probes, self.means_over(sweep))]
+        return names, np.concatenate(parts, axis=-1)
 
 
 def _label(place: Place) -> str:
@@ -90,6 +103,11 @@ def write_npz(path: Path, sweep: Sweep, sensors: Sensors) -> None:
             f"mu.{name}": sweep.in_time(name)[slice(None) if isinstance(values, Signal) else 0, members]
             for name, values in sweep.values.items()
         },
+        **(
+            {"over": np.array(sensors.over), "means_over": sensors.means_over(sweep)[:, members]}
+            if sensors.over
+            else {}
+        ),
         **({"period": t[-1, members]} if sweep.periodic else {}),
     }
     with replacing(path) as temporary, open(temporary, "wb") as file:

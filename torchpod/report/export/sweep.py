@@ -1,6 +1,6 @@
 """Reduced solves for a list of parameter values, in the one shape that every writer takes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from torch import Tensor
 from ...errors import SolverError
 from ...files.signals import Value, as_batch
 from ...reduced.model import ReducedModel
+from ...reduced.solution import Solution
 from ...signals import Signal
 
 _ENTRIES = 2**21  # nodal values that are built at a time: 16 MB
@@ -50,13 +51,13 @@ class Sweep:
             )
 
 
-def over_interval(rom: ReducedModel, mu: list[Mu], t: Tensor) -> Sweep:
-    """From the problem's own initial state at `t[0]`."""
-    out = rom.solve(t, _columns(rom, mu), on_failure="mark")
+def over_interval(rom: ReducedModel, mu: list[Mu], t: Tensor, solve: Callable[..., Solution]) -> Sweep:
+    """From the problem's own initial state at `t[0]`. `solve` is the model's, with its settings."""
+    out = solve(t, _columns(rom, mu), on_failure="mark")
     if failed := out.failed.flatten().nonzero()[:, 0].tolist():
         tally = f"{len(failed)} of {len(mu)} solves failed. " if len(mu) > 1 else ""
         try:
-            rom.solve(t, mu[failed[0]])  # alone, it says why
+            solve(t, mu[failed[0]])  # alone, it says why
         except SolverError as error:
             raise SolverError(f"{tally}{error}") from None
         raise SolverError(f"{tally}The first was for mu = {mu[failed[0]]}. Solve it on its own.")
