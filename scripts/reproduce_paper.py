@@ -10,10 +10,9 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from paper import figures
-from paper.orbits import Orbits, Reference
+from paper.orbits import Orbits, Reference, SnapshotSet
 from paper.record import Record
 from torch import Tensor
 
@@ -35,16 +34,17 @@ TABLE_3 = {
     26: (1.7611e-4, 9.5249e-6),
     30: (9.6525e-5, 4.1698e-6),
 }
-STANDARD: dict[str, Any] = {"snapshots": "standard"}
-AS_PRINTED: dict[str, Any] = {"parameter_scale": 0.75}
+STANDARD: SnapshotSet = {"snapshots": "standard"}
+NEW: SnapshotSet = {"snapshots": "dq"}
+AS_PRINTED: SnapshotSet = {"snapshots": "dq", "parameter_scale": 0.75}
 # The row, its options, then for β = 2.6 and 2.9: the modes, and the H1 errors of the projection and the model.
-TABLE_4: list[tuple[str, dict[str, Any] | None, tuple[int, float, float], tuple[int, float, float]]] = [
+TABLE_4: list[tuple[str, SnapshotSet | None, tuple[int, float, float], tuple[int, float, float]]] = [
     ("one β", None, (21, 5.6794e-5, 6.6752e-5), (34, 4.5470e-5, 5.0174e-5)),
     ("standard", STANDARD, (54, 8.0026e-5, 1.5696e-4), (54, 7.7634e-5, 1.4424e-4)),
     ("new, parameter_scale=0.75", AS_PRINTED, (80, 9.1438e-5, 1.3728e-4), (80, 7.3756e-5, 9.9854e-5)),
-    ("new, by the definition (separate)", {}, (80, 7.1145e-5, 1.0460e-4), (80, 5.5999e-5, 7.7193e-5)),
+    ("new, by the definition (separate)", NEW, (80, 7.1145e-5, 1.0460e-4), (80, 5.5999e-5, 7.7193e-5)),
 ]
-UNSEEN = [("standard", STANDARD, 9.66e-6, 1.255e-5), ("new", {}, 8.59e-5, 1.114e-4)]
+UNSEEN = [("standard", STANDARD, 9.66e-6, 1.255e-5), ("new", NEW, 8.59e-5, 1.114e-4)]
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -66,13 +66,13 @@ def one_parameter(orbits: Orbits, record: Record) -> None:
     fom, reference = orbits.fom, Reference(orbits, 2.75)
     run, runs = reference.run, [reference.run[::16]]
     spectra = {
-        x: {m: orbits.singular_values([run[:: 2048 // m]], product=x) for m in STEPS} for x in ("H1", "L2")
+        x: {m: orbits.singular_values([run[:: 2048 // m]], NEW, x) for m in STEPS} for x in ("H1", "L2")
     }
     record.figure("singular-values", figures.singular_values({f"X = {x}": s for x, s in spectra.items()}))
     for product, expected in (("L2", 17), ("H1", 26)):
         record.value("Ranks", f"one β, X = {product}", rank(spectra[product][128]), expected, 0, "d")
 
-    exact = {x: tp.reduce(fom, runs, modes=26, product=x, nonlinearity="tensor") for x in TABLE_1}
+    exact = {x: tp.reduce(fom, runs, modes=26, product=x, nonlinearity="tensor", **NEW) for x in TABLE_1}
     curves = {x: reference.errors(rom, EVERY_ERROR) for x, rom in exact.items()}
     record.figure("errors", figures.errors(run.t, {f"X = {x}, r = 26": c for x, c in curves.items()}))
     for product, row in TABLE_1.items():
@@ -83,7 +83,7 @@ def one_parameter(orbits: Orbits, record: Record) -> None:
                 "Table 1", f"X = {product}, {name}", float(curves[product][name].max()), printed, 0.01
             )
 
-    deim = tp.reduce(fom, runs, modes=26, nonlinearity="deim", points=30)
+    deim = tp.reduce(fom, runs, modes=26, nonlinearity="deim", points=30, **NEW)
     for points, pair in TABLE_3.items():
         errors = reference.errors(deim.truncate(26, points), EVERY_ERROR if points == 30 else ("model",))
         for norm, printed, within in zip(("H1", "L2"), pair, (0.01, 0.03), strict=True):
@@ -96,7 +96,7 @@ def one_parameter(orbits: Orbits, record: Record) -> None:
     record.figure("fields", figures.fields(fom.nodes, shown, deim.interpolation_points[0]))
     record.value("Periods", "time of the greatest gradient", float(run.t[peak]), 1.23918, 2e-5, ".5f")
 
-    default = reference.errors(tp.reduce(fom, runs, modes=26), ("model",))["model H1"].max()
+    default = reference.errors(tp.reduce(fom, runs, modes=26, **NEW), ("model",))["model H1"].max()
     record.at_most(
         "Beyond the paper",
         "default DEIM points against the exact term, one β",
@@ -104,7 +104,7 @@ def one_parameter(orbits: Orbits, record: Record) -> None:
         1.5,
     )
     models = {
-        "full": tp.reduce(fom, runs, modes=26, nonlinearity="full"),
+        "full": tp.reduce(fom, runs, modes=26, nonlinearity="full", **NEW),
         "tensor": exact["H1"],
         "deim": deim,
     }
@@ -116,9 +116,9 @@ def one_parameter(orbits: Orbits, record: Record) -> None:
 
 def several_parameters(orbits: Orbits, record: Record) -> None:
     fom, runs = orbits.fom, [orbits(beta, 512) for beta in BETAS]
-    methods = {"new method": {}, "standard method": STANDARD}
+    methods = {"new method": NEW, "standard method": STANDARD}
     spectra = {
-        name: {m: orbits.singular_values([run[:: 512 // m] for run in runs], **options) for m in STEPS}
+        name: {m: orbits.singular_values([run[:: 512 // m] for run in runs], options) for m in STEPS}
         for name, options in methods.items()
     }
     record.figure("singular-values-parametric", figures.singular_values(spectra))
@@ -131,23 +131,22 @@ def several_parameters(orbits: Orbits, record: Record) -> None:
     runs = [tp.Trajectory(run.t[::4], run.states[::4].clone(), run.mu) for run in runs]
     record.value("Ranks", "standard", rank(spectra["standard method"][128]), 36, 0, "d")
     record.value(
-        "Ranks", "new, parameter_scale=0.75", rank(orbits.singular_values(runs, **AS_PRINTED)), 74, 0, "d"
+        "Ranks", "new, parameter_scale=0.75", rank(orbits.singular_values(runs, AS_PRINTED)), 74, 0, "d"
     )
     record.value("Ranks", "new, by the definition (separate)", rank(spectra["new method"][128]), 72, 0, "d")
 
-    def reduced(modes: int, **options: Any) -> tp.ReducedModel:
-        return tp.reduce(
-            fom, runs, modes=min(modes, len(spectra["standard method"][128])), progress=True, **options
-        )
+    def reduced(modes: int, options: SnapshotSet, nonlinearity: str = "deim-quadrature") -> tp.ReducedModel:
+        modes = min(modes, len(spectra["standard method"][128]))
+        return tp.reduce(fom, runs, modes=modes, nonlinearity=nonlinearity, progress=True, **options)
 
     for column, index in enumerate((0, 3)):
         reference = Reference(orbits, BETAS[index])
         for name, options, *cells in TABLE_4:
             modes, *printed = cells[column]
             rom = (
-                tp.reduce(fom, [runs[index]], modes=modes, nonlinearity="full")
+                tp.reduce(fom, [runs[index]], modes=modes, nonlinearity="full", **NEW)
                 if options is None
-                else reduced(modes, nonlinearity="full", **options)
+                else reduced(modes, options, "full")
             )
             errors = reference.errors(rom)
             for kind, value in zip(("projection", "model"), printed, strict=True):
@@ -160,9 +159,7 @@ def several_parameters(orbits: Orbits, record: Record) -> None:
 def unseen(orbits: Orbits, record: Record, reduced: Callable[..., tp.ReducedModel]) -> None:
     reference, curves, table = Reference(orbits, 2.75), {}, "Beyond the paper"
     for name, options, *separate in UNSEEN:
-        errors = curves[f"{name} method, r = 80, β = 2.75"] = reference.errors(
-            reduced(80, nonlinearity="full", **options)
-        )
+        errors = curves[f"{name} method, r = 80, β = 2.75"] = reference.errors(reduced(80, options, "full"))
         for kind, value in zip(("projection", "model"), separate, strict=True):
             record.value(
                 "Table 4",
@@ -171,7 +168,7 @@ def unseen(orbits: Orbits, record: Record, reduced: Callable[..., tp.ReducedMode
                 value,
                 0.02,
             )
-        rom = reduced(80, **options)
+        rom = reduced(80, options)
         ratio = reference.errors(rom, ("model",))["model H1"].max() / errors["model H1"].max()
         record.at_most(
             table, f"default DEIM points against the exact term, {name}, r = 80", float(ratio), 1.5
@@ -202,10 +199,16 @@ def one_dimension(device: str, record: Record) -> None:
             "Periods", f"1D, β = {run.mu['beta']} (separate)", float(run.t[-1]), period, 1e-6 / period, ".6f"
         )
     spectra = {
-        "new method, 1D": {64: orbits.singular_values(runs)},
-        "standard method, 1D": {64: orbits.singular_values(runs, **STANDARD)},
+        "new method, 1D": {64: orbits.singular_values(runs, NEW)},
+        "standard method, 1D": {64: orbits.singular_values(runs, STANDARD)},
     }
     record.figure("singular-values-1d", figures.singular_values(spectra))
+    references = [Reference(orbits, beta) for beta in (2.75, 3.5, 4.25)]
+    for name, options in (("new", NEW), ("standard", STANDARD)):
+        rom = tp.reduce(orbits.fom, runs, modes=42, nonlinearity="full", **options)
+        for reference in references:
+            error = float(reference.errors(rom, ("model",))["model H1"].max())
+            record.value("One dimension", f"β = {reference.run.mu['beta']}, {name}, r = 42, model H1", error)
 
 
 def main() -> int:

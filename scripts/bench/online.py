@@ -20,7 +20,7 @@ Error = Callable[[ArrayLike], float]
 
 SWEPT = np.linspace(models.TRAINING[0], models.TRAINING[-1], 1024)
 CHECKED = [0, 170, 512, 853, 1023]  # the ends, and the members farthest from the runs
-SINGLE = [rtol for rtol in TOLERANCES if rtol > 5e-8]  # what float32 can be asked for
+SINGLE = [rtol for rtol in TOLERANCES if rtol > 5e-6]  # below these, diffrax's float32 steps collapse
 
 
 def relative(found: ArrayLike, expected: np.ndarray) -> float:
@@ -136,9 +136,12 @@ def float32(setup: Setup) -> Iterator[Row]:
     ours, error = solver(single, rounded), batch_error(task, CHECKED)
     reached = error(ours(1e-5))
     entrants = [Entrant("torchpod, float32", functools.partial(ours, 1e-5), reached, "rtol 1e-05")]
-    others = {"torchpod, float64": {"": solver(double, task)}}
-    others |= {f"{peer}, float32": found for peer, found in field(rounded, {"diffrax": 1}, setup).items()}
-    entrants += [fastest(name, found, error, SLACK * reached, SINGLE, 1e-6) for name, found in others.items()]
+    entrants.append(
+        fastest("torchpod, float64", {"": solver(double, task)}, error, SLACK * reached, guess=1e-5)
+    )
+    for peer, solvers in field(rounded, {"diffrax": 1}, setup).items():
+        limit = max(SLACK * reached, SINGLE[-1])
+        entrants.append(fastest(f"{peer}, float32", solvers, error, limit, SINGLE, 1e-4))
     yield from race("r = 26, 1024 values, 129 outputs", entrants, {e.name: 1 for e in entrants}, 3)
 
 

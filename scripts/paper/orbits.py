@@ -4,16 +4,24 @@ import hashlib
 import os
 import tempfile
 from pathlib import Path
+from typing import NotRequired, TypedDict
 
-import platformdirs
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 import torchpod as tp
+from torchpod.cache import cache_folder
 
 Curves = dict[str, Tensor]  # "projection H1", "model L2" and so on, each over time
+
+
+class SnapshotSet(TypedDict):
+    """Arguments of `reduce`. The set is always named: left out, it could become one that the paper does not use."""
+
+    snapshots: str
+    parameter_scale: NotRequired[float]
 
 
 class Orbits:
@@ -25,11 +33,10 @@ class Orbits:
         solver = [
             path
             for part in ("problems", "full", "integrate")
-            for path in sorted(package.glob(f"{part}/*.py"))
+            for path in sorted(package.glob(f"{part}/**/*.py"))
         ]
         source = hashlib.sha256(b"".join(path.read_bytes() for path in solver)).hexdigest()[:12]
-        cache = Path(os.environ.get("TORCHPOD_CACHE") or platformdirs.user_cache_path("torchpod"))
-        self.folder = cache / "paper" / f"{source}-{dim}d-{cells}-{nu}"
+        self.folder = cache_folder() / "paper" / f"{source}-{dim}d-{cells}-{nu}"
 
     def start(self, beta: float) -> dict[str, Tensor]:
         path = self.folder / f"{beta}.safetensors"
@@ -49,7 +56,7 @@ class Orbits:
         t = torch.linspace(0, float(start["period"]), steps + 1, dtype=torch.float64)
         return self.fom.solve(t, {"beta": beta}, start["state"], progress=True)
 
-    def singular_values(self, runs: list[tp.Trajectory], **options: object) -> Tensor:
+    def singular_values(self, runs: list[tp.Trajectory], options: SnapshotSet, product: str = "H1") -> Tensor:
         """They depend on the mesh and the boundary values alone, so the reaction is left out."""
         problem = self.fom.problem
         assert problem is not None

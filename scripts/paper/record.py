@@ -17,9 +17,17 @@ class Record:
         self.failures: list[str] = []
 
     def value(
-        self, table: str, name: str, found: float, expected: float, within: float | None, layout: str = ".4e"
+        self,
+        table: str,
+        name: str,
+        found: float,
+        expected: float | None = None,
+        within: float | None = None,
+        layout: str = ".4e",
     ) -> None:
         """`within` is relative to `expected`. Without it, the two only stand side by side."""
+        if expected is None:
+            return self._row(table, name, f"{found:{layout}}", "", "")
         deviation = abs(found / expected - 1)
         verdict = "" if within is None or not self.checked else "ok" if deviation <= within else "OFF"
         self._row(table, name, f"{found:{layout}}", f"{expected:{layout}}", verdict)

@@ -45,4 +45,4 @@ def solvers(task: Task, gradient: bool = False) -> Solvers:
         beta, start = convert(task.beta), convert(task.start)
         return lambda rtol: jitted(beta, start, rtol).block_until_ready()
 
-    return {type(s).__name__: compiled(s) for s in (diffrax.Dopri8(), diffrax.Tsit5(), diffrax.Dopri5())}
+    return {type(s).__name__: compiled(s) for s in (diffrax.Dopri8(), diffrax.Tsit5())}
