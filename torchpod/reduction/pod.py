@@ -5,21 +5,24 @@ the rows that are held fill their space, their leading weighted modes replace th
 error of all snapshots is at most the sum of all the eigenvalues that were dropped on the way.
 """
 
-import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import Device, as_count, as_device, as_positive, as_tensor, check_finite
+from ..arguments import Device, TensorLike, as_count, as_device, as_positive, as_tensor, check_finite
+from ..files.sparse import MatrixLike
 from ..progress import progress_bar
 from .product import Product
+from .sketch import condense
 from .spectrum import Spectrum, orthonormal
+
+Snapshots: TypeAlias = TensorLike | Iterable[TensorLike]  # one array, or its blocks
 
 _SPACE = 2**24  # entries that may wait to be compressed: 128 MB
 _SHARE = (
@@ -180,7 +183,9 @@ class IncrementalPOD:
         """
         rows = _triangle(self.rows) if self.held > self.width else self.rows
         allowed = None if self._allowed is None else self._allowed - self.lost
-        spectrum, self.known, asked = Spectrum(rows, product, self.precision), None, modes or most
+        condensed = condense(rows, product) if self.borrowed else None
+        spectrum = Spectrum(rows, product, self.precision, condensed=condensed)
+        self.known, asked = None, modes or most
         short = asked is not None and self.tol is None and spectrum.confirm(min(asked, spectrum.rank)) < asked
         spectrum.resolve(0.0 if deep or short else allowed, overwrite=not self.borrowed)
         if relative is not None:
@@ -219,9 +224,9 @@ def _triangle(rows: Tensor) -> Tensor:
 
 
 def pod(
-    snapshots: Any,
+    snapshots: Snapshots,
     *,
-    product: Any = None,
+    product: MatrixLike | None = None,
     modes: int | None = None,
     tol: float | None = None,
     device: Device | None = None,
@@ -240,14 +245,12 @@ def pod(
     tol = None if tol is None else as_positive(tol, "tol")
     seen, whole = IncrementalPOD.of_size(modes, tol), _is_one_array(snapshots)
     target = None if device is None else as_device(device)
+    blocks = cast(Iterable[TensorLike], [snapshots] if whole else snapshots)
     with progress_bar("POD, snapshots", None, progress) as advance:
-        for index, (rows, precision) in enumerate(_blocks([snapshots] if whole else snapshots, target)):
+        for index, (rows, precision) in enumerate(_blocks(blocks, target)):
             if index == 0:
-                size, home, inner = (
-                    rows.shape[1],
-                    rows.device,
-                    Product.checked(product, rows.shape[1], rows.device),
-                )
+                size, home = rows.shape[1], rows.device
+                inner = Product.checked(product, size, home)
             if rows.shape[1] != size:
                 raise ValueError(
                     f"Block {index} of snapshots has rows of {rows.shape[1]} entries, and the first of {size}."
@@ -266,7 +269,7 @@ def pod(
     return basis
 
 
-def _is_one_array(snapshots: Any) -> bool:
+def _is_one_array(snapshots: Snapshots) -> bool:
     if isinstance(snapshots, list | tuple):
         return (
             len(snapshots) > 0
@@ -280,9 +283,9 @@ def _is_one_array(snapshots: Any) -> bool:
     )
 
 
-def _blocks(blocks: Any, device: torch.device | None) -> Iterator[tuple[Tensor, float]]:
+def _blocks(blocks: Iterable[TensorLike], device: torch.device | None) -> Iterator[tuple[Tensor, float]]:
     """Each in float64, with the relative rounding error that it came with."""
-    for index, block in zip(itertools.count(), blocks):
+    for index, block in enumerate(blocks):
         precision = {"float32": 6e-8, "float16": 5e-4, "bfloat16": 4e-3}.get(
             str(getattr(block, "dtype", "")).removeprefix("torch."), 0.0
         )

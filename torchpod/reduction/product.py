@@ -1,12 +1,12 @@
 """Inner products on rows, and their Gram matrices."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..files.sparse import check_product, to_scipy, to_torch
+from ..files.sparse import MatrixLike, check_product, to_scipy, to_torch
 from ..full.quadrature import apply
 
 _CHUNK = 8_000_000  # entries of a temporary block
@@ -20,14 +20,14 @@ class Product:
     diagonal: Tensor | None = None
 
     @staticmethod
-    def of(matrix: Any, device: torch.device) -> "Product":
+    def of(matrix: sp.csr_matrix, device: torch.device) -> "Product":
         """From a SciPy matrix that is known to be a product."""
         dense = matrix.nnz > 0.2 * matrix.shape[0] ** 2
         tensor = torch.from_numpy(matrix.toarray()).to(device) if dense else to_torch(matrix, device)
         return Product(tensor, torch.from_numpy(matrix.diagonal()).to(device))
 
     @staticmethod
-    def checked(given: Any, size: int, device: torch.device) -> "Product":
+    def checked(given: MatrixLike | None, size: int, device: torch.device) -> "Product":
         """From a user's matrix."""
         if given is None:
             return Product()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .product import Product
+from .sketch import Condensed
 
 _NOISE = 4e-15  # of the greatest eigenvalue: eigh resolves nothing below it
 RESOLVED = 6e-8  # the same for singular values
@@ -15,6 +16,7 @@ class Spectrum:
     """The eigenvalues of the Gram matrix, and the rows' combinations that belong to them.
 
     `precision` is that of the data, `known` is as in `Product.gram`, and a `remainder` is what `resolve` forms.
+    The rows' `condensed` form, if given, stands in for them wherever it can.
     """
 
     def __init__(
@@ -24,14 +26,23 @@ class Spectrum:
         precision: float = 0.0,
         known: Tensor | None = None,
         remainder: bool = False,
+        condensed: Condensed | None = None,
     ) -> None:
         self.rows, self.product = rows, product
         self.deeper: Spectrum | None = None
-        gram = product.gram(rows, known)
+        gram = product.gram(rows, known) if condensed is None else condensed.gram
         if not bool(gram.isfinite().all()):
             raise ValueError("product is too large for float64. Scale it down.")
         energies, vectors = torch.linalg.eigh(gram)
         self.energies, self.vectors = energies.flip(0), vectors.flip(1)
+        self.shortcut: tuple[Tensor, Tensor] | None = (
+            None  # vectors and rows that give the leading modes sooner
+        )
+        if condensed is not None:
+            self.shortcut, others = (self.vectors, condensed.rows), len(rows) - len(gram)
+            leading, rest = condensed.rotation.split([len(gram), others], dim=1)
+            self.vectors = torch.cat([leading @ self.vectors, rest], dim=1)
+            self.energies = torch.cat([self.energies, energies.new_full([others], condensed.lost / others)])
         top = least = rounding = self.doubt = 0.0
         if len(rows):
             top, least, sample = float(energies[-1]), float(energies[0]), rows[:: max(1, len(rows) // 5)]
@@ -60,6 +71,7 @@ class Spectrum:
         if allowed is None or allowed >= 100 * len(self.rows) * _NOISE * self.top or self.data_noise:
             return
         self.solid = self.confirm(min(self.rank, int((self.energies > 1e-10 * self.top).sum())))
+        self.shortcut = None
         self.rows = self.weighted(len(self.rows), self.rows if overwrite else None)
         leading, rest = orthonormal(self.rows[: self.solid].clone(), self.product), self.rows[self.solid :]
         for part in rest.split(16):
@@ -95,8 +107,9 @@ class Spectrum:
         """The first modes times their singular values. `out` may be the rows themselves."""
         out = self.rows.new_empty(keep, self.rows.shape[1]) if out is None else out
         if self.deeper is None:
-            vectors = self.vectors[:, :keep].T.contiguous()
-            for source, target in zip(self.rows.split(2**14, dim=1), out.split(2**14, dim=1), strict=True):
+            vectors, rows = self.shortcut or (self.vectors, self.rows)
+            vectors = vectors[:, :keep].T.contiguous()
+            for source, target in zip(rows.split(2**14, dim=1), out.split(2**14, dim=1), strict=True):
                 target[:keep] = vectors @ source
             return out
         out[: min(keep, self.solid)] = self.rows[: min(keep, self.solid)]
