@@ -14,7 +14,7 @@ _HOMES = {
     "SolverError": "errors",
     "Trajectory": "full.trajectory",
     "deim_points": "reduction.deim",
-    "load": "reduced.model",
+    "load": "reduced.loading",
     "plot": "report.plot",
     "pod": "reduction.pod",
     "problems": "problems",
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from .full.model import FullModel as FullModel
     from .full.trajectory import Trajectory as Trajectory
     from .problems.reaction_diffusion import ReactionDiffusion as ReactionDiffusion
+    from .reduced.loading import load as load
     from .reduced.model import ReducedModel as ReducedModel
-    from .reduced.model import load as load
     from .reduction.deim import deim_points as deim_points
     from .reduction.pod import pod as pod
     from .reduction.reduce import reduce as reduce

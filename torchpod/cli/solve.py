@@ -104,7 +104,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _load(path: Path, device: str) -> "ReducedModel":
-    from ..reduced.model import load
+    from ..reduced.loading import load
 
     try:
         return load(path, device)

@@ -1,6 +1,5 @@
 """The reduced model."""
 
-import contextlib
 import copy
 import dataclasses
 import os
@@ -8,18 +7,19 @@ import os
 import torch
 from torch import Tensor, nn
 
-from ..arguments import Device, TensorLike, as_count, as_device, as_tensor, check_finite
+from ..arguments import TensorLike, as_count, as_tensor, check_finite
 from ..errors import check_choice
-from ..formulas.parsing import check_name
 from ..problems.grid import Grid
 from . import checks, dispatch, file, monomials, orbit, truncation
+from .estimator import Estimator
 from .lift import Lift, Points, Probe
+from .migration import Released
 from .parameters import Mu, Values, batch_shapes, signals_of
 from .precision import full_precision
 from .programs import Programs, points_of
 from .shapes import batch_of
 from .solution import Orbit, Solution
-from .structure import SECTIONS, Json, Structure, check_shapes
+from .structure import ESTIMATOR, LARGER, SECTIONS, Json, Structure, within
 from .system import Memory, System
 from .user_code import Closure, Reaction, UserCode, unwatched
 
@@ -54,8 +54,7 @@ class ReducedModel(nn.Module):
     ) -> None:
         super().__init__()
         self._grid = grid
-        # `reduce` may put a balanced model in the place of one from difference quotients. This is that one's.
-        self.replaces: Structure | None = None
+        self.released: Released | None = None  # set by `reduce`, for `load_state_dict`
         self.reaction = reaction
         self._register(structure, arrays)
 
@@ -79,24 +78,26 @@ class ReducedModel(nn.Module):
         for degree in range(2, max(structure.degrees, default=0) + 1):
             table = torch.from_numpy(monomials.recursion(len(self.basis), degree)).to(self.mass.device)
             self.register_buffer(f"_recursion_{degree}", table, persistent=False)
+        self.estimator: Estimator | None = None
+        if structure.larger is not None:
+            larger = ReducedModel(structure.larger, within(own, LARGER), None, None).without_warnings()
+            self.estimator = Estimator(larger, *(own[ESTIMATOR + name] for name in Estimator.ARRAYS))
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *options: object) -> None:
-        """The same call once built the model that this one replaces, so that one's state turns this into it."""
-        own = {name.removeprefix(prefix): a for name, a in state_dict.items() if name.startswith(prefix)}
-        if self.replaces is not None and "basis" in own and "spreads" not in own:
-            arrays = {name: a.to(self.mass) for name, a in own.items() if not name.startswith("reaction.")}
-            with contextlib.suppress(
-                KeyError, ValueError
-            ):  # another model's state, which torch refuses below
-                check_shapes(self.replaces, arrays)
-                self._register(self.replaces, arrays)
-                self.replaces = None
+        """A state that the first release saved turns this into the model that the same call built then."""
+        own = {n: a for n, a in within(state_dict, prefix).items() if not n.startswith("reaction.")}
+        shapes = {n: a.shape for n, a in self.state_dict().items() if not n.startswith("reaction.")}
+        if self.released is not None and shapes != {name: a.shape for name, a in own.items()}:
+            structure = self.released.structure_for(own)
+            if structure is not None and own["basis"].shape[1:] == self.basis.shape[1:]:
+                self._register(structure, {name: array.to(self.mass) for name, array in own.items()})
         super()._load_from_state_dict(state_dict, prefix, *options)  # type: ignore[arg-type]
 
     @property
     def structure(self) -> Structure:
         """The formulas and facts that go with the buffers. It is internal."""
-        return dataclasses.replace(self._structure, training_errors=self.training_errors)
+        larger = None if self.estimator is None else self.estimator.model.structure
+        return dataclasses.replace(self._structure, training_errors=self.training_errors, larger=larger)
 
     @property
     def grid(self) -> Grid | None:
@@ -252,6 +253,25 @@ class ReducedModel(nn.Module):
         with full_precision(system.device):
             return search(system, values, as_count(steps, "steps"), start, progress, self.reconstruct)
 
+    def estimate(self, solution: Solution) -> Tensor:
+        """`(time, *batch, species)`: the estimated L2 distance to the full model's solution. It is no bound.
+
+        It is NaN for a member that has failed, and infinite where no estimate can be had. It has no gradient.
+        """
+        if self.estimator is None:
+            raise ValueError(
+                "This model has no estimate. Build it with tp.reduce(..., estimate=True) or tp.greedy."
+            )
+        if not isinstance(solution, Solution):
+            raise TypeError(
+                f"solution is a {type(solution).__name__}. Give what rom.solve or rom.periodic_orbit gave."
+            )
+        with torch.no_grad(), full_precision(self.mass.device):
+            c, mu = self.lift.coefficients(solution.coefficients, "solution"), self.lift.resolve(solution.mu)
+            own_start = self._system(mu).own_start(solution.t[0].to(c.device), mu)
+            self.estimator.borrow(self.reaction)
+            return self.estimator.of_solution(dataclasses.replace(solution, coefficients=c), own_start)
+
     def without_warnings(self) -> "ReducedModel":
         """A view of the same model that does not warn when a solve leaves the ranges or starts off the orbits."""
         view = copy.copy(self)
@@ -317,7 +337,7 @@ class ReducedModel(nn.Module):
         if as_count(modes, "modes") > self.dimension:
             raise ValueError(f"modes={modes}, but the model has {self.dimension}. Use fewer, or reduce anew.")
         structure, arrays = (
-            dataclasses.replace(self._structure, training_errors=None),
+            dataclasses.replace(self.structure, training_errors=None),
             {name: a for name, a in self.state_dict().items() if not name.startswith("reaction.")},
         )
         if points is not None:
@@ -329,37 +349,3 @@ class ReducedModel(nn.Module):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file. If that fails, an older file at `path` stays whole."""
         file.write(path, self.structure, self.state_dict(), self._grid)
-
-
-def load(
-    path: str | os.PathLike[str], device: Device = "cpu", *, reaction: Reaction | None = None
-) -> ReducedModel:
-    """Reads a saved model. A callable reaction is given again, and a module gets its weights back."""
-    target = as_device(device)
-    structure, arrays, grid = file.read(path)
-    if structure.has_callable and not callable(reaction):
-        raise ValueError(
-            f"{path} has a callable reaction, which is not saved. Give it as load(..., reaction=...)."
-        )
-    if reaction is not None and not structure.has_callable:
-        raise ValueError(f"{path} has its reaction as formulas. Leave out `reaction`.")
-    weights = {
-        name.removeprefix("reaction."): arrays.pop(name)
-        for name in list(arrays)
-        if name.startswith("reaction.")
-    }
-    expected = reaction.state_dict() if isinstance(reaction, nn.Module) else {}
-    if {name: w.shape for name, w in weights.items()} != {name: w.shape for name, w in expected.items()}:
-        shapes = {name: tuple(w.shape) for name, w in weights.items()}
-        raise ValueError(
-            f"reaction does not fit the weights in {path}, which are {shapes}. Give a module like the saved one."
-        )
-    try:
-        for name in (*structure.species, *structure.parameters):
-            check_name(name, "saved")
-        rom = ReducedModel(structure, arrays, grid, reaction)
-    except (KeyError, TypeError, ValueError) as error:
-        raise file.damaged(path, error) from None
-    if isinstance(reaction, nn.Module):
-        reaction.to(rom.mass.dtype).load_state_dict(weights)
-    return rom.to(target)

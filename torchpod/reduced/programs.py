@@ -130,4 +130,6 @@ class Programs:
             *(f"_recursion_{degree}" for degree in range(2, max(structure.degrees, default=0) + 1)),
             *map(points_of, sorted(blocks)),
         )
-        self.description = json.dumps(dataclasses.asdict(dataclasses.replace(structure, provenance={})))
+        self.description = json.dumps(
+            dataclasses.asdict(dataclasses.replace(structure, provenance={}, larger=None))
+        )

@@ -10,11 +10,13 @@ The inverse of the reduced mass matrix is part of every operator.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from . import monomials
 
 SECTIONS = ("linear", "forcing", "scale", "start", "diffusion")
+ESTIMATOR, LARGER = "estimator.", "estimator.model."  # what the names of their arrays begin with
+Value = TypeVar("Value")
 
 Json = dict[str, Any]
 
@@ -67,6 +69,7 @@ class Structure:
     provenance: Json  # a record for people, which steers nothing
     training_errors: dict[str, float] | None = None  # None if the model was not tried on its runs
     balanced: bool = False  # each species has its own modes, scaled by the buffer `spreads`
+    larger: "Structure | None" = None  # of the model behind the error estimate
 
     @property
     def has_callable(self) -> bool:
@@ -90,11 +93,16 @@ class Structure:
             data["provenance"],
             data.get("training_errors"),
             bool(data.get("balanced")),
+            Structure.from_json(data["larger"]) if data.get("larger") else None,
         )
 
 
 def width(blocks: tuple[Block, ...]) -> int:
     return sum(block.outputs * block.count for block in blocks)
+
+
+def within(arrays: Mapping[str, Value], prefix: str) -> dict[str, Value]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 class Shaped(Protocol):
@@ -137,6 +145,11 @@ def check_shapes(structure: Structure, arrays: Mapping[str, Shaped], whole: bool
         nodes = arrays["nodes"].shape[0]
         expected |= {"basis": (entries, species, nodes), "dual": (modes, species, nodes)}
         expected["lift.defaults"] = (len(structure.parameters),)
+    if whole and structure.larger is not None:
+        check_shapes(structure.larger, within(arrays, LARGER))
+        more, own = arrays[LARGER + "mass"].shape[0], 1 + modes
+        shapes = {"embedding": (own, more), "remainder": (species, own, own), "squares": (more, species)}
+        expected |= {ESTIMATOR + name: shape for name, shape in (shapes | {"units": (species,)}).items()}
     for name, shape in expected.items():
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has the shape {arrays[name].shape}, not {shape}")

@@ -36,6 +36,9 @@ def fewer_modes(structure: Structure, arrays: Arrays, modes: int) -> Arrays:
     }
     for k, degree in enumerate(structure.degrees):
         sliced[f"tensor_{k}"] = tested(arrays[f"tensor_{k}"][: monomials.count(entries, degree)])
+    if structure.larger is not None:
+        sliced["estimator.embedding"] = arrays["estimator.embedding"][: modes + 1]
+        sliced["estimator.remainder"] = arrays["estimator.remainder"][:, : modes + 1, : modes + 1]
     return arrays | sliced
 
 

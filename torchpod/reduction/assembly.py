@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files.signals import as_plain
 from ..formulas.parsing import TIME, unparse
 from ..reduced.model import ReducedModel
 from ..reduced.structure import Block, RunFacts, Structure
@@ -147,10 +146,7 @@ def _provenance(plan: Plan) -> dict[str, object]:
             *(f"{entry.label}[{unparse(entry.expr)!r}]" for entry, _ in plan.model.loads),
             *(f"initial[{equations.species[k]!r}]" for k in plan.model.starts),
         ],
-        "runs": [
-            {"mu": as_plain(h.mu), "times": len(h.t), "start": float(h.t[0]), "end": float(h.t[-1])}
-            for h in plan.headers
-        ],
+        "runs": plan.record,
         "orbits": all(header.orbit for header in plan.headers),
         "duration": float(np.median(durations)) or 1.0,
     }

@@ -112,13 +112,13 @@ def measure(
     present = as_tensor(states, "run", None).any(dim=0).any(dim=-1).to(device)
     peaks = squares[:, -1].amax(dim=1).clamp_min(0).sqrt() * present
     spreads = (
-        _spreads(squares[:, -1], integrals.T, float(volumes.sum())).maximum(LEAST_SPREAD * peaks) * present
+        spreads_of(squares[:, -1], integrals.T, float(volumes.sum())).maximum(LEAST_SPREAD * peaks) * present
     )
     modes = cross[:, :, lift:].mT, gram[..., lift:, lift:]
     return Distances(z[lift:].T, unit, rest, *modes, sizes * unit, peaks * unit, spreads * unit)
 
 
-def _spreads(squares: Tensor, integrals: Tensor, volume: float) -> Tensor:
-    """From the squared L2 norms and the integrals, each `(species, time)`."""
-    means = integrals.mean(dim=1, keepdim=True) / volume
-    return (squares - 2 * means * integrals + volume * means**2).amax(dim=1).clamp_min(0).sqrt()
+def spreads_of(squares: Tensor, integrals: Tensor, volume: float) -> Tensor:
+    """From the squared L2 norms and the integrals, each `(..., time)`."""
+    means = integrals.mean(dim=-1, keepdim=True) / volume
+    return (squares - 2 * means * integrals + volume * means**2).amax(dim=-1).clamp_min(0).sqrt()

@@ -20,12 +20,15 @@ class Options:
     nonlinearity: str = "deim-quadrature"
     points: int | None = None
     parameter_scale: ParameterScale = 1.0
+    estimate: bool = False
 
     def __post_init__(self) -> None:
         check_choice("product", self.product, ("H1", "L2"))
         if self.snapshots is not None:
             check_choice("snapshots", self.snapshots, ("balanced", "dq", "standard"))
         check_choice("nonlinearity", self.nonlinearity, ("deim-quadrature", "deim", "tensor", "full"))
+        if not isinstance(self.estimate, bool):
+            raise TypeError(f"estimate={self.estimate!r:.60} must be True or False.")
         for name, convert in (("modes", as_count), ("points", as_count), ("tol", as_positive)):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, convert(getattr(self, name), name))

@@ -3,6 +3,7 @@
 A visit needs one run, and at most its parent, so it can be made wherever those are: here, or on a cluster.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -94,4 +95,22 @@ class LocalRuns:
                     held[p] = plan.states(p, self.runs[plan.headers[p].index].states)
                 work.add(gathered, position, held[position], None if parent is None else held[parent])
                 advance(1)
+        return gathered
+
+
+@dataclass(frozen=True)
+class WithMore:
+    """The first `count` runs are in `store`, and the others here."""
+
+    store: RunStore
+    count: int
+    more: Sequence[object]
+
+    def gather(self, work: Pass[Result]) -> Gathered[Result]:
+        there, here = copy.copy(work), copy.copy(work)
+        there.positions = [p for p in work.positions if work.plan.headers[p].index < self.count]
+        here.positions = [p for p in work.positions if p not in there.positions]
+        gathered = LocalRuns([None] * self.count + list(self.more)).gather(here)
+        if there.positions:
+            work.merge(gathered, self.store.gather(there))
         return gathered

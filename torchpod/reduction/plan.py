@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..arguments import as_tensor, check_finite
+from ..files.signals import as_plain
 from ..full.model import FullModel
 from ..reduced import monomials
 from . import tensors
@@ -68,6 +69,14 @@ class Plan:
         """One for each term that is interpolated."""
         interpolated = (term for term in self.terms if term.treatment.startswith("deim"))
         return [Sampler(self.model, term, self.options.balanced) for term in interpolated]
+
+    @property
+    def record(self) -> list[dict[str, object]]:
+        """Of the runs, for the provenance."""
+        return [
+            {"mu": as_plain(h.mu), "times": len(h.t), "start": float(h.t[0]), "end": float(h.t[-1])}
+            for h in self.headers
+        ]
 
     @property
     def step(self) -> int:

@@ -27,6 +27,7 @@ def reduce(
     points: int | None = None,
     parameter_scale: ParameterScale = 1.0,
     progress: bool = False,
+    estimate: bool = False,
 ) -> ReducedModel:
     """The POD-Galerkin model of `fom`, on its device. It is tried on its runs, and a poor one gets a warning.
 
@@ -41,8 +42,9 @@ def reduce(
         nonlinearity: "deim-quadrature", "deim" (at the nodes), "tensor" (polynomials) or "full" (on the mesh).
         points: For each distinct nonlinear term, up to its rank. Left out, enough to add little error.
         parameter_scale: A number, or one for each name, that multiplies distances in the quotients.
+        estimate: Also builds what `rom.estimate` needs. That takes no full solve.
     """
-    options = Options(modes, tol, product, snapshots, nonlinearity, points, parameter_scale)
+    options = Options(modes, tol, product, snapshots, nonlinearity, points, parameter_scale, estimate)
     listed = as_runs(runs)
     trained = train(Plan(fom, listed, options), LocalRuns(listed, progress))
     for note in trained.notes:

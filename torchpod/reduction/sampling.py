@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,11 @@ class Range:
     @staticmethod
     def spanning(low: float, high: float) -> "Range":
         return Range(low, high, 0 < _DECADE * low <= high)
+
+    def share_of(self, value: float) -> float:
+        if self.log:
+            return math.log(value / self.low) / math.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
 
     def at(self, share: float) -> float:
         """`low` at 0 and `high` at 1. Beyond those it goes on, but keeps the sign that the range has."""
@@ -76,6 +81,12 @@ def varied(ranges: Ranges) -> list[str]:
 def values_at(ranges: Ranges, shares: Mapping[str, float]) -> dict[str, float]:
     """A parameter without a share is in the middle of its range."""
     return {name: span.at(float(shares.get(name, 0.5))) for name, span in ranges.items()}
+
+
+def shares_of(ranges: Ranges, values: Sequence[Mapping[str, float]]) -> np.ndarray:
+    """`(values, varied parameters)`: where each lies in its range."""
+    names = varied(ranges)
+    return np.array([[ranges[name].share_of(value[name]) for name in names] for value in values])
 
 
 def inside(ranges: Ranges, count: int, random: np.random.Generator) -> list[dict[str, float]]:

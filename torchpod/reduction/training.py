@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from ..formulas.parsing import unparse
+from ..reduced.migration import Released
 from ..reduced.model import ReducedModel
 from .absolute_tails import absolute_tails
 from .assembly import assemble
@@ -15,6 +16,7 @@ from .balanced_terms import balanced_terms
 from .bases import StateBasis, TermBasis, check_not_empty
 from .diagnosis import POOR, diagnose
 from .early_states import EarlyStates, early_states
+from .estimate import embedded, larger_model
 from .options import DEFAULT_TOLERANCE
 from .passes import RunStore
 from .plan import Plan
@@ -65,7 +67,10 @@ def train(plan: Plan, runs: RunStore) -> Trained:
     rom.training_errors = dict(zip(rom.species, best.trial.errors.tolist(), strict=True))
     if best.trial.error > POOR:
         cause = diagnose(best.plan, runs, rom, best.trial, best.basis.relative_tail, best.with_more_points)
-    return Trained(rom, cause, _notes(best))
+    if plan.options.estimate:
+        rom.estimator = embedded(best.plan, rom, larger_model(best.plan, runs, rom, best.trial))
+    unmet = unmet_tolerance(plan.options.tol, plan.options.modes, rom.dimension, rom.bounds["tail"])
+    return Trained(rom, cause, model_notes(best) + [unmet] * bool(unmet))
 
 
 def _tried(plan: Plan, runs: RunStore, basis: StateBasis, terms: list[TermBasis]) -> Candidate:
@@ -74,7 +79,10 @@ def _tried(plan: Plan, runs: RunStore, basis: StateBasis, terms: list[TermBasis]
 
 
 def _shared(plan: Plan, runs: RunStore) -> Candidate:
-    return _tried(plan, runs, *shared_bases(plan, runs))
+    candidate, options = _tried(plan, runs, *shared_bases(plan, runs)), plan.options
+    modes = options.modes if options.tol is None else None
+    candidate.rom.released = Released(candidate.rom.structure, modes, options.points)
+    return candidate
 
 
 def _balanced(plan: Plan, runs: RunStore, quotients: Plan | None = None) -> Candidate:
@@ -93,7 +101,11 @@ def _balanced(plan: Plan, runs: RunStore, quotients: Plan | None = None) -> Cand
 
 
 def _balanced_at(
-    plan: Plan, runs: RunStore, tol: float | None, quotients: Plan | None, early: EarlyStates
+    plan: Plan,
+    runs: RunStore,
+    tol: float | None,
+    quotients: Plan | None = None,
+    early: EarlyStates | None = None,
 ) -> Candidate:
     modes, absolute = plan.options.modes, quotients is not None and plan.options.tol is not None
     basis, surveys = balanced_basis(plan, runs, modes, _REFINED[-1] / 100 if absolute else tol, early)
@@ -132,7 +144,7 @@ def _chosen(plan: Plan, runs: RunStore) -> Candidate:
     if not _closer(second, first):
         return first
     second.rom.tails.masked_fill_(first.rom.tails[:, :1] < 0, -1)
-    second.rom.replaces = first.rom.structure
+    second.rom.released = first.rom.released
     return second
 
 
@@ -140,10 +152,8 @@ def _closer(other: Candidate, best: Candidate) -> bool:
     return math.isfinite(other.trial.error) and _GAIN * other.trial.error <= best.trial.error
 
 
-def _notes(best: Candidate) -> list[str]:
-    options, rom = best.plan.options, best.rom
+def model_notes(best: Candidate) -> list[str]:
     notes = [facts.warning for _, facts in sorted(best.basis.facts.items())]
-    notes += [unmet_tolerance(options.tol, options.modes, rom.dimension, rom.bounds["tail"])]
     for sampler, term in zip(best.plan.samplers, best.terms, strict=True):
         if len(term.modes) == 0 and sampler.anchor is None:
             name = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"

@@ -1,0 +1,132 @@
+"""The larger model behind `rom.estimate`.
+
+A model with spare modes from the same runs is blind wherever those runs do not span the solution. So the larger
+model is also trained on corrected reduced solutions: within the ranges and beyond them, for longer times and from
+other starts. Each counts by the small model's error on it, since it is the ratio of the two errors that matters.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..reduced.estimator import Estimator
+from ..reduced.model import ReducedModel
+from . import sampling
+from .assembly import assemble
+from .balanced import SpeciesSpace, balanced_basis
+from .balanced_terms import balanced_terms
+from .corrections import corrected_run
+from .passes import RunStore, WithMore
+from .plan import Plan
+from .scenarios import REACH, scenarios
+from .trial import RunErrors, Trial, try_model
+
+_SHARE = 0.04  # of the small model's error, to which the larger one's POD is held
+_LEAST = 1e-7  # a smaller error counts as this one: it is the solvers' noise
+_GREATEST = 0.1  # and a greater one as this: any larger model will tell it
+_ROUNDS = 4  # of correcting and training again, at most
+_SETTLED = 0.25  # corrections below this share of the small model's error need no further round
+
+
+def most_modes(rom: ReducedModel) -> int:
+    """What keeps an estimate within ten solves. A mode that species share takes one for each of them."""
+    shared = not rom.structure.balanced and len(rom.species) > 1
+    return int((2.6 if shared else 2.0) * rom.dimension) + 20
+
+
+@torch.no_grad()
+def larger_model(
+    plan: Plan,
+    runs: RunStore,
+    rom: ReducedModel,
+    trial: Trial,
+    seed: int = 0,
+    first: ReducedModel | None = None,
+    enough: float | None = None,
+) -> ReducedModel:
+    """`trial` is that of `rom` on the runs of `plan`. The corrections begin with the solutions of the `first`.
+
+    A greedy search asks less: only within the ranges, and only about errors above what is `enough`.
+    """
+    random, small, least = np.random.default_rng(seed), rom.without_warnings(), enough or _LEAST
+    known = {plan.headers[run.position].index: _errors(run, least) for run in trial.runs}
+    typical = torch.stack(list(known.values())).amax(dim=0)
+    errors = [known.get(index, typical) for index in range(len(plan.headers))]
+    base = plan.with_options(
+        snapshots="balanced", modes=None, tol=None, points=None, nonlinearity="deim-quadrature"
+    )
+    wide = enough is None
+    larger = first or _trained(
+        base.with_runs([], _wider(plan) if wide else plan.ranges), runs, most_modes(rom), errors
+    )
+    for _ in range(_ROUNDS):
+        found = (corrected_run(plan.model, larger, s) for s in scenarios(plan, small, trial, random, wide))
+        corrected = [run for run in found if run is not None]
+        if not corrected:
+            break
+        more, store = base.with_runs(corrected), WithMore(runs, len(plan.headers), corrected)
+        new = {h.index: p for p, h in enumerate(more.headers) if h.index >= len(plan.headers)}
+        tried = {run.position: run for run in try_model(more, store, small, list(new.values())).runs}
+        missed = [_errors(tried[new[index]], least) for index in sorted(new)]
+        larger = _trained(more, store, most_modes(rom), errors + missed)
+        shares = torch.stack([(run.corrections / e).max() for run, e in zip(corrected, missed, strict=True)])
+        if float(shares.quantile(0.75)) < _SETTLED:
+            break
+    return larger
+
+
+def _errors(run: RunErrors, least: float) -> Tensor:
+    """A solve that fails has only its projection to tell of."""
+    solved = run.model.amax(dim=1)
+    return torch.where(solved.isfinite(), solved, run.projection.amax(dim=1)).clamp(
+        least, max(least, _GREATEST)
+    )
+
+
+def _wider(plan: Plan) -> dict[str, sampling.Range]:
+    """So that data which is interpolated holds for the first corrections too."""
+    return {
+        name: dataclasses.replace(span, low=min(ends), high=max(ends))
+        for name, span in plan.ranges.items()
+        for ends in [(span.at(-REACH), span.at(1 + REACH))]
+    }
+
+
+def _trained(plan: Plan, runs: RunStore, modes: int, errors: list[Tensor]) -> ReducedModel:
+    """`errors` are the small model's, for each run's index."""
+    least = float(torch.stack(errors).min())
+    emphasis = {position: least / errors[header.index] for position, header in enumerate(plan.headers)}
+    basis, surveys = balanced_basis(plan, runs, modes, _SHARE * least, emphasis=emphasis)
+    weights = {p: survey.weights * emphasis[p].max() ** 2 for p, survey in surveys.items()}
+    return assemble(plan, basis, balanced_terms(plan, runs, basis, weights)).without_warnings()
+
+
+def embedded(plan: Plan, rom: ReducedModel, larger: ReducedModel) -> Estimator:
+    """The two lifts differ by a constant level alone, so one time and one parameter value show by how much."""
+    header, modes = plan.headers[0], larger.basis[larger.lift.width :]
+    small, large = (
+        m.reconstruct(m.mass.new_zeros(m.dimension), header.mu, header.t[0]) for m in (rom, larger)
+    )
+    vectors = torch.cat([((small - large) * ~plan.model.fixed)[None], rom.basis[rom.lift.width :]])
+    embedding = vectors.flatten(1) @ larger.dual.flatten(1).T
+    rest = (vectors - torch.tensordot(embedding, modes, 1)).transpose(0, 1)
+    product, volume = SpeciesSpace(plan.model).product, float(plan.model.space.mass.sum())
+    squares = larger.gram[0].diagonal(dim1=1, dim2=2)[:, larger.lift.width :].T
+    units = larger.spreads * math.sqrt(volume)
+    rest = rest / larger.spreads[:, None, None]
+    remainder = torch.stack([product(rows.contiguous()) @ rows.T for rows in rest])
+    return Estimator(_without_mesh(larger), embedding, remainder, squares / units**2, units)
+
+
+def _without_mesh(rom: ReducedModel) -> ReducedModel:
+    """It solves, and gives norms and means."""
+    arrays = rom.state_dict() | {
+        "basis": rom.basis[..., :0],
+        "dual": rom.dual[..., :0],
+        "nodes": rom.nodes[:0],
+    }
+    structure = dataclasses.replace(rom.structure, provenance={})
+    return ReducedModel(structure, arrays, None, None).without_warnings()
