@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skfem
 
 import torchpod as tp
 from tests.cli.test_solve import read_csv, read_pvd, solve  # noqa: F401
@@ -48,9 +49,8 @@ def rod(study, solve):  # noqa: F811
     return lambda options, status=0: solve(study / "rod", f"--steps 4 {options}", status=status)
 
 
-def test_a_study_trains_and_validates_on_signals_and_keeps_their_solves(study, capsys):
-    assert main(["run", f"{study}/rod.toml", "--json", "--logdir", f"{study}/logs"]) == 0
-    summary = json.loads(capsys.readouterr().out)
+def test_a_study_trains_and_validates_on_signals_and_keeps_their_solves(study):
+    summary = json.loads(json.dumps(tp.run_study(study / "rod.toml").summary))
     assert [row["mu"]["power"] for row in summary["training"] + summary["validation"]] == [
         "steps",
         1,
@@ -96,3 +96,32 @@ def test_signals_and_numbers_in_one_sweep(rod):
 def test_mistakes(rod, options, cause, status):
     assert cause in rod(options, status).err
     assert Path("log.csv").read_text() == LOG
+
+
+def test_the_estimate_is_printed_and_written(solve, capsys):  # noqa: F811
+    problem = tp.ReactionDiffusion(
+        skfem.MeshLine(np.linspace(0, 0.04, 9)),
+        parameters={"q": 0.0},
+        diffusion={"T": 1e-4},
+        flux={"right": {"T": "q"}},
+        initial={"T": 300},
+    )
+    fom, t = tp.FullModel(problem), np.linspace(0, 4, 9)
+    run = fom.solve(t, {"q": 0.1}, rtol=1e-6)
+    with pytest.warns(UserWarning, match="too few modes"):
+        rom = tp.reduce(fom, [run], modes=2, snapshots="balanced", estimate=True)
+    rom.save("rod")
+    printed = solve("rod", "--set q=0.1 --steps 8 --out a.csv --out a.npz")
+    size, rms, share = printed.out.splitlines()[-1].split()[1:]
+    assert float(rms) == pytest.approx(float(size) / 0.2, rel=0.1)
+    assert float(share.rstrip("%")) / 100 == pytest.approx(
+        tp.validate(fom, rom, [run]).errors.item(), rel=0.2
+    )
+    assert f"error of T is {share} of its spread" in printed.err
+    wanted = rom.estimate(rom.solve(t, run.mu)).numpy()
+    np.testing.assert_allclose(
+        [np.load("a.npz")["estimate"], read_csv("a.csv")[1][:, 3:]], [wanted] * 2, 1e-4, 1e-9
+    )
+    assert tp.read_snapshots("a.csv").shape == (9, 1)
+    assert "Estimated" not in solve("rod", "--set q=0.1 --no-estimate").out
+    assert main(["info", "rod"]) == 0 and "from a model of" in capsys.readouterr().out

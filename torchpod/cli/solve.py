@@ -87,6 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     from ..report.export import formats
     from ..report.export.readings import Sensors
+    from .estimate import estimate_report
     from .summary import summary
 
     rom = _load(arguments.model, arguments.device)
@@ -100,7 +101,7 @@ def run(arguments: argparse.Namespace) -> None:
         print(
             f"Wrote {first}" + (f" and {len(more)} more, up to {more[-1]}" if more else ""), file=sys.stderr
         )
-    print(*summary(sweep, sensors), sep="\n")
+    print(*summary(sweep, sensors), *estimate_report(sweep), sep="\n")
 
 
 def _load(path: Path, device: str) -> "ReducedModel":
@@ -125,8 +126,9 @@ def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list["Mu"]:
     import psutil
 
     # Beside the coefficients there are a few copies of them, the readings, and each member's own objects.
+    larger = 0 if rom.estimator is None or arguments.no_estimate else len(rom.estimator.squares)
     numbers = (arguments.steps + 1) * (
-        4 * len(rom.basis) + (len(arguments.probe) + len(arguments.mean) + 2) * len(rom.species)
+        4 * (len(rom.basis) + larger) + (len(arguments.probe) + len(arguments.mean) + 2) * len(rom.species)
     ) + 100
     room, given, defaults = psutil.virtual_memory().available // (8 * numbers), {}, rom.defaults
     if room < 1:
@@ -145,8 +147,7 @@ def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list["Mu"]:
 
 
 def _interval(rom: "ReducedModel", text: str | None) -> tuple[float, float]:
-    runs = rom.provenance["runs"]
-    first, last = min(run["start"] for run in runs), max(run["end"] for run in runs)
+    first, last = rom.structure.runs.start, rom.structure.runs.end
     if text is None:
         if first == last:
             raise ValueError("The model's runs span no time. Give --time END.")
@@ -175,12 +176,12 @@ def _solve(rom: "ReducedModel", mu: list["Mu"], arguments: argparse.Namespace) -
             raise ValueError(
                 f"{flags[next(iter(settings))]} does not apply to the search for an orbit. Leave it out."
             )
-        return over_period(rom, mu, arguments.steps)
+        return over_period(rom, mu, arguments.steps, not arguments.no_estimate)
     t = torch.linspace(*interval, arguments.steps + 1, dtype=torch.float64)
     with warnings.catch_warnings(), as_flags(**flags):
         # `start_warning` measures what the model can only suspect.
         warnings.filterwarnings("ignore", "The model was built on periodic orbits alone")
-        sweep = over_interval(rom, mu, t, functools.partial(rom.solve, **settings))
+        sweep = over_interval(rom, mu, t, functools.partial(rom.solve, **settings), not arguments.no_estimate)
         warning = start_warning(sweep)
     if warning:
         warnings.warn(warning, stacklevel=1)

@@ -20,6 +20,7 @@ class Larger(Protocol):
     """What the estimate asks of the larger reduced model."""
 
     tails: Tensor
+    spreads: Tensor
     solve: Callable[..., Solution]
     periodic_orbit: Callable[..., Orbit]
 
@@ -53,6 +54,11 @@ class Estimator(nn.Module):
     def borrow(self, reaction: object) -> None:
         """The small model's reaction stays that one's submodule alone, so that its weights are saved once."""
         vars(self.model)["reaction"] = reaction
+
+    @property
+    def volume(self) -> float:
+        """Of the domain. A unit is the L2 norm of a species' spread."""
+        return float(self.units[0] / self.model.spreads[0]) ** 2
 
     def _rtol(self, c: Tensor) -> float:
         least, greatest = _RTOLS[self.units.dtype]

@@ -1,13 +1,21 @@
 """What `torchpod info` says of a saved model or a mesh."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .layout import columns, counted
+from .layout import brief, columns, counted
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ..problems.grid import Grid
+    from ..reduced.structure import Structure
+
+Arrays = dict[str, "Tensor"]
 Rows = list[tuple[str, str]]
+_MOST_SIGNALS = 8
 _SHAPES = {
     "RefLine": "line",
     "RefTri": "triangle",
@@ -27,13 +35,15 @@ def describe_model(path: Path) -> str:
             *_sizes(structure, arrays, grid),
             *_parameters(structure, arrays),
             *_making(structure, arrays),
+            *_errors(structure, arrays),
+            ("Made by", f"torchpod {structure.provenance['version']}"),
         ]
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise file.damaged(path, error) from None
     return columns([("Saved model", str(path)), *rows], 2)
 
 
-def _sizes(structure: Any, arrays: dict[str, Any], grid: Any) -> Rows:
+def _sizes(structure: "Structure", arrays: Arrays, grid: "Grid | None") -> Rows:
     made = structure.provenance
     space = (
         "from matrices" if grid is None else f"{len(grid.cells):,} {grid.kind} cells in {_box(grid.points.T)}"
@@ -48,7 +58,7 @@ def _sizes(structure: Any, arrays: dict[str, Any], grid: Any) -> Rows:
     ]
 
 
-def _parameters(structure: Any, arrays: dict[str, Any]) -> Rows:
+def _parameters(structure: "Structure", arrays: Arrays) -> Rows:
     facts = zip(
         structure.parameters,
         arrays["lift.defaults"].tolist(),
@@ -63,22 +73,40 @@ def _parameters(structure: Any, arrays: dict[str, Any]) -> Rows:
     return _listed("Parameters", lines)
 
 
-def _making(structure: Any, arrays: dict[str, Any]) -> Rows:
+def _making(structure: "Structure", arrays: Arrays) -> Rows:
     made, runs = structure.provenance, structure.provenance["runs"]
     formulas = [f"{label} = {formula}" for label, formula in made["formulas"].items()]
     formulas += [f"{label}: a vector" for label in made.get("vectors", ())]
     formulas += ["reaction: Python code, which tp.load must be given"] * structure.has_callable
+    named = (
+        f"{name} = {value}" for run in runs for name, value in run["mu"].items() if isinstance(value, str)
+    )
+    signals = list(dict.fromkeys(named))[:_MOST_SIGNALS]
     span = f"t from {min(run['start'] for run in runs):g} to {max(run['end'] for run in runs):g}"
     snapshots = f"{sum(run['times'] for run in runs):,} snapshots ({made['snapshots']})"
     tail, *bounds = arrays["tails"][:, -1].tolist()
     held = [f"{bound:.2e} in {norm}" for norm, bound in zip(("H1", "L2"), bounds, strict=True) if bound >= 0]
     return [
         *_listed("Formulas", formulas),
+        *(_listed("Trained on signals", signals) if signals else []),
         ("Training", f"{counted(len(runs), 'run')}, {snapshots}, {span}"),
         ("Eigenvalue tail", f"{tail:.2e} (its root)"),
         *([("Projection bound", f"{', '.join(held)}, absolute, at the training snapshots")] if held else []),
-        ("Made by", f"torchpod {made['version']}"),
     ]
+
+
+def _errors(structure: "Structure", arrays: Arrays) -> Rows:
+    """Each over the species' spread."""
+
+    def by_species(errors: dict[str, float]) -> str:
+        return ", ".join(f"{name} {brief(error)}" for name, error in errors.items())
+
+    rows = [("Error on its runs", by_species(structure.training_errors))] if structure.training_errors else []
+    if search := structure.provenance.get("greedy"):
+        rows.append(("Error over its ranges", f"{by_species(search['errors'])}, estimated"))
+    if structure.larger is None:
+        return [*rows, ("Error estimate", "none")]
+    return [*rows, ("Error estimate", f"from a model of {counted(len(arrays['estimator.squares']), 'mode')}")]
 
 
 def describe_mesh(path: Path) -> str:

@@ -72,7 +72,9 @@ def _parameters(table: Table, time: int, columns: list[int]) -> list[int]:
     """Those that stand beside the readings of `torchpod solve`, or are constant and lead the time."""
     others = [k for k in columns if not _READING.fullmatch(table.name(k))]
     if len(others) < len(columns):
-        return [k for k in others if k < time or is_constant(table, k)]
+        return [
+            k for k in others if k < time or is_constant(table, k) or table.name(k).startswith("estimate(")
+        ]
     leading = [k for k in columns if k < time]
     stems = {_stem(table.name(k)) for k in columns if k > time}
     if stems and all(is_constant(table, k) and _stem(table.name(k)) not in stems for k in leading):

@@ -3,7 +3,6 @@
 import csv
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -78,8 +77,11 @@ def _readings(rom: ReducedModel, place: Place) -> Tensor:
 
 
 def write_csv(path: Path, sweep: Sweep, sensors: Sensors) -> None:
-    """One row for each member and time: the parameters' values then, t, and the table's columns."""
+    """One row for each member and time: the parameters' values then, t, the table's columns, and any estimate."""
     (names, values), t = sensors.table(sweep), sweep.t.numpy(force=True)
+    if sweep.estimate is not None:
+        names += [f"estimate({name})" for name in sweep.rom.species]
+        values = np.concatenate([values, sweep.estimate.numpy(force=True)], axis=-1)
     parameters = [sweep.in_time(name) for name in sweep.mu[0]]
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -92,7 +94,7 @@ def write_npz(path: Path, sweep: Sweep, sensors: Sensors) -> None:
     """Time comes first, then the members. A single member has no axis, as in `solve`."""
     (probes, means), t = sensors.read(sweep), sweep.t.numpy(force=True)
     members = 0 if len(sweep.mu) == 1 else slice(None)
-    arrays: dict[str, Any] = {
+    arrays: dict[str, np.ndarray] = {
         "t": t[:, members if sweep.periodic else 0],
         "coefficients": sweep.coefficients[:, members].numpy(force=True),
         "means": means[:, members],
@@ -103,12 +105,12 @@ def write_npz(path: Path, sweep: Sweep, sensors: Sensors) -> None:
             f"mu.{name}": sweep.in_time(name)[slice(None) if isinstance(values, Signal) else 0, members]
             for name, values in sweep.values.items()
         },
-        **(
-            {"over": np.array(sensors.over), "means_over": sensors.means_over(sweep)[:, members]}
-            if sensors.over
-            else {}
-        ),
-        **({"period": t[-1, members]} if sweep.periodic else {}),
     }
+    if sweep.periodic:
+        arrays["period"] = t[-1, members]
+    if sensors.over:
+        arrays |= {"over": np.array(sensors.over), "means_over": sensors.means_over(sweep)[:, members]}
+    if sweep.estimate is not None:
+        arrays["estimate"] = sweep.estimate[:, members].numpy(force=True)
     with replacing(path) as temporary, open(temporary, "wb") as file:
-        np.savez(file, **arrays)
+        np.savez(file, **arrays)  # type: ignore[arg-type]  # its stub takes any key for allow_pickle

@@ -19,13 +19,17 @@ Mu = dict[str, Value]
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`t` `(time, members)` and `coefficients` `(time, members, modes)`, for each member's values `mu`."""
+    """`t` `(time, members)` and `coefficients` `(time, members, modes)`, for each member's values `mu`.
+
+    `estimate` is `(time, members, species)`, as `rom.estimate` gives it.
+    """
 
     rom: ReducedModel
     mu: list[Mu]
     t: Tensor
     coefficients: Tensor
     periodic: bool
+    estimate: Tensor | None = None
 
     @property
     def values(self) -> dict[str, Tensor | Signal]:
@@ -51,7 +55,9 @@ class Sweep:
             )
 
 
-def over_interval(rom: ReducedModel, mu: list[Mu], t: Tensor, solve: Callable[..., Solution]) -> Sweep:
+def over_interval(
+    rom: ReducedModel, mu: list[Mu], t: Tensor, solve: Callable[..., Solution], estimate: bool
+) -> Sweep:
     """From the problem's own initial state at `t[0]`. `solve` is the model's, with its settings."""
     out = solve(t, _columns(rom, mu), on_failure="mark")
     if failed := out.failed.flatten().nonzero()[:, 0].tolist():
@@ -62,12 +68,21 @@ def over_interval(rom: ReducedModel, mu: list[Mu], t: Tensor, solve: Callable[..
             raise SolverError(f"{tally}{error}") from None
         raise SolverError(f"{tally}The first was for mu = {mu[failed[0]]}. Solve it on its own.")
     coefficients = out.coefficients.view(len(t), len(mu), -1)
-    return Sweep(rom, mu, out.t[:, None].expand(-1, len(mu)), coefficients, False)
+    return Sweep(
+        rom, mu, out.t[:, None].expand(-1, len(mu)), coefficients, False, _estimate(rom, out, estimate)
+    )
 
 
-def over_period(rom: ReducedModel, mu: list[Mu], steps: int) -> Sweep:
+def over_period(rom: ReducedModel, mu: list[Mu], steps: int, estimate: bool) -> Sweep:
     out = rom.periodic_orbit(_columns(rom, mu), steps=steps)
-    return Sweep(rom, mu, out.t.view(-1, len(mu)), out.coefficients.view(steps + 1, len(mu), -1), True)
+    coefficients = out.coefficients.view(steps + 1, len(mu), -1)
+    return Sweep(rom, mu, out.t.view(-1, len(mu)), coefficients, True, _estimate(rom, out, estimate))
+
+
+def _estimate(rom: ReducedModel, out: Solution, wanted: bool) -> Tensor | None:
+    if not wanted or rom.estimator is None:
+        return None
+    return rom.estimate(out).reshape(len(out.t), -1, len(rom.species))
 
 
 def _columns(rom: ReducedModel, mu: list[Mu]) -> dict[str, Tensor | Signal]:
