@@ -15,7 +15,7 @@ from pathlib import Path
 import torch
 
 from . import models, tables
-from .measure import Row, Setup, use_clock
+from .measure import Row, Setup, timed, use_clock
 
 # A benchmark is a function from a `Setup` to the rows of one table.
 PARTS = {
@@ -30,6 +30,7 @@ PARTS = {
     "speed-up": "gain.speed_up",
     "states": "gain.states",
     "large": "gain.large",
+    "greedy": "greedy.thermal_block",
     "pod": "offline.pod",
     "streaming": "offline.streaming",
     "full": "offline.full",
@@ -69,9 +70,10 @@ def write(path: Path, content: bytes) -> None:
 
 def measure(part: str, setup: Setup, out: Path) -> list[Row]:
     module, name = PARTS[part].split(".")
-    start = time.perf_counter()
-    rows: list[Row] = list(getattr(importlib.import_module(f".{module}", __package__), name)(setup))
-    print(f"\n## {part} ({time.perf_counter() - start:.0f} s)\n\n{tables.table(rows)}", flush=True)
+    rows, taken = timed(
+        lambda: list(getattr(importlib.import_module(f".{module}", __package__), name)(setup))
+    )
+    print(f"\n## {part} ({taken:.0f} s)\n\n{tables.table(rows)}", flush=True)
     facts = {
         "machine": platform.machine(),
         "threads": torch.get_num_threads(),
