@@ -39,6 +39,7 @@ PARTS = {
     "startup": "growth.startup",
     "workers": "growth.workers",
 }
+ON_REQUEST = ("workers",)  # it takes minutes
 PEERS = ("diffrax", "numbalsoda", "scipy", "torchdiffeq")
 PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", *PEERS)
 DOCS = Path(__file__).parents[2] / "docs"
@@ -47,7 +48,12 @@ DOCS = Path(__file__).parents[2] / "docs"
 def parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m scripts.bench", description=__doc__)
     add = parser.add_argument
-    add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all if none is given")
+    add(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"any of {', '.join(PARTS)}; all but {', '.join(ON_REQUEST)} if none is given",
+    )
     add("--cells", type=int, default=80, help="of the Brusselator, where the mesh matters")
     add("--device", default="cpu")
     add("--out", type=Path, default=Path("logs/bench"), help="keeps the latest results of each part")
@@ -104,7 +110,7 @@ def paste(parts: list[str], out: Path) -> None:
 
 def main() -> int:
     arguments = parser().parse_args()
-    parts = arguments.parts or list(PARTS)
+    parts = arguments.parts or [part for part in PARTS if arguments.paste or part not in ON_REQUEST]
     if unknown := set(parts) - set(PARTS):
         parser().error(f"there is no part {min(unknown)!r}. The parts are {', '.join(PARTS)}")
     if arguments.device.startswith("cuda") and not torch.cuda.is_available():
