@@ -1,7 +1,6 @@
 """Learns an unknown reaction term from trajectories: a network inside the reduced model, through DEIM."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 import skfem
@@ -31,11 +30,11 @@ class Reaction(nn.Module):
         first.load_state_dict({"weight": torch.full((16, 1), 4.0), "bias": -4 * torch.linspace(0, 3, 16)})
         self.layers = nn.Sequential(first, nn.Tanh(), last).double()
 
-    def forward(self, u: Tensor, x: Any = None, t: Any = None, mu: Any = None) -> Tensor:
+    def forward(self, u: Tensor, x: object = None, t: object = None, mu: object = None) -> Tensor:
         return 0.2 * self.layers(u[..., None])[..., 0]
 
 
-def full_model(reaction: Any, arguments: argparse.Namespace) -> tp.FullModel:
+def full_model(reaction: dict[str, str] | Reaction, arguments: argparse.Namespace) -> tp.FullModel:
     mesh = skfem.MeshLine(np.linspace(0, 1, arguments.cells + 1))
     problem = tp.ReactionDiffusion(mesh, diffusion={"u": 0.005}, reaction=reaction)
     return tp.FullModel(problem, arguments.device)
@@ -97,6 +96,7 @@ def main(arguments: argparse.Namespace) -> dict[str, float]:
         "reaction": reaction_error(network, visited),
         "forecast": float(nature.relative_error(forecast.states, unseen.states, "L2").max()),
     }
+    print(f"The network ran in the {forecast.stats['backend']} backend")
     print(f"Learned reaction: off by {errors['reaction']:.2%} (root mean square over the states visited)")
     print(f"Forecast from an unseen start: off by at most {errors['forecast']:.2%} (L2)")
     return errors

@@ -5,7 +5,6 @@ from typing import cast
 
 import torch
 import torch.distributed as dist
-import torchdiffeq
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -29,15 +28,15 @@ class Closed(nn.Module):
         layers = nn.Linear(rom.dimension + 1, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), last
         self.rom, self.network = rom, nn.Sequential(*layers).to(rom.mass)
 
-    def forward(self, t: Tensor, start: Tensor, beta: Tensor) -> Tensor:
-        """`(time, batch, modes)`, by one Runge-Kutta step from each time to the next."""
+    def closure(self, t: Tensor, c: Tensor, mu: dict[str, Tensor]) -> Tensor:
         sizes = self.rom.singular_values[: self.rom.dimension]  # the coefficients' root mean squares
+        return 0.1 * self.network(torch.cat([c / sizes, 4 * (mu["beta"][..., None] - 2.75)], dim=-1))
 
-        def rate(now: Tensor, c: Tensor) -> Tensor:
-            features = torch.cat([c / sizes, 4 * (beta[:, None] - 2.75)], dim=1)
-            return self.rom(now, c, {"beta": beta}) + 0.1 * self.network(features)
-
-        return torchdiffeq.odeint(rate, start, t, method="rk4")
+    def forward(self, t: Tensor, start: Tensor, beta: Tensor) -> Tensor:
+        """`(time, batch, modes)`. The tolerances lie far below the error that is to be corrected."""
+        return self.rom.solve(
+            t, {"beta": beta}, start, closure=self.closure, rtol=1e-5, atol=1e-6
+        ).coefficients
 
 
 def windows(rom: tp.ReducedModel, runs: list[tp.Trajectory]) -> TensorDataset:

@@ -6,7 +6,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 import torch.distributed as dist
@@ -14,6 +14,15 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 _FREE = ("device", "logdir", "epochs")  # these may change when a run resumes
+
+State = dict[str, Any]  # what `torch.load` and `state_dict()` give
+
+
+class Stateful(Protocol):
+    """A module, an optimiser or a schedule."""
+
+    def state_dict(self) -> State: ...
+    def load_state_dict(self, state: State, /) -> object: ...
 
 
 def count(text: str) -> int:
@@ -63,11 +72,11 @@ def launch(main: Callable[[argparse.Namespace], object], arguments: argparse.Nam
 class Checkpoint:
     """`checkpoint.pt` in the log folder. Making one reads and checks it, so do that before any long work."""
 
-    def __init__(self, arguments: argparse.Namespace, script: dict[str, Any]) -> None:
+    def __init__(self, arguments: argparse.Namespace, script: dict[str, object]) -> None:
         """The settings are the options and the constants among the script's `globals()`."""
         self.path: Path = arguments.logdir / "checkpoint.pt"
         self.settings = {
-            "script": Path(script["__file__"]).name,
+            "script": Path(str(script["__file__"])).name,
             **{f"--{name}": str(value) for name, value in vars(arguments).items() if name not in _FREE},
             **{name: repr(value) for name, value in script.items() if name.isupper()},
         }
@@ -81,7 +90,7 @@ class Checkpoint:
         if self.epoch > self.last:
             raise self._refusal(f"is at epoch {self.epoch}, beyond --epochs {self.last}")
 
-    def _read(self) -> dict[str, Any]:
+    def _read(self) -> State:
         try:
             saved = torch.load(self.path, map_location="cpu", weights_only=True)
             before = {name: saved["settings"].get(name) for name in self.settings}
@@ -102,12 +111,12 @@ class Checkpoint:
         epochs, hidden = range(self.epoch + 1, self.last + 1), not (shown and sys.stderr.isatty())
         return tqdm(epochs, "Epochs", self.last, initial=self.epoch, leave=False, disable=hidden)
 
-    def restore(self, **parts: Any) -> None:
+    def restore(self, **parts: Stateful) -> None:
         """Loads each module or optimiser from its saved state, if there is one."""
         for name, part in parts.items() if self.epoch else ():
             part.load_state_dict(self.saved[name])
 
-    def save(self, epoch: int, **parts: Any) -> None:
+    def save(self, epoch: int, **parts: Stateful) -> None:
         """The old checkpoint stays until the new one is whole."""
         state = {name: part.state_dict() for name, part in parts.items()}
         temporary = self.path.with_suffix(f".{os.getpid()}.partial")

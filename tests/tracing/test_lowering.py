@@ -10,11 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tests.random_networks import Random
 from torchpod.kernels.caching import callback
 from torchpod.kernels.networks import evaluation
+from torchpod.kernels.networks.routine import decode
 from torchpod.kernels.networks.workspace import Network, Workspace
-from torchpod.tracing.lowering import lower
-from torchpod.tracing.recording import NotLowerable
+from torchpod.tracing import lowering, twin
+from torchpod.tracing.trace import NotLowerable
 
 MEMBERS, WIDTH = 3, 6
 
@@ -25,37 +27,53 @@ def call(name, *arguments):
     ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(numbers))(address)(*numbers)
 
 
+def lower(function, given, members):
+    return lowering.lower(function, [x.shape for x in given], given[1].dtype, members)
+
+
+def own_weights(lowered, members):
+    return torch.zeros(members, 0, dtype=torch.float64) if lowered.personal is None else lowered.personal
+
+
 def interpreted(lowered, t, state, k, v, check_tangent=False):
     """The results, and the products of `v` with their derivatives in the state, in k and in the weights."""
     y, v = (x.double().reshape(len(k), -1).contiguous().numpy(force=True) for x in (state, v))
     work = np.array([[t.item(), value, member] for member, value in enumerate(k.tolist())])
-    network = Network(
-        lowered.routine, lowered.weights.numpy(force=True), y.shape[1], {"now": 0, "mu": 1, "member": 2}
-    )
-    space, out, y_bar, k_bar = (
-        Workspace(network, True),
-        np.zeros_like(v),
-        np.zeros_like(y),
-        np.zeros((len(y), 1)),
-    )
+    rows = own_weights(lowered, len(k)).contiguous().numpy(force=True)
+    fields = {
+        "now": 0,
+        "mu": 1,
+        "member": 2,
+        "modes": y.shape[1],
+        "rows": rows.ctypes.data,
+        "row_width": rows.shape[1],
+    }
+    network = Network(decode(lowered.routine.encoded.tobytes()), lowered.weights.numpy(force=True), fields)
+    space, out = Workspace(network, True, np.zeros(len(lowered.weights))), np.zeros_like(v)
+    y_bar, k_bar, rows_bar = np.zeros_like(y), np.zeros((len(y), 1)), np.zeros_like(rows)
     call("apply", space.address, len(y), *(item for x in (work, y, y, out) for item in (x, x.shape[1])))
     for i in reversed(range(len(y))):
-        call("pull", space.address, work[i], y[i], y[i], v[i], y_bar[i], k_bar[i], 1)
-    bars = y_bar, k_bar, space.gradient()
+        call("pull", space.address, work[i], y[i], y[i], v[i], y_bar[i], k_bar[i], rows_bar[i], 1)
+    bars = y_bar, k_bar, rows_bar, space.gradient()
     if check_tangent:  # it is the adjoint's transpose
         dots, out_dot = [np.random.default_rng(0).normal(size=bar.shape) for bar in bars], np.zeros_like(v)
-        space = Workspace(network, True, dots[2])
+        space = Workspace(network, True, dots[3])
         for i in range(len(y)):
-            call("push", space.address, work[i], y[i], y[i], dots[0][i], dots[1][i], out_dot[i])
+            call("push", space.address, work[i], y[i], y[i], *(dot[i] for dot in dots[:3]), out_dot[i])
         assert np.vdot(v, out_dot) == pytest.approx(sum(map(np.vdot, bars, dots)), rel=1e-9, abs=1e-11)
-    out, y_bar, k_bar, bar = map(torch.from_numpy, (out, *bars))
-    return out, y_bar, k_bar, (lowered.weights * bar).sum()
+    out, y_bar, k_bar, rows_bar, bar = map(torch.from_numpy, (out, *bars))
+    return out, y_bar, k_bar, (lowered.weights * bar).sum() + (own_weights(lowered, len(k)) * rows_bar).sum()
+
+
+def in_torch(lowered, t, state, k):
+    columns = [state.reshape(len(k), -1), t.expand(len(k)), k, own_weights(lowered, len(k))]
+    return twin.evaluate(lowered.routine, lowered.weights, torch.column_stack(columns))
 
 
 def gradients(loss, tensors):
     if not (loss.requires_grad and tensors):
         return [torch.zeros_like(x) for x in tensors]
-    return torch.autograd.grad(loss, tensors, materialize_grads=True)
+    return torch.autograd.grad(loss, tensors, retain_graph=True, materialize_grads=True)
 
 
 def inputs(shape=(MEMBERS, WIDTH), dtype=torch.float64):
@@ -69,8 +87,10 @@ def compare(function, weights=(), given=None, tolerance=1e-11):
     v = torch.randn_like(expected)
     *found, surrogate = interpreted(lowered, t, state, k, v, check_tangent=True)
     found += gradients(surrogate, list(weights))
+    again = in_torch(lowered, t, state, k)
+    found += [again, *gradients((again * v.reshape(again.shape)).sum(), [state, k, *weights])]
     for mine, right in zip(
-        found, [expected, *gradients((expected * v).sum(), [state, k, *weights])], strict=True
+        found, 2 * [expected, *gradients((expected * v).sum(), [state, k, *weights])], strict=True
     ):
         atol = tolerance * max(float(right.detach().abs().max()), 0.01)
         torch.testing.assert_close(mine.reshape(right.shape).to(right), right, rtol=0, atol=atol)
@@ -205,41 +225,6 @@ def test_slopes_at_kinks_are_those_of_torch():
     )
     for rule in rules:
         compare(lambda t, x, k, rule=rule: rule(x), given=(t, torch.zeros_like(x, requires_grad=True), k))
-
-
-class Random(nn.Module):
-    """Layers in a seeded order, on the last axis, with skips and with t and k among the features."""
-
-    def __init__(self, seed, width):
-        super().__init__()
-        self.pick, self.layers, self.glue = random.Random(seed), nn.ModuleList(), []
-        activations = nn.Tanh, nn.GELU, nn.SiLU, nn.Softplus, nn.ELU, nn.ReLU, nn.Sigmoid, nn.PReLU, nn.Mish
-        size = width
-        for _ in range(self.pick.randint(1, 4)):
-            self.glue.append(self.pick.choice(["plain", "scalars", "skip", "products", "gate"]))
-            size += {"scalars": 2, "skip": width, "products": size}.get(self.glue[-1], 0)
-            wide = self.pick.choice([3, 5, 8, 13, 32, 37])
-            norm = self.pick.choice(
-                [nn.Identity(), nn.Identity(), nn.LayerNorm(wide), nn.RMSNorm(wide, 1e-5)]
-            )
-            linear = nn.Linear(size, wide, bias=self.pick.random() < 0.8)
-            self.layers.append(nn.Sequential(linear, norm, self.pick.choice(activations)()))
-            size = wide
-        self.last = nn.Linear(size, width)
-        self.pick.choice(list(self.parameters())).requires_grad_(False)
-
-    def forward(self, t, state, k):
-        x = h = state.movedim(1, -1)
-        ones = torch.ones_like(x[..., :1])
-        for glue, layer in zip(self.glue, self.layers, strict=True):
-            if glue == "scalars":
-                h = torch.cat([h, torch.sin(t) * ones, k.view(-1, *[1] * (x.ndim - 1)).expand_as(ones)], -1)
-            elif glue == "gate":
-                h = h * h.mean(-1, keepdim=True).sigmoid()
-            elif glue != "plain":
-                h = torch.cat([x, h], -1) if glue == "skip" else torch.stack([h, h * h], -1).flatten(-2)
-            h = layer(h)
-        return self.last(h).movedim(-1, 1)
 
 
 @pytest.mark.parametrize("seed", range(40))

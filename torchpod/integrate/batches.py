@@ -13,7 +13,7 @@ from ..kernels import interrupts
 from ..kernels.caching import entry
 from ..kernels.integrators import explicit, explicit_derivatives, implicit, implicit_derivatives
 from ..kernels.integrators import interface as at
-from ..kernels.pointers import Floats, Integers
+from ..kernels.pointers import Compiled, Floats, Integers
 from .interface import Addressable, Report, Settings
 from .outcomes import DONE, STIFF
 
@@ -70,9 +70,9 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
     def run(is_implicit: bool, members: Integers) -> None:
         nonlocal finished
         kernel = entry((implicit if is_implicit else explicit).forward, at.FORWARD)
-        address, jobs = batch.system.address(_PULL if is_implicit else _RATE), _jobs(members)
+        runner, jobs = batch.system.runner(_PULL if is_implicit else _RATE), _jobs(members)
         operands = times, lines, watch, batch.stops, options, batch.starts, out, recording.slopes
-        tapes = _in_threads(lambda job: kernel(address, job, *operands), jobs, watch)
+        tapes = _in_threads(lambda job: runner(lambda address: kernel(address, job, *operands)), jobs, watch)
         for job, tape in zip(jobs, tapes, strict=True):
             recording.tapes.append((is_implicit, job, tape))
             if settings.progress:
@@ -89,10 +89,13 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
     return out, recording
 
 
-def differentiate(recording: Recording, derivatives: Sequence[Floats], adjoint: bool) -> None:
+def differentiate(
+    recording: Recording, derivatives: Sequence[Floats], weights_d: Floats | None, adjoint: bool
+) -> None:
     """`derivatives` are those of the outputs, the starts, the parameters and the stops.
 
-    The adjoint adds to the last three, and the tangent fills the first. Both pass over a member that failed.
+    The adjoint adds to the last three and to `weights_d`, and the tangent fills the first.
+    Both pass over a member that failed.
     """
     solved, watch, jobs = recording.solved, interrupts.new_watch(), []
     for is_implicit, members, tape in recording.tapes:
@@ -100,9 +103,17 @@ def differentiate(recording: Recording, derivatives: Sequence[Floats], adjoint: 
             method = implicit_derivatives if is_implicit else explicit_derivatives
             kernel = entry(method.adjoint if adjoint else method.tangent, at.DERIVATIVE)
             jobs.append((kernel, members[solved[members]], tape))
-    address = recording.system.address(_PULL if adjoint else _PUSH)
+    runner = recording.system.runner(_PULL if adjoint else _PUSH)
     given = recording.times, recording.lines, watch
-    list(_in_threads(lambda job: job[0](address, job[1], *given, job[2], *derivatives), jobs, watch))
+
+    def run(job: tuple[Compiled, Integers, Floats]) -> Floats | None:
+        own = np.zeros_like(weights_d) if adjoint and weights_d is not None else weights_d
+        runner(lambda address: job[0](address, job[1], *given, job[2], *derivatives), own)
+        return own
+
+    for part in _in_threads(run, jobs, watch):
+        if adjoint and weights_d is not None:
+            weights_d += part
 
 
 def _jobs(members: Integers) -> list[Integers]:

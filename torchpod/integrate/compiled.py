@@ -32,7 +32,7 @@ def obstacle(system: System, device: torch.device) -> str | None:
 def integrate(
     system: System, schedule: Schedule, starts: Tensor, parameters: Tensor, settings: Settings
 ) -> tuple[Tensor, Report]:
-    kernel, inputs = system.compiled(), (schedule.outputs, starts, parameters, schedule.stops)
+    kernel, inputs = system.compiled(), (schedule.outputs, starts, parameters, schedule.stops, system.weights)
     wanted = [x is not None and x.requires_grad and torch.is_grad_enabled() for x in inputs]
     stops = _NO_STOPS
     if schedule.stops is not None:
@@ -55,7 +55,7 @@ def _tensor(array: Floats, like: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class _Solved:
-    """A solve as a function of its `inputs`: the output times, the starts, the parameters and the stops."""
+    """A solve as a function of its `inputs`: output times, starts, parameters, stops and weights."""
 
     system: System
     kernel: CompiledSystem
@@ -71,23 +71,25 @@ class _Solved:
 
     def adjoint(self, inputs: Sequence[Tensor], out_bar: Tensor) -> Gradients:
         given, bars, slopes = as_array(out_bar), self._zeros(inputs), self.recording.slopes
-        batches.differentiate(self.recording, (given, *bars), adjoint=True)
+        weights_bar = np.zeros(inputs[4].shape) if self.wanted[4] else None
+        batches.differentiate(self.recording, (given, *bars), weights_bar, adjoint=True)
         times_bar = np.zeros(0)
         if self.wanted[0]:  # a later output moves along the slope, and a later start is an earlier state
             times_bar = np.einsum("tmi,tmi->tm", given, slopes)
             times_bar[0] -= np.einsum("mi,mi->m", bars[0], slopes[0])
             times_bar[:, ~self.recording.solved] = 0
-        found = zip((times_bar, *bars), inputs, self.wanted, strict=True)
+        found = zip((times_bar, *bars, weights_bar), inputs, self.wanted, strict=True)
         return tuple(_tensor(bar, x).sum_to_size(x.shape) if want else None for bar, x, want in found)
 
     def tangent(self, inputs: Sequence[Tensor], dots: Gradients) -> Tensor:
         given, slopes = self._zeros(inputs), self.recording.slopes
-        for array, dot in zip(given, dots[1:], strict=True):
+        for array, dot in zip(given, dots[1:4], strict=True):
             array += 0 if dot is None else as_array(dot)
         moves = None if dots[0] is None else as_array(dots[0])[..., None] * slopes
         given[0] -= 0 if moves is None else moves[0]
         out_dot = np.zeros((len(inputs[0]), *inputs[1].shape))
-        batches.differentiate(self.recording, (out_dot, *given), adjoint=False)
+        weights_dot = None if dots[4] is None else as_array(dots[4])
+        batches.differentiate(self.recording, (out_dot, *given), weights_dot, adjoint=False)
         if moves is not None:
             out_dot[:, self.recording.solved] += moves[:, self.recording.solved]
         return _tensor(out_dot, inputs[1])
@@ -105,7 +107,8 @@ class _Solved:
         views = [x.view_as(x) if want else x for x, want in zip(inputs, self.wanted, strict=True)]
         schedule = dataclasses.replace(self.schedule, outputs=views[0], stops=views[3])
         settings = dataclasses.replace(self.settings, go_on=True, max_steps=np.inf, progress=None)
-        out = piecewise.integrate(self.system, schedule, views[1], views[2], settings)[0]
+        system = self.system.with_weights(views[4]) if self.wanted[4] else self.system
+        out = piecewise.integrate(system, schedule, views[1], views[2], settings)[0]
         return views, self.gradients([out], views, [out_bar], graph)
 
     def gradients(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..kernels.integrators.interface import Runner
 from ..kernels.pointers import Floats
 
 # dy/dt for y of `(..., members, size)`. `t` is one time, or broadcasts against `y.shape[:-1]`. Give it in float64:
@@ -17,8 +18,8 @@ Rate = Callable[[Tensor, Tensor], Tensor]
 
 
 class Addressable(Protocol):
-    def address(self, functions: int) -> int:
-        """Of a `kernels.integrators.interface.SYSTEM` with the first so many of rate, pull and push."""
+    def runner(self, functions: int) -> Runner:
+        """For a `kernels.integrators.interface.SYSTEM` with the first so many of rate, pull and push."""
 
 
 class CompiledSystem(Protocol):
@@ -33,6 +34,11 @@ class System(Protocol):
     def bind(self, parameters: Tensor) -> Rate:
         """The rate for `parameters` of `(members, width)`, in float64. It is differentiable in them."""
 
+    @property
+    def weights(self) -> Tensor | None:
+        """Further parameters, which all members share: a vector in float64, if there are any."""
+
+    def with_weights(self, weights: Tensor) -> "System": ...
     @property
     def runs_python(self) -> bool:
         """Whether the rate calls the user's code, which is slow to give each member a time of its own."""

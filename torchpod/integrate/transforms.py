@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 Context: TypeAlias = Any  # autograd's, which takes any attribute
@@ -25,7 +27,34 @@ def is_dual(x: Tensor) -> bool:
 
 def is_tracked(x: Tensor) -> bool:
     """Whether autograd or a transform follows `x`."""
-    return x.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(x) or is_dual(x)
+    return x.requires_grad or _functorch.is_functorch_wrapped_tensor(x) or is_dual(x)
+
+
+def is_mapped(x: Tensor) -> bool:
+    """Whether `x` differs along the axis of some vmap."""
+    while _functorch.is_gradtrackingtensor(x):
+        x = _functorch.get_unwrapped(x)
+    return _functorch.is_batchedtensor(x)
+
+
+def is_vmap_innermost() -> bool:
+    return _functorch.peek_interpreter_stack().key() == _functorch.TransformType.Vmap
+
+
+def below_vmap(
+    run: Callable[..., Sequence[Tensor]],
+    tensors: Sequence[Tensor],
+    inputs: Sequence[int],
+    outputs: Sequence[int],
+) -> Sequence[Tensor]:
+    """Calls `run` outside the innermost vmap, whose slices join the members on the axes `inputs` and `outputs`."""
+    vmap = retrieve_current_functorch_interpreter()
+    size, level = vmap.batch_size(), vmap.level()
+    given = [_functorch._unwrap_batched(x, level) for x in tensors]
+    with vmap.lower():
+        found = run(*(_folded(x, dim, axis, size) for (x, dim), axis in zip(given, inputs, strict=False)))
+        found = [y.unflatten(axis, (size, -1)) for y, axis in zip(found, outputs, strict=True)]
+    return [_functorch._add_batch_dim(y, axis, level) for y, axis in zip(found, outputs, strict=True)]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A reduced model's arrays, laid out for `rate.py`. Arrays go in, and an address for the integrators comes out."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from . import rate, rate_derivatives
 from .caching import callback
 from .integrators import interface
+from .integrators.interface import Runner
 from .loops import Program, compile_loops
 from .pointers import WIDTH, Floats, Integers, packed, padded
 
@@ -30,6 +32,7 @@ class Block:
     slopes: Callable[[], Program]
     x: Floats
     inputs: int
+    is_callable: bool = False  # its formulas are zeros, to which a routine adds
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,7 @@ class Layout:
             **{name: packed(getattr(operators, name)) for name in ("linear", "forcing", "gather")},
             **_tables("theta", theta),
             **_tables("term", terms),
+            **_reaction_places(terms),
             **self._offsets(sum(row[-1] for row in counts[1:])),
         )
 
@@ -162,14 +166,18 @@ class BoundLayout:
                 },
             }
 
-    def address(self, functions: int) -> int:
+    def runner(self, functions: int) -> Runner:
+        address = self.record(functions).ctypes.data
+        return lambda kernel, weights_d=None: kernel(address)
+
+    def record(self, functions: int) -> np.ndarray:
         """Of a system with the first so many of the functions rate, pull and push."""
         if functions not in self.records:
             fields = self.fields if functions < 2 else {**self.fields, "pull": self.layout.pull}
             if functions > 2:
                 fields["push"] = callback(rate_derivatives.push, interface.PUSH)
             self.records.setdefault(functions, fill(self.layout.record.copy(), fields))
-        return self.records[functions].ctypes.data
+        return self.records[functions]
 
 
 def fill(record: np.ndarray, fields: dict[str, Field]) -> np.ndarray:
@@ -180,6 +188,11 @@ def fill(record: np.ndarray, fields: dict[str, Field]) -> np.ndarray:
 
 def _width(blocks: Sequence[Block]) -> int:
     return sum(len(block.program.outputs) * len(block.x) for block in blocks)
+
+
+def _reaction_places(terms: Sequence[Block]) -> dict[str, int]:
+    before = list(itertools.takewhile(lambda block: not block.is_callable, terms))
+    return {"reaction_u": sum(b.inputs * len(b.x) for b in before), "reaction_g": _width(before)}
 
 
 def _tables(name: str, blocks: Sequence[Block]) -> dict[str, Field]:

@@ -54,6 +54,17 @@ SOLVE = (
     *("rows", "row_width", "signals", "signal_table", "knots"),
     *("moves", "reads_time", "moving_linears", "moving_linear", "shifted", "lift_shift"),
 )
+# The addresses of the `networks.evaluation` records of a `reaction` and a `closure`, or 0, and of the functions that
+# take them. The reaction adds to the terms from `reaction_g` on, and reads the samples from `reaction_u` on.
+NETWORKS = (
+    "reaction",
+    "closure",
+    "apply_network",
+    "pull_network",
+    "push_network",
+    "reaction_u",
+    "reaction_g",
+)
 # Offsets into a member's work space. A name that ends in _d holds the adjoint or tangent of the one without.
 WORK = (
     *("member", "now", "has_slopes", "mu", "places", "theta", "matrix", "bias", "offset", "drift"),
@@ -61,7 +72,7 @@ WORK = (
     *("theta_d", "mu_d", "z_d", "u_d", "g_d", "monomials_d", "products"),
 )
 MODEL = np.dtype(
-    [(name, np.int64) for name in (*FIELDS, *SIZES, *ARRAYS, *FORMULAS, *MONOMIALS, *SOLVE, *WORK)]
+    [(name, np.int64) for name in (*FIELDS, *SIZES, *ARRAYS, *FORMULAS, *MONOMIALS, *SOLVE, *NETWORKS, *WORK)]
 )
 
 model_at = caster(MODEL)
@@ -205,6 +216,11 @@ def rate(address: int, work: Pointer, lanes: int, t: Pointer, y: Pointer, f: Poi
             matrix = shift(doubles(m.linear), q * entries * n)
             add_product(total, total, own[m.theta + m.lifts + q], shift(own, m.z), matrix, entries, n)
         _channels(m, own)
+    if m.reaction:
+        u, g = shift(work, m.u + m.reaction_u), shift(work, m.g + m.reaction_g)
+        call(m.apply_network, (m.reaction, lanes, work, m.work, c, c_gap, u, m.work, g, m.work))
+    if m.closure:
+        call(m.apply_network, (m.closure, lanes, work, m.work, c, c_gap, c, c_gap, f, gap))
     add_products(lanes, f, gap, f, shift(work, m.g), m.work, doubles(m.scatter), m.stride, m.channels, n)
     for lane in range(lanes if m.stride < n else 0):
         clear(shift(f, lane * gap + m.size), n - m.size)

@@ -138,14 +138,20 @@ def pull(
     wide, products, slopes = padded(m.lifts + m.size), shift(work, m.products), shift(work, m.term_slopes)
     z_bar, u_bar, g_bar = shift(work, m.z_d), shift(work, m.u_d), shift(work, m.g_d)
     _linearise(m, work, t, y, wanted != 0)
-    clear(shift(work, m.mu_d), m.parameters)
+    c, u, mu_bar = shift(work, m.z + m.lifts), shift(work, m.u + m.reaction_u), shift(work, m.mu_d)
+    clear(mu_bar, m.parameters)
     for row in range(rows):
         given = shift(v, row * m.padded)
         multiply(g_bar, 1.0, given, doubles(m.scatter_t), m.size, padded(m.channels))
         _pull_blocks(m, integers(m.term_blocks), m.term_count, slopes, g_bar, work, wanted)
+        if m.reaction:
+            bars = shift(g_bar, m.reaction_g), shift(u_bar, m.reaction_u), mu_bar, p_bar
+            call(m.pull_network, (m.reaction, work, c, u, *bars, wanted))
         multiply(products, 1.0, given, doubles(m.linear_t), m.size, m.linears * wide)
         multiply(z_bar, 1.0, shift(work, m.theta + m.lifts), products, m.linears, wide)
         add_product(z_bar, z_bar, 1.0, u_bar, doubles(m.gather_t), m.samples, wide)
+        if m.closure:
+            call(m.pull_network, (m.closure, work, c, c, given, shift(z_bar, m.lifts), mu_bar, p_bar, wanted))
         if wanted:  # before the tensors' coefficients, which this product's padding would overwrite
             forcing_bar = shift(work, m.theta_d + m.lifts + m.linears)
             multiply(forcing_bar, 1.0, given, doubles(m.forcing_t), m.size, padded(m.forcings))
@@ -172,6 +178,10 @@ def push(
         add_scaled(shift(z_dot, m.lifts), -theta_dot[k], shift(doubles(m.lift_shift), k * n), m.size)
     multiply(shift(work, m.u_d), 1.0, z_dot, doubles(m.gather), entries, padded(m.samples))
     _push_blocks(m, integers(m.term_blocks), m.term_count, shift(work, m.term_slopes), g_dot, work)
+    c = shift(work, m.z + m.lifts)
+    if m.reaction:
+        u, u_dot = shift(work, m.u + m.reaction_u), shift(work, m.u_d + m.reaction_u)
+        call(m.push_network, (m.reaction, work, c, u, u_dot, mu_dot, p_dot, shift(g_dot, m.reaction_g)))
     if m.tensors:
         _push_tensors(m, work)
     multiply(out, 1.0, shift(theta_dot, m.lifts + m.linears), doubles(m.forcing), m.forcings, n)
@@ -181,4 +191,6 @@ def push(
         if theta_dot[m.lifts + q]:
             add_product(out, out, theta_dot[m.lifts + q], shift(work, m.z), matrix, entries, n)
     add_products(1, out, n, out, g_dot, 0, doubles(m.scatter), m.stride, m.channels, n)
+    if m.closure:
+        call(m.push_network, (m.closure, work, c, c, shift(z_dot, m.lifts), mu_dot, p_dot, out))
     clear(shift(out, m.size), n - m.size)

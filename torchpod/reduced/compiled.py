@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ..arguments import as_array
 from ..kernels.layout import Block, BoundLayout, Layout, Motion, Operators
+from ..kernels.networks.binding import WithRoutines
+from ..kernels.networks.routine import Routine
 from ..kernels.pointers import Floats
 from ..signals import Signal
 from .parameters import knot_columns
 from .programs import RATE_SECTIONS, Programs, points_of
+from .routines import WEIGHTS
 from .structure import check_shapes
 
 _OPERATORS = ("linear", "forcing", "gather", "scatter")
@@ -56,7 +59,9 @@ class CompiledModel:
             section, x = self.programs.sections[name], copies[points_of(name)]
             for block, program in zip(section.blocks, section.programs, strict=True):
                 slopes = functools.partial(section.slopes, block)
-                blocks.append(Block(program, slopes, x[: block.count], len(block.species)))
+                blocks.append(
+                    Block(program, slopes, x[: block.count], len(block.species), not block.formulas)
+                )
                 x = x[block.count :]
         return blocks
 
@@ -95,12 +100,14 @@ class Compiled:
     arrays: Mapping[str, Tensor]
     signals: Mapping[str, Signal]
     lift_shift: Tensor | None
+    routines: Mapping[str, Routine]
 
-    def bind(self, parameters: Floats) -> BoundLayout:
+    def bind(self, parameters: Floats) -> BoundLayout | WithRoutines:
         moves = self.model.programs.timed or self.signals
-        return BoundLayout(
+        bound = BoundLayout(
             self.model.layout, parameters, self.model.motion(self.signals, self.lift_shift) if moves else None
         )
+        return WithRoutines(bound, self.routines, as_array(self.arrays[WEIGHTS])) if self.routines else bound
 
     def is_current(self) -> bool:
         return self.model.matches(self.arrays)

@@ -18,8 +18,9 @@ from ..integrate.outcomes import Stopped
 from ..integrate.transforms import Context, is_dual
 from ..problems.equations import check_autonomous
 from ..progress import progress_bar
-from . import checks, solving
+from . import checks, networks, solving
 from .parameters import Values, as_rows, batch_shapes, copied, varied
+from .routines import CLOSURE
 from .shapes import batch_of, joined
 from .solution import Orbit, Origin, Reconstruct
 from .system import System
@@ -40,6 +41,7 @@ def periodic_orbit(
         raise ValueError("mu is an empty batch. Give at least one value.")
     if guess is not None:
         check_finite(guess, "guess")
+    system, rows = networks.prepared(system, "auto", batch, rows)
     _check_autonomous(system, rows)
     checks.invalid_members(system, rows.new_zeros(1, 1), rows, None, batch, mark=False)
     if system.code is not None:
@@ -70,6 +72,8 @@ def _check_autonomous(system: System, rows: Tensor) -> None:
         start, zero = system.arrays["anchors"][:1], rows.new_zeros(())
         code = solving.knowing_code(dataclasses.replace(system, code=alone), zero, rows[:1], start).code
         timed += ["the closure"] if code is not None and code.reads_time else []
+    if CLOSURE in system.routines and system.routines[CLOSURE].reads_time:
+        timed.append("the closure")
     check_autonomous(timed)
 
 
@@ -111,7 +115,9 @@ class _Member:
         """The problem's own start may lie far from the modes, so the end of the nearest run comes first."""
         arrays, mu = self.system.arrays, self.mu.detach()
         spans = arrays["parameter_ranges"][:, 1] - arrays["parameter_ranges"][:, 0]
-        distances = ((arrays["anchor_parameters"] - mu) / torch.where(spans > 0, spans, 1.0)).norm(dim=1)
+        distances = (
+            (arrays["anchor_parameters"] - mu[:, : len(spans)]) / torch.where(spans > 0, spans, 1.0)
+        ).norm(dim=1)
         yield arrays["anchors"][distances.argmin()]
         yield self.system.own_start(self.zero, self.system.values(mu))
 
@@ -134,7 +140,7 @@ class _Member:
                 return find_cycle(dynamics, start, self.timescale(start), self.tolerance)
             except SolverError as failure:
                 failures.append(failure)
-        values = dict(zip(self.system.structure.parameters, mu[0].tolist(), strict=True))
+        values = dict(zip(self.system.structure.parameters, mu[0].tolist(), strict=False))
         raise SolverError(f"mu = {values}: {failures[0]}")
 
     def monodromy(self, cycle: Cycle) -> Tensor:

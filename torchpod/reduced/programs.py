@@ -56,9 +56,15 @@ class Section:
         return signature(self.parameters, self.dim, [self.species[s] for s in block.species])
 
     def expressions(self, block: Block) -> list[Expr]:
-        """A block of the lift's rates counts as zero: `System` accounts for the lift's motion without them."""
+        """A block of the lift's rates counts as zero: `System` accounts for the lift's motion without them.
+
+        So does a callable reaction, whose values come from elsewhere.
+        """
         names = tuple(symbol.name for symbol in self.inputs(block))
-        exprs = [_parsed(text, names) * (0 if block.rate else 1) for text in block.formulas]
+        exprs = [
+            _parsed(text, names) * (0 if block.rate else 1)
+            for text in block.formulas or ["0"] * block.outputs
+        ]
         return exprs if self.slope_in is None else [expr.diff(Symbol(self.slope_in)) for expr in exprs]
 
     def slopes(self, block: Block) -> Program:

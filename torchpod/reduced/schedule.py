@@ -59,7 +59,7 @@ class _Stops:
 
 def schedule(system: System, times: Tensor, parameters: Tensor) -> tuple[Schedule, Tensor]:
     """For `times` of `(times, rows)`. The parameters come back too, since a gradient may need them nudged."""
-    unseen = system.code is not None and system.code.reads_time
+    unseen = system.code_reads_time
     if not (system.programs.timed or system.signals or unseen) or len(parameters) == 0:
         return Schedule(times), parameters
     outputs, values = as_array(times).T, as_array(parameters)

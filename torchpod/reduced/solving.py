@@ -101,7 +101,7 @@ def _integrate(
 ) -> tuple[Tensor, Report]:
     integrate = backends.BACKENDS[backends.choose(request.backend, system, times.device)[0]].integrate
     plan, parameters = schedule(system, times, parameters)
-    if system.code is not None and system.code.reads_time:
+    if system.code_reads_time:
         longest = float(as_array(times[-1] - times[0]).max()) / _LOOKS or math.inf
         request = dataclasses.replace(
             request, settings=dataclasses.replace(request.settings, longest_step=longest)

@@ -75,6 +75,11 @@ class Structure:
     def has_callable(self) -> bool:
         return any(not block.formulas for block in self.terms)
 
+    @property
+    def callable_term(self) -> int:
+        """The place among the terms of the callable reaction. There is one at most."""
+        return [bool(block.formulas) for block in self.terms].index(False)
+
     @staticmethod
     def from_json(data: Json) -> "Structure":
         def blocks(items: list[Json]) -> tuple[Block, ...]:

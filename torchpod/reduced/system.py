@@ -7,17 +7,19 @@ y = c + theta S instead, the projection of the whole state. So a boundary value 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from ..formulas.breakpoints import BreakpointFinder
 from ..integrate.interface import Rate
+from ..kernels.networks.routine import Routine
 from ..signals import Signal
 from .compiled import Compiled, CompiledModel
 from .parameters import Columns, Values, columns_at, from_rows, signals_of, slope_at
-from .programs import Programs, points_of
+from .programs import Callback, Programs, points_of
+from .routines import CLOSURE, REACTION, WEIGHTS, Term, bind_routines
 from .shapes import joined
 from .structure import Structure
 from .user_code import UserCode
@@ -44,6 +46,7 @@ class System:
     memory: Memory
     code: UserCode | None  # the user's Python, if the rate calls any
     signals: Mapping[str, Signal]  # the parameters that are signals. Only their knots and kinds count.
+    routines: Mapping[str, Routine] = field(default_factory=dict)  # what `networks.py` makes of the code
 
     @property
     def structure(self) -> Structure:
@@ -58,22 +61,35 @@ class System:
         return self.code is not None
 
     @property
+    def weights(self) -> Tensor | None:
+        return self.arrays.get(WEIGHTS)
+
+    def with_weights(self, weights: Tensor) -> System:
+        return replace(self, arrays={**self.arrays, WEIGHTS: weights})
+
+    @property
+    def code_reads_time(self) -> bool:
+        """Whether the rate changes in time in a way that no formula shows."""
+        if self.code is not None:
+            return self.code.reads_time
+        return any(routine.reads_time for routine in self.routines.values())
+
+    @property
     def lift_moves(self) -> bool:
         return self.programs.sections["lift"].moves(self.signals)
 
     def obstacle(self) -> str | None:
-        if self.code is not None:
-            return "the reaction, the closure or forward is Python code"
         if torch.is_grad_enabled() and any(self.arrays[name].requires_grad for name in self.programs.arrays):
-            return "it differentiates in t, mu and initial only, and an operator requires a gradient"
-        return None
+            return "an operator requires a gradient"
+        return None if self.code is None else self.code.obstacle
 
     def compiled(self) -> Compiled:
         """The model's compiled form is made anew if a buffer was replaced or written to."""
         model = self.memory.compiled
         if model is None or not model.matches(self.arrays):
             model = self.memory.compiled = CompiledModel(self.programs, self.arrays)
-        return Compiled(model, self.arrays, self.signals, self.lift_shift() if self.lift_moves else None)
+        shift = self.lift_shift() if self.lift_moves else None
+        return Compiled(model, self.arrays, self.signals, shift, self.routines)
 
     def values(self, parameters: Tensor) -> Values:
         """From a backend's rows. One member has no batch axis, which lets its linear terms be summed once."""
@@ -96,11 +112,12 @@ class System:
 
     def bind(self, parameters: Tensor) -> Rate:
         """dy/dt, for a backend."""
-        return self._rate(self.values(parameters), self.lift_shift() if self.lift_moves else None)
+        routines = bind_routines(self.routines, self.arrays[WEIGHTS], parameters) if self.routines else {}
+        return self._rate(self.values(parameters), self.lift_shift() if self.lift_moves else None, routines)
 
     def rate(self, t: Tensor, c: Tensor, mu: Values) -> Tensor:
         """dc/dt."""
-        total = self._rate(mu, None)(t, c)
+        total = self._rate(mu, None, {})(t, c)
         return total - self._lift_rate(t, mu) @ self.lift_shift() if self.lift_moves else total
 
     def _lift_rate(self, t: Tensor, mu: Values) -> Tensor:
@@ -114,11 +131,12 @@ class System:
                 total = total + section.values(x, t, columns)
         return total
 
-    def _rate(self, mu: Values, shift: Tensor | None) -> Rate:
+    def _rate(self, mu: Values, shift: Tensor | None, routines: Mapping[str, Term]) -> Rate:
         """Of c, as if the lift stood still; or with its `shift`, of y. What does not move is computed once."""
         now, code, has_lift = columns_at(mu), self.code, self.programs.sections["lift"].width > 0
         steady = now(self.arrays["mass"].new_zeros(()))
-        lift, galerkin = self._coefficients("lift", steady, lambda theta: theta), self._galerkin(steady)
+        lift = self._coefficients("lift", steady, lambda theta: theta)
+        galerkin = self._galerkin(steady, routines.get(REACTION))
 
         def rate(t: Tensor, y: Tensor) -> Tensor:
             columns = now(t)
@@ -134,7 +152,7 @@ class System:
                     total = total + self._lift_rate(t, _constants(mu, columns)) @ shift
             if code is not None and code.closure is not None:
                 total = total + code.call_rate(code.closure, t, columns, c)
-            return total
+            return total + routines[CLOSURE](t, columns, c) if CLOSURE in routines else total
 
         return rate
 
@@ -146,7 +164,9 @@ class System:
         constant = then(values(self.arrays["mass"].new_zeros(()), steady, None))
         return lambda t, columns: constant
 
-    def _galerkin(self, steady: Columns) -> Callable[[Tensor, Columns, Tensor], Tensor]:
+    def _galerkin(
+        self, steady: Columns, reaction: Term | None
+    ) -> Callable[[Tensor, Columns, Tensor], Tensor]:
         """The right-hand side in z: a few matrix products, and nothing that waits for the device."""
         arrays, degrees, section = self.arrays, self.structure.degrees, self.programs.sections["terms"]
         linear, gather, scatter = arrays["linear"], arrays["gather"], arrays["scatter"]
@@ -158,7 +178,10 @@ class System:
         forcing = self._coefficients("forcing", steady, lambda theta: theta @ arrays["forcing"])
         matrix = self._coefficients("linear", steady, operator)
         scales = self._coefficients("scale", steady, lambda theta: theta) if degrees else forcing
-        terms = section.bind(arrays["terms.x"], None if self.code is None else self.code.call_reaction)
+        callback: Callback | None = None if self.code is None else self.code.call_reaction
+        terms = section.bind(
+            arrays["terms.x"], callback if reaction is None else lambda t, mu, u, x: reaction(t, mu, u)
+        )
 
         def galerkin(t: Tensor, columns: Columns, z: Tensor) -> Tensor:
             weights = matrix(t, columns)

@@ -1,5 +1,6 @@
 """The user's own Python within the rate: a reaction, a closure, or a module whose `forward` was altered."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -26,6 +27,8 @@ class UserCode:
     reaction: Reaction | None = None
     closure: Closure | None = None  # is added to the rate
     forward: Closure | None = None  # stands for the model's own rate, reaction included
+    batch: tuple[int, ...] | None = None  # the caller's, in which a closure gets a solve's members
+    obstacle: str = "forward was changed by a hook or a subclass"  # why it is not compiled
     reads_time: bool = True  # until `solving.knowing_code` has shown otherwise
     seen: list[bool] | None = None  # if given, gets an entry whenever the code uses t
 
@@ -36,7 +39,7 @@ class UserCode:
             assert self.reaction is not None
             state = u.unflatten(-1, (-1, len(x)))
             values = self.reaction(state, x, t, dict(zip(self.names, mu, strict=True)))
-            return _checked(values, state, "reaction", "u").flatten(-2)
+            return checked(values, state, "reaction", "u").flatten(-2)
 
         return self._one_time_a_call(call, t, u, mu)
 
@@ -47,11 +50,17 @@ class UserCode:
             named = {
                 name: value[..., 0].expand(c.shape[:-1]) for name, value in zip(self.names, mu, strict=True)
             }
-            return _checked(
+            return checked(
                 function(t, c, named), c, "closure" if function is self.closure else "forward", "c"
             )
 
-        return self._one_time_a_call(call, t, c, mu)
+        def unflattened(t: Tensor, c: Tensor, mu: Columns) -> Tensor:
+            if function is not self.closure or self.batch is None or c.shape[:-1] != (math.prod(self.batch),):
+                return call(t, c, mu)
+            columns = [value.expand(len(c), 1).reshape(*self.batch, 1) for value in mu]
+            return call(t, c.reshape(*self.batch, -1), columns).reshape(c.shape)
+
+        return self._one_time_a_call(unflattened, t, c, mu)
 
     def _one_time_a_call(
         self, call: Callable[[Tensor, Tensor, Columns], Tensor], t: Tensor, y: Tensor, mu: Columns
@@ -72,7 +81,7 @@ class UserCode:
         )
 
 
-def _checked(values: object, given: Tensor, function: str, argument: str) -> Tensor:
+def checked(values: object, given: Tensor, function: str, argument: str) -> Tensor:
     if not isinstance(values, Tensor):
         raise TypeError(f"{function} gave a {type(values).__name__}. It must give a tensor like {argument}.")
     if values.shape != given.shape:

@@ -200,8 +200,8 @@ class _Assembler:
                 adjoint()
 
 
-def assemble(function: Function, members: int) -> Routine:
-    """For a function of the time, the state and the parameters."""
+def assemble(function: Function, members: int) -> tuple[Routine, np.ndarray]:
+    """For a function of the time, the state and the parameters. Also which weights are each member's own."""
     parts = one_member(function, members)
     code = _Assembler(function, parts, members)
     for part in parts:
@@ -213,7 +213,8 @@ def assemble(function: Function, members: int) -> Routine:
     forward, pull, learn, push = (
         np.array(c, np.int64).reshape(-1, LENGTH) for c in (code.forward, code.pull, code.learn, code.push)
     )
-    return Routine(
+    personal, time = np.hstack(code.personal), int(node_of(function.inputs[0].flat[0]))
+    routine = Routine(
         forward,
         pull,
         learn,
@@ -227,5 +228,8 @@ def assemble(function: Function, members: int) -> Routine:
         literals=np.array(list(function.graph.literals)),
         sources=np.array(layout.sources + slack),
         targets=np.array(layout.targets + slack),
-        personal=np.ascontiguousarray(np.hstack(code.personal)),
+        weights=layout.weights,
+        personals=personal.shape[1],
+        reads_time=code.uses[time] > 0,
     )
+    return routine, personal

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from .graph import Cells, Operand
-from .recording import NotLowerable
 from .rules import Rule, power
+from .trace import NotLowerable
 
 Axes = Sequence[int] | int | None
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..kernels.networks.elementwise import OPERATIONS
 from .graph import CAPTURED, ENTRY_BITS, INPUT, LITERAL, PRODUCT, Node, entry_of, node_of
-from .recording import NotLowerable
 from .replay import Function
+from .trace import NotLowerable
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ captured tensor with its own gradient.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,55 +15,8 @@ from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode, enable_reentrant_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-Argument = Any  # of a torch operation: a tensor, a number, an option, or a list of these
-
-
-class NotLowerable(Exception):
-    """The code must run in torch. The message completes "the closure ..."."""
-
-
-class Traced(NamedTuple):
-    """A tensor that depends on the inputs, as a view of a numbered storage."""
-
-    storage: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    offset: int
-    dtype: torch.dtype
-    detached: bool
-
-
-class Captured(NamedTuple):
-    """A real tensor that does not. Its values are read anew at each solve."""
-
-    number: int
-    shape: tuple[int, ...]
-    distinct: tuple[int, ...]  # the shape, with 1 along the axes that only repeat
-    trainable: bool
-
-
-class Known(NamedTuple):
-    """Indices or a mask that do not. Their values shape the instructions."""
-
-    dtype: torch.dtype
-    shape: tuple[int, ...]
-    values: tuple[int, ...]
-
-
-class Step(NamedTuple):
-    operation: OpOverload
-    arguments: tuple[Hashable, ...]
-    options: tuple[tuple[str, Hashable], ...]
-    results: tuple[Traced, ...]
-
-
-class Trace(NamedTuple):
-    """All that the instructions depend on: equal traces compute the same function of the captured tensors."""
-
-    inputs: tuple[Traced, ...]
-    steps: tuple[Step, ...]
-    result: Hashable
-
+from .stand_ins import StandIns
+from .trace import Argument, Captured, Known, NotLowerable, Step, Trace, Traced, tensors_in
 
 _SHAPE_ONLY = {f"{name}_like" for name in ("empty", "zeros", "ones", "full")} | {
     f"new_{name}" for name in ("empty", "empty_strided", "zeros", "ones", "full")
@@ -78,6 +31,7 @@ _UNSEEN_READS = {
 _OWN_GRADIENTS = {torch.autograd.grad, Tensor.backward, Tensor.register_hook, Tensor.retain_grad}
 _FROM_LISTS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
 _READS = "reads the value of a tensor in Python ({}), as a branch on the state, t or mu does"
+_READS_UNKNOWN = "indexes or branches by a tensor whose values a vmap or a graph does not know ({})"
 
 
 class _Facts(NamedTuple):
@@ -103,18 +57,10 @@ def _facts(operation: OpOverload) -> _Facts:
     )
 
 
-def _tensors(values: Iterable[Argument]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
-
-
 class _Recorder(TorchDispatchMode):
-    def __init__(self, gradients: bool) -> None:
+    def __init__(self, gradients: bool, stand_ins: StandIns | None) -> None:
         super().__init__()
-        self.gradients = gradients
+        self.gradients, self.stand_ins = gradients, stand_ins
         self.steps: list[Step] = []
         self.traced: dict[torch.UntypedStorage, tuple[int, Tensor]] = {}  # its number, its first tensor
         self.temporary: set[torch.UntypedStorage] = set()  # made in this call, and not yet captured
@@ -131,7 +77,11 @@ class _Recorder(TorchDispatchMode):
         return NotLowerable(reason)
 
     def depends(self, values: Iterable[Argument]) -> bool:
-        return any(tensor.untyped_storage() in self.traced for tensor in _tensors(values))
+        return any(tensor.untyped_storage() in self.traced for tensor in tensors_in(values))
+
+    def check_known(self, values: Sequence[Argument], reader: object) -> None:
+        if self.stand_ins is not None and self.stand_ins.are_unknown(values):
+            raise self.refuse(_READS_UNKNOWN.format(reader))
 
     def view(self, tensor: Tensor, detached: bool = False) -> Traced:
         number, _ = self.traced.setdefault(tensor.untyped_storage(), (len(self.traced), tensor))
@@ -151,6 +101,7 @@ class _Recorder(TorchDispatchMode):
         self.temporary.discard(storage)
         shape = tuple(value.shape)
         if not value.is_floating_point():
+            self.check_known([value], value.dtype)
             return Known(value.dtype, shape, tuple(value.flatten().tolist()))
         if id(value) not in self.captured:
             distinct = tuple(
@@ -171,6 +122,8 @@ class _Recorder(TorchDispatchMode):
             whole = target if target._base is None else target._base
             with enable_reentrant_dispatch():
                 before = whole.clone()
+                if self.stand_ins is not None:
+                    self.stand_ins.note(torch.ops.aten.clone.default, [whole], {}, before)
             self.steps.append(
                 Step(torch.ops.aten.clone.default, (self.describe(before),), (), (self.view(whole),))
             )
@@ -183,30 +136,50 @@ class _Recorder(TorchDispatchMode):
         kwargs: dict[str, Argument] | None = None,
     ) -> Argument:
         facts, kwargs = _facts(operation), kwargs or {}
+        if self.stand_ins is not None and self.stand_ins.pairs and not torch._C._is_fwd_grad_enabled():
+            raise self.refuse(
+                "has a torch.autograd.Function of its own, and weights that are being transformed"
+            )
         if facts.view:
-            return self.noted(operation(*args, **kwargs))
+            result = operation(*args, **kwargs)
+            if self.stand_ins is not None and not self.depends(args):
+                self.stand_ins.note(operation, args, kwargs, result)
+            return self.noted(result)
         if facts.random:
             raise self.refuse(f"draws random numbers ({operation}), as dropout does in training mode")
         dependent = not facts.shape_only and self.depends((*args, *kwargs.values()))
         for place, name in facts.written:
-            for target in _tensors([args[place] if place < len(args) else kwargs.get(name)]):
+            for target in tensors_in([args[place] if place < len(args) else kwargs.get(name)]):
                 self.before_writing(operation, target, dependent)
         if not dependent:
             result = operation(*args, **kwargs)
-            self.temporary.update(tensor.untyped_storage() for tensor in _tensors([result]))
+            self.temporary.update(tensor.untyped_storage() for tensor in tensors_in([result]))
+            if self.stand_ins is not None:
+                self.note_constant(operation, args, kwargs, result)
             return result
         arguments = tuple(map(self.describe, args))
         options = tuple((name, self.describe(value)) for name, value in kwargs.items())
         result = operation(*args, **kwargs)
-        results = tuple(map(self.view, _tensors([result])))
+        results = tuple(map(self.view, tensors_in([result])))
         if not results:
             raise self.refuse(_READS.format(operation))
         self.steps.append(Step(operation, arguments, options, results))
         return self.noted(result)
 
+    def note_constant(
+        self, operation: OpOverload, args: Sequence[Argument], kwargs: dict[str, Argument], result: Argument
+    ) -> None:
+        assert self.stand_ins is not None
+        if not any(True for _ in tensors_in([result])):
+            self.check_known(args, operation)
+        elif _facts(operation).shape_only and self.depends(args):  # what it copies the shape of is not kept
+            self.stand_ins.note(torch.ops.aten.lift_fresh.default, [result], {}, result)
+        else:
+            self.stand_ins.note(operation, args, kwargs, result)
+
     def noted(self, result: Argument) -> Argument:
         if self.gradients and not torch.is_grad_enabled():
-            self.without_gradient.update((id(tensor), tensor) for tensor in _tensors([result]))
+            self.without_gradient.update((id(tensor), tensor) for tensor in tensors_in([result]))
         return result
 
 
@@ -225,6 +198,10 @@ class _Guard(TorchFunctionMode):
         kwargs: dict[str, Argument] | None = None,
     ) -> Argument:
         recorder, kwargs = self.recorder, kwargs or {}
+        if recorder.stand_ins is not None:
+            args, kwargs = recorder.stand_ins.replace((args, kwargs))
+            if function in _UNSEEN_READS or function in _FROM_LISTS and not isinstance(args[-1], Tensor):
+                recorder.check_known(args[-1:], function.__name__)
         if function is torch.nn.functional.linear and args:  # so that torch keeps the bias in the product
             args = (args[0].contiguous(), *args[1:])
         elif function in _UNSEEN_READS and recorder.depends(args):
@@ -236,19 +213,20 @@ class _Guard(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
-def record(function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> tuple[Trace, list[Tensor]]:
-    """The trace of `function(*inputs)`, and the distinct entries of each tensor that it captures."""
+def record(
+    function: Callable[..., Tensor], inputs: Sequence[Tensor], stand_ins: StandIns | None = None
+) -> tuple[Trace, list[Tensor]]:
+    """The trace of `function(*inputs)`, and the tensors that it captures. The inputs are used up."""
     gradients = torch.is_grad_enabled()
-    recorder = _Recorder(gradients)
+    recorder = _Recorder(gradients, stand_ins)
     with torch.inference_mode(False), torch.set_grad_enabled(gradients):
-        own = [x.detach().clone(memory_format=torch.contiguous_format) for x in inputs]
-        if gradients:  # what does not require a gradient later on was then detached
-            own = [x.requires_grad_().clone() for x in own]
+        # What does not require a gradient later on was then detached.
+        own = [(x.requires_grad_() if gradients else x).clone() for x in inputs]
         views = tuple(map(recorder.view, own))
         try:
             with _Guard(recorder), recorder:
                 result = function(*own)
-            described = recorder.describe(result)
+            described = recorder.describe(result if stand_ins is None else stand_ins.replace(result))
         except Exception as error:  # if it is the code's own, it comes again in torch
             raise NotLowerable(recorder.refusal or f"raised {error!r}") from error
     if recorder.refusal:
@@ -256,8 +234,6 @@ def record(function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> tuple[T
     for tensor in recorder.without_gradient.values():
         if tensor.grad_fn is not None and recorder.depends([tensor]):
             raise NotLowerable(f"has a backward pass or a backward hook of its own ({tensor.grad_fn.name()})")
-    captured = [
-        tensor if c.distinct == c.shape else tensor[tuple(map(slice, c.distinct))]
-        for c, tensor in recorder.captured.values()
+    return Trace(views, tuple(recorder.steps), described), [
+        tensor for _, tensor in recorder.captured.values()
     ]
-    return Trace(views, tuple(recorder.steps), described), captured

@@ -8,8 +8,8 @@ import torch
 
 from .graph import CAPTURED, INPUT, Cells, Graph, node_of
 from .layers import LAYERS
-from .recording import Captured, Known, NotLowerable, Step, Trace, Traced
 from .rules import ELEMENTWISE
+from .trace import Captured, Known, NotLowerable, Step, Trace, Traced
 
 _RULES = ELEMENTWISE | LAYERS
 _UNDEFINED = "undefined"

@@ -1,10 +1,13 @@
 """What the compiled integrators ask of a system y' = f(t, y; p), and what they report."""
 
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
 import numpy as np
 from numba import types
 
 from ..caching import inner
-from ..pointers import DOUBLES, Pointer, caster
+from ..pointers import DOUBLES, Floats, Pointer, caster
 
 # A system is a record that begins with these fields. Vectors have `padded` entries, zero after `size`. A rate
 # takes about `cost` multiply-adds. Each member of a batch gets `work` doubles. The last four are C functions.
@@ -45,6 +48,14 @@ FORWARD = _MATRIX(_INT, _INTEGERS, _MATRIX, _MATRIX, _INTEGERS, _CUBE, _VECTOR, 
 DERIVATIVE = types.void(
     _INT, _INTEGERS, _MATRIX, _MATRIX, _INTEGERS, _MATRIX, _CUBE, _MATRIX, _MATRIX, _MATRIX
 )
+
+
+Result = TypeVar("Result")
+
+
+class Runner(Protocol):
+    def __call__(self, kernel: Callable[[int], Result], weights_d: Floats | None = None, /) -> Result:
+        """Calls a kernel with a system's address. An adjoint fills `weights_d`, and a tangent reads it."""
 
 
 @inner

@@ -4,75 +4,69 @@ The adjoint of a step evaluates its stages, and then pulls them back. So while d
 pile up in frames of their own: a pull finds its frame again, and the weights learn from a whole step at once.
 
 `work` is a member's work space, in which the rate keeps the time, the parameters and the member's number. `state`
-is the function's input, which these and the coefficients `c` determine.
+is the function's input, which these and the coefficients `c` determine. A member's own weights lie in its row of
+parameters from the column `first` on, and so do their derivatives in `row_bar` and `row_dot`.
 """
 
 import numpy as np
 from numba import types
 
 from ..caching import inner
-from ..pointers import DOUBLES, call, caster, doubles, integers, shift
+from ..pointers import DOUBLES, Pointer, Record, call, caster, doubles, integers, shift
 from ..products import add_scaled, clear, copy
-from .interpreter import Pointer
+from .routine import CODE
 
 FRAMES = 16  # in a pile: the stages of an explicit step
 
-CODE = ("forward", "pull", "learn", "push")  # each has its length in a field that ends in _lines
-_ROUTINE = ("run", *CODE, *(f"{name}_lines" for name in CODE), "tables", "places", "personal", "members")
+_ROUTINE = ("run", *CODE, *(f"{name}_lines" for name in CODE), "tables", "places")
 _SIZES = ("frame", "small", "states", "result", "results", "parameters", "personals", "modes")
-_WORK = ("now", "mu", "member")
+_WORK = ("now", "mu", "member", "rows", "row_width", "first")
 # A name that ends in _d holds the adjoints or tangents of the one without. `filled` frames are in use, and those
 # from `low` to `high` have adjoints from which the weights are yet to learn.
-_MEMORY = ("weights", "constants", "values", "keys", "weights_d", "constants_d", "values_d")
-_STATE = ("piles", "filled", "low", "high")
+_MEMORY = ("constants", "values", "keys", "constants_d", "values_d")
+_STATE = ("piles", "filled", "spent", "low", "high")
 NETWORK = np.dtype([(name, np.int64) for name in (*_ROUTINE, *_SIZES, *_WORK, *_MEMORY, *_STATE)])
 _network_at = caster(NETWORK)
 
 _INT = types.int64
 # (network, lanes, work, its gap, c, its gap, state, its gap, out, its gap) adds the results to out.
 APPLY = types.void(_INT, _INT, *(DOUBLES, _INT) * 4)
-# (network, work, c, state, v, state_bar, mu_bar, wanted) adds v times the derivatives to the adjoints. Those of mu
-# and the weights are left out unless they are `wanted`.
-PULL = types.void(_INT, *(DOUBLES,) * 6, _INT)
-# (network, work, c, state, state_dot, mu_dot, out) adds the tangent of the results to out.
-PUSH = types.void(_INT, *(DOUBLES,) * 6)
+# (network, work, c, state, v, state_bar, mu_bar, row_bar, wanted) adds v times the derivatives to the adjoints.
+# Those of mu and the weights are left out unless they are `wanted`.
+PULL = types.void(_INT, *(DOUBLES,) * 7, _INT)
+# (network, work, c, state, state_dot, mu_dot, row_dot, out) adds the tangent of the results to out.
+PUSH = types.void(_INT, *(DOUBLES,) * 7)
 
 
 @inner
-def _adjoints(n: Pointer, slot: int) -> Pointer:
+def _adjoints(n: Record, slot: int) -> Pointer:
     """Large frames share theirs, to stay in the cache."""
     return shift(doubles(n.values_d), slot * n.frame * n.small)
 
 
 @inner
-def _run(n: Pointer, code: int, lines: int, first: int, count: int) -> None:
+def _run(n: Record, code: int, lines: int, first: int, count: int) -> None:
     frames = shift(doubles(n.values), first * n.frame), n.frame, _adjoints(n, first), n.frame
     shared = doubles(n.constants), doubles(n.constants_d)
     call(n.run, (integers(code), lines, integers(n.tables), count, *frames, *shared))
 
 
 @inner
-def _personal(n: Pointer, work: Pointer) -> Pointer:
-    """Which weights are the member's own."""
-    return shift(integers(n.personal), int(work[n.member]) % n.members * n.personals)
-
-
-@inner
-def _fill(n: Pointer, work: Pointer, frame: Pointer, state: Pointer, mu: Pointer, weights: int) -> None:
+def _fill(n: Record, frame: Pointer, state: Pointer, mu: Pointer, row: Pointer) -> None:
     """The inputs of a frame but for the time, or their tangents."""
-    places, own = shift(integers(n.places), 1), _personal(n, work)
+    places = shift(integers(n.places), 1)
     copy(frame, state, n.states)
     for k in range(n.parameters):
         frame[places[k]] = mu[k]
     for k in range(n.personals):
-        frame[places[n.parameters + k]] = doubles(weights)[own[k]]
+        frame[places[n.parameters + k]] = row[n.first + k]
 
 
 @inner
-def _load(n: Pointer, slot: int, work: Pointer, c: Pointer, state: Pointer) -> None:
+def _load(n: Record, slot: int, work: Pointer, c: Pointer, state: Pointer) -> None:
     frame = shift(doubles(n.values), slot * n.frame)
     frame[integers(n.places)[0]] = work[n.now]
-    _fill(n, work, frame, state, shift(work, n.mu), n.weights)
+    _fill(n, frame, state, shift(work, n.mu), shift(doubles(n.rows), int(work[n.member]) * n.row_width))
     if n.piles:
         key = shift(doubles(n.keys), slot * (n.modes + 2))
         key[0], key[1] = work[n.now], work[n.member]
@@ -80,24 +74,24 @@ def _load(n: Pointer, slot: int, work: Pointer, c: Pointer, state: Pointer) -> N
 
 
 @inner
-def _learn(n: Pointer) -> None:
+def _learn(n: Record) -> None:
     if n.low < n.high:
         _run(n, n.learn, n.learn_lines, n.low, n.high - n.low)
     n.low = n.high = 0
 
 
 @inner
-def _claim(n: Pointer, count: int) -> int:
-    """The first of some free frames. After a pull, or when the pile is full, it begins anew."""
-    if n.high or not n.piles or n.filled + count > FRAMES:
+def _claim(n: Record, count: int) -> int:
+    """The first of some free frames. Once it is `spent` on derivatives, or when the pile is full, it begins anew."""
+    if n.spent or not n.piles or n.filled + count > FRAMES:
         _learn(n)
-        n.filled = 0
+        n.filled = n.spent = 0
     n.filled += count
     return n.filled - count
 
 
 @inner
-def _evaluated(n: Pointer, work: Pointer, c: Pointer, state: Pointer) -> int:
+def _evaluated(n: Record, work: Pointer, c: Pointer, state: Pointer) -> int:
     """The frame that holds this evaluation, which is made if there is none."""
     for slot in range(n.filled):
         key = shift(doubles(n.keys), slot * (n.modes + 2))
@@ -145,32 +139,41 @@ def pull(
     v: Pointer,
     state_bar: Pointer,
     mu_bar: Pointer,
+    row_bar: Pointer,
     wanted: int,
 ) -> None:
     n = _network_at(address)
     slot = _evaluated(n, work, c, state)
     if not (n.small and wanted and (slot == n.high or slot == n.low - 1)):
         _learn(n)
-    bars, places, own = _adjoints(n, slot), shift(integers(n.places), 1), _personal(n, work)
+    bars, places = _adjoints(n, slot), shift(integers(n.places), 1)
     copy(shift(bars, n.result), v, n.results)
     _run(n, n.pull, n.pull_lines, slot, 1)
     add_scaled(state_bar, 1.0, bars, n.states)
     if wanted:
+        n.spent = 1
         for k in range(n.parameters):
             mu_bar[k] += bars[places[k]]
         for k in range(n.personals):
-            doubles(n.weights_d)[own[k]] += bars[places[n.parameters + k]]
+            row_bar[n.first + k] += bars[places[n.parameters + k]]
         n.low, n.high = min(n.low, slot) if n.high else slot, max(n.high, slot + 1)
 
 
 def push(
-    address: int, work: Pointer, c: Pointer, state: Pointer, state_dot: Pointer, mu_dot: Pointer, out: Pointer
+    address: int,
+    work: Pointer,
+    c: Pointer,
+    state: Pointer,
+    state_dot: Pointer,
+    mu_dot: Pointer,
+    row_dot: Pointer,
+    out: Pointer,
 ) -> None:
     n = _network_at(address)
     slot = _evaluated(n, work, c, state)
-    dots = _adjoints(n, slot)
+    dots, n.spent = _adjoints(n, slot), 1
     clear(dots, n.frame)
-    _fill(n, work, dots, state_dot, mu_dot, n.weights_d)
+    _fill(n, dots, state_dot, mu_dot, row_dot)
     _run(n, n.push, n.push_lines, slot, 1)
     add_scaled(out, 1.0, shift(dots, n.result), n.results)
     clear(dots, n.frame)  # a pull counts on zeros for the inputs that it does not reach

@@ -4,12 +4,10 @@ Each evaluation has a frame of values, and one of their adjoints. The constants,
 are shared. Evaluations that run together share each pass over a weight matrix.
 """
 
-from typing import Any
-
 from numba import types
 
 from ..caching import inner
-from ..pointers import DOUBLES, INTEGERS, shift
+from ..pointers import DOUBLES, INTEGERS, Indices, Pointer, shift
 from .elementwise import run_loop
 from .matrix_product import run_product
 
@@ -27,11 +25,11 @@ PRODUCT, GATHER, SCATTER = -1, -2, -3
 _INT = types.int64
 RUN = types.void(INTEGERS, _INT, INTEGERS, _INT, DOUBLES, _INT, DOUBLES, _INT, DOUBLES, DOUBLES)
 
-Pointer = Any  # Numba's typed pointers have no Python type
+Spaces = tuple[Pointer, int, Pointer, int, Pointer, Pointer]  # as the last six arguments of `run`
 
 
 @inner
-def _operand(line: Pointer, index: int, spaces: tuple[Pointer, ...]) -> tuple[Pointer, int, int]:
+def _operand(line: Indices, index: int, spaces: Spaces) -> tuple[Pointer, int, int]:
     """Where it lies for the first evaluation, its step, and the gap to the next evaluation's."""
     values, value_gap, adjoints, adjoint_gap, constants, gradient = spaces
     space, offset, step = (
@@ -47,7 +45,7 @@ def _operand(line: Pointer, index: int, spaces: tuple[Pointer, ...]) -> tuple[Po
 
 
 @inner
-def _product(line: Pointer, count: int, spaces: tuple[Pointer, ...]) -> None:
+def _product(line: Indices, count: int, spaces: Spaces) -> None:
     out, out_row, out_gap = _operand(line, 0, spaces)
     base, base_row, base_gap = _operand(line, 1, spaces)
     a, a_row, a_gap = _operand(line, 2, spaces)
@@ -63,7 +61,7 @@ def _product(line: Pointer, count: int, spaces: tuple[Pointer, ...]) -> None:
 
 
 @inner
-def _elementwise(line: Pointer, count: int, spaces: tuple[Pointer, ...]) -> None:
+def _elementwise(line: Indices, count: int, spaces: Spaces) -> None:
     out, _, out_gap = _operand(line, 0, spaces)
     a, a_step, a_gap = _operand(line, 1, spaces)
     b, b_step, b_gap = _operand(line, 2, spaces)
@@ -77,7 +75,7 @@ def _elementwise(line: Pointer, count: int, spaces: tuple[Pointer, ...]) -> None
 
 
 @inner
-def _move(line: Pointer, table: Pointer, count: int, spaces: tuple[Pointer, ...]) -> None:
+def _move(line: Indices, table: Indices, count: int, spaces: Spaces) -> None:
     out, _, out_gap = _operand(line, 0, spaces)
     a, _, a_gap = _operand(line, 1, spaces)
     for _ in range(count):
@@ -91,9 +89,9 @@ def _move(line: Pointer, table: Pointer, count: int, spaces: tuple[Pointer, ...]
 
 
 def run(
-    code: Pointer,
+    code: Indices,
     length: int,
-    tables: Pointer,
+    tables: Indices,
     count: int,
     values: Pointer,
     value_gap: int,

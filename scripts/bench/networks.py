@@ -1,0 +1,156 @@
+"""Training: a network in the reaction and as a closure beside diffrax, and solves under `torch.func`."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, func, nn
+
+import torchpod as tp
+from torchpod.reduced.solution import Solution
+
+from . import models, peers
+from .measure import SLACK, Entrant, Row, Setup, fastest, race
+from .models import BETA, COARSE, PERIOD
+
+MODES, POINTS = 20, 30
+SHARE = 0.1  # of an untrained network in the rate. It bends the cycle and leaves it stable.
+PIECES, WINDOW = 64, 5  # a piece spans so many snapshots
+TARGET = 3  # times as fast as diffrax
+GRADIENTS = 20  # plain ones, which a transform may cost
+
+
+class Equations(NamedTuple):
+    """dc/dt = c A + b + term(c U + u) W, and the scale of a closure if the network is one."""
+
+    matrix: np.ndarray
+    bias: np.ndarray
+    gather: np.ndarray
+    offset: np.ndarray
+    scatter: np.ndarray
+    scale: np.ndarray | None
+
+
+def perceptron(*sizes: int) -> nn.Sequential:
+    torch.manual_seed(0)
+    first, second, last = itertools.starmap(nn.Linear, itertools.pairwise(sizes))
+    return nn.Sequential(first, nn.Tanh(), second, nn.Tanh(), last).double()
+
+
+class Reaction(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = perceptron(2, 32, 32, 2)
+
+    def forward(self, state: Tensor, x: object = None, t: object = None, mu: object = None) -> Tensor:
+        u, v = state.unbind(-2)
+        conversion = u * u * v - BETA * u
+        return torch.stack([1 - u + conversion, -conversion], dim=-2) + SHARE * self.network(state.mT).mT
+
+
+@torch.no_grad()
+def by_hand(rom: tp.ReducedModel, term: Callable[[Tensor], Tensor], scale: Tensor | None = None) -> Equations:
+    """A and b are what remains of the model's rate without its `term` of `(..., 2, points)`."""
+    c = torch.eye(MODES + 1, dtype=torch.float64, device=rom.mass.device)[:, 1:]
+    samples = rom.lift(c) @ rom.gather
+    affine = rom(0.0, c) - term(samples.unflatten(-1, (2, -1))).flatten(1) @ rom.scatter
+    arrays = affine[1:] - affine[0], affine[0], rom.gather[-MODES:], samples[0], rom.scatter, scale
+    return Equations(*(x if x is None else x.numpy(force=True) for x in arrays))  # type: ignore[arg-type]
+
+
+def contests(
+    name: str,
+    rom: tp.ReducedModel,
+    solve: Callable[..., Solution],
+    network: nn.Module,
+    equations: Equations,
+    setup: Setup,
+) -> Iterator[Row]:
+    """The error is that of the gradient in all weights, against diffrax at rtol 1e-13."""
+    run, weights = models.run(COARSE, setup.device), list(network.parameters())
+    path, with_peer = (
+        rom.project(run.states, run.mu),
+        "diffrax" not in setup.without and peers.installed("diffrax"),
+    )
+    works = {
+        f"one period, {len(run.t)} outputs": (run.t, path[0]),
+        f"{PIECES} pieces, {WINDOW} outputs": (run.t[:WINDOW], path[: -1 : (len(path) - 1) // PIECES]),
+    }
+
+    def ours(t: Tensor, starts: Tensor, rtol: float) -> list[np.ndarray]:
+        loss = solve(t, initial=starts, rtol=rtol, atol=rtol / 100).coefficients.square().mean()
+        return [bar.t().numpy(force=True) for bar in torch.autograd.grad(loss, weights)]
+
+    for work, (t, starts) in works.items():
+        others, mine = {}, functools.partial(ours, t, starts)
+        if with_peer:
+            from .peers.networks_with_diffrax import solvers
+
+            transposed = [w.t().numpy(force=True) for w in weights]
+            others = solvers(
+                equations, SHARE, BETA, transposed, t.numpy(force=True), starts.numpy(force=True)
+            )
+        error = functools.partial(distance, others.get("Dopri8", mine)(1e-13))
+        field = [
+            Entrant("torchpod", functools.partial(mine, 1e-8), reached := error(mine(1e-8)), "rtol 1e-08")
+        ]
+        field += [fastest("diffrax", others, error, SLACK * reached, guess=1e-9)] if others else []
+        yield from race(f"{name}: {work}", field, {"diffrax": TARGET})
+
+
+def distance(expected: list[np.ndarray], found: list[np.ndarray]) -> float:
+    right, given = (np.concatenate([np.ravel(bar) for bar in bars]) for bars in (expected, found))
+    return float(np.linalg.norm(given - right) / np.linalg.norm(right))
+
+
+def reaction(setup: Setup) -> Iterator[Row]:
+    module = Reaction().to(setup.device)
+    problem = tp.ReactionDiffusion(
+        models.brusselator(COARSE, setup.device).problem.mesh,
+        parameters={"alpha": 1.0, "beta": BETA, "nu": 0.002},
+        diffusion={"u": "nu", "v": "nu"},
+        reaction=module,
+        dirichlet={side: {"u": "alpha", "v": "beta/alpha"} for side in ("right", "top")},
+    )
+    fom, runs = tp.FullModel(problem, setup.device), [models.run(COARSE, setup.device)]
+    rom = tp.reduce(fom, runs, modes=MODES, points=POINTS, snapshots="standard")
+    yield from contests("Reaction 2-32-32-2", rom, rom.solve, module.network, by_hand(rom, module), setup)
+
+
+def closure(setup: Setup) -> Iterator[Row]:
+    network, rom = (
+        perceptron(MODES, 64, 64, MODES).to(setup.device),
+        models.over_the_range(setup.device, MODES),
+    )
+    sizes = rom.singular_values[:MODES]
+    equations = by_hand(rom, lambda state: state[..., 0, :] ** 2 * state[..., 1, :], sizes)
+    solve = functools.partial(rom.solve, closure=lambda t, c, mu: SHARE * sizes * network(c / sizes))
+    yield from contests("Closure 20-64-64-20", rom, solve, network, equations, setup)
+
+
+def transforms(setup: Setup) -> Iterator[Row]:
+    """A ratio here is a cost, so the plain gradient comes first."""
+    rom = models.over_the_range(setup.device).without_warnings()
+    start = rom.project(models.start(COARSE, setup.device))
+    t = torch.linspace(0, PERIOD, 17, dtype=torch.float64, device=setup.device)
+    point = t.new_tensor([BETA, rom.defaults["nu"]])
+
+    def outputs(mu: Tensor) -> Tensor:
+        return rom.solve(t, {"beta": mu[0], "nu": mu[1]}, start).coefficients[1:, 0]
+
+    def loss(mu: Tensor) -> Tensor:
+        return outputs(mu).square().sum()
+
+    leaf, points = point.clone().requires_grad_(), point * torch.linspace(0.98, 1.02, 8).to(point)[:, None]
+    field = {
+        "backward()": lambda: torch.autograd.grad(loss(leaf), leaf),
+        "func.grad": lambda: func.grad(loss)(point),
+        "func.jacrev": lambda: func.jacrev(outputs)(point),
+        "func.jacfwd": lambda: func.jacfwd(outputs)(point),
+        "vmap(grad) over 8": lambda: func.vmap(func.grad(loss))(points),
+    }
+    for row in race("16 outputs in 2 parameters", itertools.starmap(Entrant, field.items())):
+        yield row | ({"at most": GRADIENTS} if "ratio" in row else {})

@@ -1,0 +1,99 @@
+"""The user's reaction and closure as data: routines, one vector of weights, and columns of the members' own.
+
+A solve lowers them before anything else. From then on no Python of the user's runs, so the system can be compiled,
+differentiated again, transformed and exported like one that has formulas alone.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..integrate import compiled
+from ..tracing.in_graph import lower_in_graph
+from ..tracing.lowering import lower
+from ..tracing.trace import NotLowerable
+from .routines import CLOSURE, REACTION, WEIGHTS
+from .system import System
+from .user_code import checked
+
+
+class _Code(NamedTuple):
+    """A function of t, the state and each parameter, with their shapes. The members lie on `axes` leading axes."""
+
+    name: str
+    function: Callable[..., Tensor]
+    shapes: list[Sequence[int]]
+    axes: int
+    source: object
+
+
+def _codes(system: System, batch: tuple[int, ...]) -> list[_Code]:
+    """They are called just as `UserCode` calls them."""
+    assert system.code is not None
+    names, reaction, closure, codes = system.code.names, system.code.reaction, system.code.closure, []
+    if reaction is not None:
+        k, count = system.structure.callable_term, math.prod(batch)
+        x = system.programs.sections["terms"].split(system.arrays["terms.x"])[k]
+
+        def react(t: Tensor, u: Tensor, *mu: Tensor) -> Tensor:
+            return checked(reaction(u, x, t, dict(zip(names, mu, strict=True))), u, "reaction", "u")
+
+        state, column = (count, len(system.structure.terms[k].species), x.shape[0]), (count, 1)
+        shapes = [(), state, *[(1,) if count == 1 else column] * len(names)]
+        codes.append(_Code(REACTION, react, list(shapes), 1, reaction))
+    if closure is not None:
+
+        def close(t: Tensor, c: Tensor, *mu: Tensor) -> Tensor:
+            return checked(closure(t, c, dict(zip(names, mu, strict=True))), c, "closure", "c")
+
+        shapes = [(), (*batch, system.arrays["mass"].shape[0]), *[batch] * len(names)]
+        codes.append(_Code(CLOSURE, close, list(shapes), len(batch), closure))
+    return codes
+
+
+def prepared(system: System, backend: str, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor]:
+    """The system with routines for its code, and its longer rows of parameters. Or else the code says why not."""
+    if system.code is None:
+        return system, rows
+    system = dataclasses.replace(system, code=dataclasses.replace(system.code, batch=batch))
+    assert system.code is not None
+    wanted = system.code.forward is None and backend in ("auto", "compiled")
+    if not wanted or compiled.obstacle(dataclasses.replace(system, code=None), system.device):
+        return system, rows
+    return (_lowered_in_graph if torch.compiler.is_compiling() else _lowered)(system, batch, rows)
+
+
+def _lowered(system: System, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor]:
+    assert system.code is not None
+    found, members = {}, math.prod(batch)
+    if members == 0:
+        return dataclasses.replace(system, code=None), rows
+    for name, function, shapes, _, source in _codes(system, batch):
+        try:
+            kind = getattr(source, "__code__", type(source))
+            found[name] = lower(function, shapes, system.arrays["mass"].dtype, members, kind)
+        except NotLowerable as refusal:
+            code = dataclasses.replace(system.code, obstacle=f"the {name} {refusal}")
+            return dataclasses.replace(system, code=code), rows
+    arrays = {**system.arrays, WEIGHTS: _joined([one.weights for one in found.values()])}
+    routines = {name: one.routine for name, one in found.items()}
+    rows = _joined([rows, *(one.personal for one in found.values() if one.personal is not None)])
+    return dataclasses.replace(system, arrays=arrays, code=None, routines=routines), rows
+
+
+def _lowered_in_graph(system: System, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor]:
+    """A graph carries each routine among the arrays, under its name."""
+    arrays, weights, dtype = dict(system.arrays), [], system.arrays["mass"].dtype
+    for name, function, shapes, axes, _ in _codes(system, batch):
+        arrays[name], shared, own = lower_in_graph(function, shapes, dtype, axes, name)
+        weights.append(shared)
+        rows = torch.cat([rows, own.expand(rows.shape[0], -1)], dim=1)
+    return dataclasses.replace(system, arrays={**arrays, WEIGHTS: torch.cat(weights)}, code=None), rows
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
