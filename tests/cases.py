@@ -9,7 +9,7 @@ import torch
 
 import torchpod as tp
 
-BACKENDS = ("compiled", "torchdiffeq")
+BACKENDS = ("compiled", "torch", "torchdiffeq")
 MESHES = {"line": skfem.MeshLine1, "triangle": skfem.MeshTri, "quad": skfem.MeshQuad}
 MESHES |= {"tetra": skfem.MeshTet, "hexahedron": skfem.MeshHex}
 DIMENSIONS = {"line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}

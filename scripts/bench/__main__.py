@@ -29,6 +29,8 @@ PARTS = {
     "reaction": "networks.reaction",
     "closure": "networks.closure",
     "transforms": "networks.transforms",
+    "device": "devices.period",
+    "device-gradients": "devices.gradients",
     "method": "gain.method",
     "speed-up": "gain.speed_up",
     "states": "gain.states",
@@ -43,7 +45,7 @@ PARTS = {
     "workers": "growth.workers",
 }
 ON_REQUEST = ("workers",)  # it takes minutes
-PEERS = ("diffrax", "numbalsoda", "scipy", "torchdiffeq")
+PEERS = ("diffrax", "numbalsoda", "scipy", "torchdiffeq", "torchode")
 PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", *PEERS)
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -97,16 +99,18 @@ def measure(part: str, setup: Setup, out: Path) -> list[Row]:
 
 
 def paste(parts: list[str], out: Path) -> None:
-    page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
+    pages = {path: path.read_text(encoding="utf-8") for path in DOCS.glob("*.md")}
     found = {}
     for part in parts:
         if not (out / f"{part}.json").exists():
             print(f"{part} has no results in {out}.", file=sys.stderr)
-        elif f"<!-- table: {part} -->" not in page:
-            print(f"docs/benchmarks.md has no line <!-- table: {part} -->.", file=sys.stderr)
+        elif not any(f"<!-- table: {part} -->" in page for page in pages.values()):
+            print(f"No page in docs/ has the line <!-- table: {part} -->.", file=sys.stderr)
         else:
             found[part] = tables.table(json.loads((out / f"{part}.json").read_bytes())["results"])
-    write(DOCS / "benchmarks.md", tables.paste(page, found).encode())
+    for path, page in pages.items():
+        if (filled := tables.paste(page, found)) != page:
+            write(path, filled.encode())
     if "period" in found:
         write(DOCS / "images/work-precision.png", (out / "work-precision.png").read_bytes())
 

@@ -101,7 +101,7 @@ def test_a_late_pulse_is_not_missed(backend):
 def test_stiffness_is_noticed_and_solved_as_scipys_radau_does(backend):
     t, k = times(5, 200), tensor([1.0, 1e7])
     out = scalar("-k*(u^3 - 2 - sin(3*t))", k=1).solve(t, {"k": k}, backend=backend)
-    assert out.stats["method"] == ("mixed" if backend == "compiled" else "implicit")
+    assert out.stats["method"] == ("implicit" if backend == "torchdiffeq" else "mixed")
     assert out.stats["steps"].max() < 1000
     for member, rate in enumerate(k.tolist()):
         options = {"args": (rate,), "rtol": 1e-11, "atol": 1e-13, "max_step": 5e-3}
@@ -417,7 +417,8 @@ def test_many_failures_cost_no_more_attempts_than_one(reaction, last, dtype, mon
     attempts, odeint = [], torchdiffeq.odeint
     monkeypatch.setattr(torchdiffeq, "odeint", lambda *a, **k: attempts.append(a) or odeint(*a, **k))
     rom, k = scalar(reaction, k=1).to(dtype), tensor([-1.9, -2.1, *range(1, 31)], grad=True)
-    out, expected = (rom.solve(T, {"k": k}, rtol=1e-5, on_failure="mark", backend=b) for b in BACKENDS[::-1])
+    options = {"rtol": 1e-5, "on_failure": "mark"}
+    out, expected = (rom.solve(T, {"k": k}, backend=b, **options) for b in ("torchdiffeq", "compiled"))
     assert len(attempts) == 2
     assert out.failed.tolist() == [False] * 2 + [True] * 30
     assert float(out.stats["reached"][2]) == pytest.approx(last, rel=1e-3)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..errors import SolverError
-from ..integrate.orbits import Cycle, Dynamics, Secant, find_cycle
+from ..integrate.orbits import Cycle, Dynamics, Secant, find_cycle, run_search
 from ..problems.places import Places
 from ..problems.reaction_diffusion import ReactionDiffusion
 from ..signals import Member
@@ -67,8 +67,8 @@ def _search(system: System, guess: Tensor | None, advance: Advance, tolerance: f
         weighted = apply(model.product("L2"), varying.flatten(1))
         return ((varying + 2 * units.offset).flatten(1) * weighted).sum(dim=1)
 
-    dynamics = Dynamics(flow, energy, 0.1 * float(units.remove(state).norm()))
-    return find_cycle(dynamics, start or units.remove(state), window, tolerance), units
+    dynamics = Dynamics(energy, 0.1 * float(units.remove(state).norm()))
+    return run_search(find_cycle(dynamics, start or units.remove(state), window, tolerance), flow), units
 
 
 def _units(system: System, state: Tensor, window: float) -> _Units:

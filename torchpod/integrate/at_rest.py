@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_array
-from .any_device import jacobians, spectral_radii
 from .interface import Settings, System
+from .jacobians import jacobians, spectral_radii
 
 _STILL = 1e3  # tolerances. A state that moves less than this tells the step control next to nothing.
 _LEAST_STEPS = 100  # for data that the gradient sees and the state does not, such as a wave of amplitude zero

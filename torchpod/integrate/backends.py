@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 
 from ..errors import check_choice
-from . import compiled, piecewise
+from . import compiled, reference
+from .in_torch import backend as in_torch
 from .interface import Backend, System
 
 
@@ -18,7 +19,8 @@ class Entry(NamedTuple):
 # "auto" takes the first that applies.
 BACKENDS = {
     "compiled": Entry(compiled.integrate, compiled.obstacle),
-    "torchdiffeq": Entry(piecewise.integrate, lambda system, device: None),
+    "torch": Entry(in_torch.integrate, lambda system, device: None),
+    "torchdiffeq": Entry(reference.integrate, lambda system, device: None),
 }
 
 

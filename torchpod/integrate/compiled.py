@@ -16,7 +16,8 @@ from ..arguments import as_array
 from ..kernels.caching import enabled
 from ..kernels.integrators.interface import STOP_COLUMNS
 from ..kernels.pointers import Floats
-from . import batches, piecewise
+from . import batches
+from .in_torch import backend as in_torch
 from .interface import CompiledSystem, Report, Schedule, Settings, System
 from .transforms import Context, Gradients
 
@@ -108,7 +109,7 @@ class _Solved:
         schedule = dataclasses.replace(self.schedule, outputs=views[0], stops=views[3])
         settings = dataclasses.replace(self.settings, go_on=True, max_steps=np.inf, progress=None)
         system = self.system.with_weights(views[4]) if self.wanted[4] else self.system
-        out = piecewise.integrate(system, schedule, views[1], views[2], settings)[0]
+        out = in_torch.integrate(system, schedule, views[1], views[2], settings)[0]
         return views, self.gradients([out], views, [out_bar], graph)
 
     def gradients(

@@ -41,7 +41,18 @@ class System(Protocol):
     def with_weights(self, weights: Tensor) -> "System": ...
     @property
     def runs_python(self) -> bool:
-        """Whether the rate calls the user's code, which is slow to give each member a time of its own."""
+        """Whether the rate calls the user's code."""
+
+    @property
+    def needs_one_time(self) -> bool:
+        """Whether that code reads the time, which makes it slow to give each member a time of its own."""
+
+    @property
+    def is_sealed(self) -> bool:
+        """Whether the rate has derivatives in t, y and the parameters alone, and `snapshot` can hold all of it."""
+
+    def snapshot(self) -> "System":
+        """A copy that later changes to the model do not reach."""
 
     def obstacle(self) -> str | None:
         """Why the system cannot be compiled, if it cannot."""

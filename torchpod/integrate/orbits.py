@@ -2,12 +2,15 @@
 
 The system first runs until it nearly repeats itself. Anderson acceleration then finds the fixed point of the
 return map from one greatest `energy` to the next.
+
+A search is a generator: it yields each solve that it needs, and is sent the states. So many can run side by side.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -20,9 +23,20 @@ _MEMORY = 20
 _FRACTIONS = 1 / np.arange(16, 1, -1)
 
 
+class Flow(NamedTuple):
+    """A solve that a search needs, whose states are `(times, size)`."""
+
+    start: Tensor
+    times: np.ndarray
+    accuracy: float
+
+
+Result = TypeVar("Result")
+Search = Generator[Flow, Tensor, Result]
+
+
 @dataclass(frozen=True)
 class Dynamics:
-    flow: Callable[[Tensor, np.ndarray, float], Tensor]  # (start, times, accuracy) to (times, size)
     energy: Callable[[Tensor], Tensor]  # one value for each state
     rest: float  # a size of state that counts as ordinary, for telling when motion has ended
 
@@ -49,22 +63,49 @@ class Cycle:
     secants: list[Secant] = field(default_factory=list)
 
 
-def find_cycle(dynamics: Dynamics, start: Tensor | Cycle, timescale: float, tolerance: float) -> Cycle:
+def run_search(search: Search[Cycle], flow: Callable[[Tensor, np.ndarray, float], Tensor]) -> Cycle:
+    return run_searches([search], lambda members, flows: [flow(*flows[0])], lambda count: None)[0]
+
+
+def run_searches(
+    searches: Sequence[Search[Cycle]],
+    solve: Callable[[list[int], list[Flow]], Sequence[Tensor | SolverError]],
+    advance: Callable[[int], object],
+) -> list[Cycle]:
+    """`solve` gets the searches that go on and the solve that each needs. It gives their states, or why not."""
+    waiting, cycles = dict(enumerate(map(next, searches))), {}
+    while waiting:
+        members = list(waiting)
+        for k, states in zip(members, solve(members, list(waiting.values())), strict=True):
+            try:
+                waiting[k] = (
+                    searches[k].throw(states) if isinstance(states, SolverError) else searches[k].send(states)
+                )
+            except StopIteration as end:
+                cycles[k] = end.value
+                del waiting[k]
+                advance(1)
+    return [cycles[k] for k in range(len(searches))]
+
+
+def find_cycle(
+    dynamics: Dynamics, start: Tensor | Cycle, timescale: float, tolerance: float
+) -> Search[Cycle]:
     """`tolerance` bounds the relative change of the state over the last return."""
-    cycle = start if isinstance(start, Cycle) else _settle(dynamics, start, timescale)
+    cycle = start if isinstance(start, Cycle) else (yield from _settle(dynamics, start, timescale))
     for attempt in range(12):
         if attempt % 3 == 2:  # the energy's peaks may be too faint to return to
-            cycle = _phased(dynamics, cycle, flat=math.inf)
-        cycle, closed = _close(dynamics, cycle, tolerance)
+            cycle = yield from _phased(dynamics, cycle, flat=math.inf)
+        cycle, closed = yield from _close(dynamics, cycle, tolerance)
         if closed and cycle.direction is not None:
-            peaked = _phased(dynamics, cycle, flat=max(1e-4, 30 * tolerance))
-            peaked, found = (
-                _close(dynamics, peaked, tolerance) if peaked.direction is None else (cycle, False)
-            )
+            peaked = yield from _phased(dynamics, cycle, flat=max(1e-4, 30 * tolerance))
+            if peaked.direction is not None:
+                return cycle
+            peaked, found = yield from _close(dynamics, peaked, tolerance)
             return peaked if found else cycle
         if closed:
             return cycle
-        cycle = _settle(dynamics, cycle.state, 4 * cycle.period)
+        cycle = yield from _settle(dynamics, cycle.state, 4 * cycle.period)
     raise SolverError(_IRREGULAR)
 
 
@@ -74,11 +115,11 @@ _IRREGULAR = (
 )
 
 
-def _settle(dynamics: Dynamics, state: Tensor, horizon: float) -> Cycle:
+def _settle(dynamics: Dynamics, state: Tensor, horizon: float) -> Search[Cycle]:
     """Runs over growing windows until the state comes back close to an earlier one."""
     elapsed, size, fastest, quiet, drifting = 0.0, dynamics.rest, 0.0, 0, 0
     for _ in range(70):
-        states = dynamics.flow(state, np.linspace(0, horizon, _SAMPLES + 1), 1e-6 if quiet == 0 else 1e-9)
+        states = yield Flow(state, np.linspace(0, horizon, _SAMPLES + 1), 1e-6 if quiet == 0 else 1e-9)
         state, elapsed = states[-1].clone(), elapsed + horizon
         size = max(size, float(state.norm()))
         distances = (states - state).norm(dim=1).numpy(force=True)[::-1]  # by the number of samples back
@@ -117,12 +158,12 @@ def _start_of(dynamics: Dynamics, turn: Tensor, period: float, flat: float) -> C
     return Cycle(turn[int((turn[1:] @ outward).argmax()) + 1].clone(), period, outward)
 
 
-def _phased(dynamics: Dynamics, cycle: Cycle, flat: float) -> Cycle:
-    turn = dynamics.flow(cycle.state, np.linspace(0, cycle.period, 65), 1e-8)
+def _phased(dynamics: Dynamics, cycle: Cycle, flat: float) -> Search[Cycle]:
+    turn = yield Flow(cycle.state, np.linspace(0, cycle.period, 65), 1e-8)
     return _start_of(dynamics, turn, cycle.period, flat)
 
 
-def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, bool]:
+def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> Search[tuple[Cycle, bool]]:
     """Anderson acceleration of the return map. Not closed if the motion is no longer near a cycle."""
     state, period, secants = cycle.state, cycle.period, list(cycle.secants)
     known, direction = bool(secants), cycle.direction
@@ -132,7 +173,7 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
     before: tuple[Tensor, Tensor, float] | None = None
     for _ in range(150):
         accuracy = min(1e-6, max(1e-3 * gap, 0.1 * tolerance))
-        found = _next_peak(dynamics, state, period, width, accuracy)
+        found = yield from _next_peak(dynamics, state, period, width, accuracy)
         if found is None:
             break
         image, swing = found.image, found.swing
@@ -168,7 +209,7 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> tuple[Cycle, b
             # Coarse samples may have paired peaks that are several turns apart.
             turns = _FRACTIONS[np.array(found.misses) < max(1e-4, 30 * tolerance) * swing]
             if len(turns):
-                return _close(dynamics, Cycle(state, period * turns[0], direction), tolerance)
+                return (yield from _close(dynamics, Cycle(state, period * turns[0], direction), tolerance))
             return Cycle(state, period, direction, secants), True
     return Cycle(state, period), False
 
@@ -195,12 +236,12 @@ class _Return:
 
 def _next_peak(
     dynamics: Dynamics, state: Tensor, period: float, width: float, accuracy: float
-) -> _Return | None:
+) -> Search[_Return | None]:
     """The peak within `width` periods of `period`, looking further if there is none."""
     while width < 0.49:
         early = np.union1d(np.linspace(0, 1 - width, 32, endpoint=False), _FRACTIONS)
         times = period * np.concatenate([early, 1 + width * np.linspace(-1, 1, 25)])
-        states = dynamics.flow(state, times, accuracy)
+        states = yield Flow(state, times, accuracy)
         energy = dynamics.energy(states).numpy(force=True)
         top = len(early) + int(energy[len(early) :].argmax())
         if len(early) + 3 <= top < len(times) - 3:

@@ -34,14 +34,10 @@ def radau_steps(
     y: Tensor,
     end: float,
     max_step: float,
-    attach: Callable[[float, float, Tensor, Tensor], Tensor] | None = None,
     stops: Sequence[float] = (),
 ) -> Iterator[Step]:
-    """Steps to each of `stops`, and on to `end`.
-
-    The stages are found outside autograd; `attach(t, h, y, stages)` gives them a graph.
-    """
-    start, span, ahead = t, end - t, iter(stops)
+    """Steps to each of `stops`, and on to `end`."""
+    span, ahead = end - t, iter(stops)
     stop = next(ahead, end)
     h = min(max(1e-6 * span, 1e-13 * abs(t)), max_step)
     previous: tuple[float, Tensor] | None = None
@@ -60,7 +56,6 @@ def radau_steps(
         ratio = min(6.0, max(0.2, 0.85 * max(error, 1e-30) ** (-1 / 6))) if math.isfinite(error) else 0.4
         if stages is not None and error <= 1:
             previous, fresh = (h, stages), False
-            stages = attach(t, h, y, stages) if attach else stages
             t, y, values = stop if lands else t + h, y + stages[-1], _polynomial(t, h, y, stages)
             yield t, y, values
             if t == end:
@@ -72,8 +67,6 @@ def radau_steps(
             factor, fresh, factored = system.linearise(t, y.detach()), True, math.nan
         if not (error <= 1 and 0.9 < ratio < 1.5):
             h = min(h * ratio, max_step)
-        if attach and t > start:  # a gradient excites fast motions, which must be followed
-            h = min(h, t - start)
         if is_collapsed(h, t, span):
             raise Stopped(COLLAPSED, t)
     raise Stopped(EXHAUSTED, t)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_tensor, check_names
+from ..precision import full_precision
 from ..signals import Signal
 from .parameters import Mu, Values, batch_shapes, columns_at, signals_of
-from .precision import full_precision
 from .programs import Section
 from .shapes import batch_of, joined
 

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_count, as_tensor, check_finite
 from ..errors import check_choice
+from ..precision import full_precision
 from ..problems.grid import Grid
 from . import checks, dispatch, file, monomials, orbit, truncation
 from .estimator import Estimator
 from .lift import Lift, Points, Probe
 from .migration import Released
 from .parameters import Mu, Values, batch_shapes, signals_of
-from .precision import full_precision
 from .programs import Programs, points_of
 from .shapes import batch_of
 from .solution import Orbit, Solution
@@ -215,7 +215,7 @@ class ReducedModel(nn.Module):
             initial: Coefficients at `t[0]`. Left out, the projection of the problem's own.
             rtol, atol: 1e-8 and 1e-10 in float64, 1e-5 and 1e-7 in float32. Each member meets them.
             method: "explicit", "implicit", or "auto", which turns implicit where that is cheaper.
-            backend: "compiled", "torchdiffeq", or "auto", which takes the compiled one where it applies.
+            backend: "compiled", "torch", "torchdiffeq", or "auto", which takes the first of these that applies.
             on_failure: "raise", or "mark" to leave NaN for a member that fails and set `.failed`.
             progress: Shows a bar on standard error.
             closure: `closure(t, c, mu)` is added to the rate. `t` is one time.

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +13,8 @@ from torch import Tensor
 from ..arguments import check_finite
 from ..errors import SolverError
 from ..integrate import backends
-from ..integrate.interface import Report, Schedule, Settings
-from ..integrate.orbits import Cycle, Dynamics, find_cycle
+from ..integrate.interface import Backend, Report, Schedule, Settings
+from ..integrate.orbits import Cycle, Dynamics, Flow, Search, find_cycle, run_searches
 from ..integrate.outcomes import Stopped
 from ..integrate.transforms import Context, is_dual
 from ..problems.equations import check_autonomous
@@ -24,6 +25,8 @@ from .routines import CLOSURE
 from .shapes import batch_of, joined
 from .solution import Orbit, Origin, Reconstruct
 from .system import System
+
+_ROWS = 1024  # of monodromy matrices in one solve, which bounds its memory
 
 
 def periodic_orbit(
@@ -47,19 +50,15 @@ def periodic_orbit(
     if system.code is not None:
         system = dataclasses.replace(system, code=dataclasses.replace(system.code, reads_time=False))
     backend, reason = backends.choose("auto", system, system.device)
-    guesses = [None] * count if guess is None else guess.detach().expand(*batch, -1).reshape(count, -1)
-    members, cycles = [_Member(system, row[None], backend) for row in rows], []
+    orbits = _Orbits(system, rows, backends.BACKENDS[backend].integrate)
     with progress_bar("Reduced orbits", count, progress) as advance:
-        for member, start in zip(members, guesses, strict=True):
-            cycles.append(member.find(start))
-            advance(1)
-    parts = [member.sample(cycle, steps) for member, cycle in zip(members, cycles, strict=True)]
-    t = torch.stack([part[0] for part in parts], dim=1).view(steps + 1, *batch)
-    coefficients = torch.cat([part[1] for part in parts], dim=1).view(steps + 1, *batch, -1)
-    table = torch.from_numpy(np.concatenate([part[2].table for part in parts]))
+        cycles = orbits.find(None if guess is None else guess.expand(*batch, -1).reshape(count, -1), advance)
+    t, coefficients, report = orbits.sample(cycles, steps)
+    t, coefficients = t.reshape(steps + 1, *batch), coefficients.reshape(steps + 1, *batch, -1)
+    table = torch.from_numpy(report.table)
     if coefficients.requires_grad:
         checks.check_jumps(system, varied(mu))
-    monodromy = functools.partial(_monodromies, members, cycles, batch)
+    monodromy = functools.partial(orbits.monodromies, cycles, batch)
     return Orbit(t, coefficients, copied(mu), Origin(reconstruct, table, backend, reason), t[-1], monodromy)
 
 
@@ -77,101 +76,153 @@ def _check_autonomous(system: System, rows: Tensor) -> None:
     check_autonomous(timed)
 
 
-def _monodromies(members: list["_Member"], cycles: list[Cycle], batch: tuple[int, ...]) -> Tensor:
-    matrices = torch.stack([member.monodromy(cycle) for member, cycle in zip(members, cycles, strict=True)])
-    return matrices.view(*batch, *matrices.shape[1:])
+class _Cycles(NamedTuple):
+    """Of all members, on the device."""
+
+    states: Tensor
+    periods: Tensor
+    directions: Tensor  # zero where the state is that of greatest energy
 
 
-class _Member:
-    """One parameter value, `mu` of `(1, parameters)`."""
+class _Orbits:
+    """For the parameters `mu` of `(members, parameters)`. The searches run on the host, and their solves as a batch."""
 
-    def __init__(self, system: System, mu: Tensor, backend: str) -> None:
-        self.system, self.mu, self.zero = system, mu, mu.new_zeros(())
-        self.integrate, self.runs = backends.BACKENDS[backend].integrate, system.structure.runs
+    def __init__(self, system: System, mu: Tensor, integrate: Backend) -> None:
+        self.system, self.mu, self.integrate, self.zero = system, mu, integrate, mu.new_zeros(())
         self.tolerance = 1e-8 if system.arrays["mass"].dtype == torch.float64 else 3e-5
 
-    def flow(
-        self, starts: Tensor, times: np.ndarray, mu: Tensor, accuracy: float = 0.0
+    def _flow(
+        self, starts: Tensor, times: Tensor, mu: Tensor, accuracy: float = 0.0
     ) -> tuple[Tensor, Report]:
-        rtol = 0.1 * max(accuracy, 0.1 * self.tolerance)
-        atol = 0.1 * rtol * max(float(starts.detach().abs().max()), 1e-6 * self.runs.size)
-        schedule = Schedule(torch.from_numpy(times[:, None]).to(mu.device))
-        out, report = self.integrate(
-            self.system, schedule, starts, mu.expand(len(starts), -1), Settings(rtol, atol)
+        """Every member gets the tolerance of the most demanding one."""
+        rtol, least = (
+            0.1 * max(accuracy, 0.1 * self.tolerance),
+            float(starts.detach().abs().amax(dim=1).min()),
         )
+        settings = Settings(rtol, 0.1 * rtol * max(least, 1e-6 * self.system.structure.runs.size), go_on=True)
+        return self.integrate(self.system, Schedule(times), starts, mu, settings)
+
+    def _turn(self, starts: Tensor, times: Tensor, mu: Tensor) -> tuple[Tensor, Report]:
+        out, report = self._flow(starts, times, mu)
         if report.outcome.any():
-            first = report.outcome.argmax()
-            raise SolverError(
-                f"The search for an orbit {Stopped(int(report.outcome[first]), report.reached[first])}"
-            )
+            raise _stopped(report, int(report.outcome.argmax()))
         return out, report
 
-    def energy(self, c: Tensor, mu: Tensor) -> Tensor:
-        """The squared L2 norm, boundary values included."""
-        z = joined([self.system.section("lift", self.zero, self.system.values(mu)), c])
-        return ((z @ self.system.arrays["gram"][0].sum(dim=0)) * z).sum(dim=-1)
+    def _solve(self, members: list[int], flows: list[Flow]) -> list[Tensor | SolverError]:
+        times = np.empty((max(len(flow.times) for flow in flows), len(flows)))
+        for column, flow in zip(times.T, flows, strict=True):
+            column[: len(flow.times)], column[len(flow.times) :] = flow.times, flow.times[-1]
+        starts, device = torch.stack([flow.start for flow in flows]), self.mu.device
+        mu = self.mu if len(members) == len(self.mu) else self.mu[torch.tensor(members, device=device)]
+        accuracy = min(flow.accuracy for flow in flows)
+        out, report = self._flow(starts.to(device), torch.from_numpy(times).to(device), mu, accuracy)
+        states = out.cpu().unbind(1)
+        return [
+            _stopped(report, k) if report.outcome[k] else states[k][: len(f.times)]
+            for k, f in enumerate(flows)
+        ]
 
-    def starts(self) -> Iterator[Tensor]:
+    def _lifts(self) -> Tensor:
+        return self.system.section("lift", self.zero, self.system.values(self.mu)).expand(len(self.mu), -1)
+
+    def _starts(self) -> Tensor:
         """The problem's own start may lie far from the modes, so the end of the nearest run comes first."""
-        arrays, mu = self.system.arrays, self.mu.detach()
+        arrays = self.system.arrays
         spans = arrays["parameter_ranges"][:, 1] - arrays["parameter_ranges"][:, 0]
         distances = (
-            (arrays["anchor_parameters"] - mu[:, : len(spans)]) / torch.where(spans > 0, spans, 1.0)
-        ).norm(dim=1)
-        yield arrays["anchors"][distances.argmin()]
-        yield self.system.own_start(self.zero, self.system.values(mu))
+            (arrays["anchor_parameters"] - self.mu[:, None, : len(spans)])
+            / torch.where(spans > 0, spans, 1.0)
+        ).norm(dim=2)
+        nearest = arrays["anchors"][distances.argmin(dim=1)]
+        return torch.stack(
+            [nearest, self.system.own_start(self.zero, self.system.values(self.mu)).expand_as(nearest)]
+        )
 
-    def timescale(self, start: Tensor) -> float:
-        """A first window to watch: some multiples of the time in which the state would cross its own size."""
-        speed = float(self.system.bind(self.mu)(self.zero, start).norm())
-        duration = 3 * self.runs.duration
-        return min(duration, 30 * float(start.norm()) / speed or duration) if speed > 0 else duration
+    def _windows(self, starts: Tensor) -> Tensor:
+        """The first to watch: some multiples of the time in which each state would cross its own size."""
+        crossing = 30 * starts.norm(dim=1) / self.system.bind(self.mu)(self.zero, starts).norm(dim=1)
+        duration = 3 * self.system.structure.runs.duration
+        return torch.where(crossing > 0, crossing.double().clamp_max(duration), duration)
 
     @torch.no_grad()
-    def find(self, guess: Tensor | None) -> Cycle:
-        mu, failures = self.mu.detach(), []
-        dynamics = Dynamics(
-            lambda start, times, accuracy: self.flow(start[None], times, mu, accuracy)[0][:, 0],
-            lambda c: self.energy(c, mu),
-            0.1 * float(self.system.arrays["anchors"].norm(dim=1).max()),
-        )
-        for start in self.starts() if guess is None else [guess]:
-            try:
-                return find_cycle(dynamics, start, self.timescale(start), self.tolerance)
-            except SolverError as failure:
-                failures.append(failure)
-        values = dict(zip(self.system.structure.parameters, mu[0].tolist(), strict=False))
-        raise SolverError(f"mu = {values}: {failures[0]}")
+    def find(self, guesses: Tensor | None, advance: Callable[[int], object]) -> _Cycles:
+        starts, arrays = self._starts() if guesses is None else guesses.detach()[None], self.system.arrays
+        windows = torch.stack([self._windows(some) for some in starts], dim=1).tolist()
+        gram, rest = arrays["gram"][0].sum(dim=0).cpu(), 0.1 * float(arrays["anchors"].norm(dim=1).max())
 
-    def monodromy(self, cycle: Cycle) -> Tensor:
-        """The derivative of the state after one period in the start."""
+        def search(mu: list[float], lift: Tensor, starts: Tensor, windows: list[float]) -> Search[Cycle]:
+            dynamics, failures = Dynamics(functools.partial(_energy, gram, lift), rest), []
+            for start, window in zip(starts, windows, strict=True):
+                try:
+                    return (yield from find_cycle(dynamics, start, window, self.tolerance))
+                except SolverError as failure:
+                    failures.append(failure)
+            raise SolverError(
+                f"mu = {dict(zip(self.system.structure.parameters, mu, strict=False))}: {failures[0]}"
+            )
+
+        searches = map(search, self.mu.tolist(), self._lifts().cpu(), starts.cpu().unbind(1), windows)
+        found = run_searches(list(searches), self._solve, advance)
+        directions = [torch.zeros_like(c.state) if c.direction is None else c.direction for c in found]
+        states, periods = torch.stack([c.state for c in found]), self.mu.new_tensor([c.period for c in found])
+        return _Cycles(states.to(periods.device), periods, torch.stack(directions).to(periods.device))
+
+    def monodromies(self, cycles: _Cycles, batch: tuple[int, ...]) -> Tensor:
+        """`(*batch, modes, modes)`: the derivatives of the states after one period in the starts."""
+        size, matrices = cycles.states.shape[1], []
         with torch.inference_mode(False), torch.enable_grad():
-            starts = cycle.state.expand(len(cycle.state), -1).clone().requires_grad_()
-            ends = self.flow(starts, np.array([0.0, cycle.period]), self.mu.detach().clone())[0][-1]
-            return torch.autograd.grad(ends.trace(), starts)[0]
+            given = cycles.states, cycles.periods, self.mu.detach()
+            for part in zip(*(x.split(max(_ROWS // size, 1)) for x in given), strict=True):
+                starts, periods, mu = (x.repeat_interleave(size, dim=0) for x in part)
+                ends = self._turn(starts.requires_grad_(), torch.stack([0 * periods, periods]), mu)[0][-1]
+                matrices += torch.autograd.grad(
+                    ends.view(-1, size, size).diagonal(dim1=1, dim2=2).sum(), starts
+                )
+        return torch.cat(matrices).view(*batch, size, size)
 
-    def sample(self, cycle: Cycle, steps: int) -> tuple[Tensor, Tensor, Report]:
+    def sample(self, cycles: _Cycles, steps: int) -> tuple[Tensor, Tensor, Report]:
         """Times and coefficients. Their gradients follow from the implicit function theorem."""
-        times = np.linspace(0, cycle.period, steps + 1)
-        t = torch.from_numpy(times).to(self.mu.device)
-        out, report = self.flow(cycle.state[None], times, self.mu)
+        parts = torch.linspace(0, 1, steps + 1, dtype=torch.float64, device=self.mu.device)[:, None]
+        t = parts * cycles.periods
+        out, report = self._turn(cycles.states, t, self.mu)
         if not out.requires_grad:
             return t, out, report
         # The orbit closes, and the energy is stationary at its start. One Newton step on these conditions,
         # from a residual whose value is taken away, moves nothing and carries the derivative.
-        rate, state = self.system.bind(self.mu), cycle.state.clone().requires_grad_()
-        uphill = torch.autograd.grad(self.energy(state, self.mu), state, create_graph=True)[0]
-        phase = (uphill if cycle.direction is None else cycle.direction) @ rate(self.zero, state)
-        residual = torch.cat([out[-1, 0], phase[None]])
-        identity = torch.eye(len(state), dtype=state.dtype, device=state.device)
-        closing = torch.column_stack([self.monodromy(cycle) - identity, rate(self.zero, state).detach()])
-        level = torch.cat([torch.autograd.grad(phase, state, retain_graph=True)[0], state.new_zeros(1)])
-        move = _FirstOrder.apply(
-            -torch.linalg.solve(torch.vstack([closing, level]), residual - residual.detach())
+        rate, states = self.system.bind(self.mu), cycles.states.clone().requires_grad_()
+        energy = _energy(self.system.arrays["gram"][0].sum(dim=0), self._lifts(), states)
+        uphill, slopes = (
+            torch.autograd.grad(energy.sum(), states, create_graph=True)[0],
+            rate(self.zero, states),
         )
-        out = self.flow((cycle.state + move[:-1])[None], times, self.mu)[0]
-        delay = t / cycle.period * move[-1]
-        return t + delay, out + delay.to(out.dtype)[:, None, None] * rate(self.zero, out).detach(), report
+        normals = torch.where(cycles.directions.any(dim=1, keepdim=True), cycles.directions, uphill)
+        phases = (normals * slopes).sum(dim=1)
+        residual = torch.column_stack([out[-1], phases])
+        identity = torch.eye(states.shape[1], dtype=states.dtype, device=states.device)
+        closing = torch.cat(
+            [self.monodromies(cycles, (len(states),)) - identity, slopes.detach()[..., None]], dim=2
+        )
+        level = torch.nn.functional.pad(
+            torch.autograd.grad(phases.sum(), states, retain_graph=True)[0], (0, 1)
+        )
+        matrices = torch.cat([closing, level[:, None]], dim=1)
+        move = _FirstOrder.apply(
+            -torch.linalg.solve(matrices, (residual - residual.detach())[..., None])[..., 0]
+        )
+        out, delay = self._turn(cycles.states + move[:, :-1], t, self.mu)[0], parts * move[:, -1]
+        return t + delay, out + delay.to(out.dtype)[..., None] * rate(self.zero, out).detach(), report
+
+
+def _energy(gram: Tensor, lift: Tensor, c: Tensor) -> Tensor:
+    """The squared L2 norm, boundary values included."""
+    z = joined([lift, c])
+    return ((z @ gram) * z).sum(dim=-1)
+
+
+def _stopped(report: Report, member: int) -> SolverError:
+    return SolverError(
+        f"The search for an orbit {Stopped(int(report.outcome[member]), report.reached[member])}"
+    )
 
 
 class _FirstOrder(torch.autograd.Function):

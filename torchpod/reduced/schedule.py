@@ -138,7 +138,9 @@ class _Search:
             found = self.find(rows + nudge)
             delays = self._delays(found, rows + nudge)[0]
         # A kink is a jump of the derivative, so it too must be read from the right side.
-        times, margin = found.times, self.margin(found.times) * (found.kind != SMOOTH)
+        # So must the ends, where a root such as sqrt(k*t) has no derivative.
+        sided = (found.kind != SMOOTH) | np.isin(found.times, (self.start, self.end))
+        times, margin = found.times, self.margin(found.times) * sided
         before, after = np.minimum(found.before, times - margin), np.maximum(found.after, times + margin)
         stops = _Stops(times, before, after, found.kind == JUMP, delays if delays.any() else None)
         return found, self._graded(found, stops), nudge

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..integrate.interface import Report
+from ..precision import full_precision
 from .parameters import Values
-from .precision import full_precision
 
 Reconstruct = Callable[[Tensor, Values, Tensor], Tensor]  # states, from coefficients, parameters and times
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..formulas.breakpoints import BreakpointFinder
 from ..integrate.interface import Rate
+from ..integrate.transforms import is_tracked
 from ..kernels.networks.routine import Routine
 from ..signals import Signal
 from .compiled import Compiled, CompiledModel
@@ -73,6 +74,18 @@ class System:
         if self.code is not None:
             return self.code.reads_time
         return any(routine.reads_time for routine in self.routines.values())
+
+    @property
+    def needs_one_time(self) -> bool:
+        return self.code is not None and self.code.reads_time
+
+    @property
+    def is_sealed(self) -> bool:
+        tracked = any(is_tracked(self.arrays[name]) for name in self.programs.arrays)
+        return self.code is None and not self.routines and not tracked
+
+    def snapshot(self) -> System:
+        return replace(self, arrays={name: self.arrays[name].clone() for name in self.programs.arrays})
 
     @property
     def lift_moves(self) -> bool:
@@ -170,9 +183,10 @@ class System:
         """The right-hand side in z: a few matrix products, and nothing that waits for the device."""
         arrays, degrees, section = self.arrays, self.structure.degrees, self.programs.sections["terms"]
         linear, gather, scatter = arrays["linear"], arrays["gather"], arrays["scatter"]
+        stacked = linear.flatten(0, 1)
 
         def operator(theta: Tensor) -> Tensor:
-            """One matrix, unless the coefficients are a batch: then it is cheaper to weigh the products."""
+            """One matrix, unless the coefficients are a batch: then it is cheaper to weigh copies of z."""
             return torch.tensordot(theta, linear, 1) if theta.ndim == 1 else theta[..., None]
 
         forcing = self._coefficients("forcing", steady, lambda theta: theta @ arrays["forcing"])
@@ -186,13 +200,11 @@ class System:
         def galerkin(t: Tensor, columns: Columns, z: Tensor) -> Tensor:
             weights = matrix(t, columns)
             if weights.ndim == 2:
-                total = forcing(t, columns) + z @ weights
+                total = _plus_product(forcing(t, columns), z, weights)
             else:
-                total = forcing(t, columns) + (torch.einsum("...z,qzi->...qi", z, linear) * weights).sum(
-                    dim=-2
-                )
+                total = _plus_product(forcing(t, columns), (weights * z.unsqueeze(-2)).flatten(-2), stacked)
             if section.width:
-                total = total + terms(t, columns, z @ gather) @ scatter
+                total = _plus_product(total, terms(t, columns, z @ gather), scatter)
             if degrees:
                 levels, scale = self._monomials(z), scales(t, columns)
                 for k, degree in enumerate(degrees):
@@ -209,6 +221,13 @@ class System:
             earlier, last = self.arrays[f"_recursion_{degree}"].unbind()
             levels.append(levels[-1].index_select(0, earlier) * levels[0].index_select(0, last))
         return [level.movedim(0, -1) for level in levels]
+
+
+def _plus_product(total: Tensor, x: Tensor, matrix: Tensor) -> Tensor:
+    """One kernel where the shapes allow. On a GPU their number sets the time."""
+    if x.ndim == 2 and (total.ndim == 1 or total.shape[:-1] == x.shape[:-1]):
+        return torch.addmm(total, x, matrix)
+    return total + x @ matrix
 
 
 def _constants(names: Collection[str], columns: Columns) -> Values:

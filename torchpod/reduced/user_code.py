@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import torch
@@ -31,6 +31,7 @@ class UserCode:
     obstacle: str = "forward was changed by a hook or a subclass"  # why it is not compiled
     reads_time: bool = True  # until `solving.knowing_code` has shown otherwise
     seen: list[bool] | None = None  # if given, gets an entry whenever the code uses t
+    unmapped: list[bool] = field(default_factory=list)  # gets an entry once the code has failed under vmap
 
     def call_reaction(self, t: Tensor, mu: Columns, u: Tensor, x: Tensor) -> Tensor:
         """For the species at the points `x`, one after another along the last axis of `u`."""
@@ -73,9 +74,18 @@ class UserCode:
             return call(now if self.seen is None else _Watched.of(now, self.seen), y, mu)
         t = t.reshape(*[1] * (len(batch) - t.ndim), *t.shape)
         axis = next(k for k, size in enumerate(t.shape) if size != 1)
-        parts = zip(
-            t.unbind(axis), y.unbind(axis), *(v.expand(*batch, 1).unbind(axis) for v in mu), strict=True
-        )
+        given = t, y, *(value.expand(*batch, 1) for value in mu)
+        if (
+            axis == len(batch) - 1 and not self.unmapped
+        ):  # each member has its own time, and is a batch of one
+            mapped = torch.func.vmap(
+                lambda now, part, *own: self._one_time_a_call(call, now, part, own), axis, axis
+            )
+            try:
+                return mapped(*(x.unsqueeze(axis + 1) for x in given)).squeeze(axis + 1)
+            except Exception:  # such as a branch on t. An error of the code's own comes again below.
+                self.unmapped.append(True)
+        parts = zip(*(x.unbind(axis) for x in given), strict=True)
         return torch.stack(
             [self._one_time_a_call(call, now, part, own) for now, part, *own in parts], dim=axis
         )

@@ -1,0 +1,146 @@
+"""A second device for a machine without one. Its tensors hold CPU data, and keep CUDA's rules of placement.
+
+Torch cannot forget a device, so `install` belongs in a process of its own. After it, "mock" is a device's name.
+"""
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+NAME = "mock"
+AVAILABLE = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # whose indices may be on the CPU
+
+
+class Placed(torch.Tensor):
+    """A tensor on the mock device."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held):
+        dense = held.layout == torch.strided
+        layout = {"strides": held.stride(), "storage_offset": held.storage_offset()} if dense else {}
+        placed = cls._make_wrapper_subclass(cls, held.shape, dtype=held.dtype, device=f"{NAME}:0", **layout)
+        placed.held = held
+        return placed
+
+    @property
+    def layout(self):
+        return self.held.layout
+
+    def __repr__(self):
+        return f"Placed({self.held})"
+
+    def __reduce_ex__(self, protocol):
+        return Placed, (self.held,)
+
+    def __deepcopy__(self, memo):
+        return self.detach().clone().requires_grad_(self.requires_grad)
+
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError(f"can't convert {NAME}:0 device type tensor to numpy")
+        return self.detach().cpu().numpy(force=True)
+
+    def tolist(self):
+        return self.detach().cpu().tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
+        return _dispatch(operator, args, kwargs or {})
+
+
+def _is_mock(device):
+    return device is not None and torch.device(device).type == NAME
+
+
+def _check_placement(operator, args, tensors):
+    """Only a copy, an index, and a number in an elementwise operation may come from the CPU."""
+    name = operator.overloadpacket.__name__
+    if name == "copy_":
+        return
+    strays = [x for x in tensors if not isinstance(x, Placed)]
+    if name in _INDEXING:
+        strays = [x for x in strays if not any(x is index for index in args[1])]
+    if (name in _INDEXING or name in ("fill_", "masked_fill", "masked_fill_")) and isinstance(
+        args[0], Placed
+    ):
+        strays = [x for x in strays if x.ndim]
+    elif torch.Tag.pointwise in operator.tags or name in ("floor_divide", "add_", "sub_", "mul_", "div_"):
+        strays = [x for x in strays if x.ndim or (operator._schema.is_mutable and x is args[0])]
+    if strays:
+        raise RuntimeError(
+            f"{operator}: expected all tensors to be on the same device, but found {NAME}:0 and cpu"
+        )
+
+
+def _on_cpu(value):
+    if isinstance(value, Placed):
+        return value.held
+    return torch.device("cpu") if isinstance(value, torch.device) else value
+
+
+def _dispatch(operator, args, kwargs):
+    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+    placed, target = {id(x.held): x for x in tensors if isinstance(x, Placed)}, kwargs.get("device")
+    if not placed and not _is_mock(target):
+        return operator(*args, **kwargs)
+    if placed:
+        _check_placement(operator, args, tensors)
+    result = operator(*tree_map(_on_cpu, args), **tree_map(_on_cpu, kwargs))
+    if target is not None and not _is_mock(target):
+        return result
+
+    def place(x):
+        if not isinstance(x, torch.Tensor):
+            return x
+        if not operator._schema.is_mutable:
+            return Placed(x.resolve_conj().resolve_neg())
+        written = placed.get(id(x), x)
+        if written.shape != x.shape or written.stride() != x.stride():
+            with torch.utils._mode_utils.no_dispatch():
+                written.as_strided_(x.shape, x.stride(), x.storage_offset())
+        return written
+
+    return tree_map(place, result)
+
+
+class _Operators(TorchDispatchMode):
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        return _dispatch(operator, args, kwargs or {})
+
+
+class _Constructors(TorchFunctionMode):
+    """Torch makes tensors from Python's values below the dispatcher, so they are made on the CPU and moved."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
+        if name == "new_tensor" and _is_mock(args[0].device):
+            return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(NAME)
+        if name in ("tensor", "as_tensor", "sparse_csr_tensor") and _is_mock(kwargs.get("device")):
+            if name == "as_tensor" and isinstance(args[0], torch.Tensor):
+                return args[0].to(NAME, kwargs.get("dtype"))
+            wanted = kwargs.pop("requires_grad", False)
+            made = function(*tree_map(_on_cpu, args), **kwargs | {"device": "cpu"})
+            return Placed(made).requires_grad_(wanted)
+        if name in ("__getitem__", "__setitem__") and _is_mock(args[0].device):
+            parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+            index = tuple(
+                torch.tensor(part) if isinstance(part, list | np.ndarray) else part for part in parts
+            )
+            values = [
+                torch.tensor(v, dtype=args[0].dtype) if isinstance(v, int | float) else v for v in args[2:]
+            ]
+            args = (args[0], index, *values)
+        return function(*args, **kwargs)
+
+
+def install():
+    torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
+    getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]
+    torch.autograd.set_multithreading_enabled(False)
+    _Operators().__enter__()
+    _Constructors().__enter__()
