@@ -73,11 +73,15 @@ class BreakpointFinder:
         table = np.column_stack([table, list(kinds.values()), ends[:-1], ends[1:]]).astype(np.int64)
         self._programs = code, registers, np.ascontiguousarray(table), self.points
         self._room = 16
+        self._last: tuple[object, Breakpoints] | None = None  # a training loop asks the same again and again
 
     def __call__(
         self, start: float, end: float, mu: Floats, signals: Mapping[str, Signal] | None = None
     ) -> Breakpoints:
-        """For `mu` of `(members, parameters)`, and signals whose values are `(knots,)` or `(knots, members)`."""
+        """For `mu` of `(members, parameters)`, and signals whose values are `(knots,)` or `(knots, members)`.
+
+        The result is kept for the next call, and must not be written to.
+        """
         if start == end or not len(mu) or not (self.switches or signals):
             times, none = np.array([[start, end]], float), np.full((1, 2), -1)
             return Breakpoints(times, times, times, none + 1 + SMOOTH, none, none)
@@ -85,6 +89,9 @@ class BreakpointFinder:
         if len(mu) > 1 and all(signal.shape.numel() == 1 for signal in read.values()):
             mu = mu[:1] if (mu[:, self._read] == mu[0, self._read]).all() else mu
         knots, mu = self._knots(signals or {}, read, len(mu)), np.array(mu, float, order="C")
+        key, last = (start, end, len(mu), *(a.tobytes() for a in (mu[:, self._read], *knots))), self._last
+        if last is not None and last[0] == key:
+            return last[1]
         room = self._room + len(knots[1])
         while (found := find_sign_changes(self._programs, mu, knots, start, end, room)) is None:
             if room > MAX_BREAKPOINTS + len(knots[1]):
@@ -94,7 +101,8 @@ class BreakpointFinder:
                 )
             room *= 4
         self._room = max(16, 2 * (found[0].shape[2] - len(knots[1])) + 4)
-        return Breakpoints(*found[0], *found[1])
+        self._last = last = key, Breakpoints(*found[0], *found[1])
+        return last[1]
 
     def _knots(self, signals: Mapping[str, Signal], read: Collection[str], members: int) -> Signals:
         table, count = np.empty((len(signals), 5), np.int64), sum(len(s.times) for s in signals.values())

@@ -55,8 +55,19 @@ def _of_node(
             name, argument = "exp", node.args[1] * Log(argument) if argument != 0 else argument
         data = sympy.Add(*(term for term in sympy.Add.make_args(argument) if not term.has(*species)))
         yield time_derivative(data, signals), KINK if name in _EDGED else SMOOTH
-        if name in _SATURATING:
+        if name in _SATURATING and not _is_square(data, signals):
             yield from ((data - level, SMOOTH) for level in (-1, 1))
+
+
+def _is_square(expr: Expr, signals: Collection[Symbol]) -> bool:
+    """Whether all that moves is a sum of squares of one sign. A bell of it cannot come and go without its peak."""
+    moving = [arg for arg in expr.args if arg.has(TIME, *signals)]
+    if expr.is_Add:
+        one_sign = len({term.could_extract_minus_sign() for term in moving}) == 1
+        return one_sign and all(_is_square(term, signals) for term in moving)
+    if expr.is_Mul:
+        return len(moving) == 1 and _is_square(moving[0], signals)
+    return bool(expr.is_Pow and expr.exp > 0 and expr.exp.is_even)
 
 
 def _factors(expr: Expr) -> Iterator[Expr]:

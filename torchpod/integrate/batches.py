@@ -1,5 +1,6 @@
 """Runs the compiled integrators over a batch, on as many threads as torch uses."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +14,9 @@ from ..kernels import interrupts
 from ..kernels.caching import entry
 from ..kernels.integrators import explicit, explicit_derivatives, implicit, implicit_derivatives
 from ..kernels.integrators import interface as at
+from ..kernels.integrators.outcomes import DONE, NONSTIFF, STIFF
 from ..kernels.pointers import Compiled, Floats, Integers
 from .interface import Addressable, Report, Settings
-from .outcomes import DONE, STIFF
 
 _JOB = 128  # members in a job at most, so that the threads stay level and a progress bar moves
 _RATE, _PULL, _PUSH = 1, 2, 3  # how many of a system's functions are needed
@@ -76,15 +77,17 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
         for job, tape in zip(jobs, tapes, strict=True):
             recording.tapes.append((is_implicit, job, tape))
             if settings.progress:
-                finished += int(np.count_nonzero(lines[job, at.OUTCOME] != STIFF))
+                finished += int(np.count_nonzero(~np.isin(lines[job, at.OUTCOME], (STIFF, NONSTIFF))))
                 settings.progress(finished / max(count, 1))
 
     run(settings.method == "implicit", np.arange(count))
     if lines[:, at.OUTCOME].any():
-        stiff = lines[:, at.OUTCOME] == STIFF
-        if stiff.any():
-            recording.tapes[:] = [(kind, job[~stiff[job]], tape) for kind, job, tape in recording.tapes]
-            run(True, np.flatnonzero(stiff))
+        for handed in itertools.cycle((STIFF, NONSTIFF)):
+            again = lines[:, at.OUTCOME] == handed
+            if not again.any():
+                break
+            recording.tapes[:] = [(kind, job[~again[job]], tape) for kind, job, tape in recording.tapes]
+            run(handed == STIFF, np.flatnonzero(again))
         out[:, ~recording.solved] = math.nan
     return out, recording
 

@@ -87,6 +87,10 @@ def _shift(typing: object, pointer: types.Type, count: types.Type) -> Intrinsic:
     return pointer(pointer, types.int64), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
 
 
+def _address_of(typing: object, pointer: types.Type) -> Intrinsic:
+    return types.int64(pointer), lambda context, builder, _, args: builder.ptrtoint(args[0], ir.IntType(64))
+
+
 def _caller(result: types.Type, machine_type: ir.Type) -> Compiled:
     """Calls the C function at an address with a tuple of arguments."""
 
@@ -102,4 +106,5 @@ def _caller(result: types.Type, machine_type: ir.Type) -> Compiled:
 
 
 shift: Compiled = intrinsic(_shift)
+address_of: Compiled = intrinsic(_address_of)
 call, call_for_int = _caller(types.void, ir.VoidType()), _caller(types.int32, ir.IntType(32))

@@ -1,10 +1,71 @@
-"""Gaussian elimination for the small matrices of an implicit step, where a call to LAPACK costs more."""
+"""The linear algebra of an implicit step: Gaussian elimination for small matrices, and LAPACK for large ones."""
 
 import math
 
+import numpy as np
+
 from ..caching import inner
-from ..pointers import WIDTH, Pointer, shift
+from ..lapack import dgetrf, dgetri, dgetrs, zgetrf, zgetri
+from ..pointers import WIDTH, Pointer, address_of, shift
 from ..products import add_row, add_two_rows, clear
+
+_LARGE = 48  # from this size on, LAPACK's blocking gains more than its calls cost
+
+
+@inner
+def inversion_cost(size: int) -> float:
+    """Of one real and two complex inverses, in the multiply-adds of a matrix product."""
+    return 9 * size**3 * (1.2 if size >= _LARGE else 2.0) + 100 * size**2
+
+
+@inner
+def elimination_cost(size: int) -> float:
+    return 0.4 * size**3 + 30 * size**2
+
+
+@inner
+def _invert_large(
+    out: Pointer, spare: Pointer, jacobian: Pointer, real: float, imaginary: float, size: int, n: int
+) -> None:
+    """`spare` holds the matrix, with its parts interleaved if it is complex. `out` is LAPACK's work space."""
+    parts = 2 if imaginary else 1
+    clear(spare, parts * size * size)
+    for i in range(size):
+        for j in range(size):
+            spare[parts * (i * size + j)] = (
+                -jacobian[j * n + i] if math.isfinite(jacobian[j * n + i]) else 0.0
+            )
+        spare[parts * i * (size + 1)] += real
+        spare[parts * i * (size + 1) + parts - 1] += imaginary
+    numbers = np.empty(3 + size, np.int32)  # the order, the length of the work space, the status, the pivots
+    numbers[0], numbers[1], order, matrix = size, size * n, np.int64(numbers.ctypes.data), address_of(spare)
+    if imaginary:
+        zgetrf(order, order, matrix, order, order + 12, order + 8)
+        zgetri(order, matrix, order, order + 12, address_of(out), order + 4, order + 8)
+    else:
+        dgetrf(order, order, matrix, order, order + 12, order + 8)
+        dgetri(order, matrix, order, order + 12, address_of(out), order + 4, order + 8)
+    clear(out, 2 * size * n)
+    for part in range(parts):
+        for i in range(size):
+            for j in range(size):
+                out[(part * size + i) * n + j] = (
+                    math.nan if numbers[2] else spare[parts * (i * size + j) + part]
+                )
+
+
+@inner
+def _eliminate_large(matrix: Pointer, size: int, width: int) -> None:
+    """LAPACK reads the rows as columns, so it solves with the transpose."""
+    numbers, right = np.empty(5 + size, np.int32), np.empty(size)  # order, stride, one, "T", status, pivots
+    numbers[0], numbers[1], numbers[2], numbers[3] = size, width, 1, 0x54545454
+    for i in range(size):
+        right[i] = matrix[i * width + size]
+    order, factors, vector = np.int64(numbers.ctypes.data), address_of(matrix), np.int64(right.ctypes.data)
+    dgetrf(order, order, factors, order + 4, order + 20, order + 16)
+    dgetrs(order + 12, order, order + 8, factors, order + 4, order + 20, vector, order, order + 16)
+    for i in range(size):
+        matrix[i * width + size] = math.nan if numbers[4] else right[i]
 
 
 @inner
@@ -21,6 +82,8 @@ def invert_shifted(
 
     An infinite slope, as of a root at zero, counts as zero: the inverse only steers Newton's method.
     """
+    if size >= _LARGE:
+        return _invert_large(out, spare, jacobian, real, imaginary, size, n)
     a, b = out, shift(out, size * n)
     clear(out, 2 * size * n)
     for i in range(size):
@@ -65,6 +128,8 @@ def invert_shifted(
 @inner
 def eliminate(matrix: Pointer, size: int, width: int) -> None:
     """Solves the system whose right-hand side is column `size`, and leaves the solution there."""
+    if size >= 2 * _LARGE:
+        return _eliminate_large(matrix, size, width)
     for k in range(size):
         pivot = k
         for i in range(k + 1, size):

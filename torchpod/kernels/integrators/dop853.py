@@ -94,21 +94,12 @@ def step_error(
 
 
 @inner
-def stiffness(y: Pointer, k: Pointer, n: int) -> float:
-    """The rate of the motion that dominates the step's error. Stages 11 and 12 are at the same time."""
-    slopes = states = 0.0
-    for i in range(n):
-        slopes += (k[END * n + i] - k[(END - 1) * n + i]) ** 2
-        states += (y[END * n + i] - y[(END - 1) * n + i]) ** 2
-    return math.sqrt(slopes / states) if states > 0 else 0.0
-
-
-@inner
 def hardly_moves(y: Pointer, n: int, atol: float) -> bool:
+    """Whether a step changes the state by less than 3%. Otherwise no method could take much longer ones."""
     move = 0.0
     for i in range(n):
         move += (y[END * n + i] - y[i]) ** 2
-    return move < 1e-4 * dot(y, y, n) + (1e3 * atol) ** 2
+    return move < 1e-3 * dot(y, y, n) + (1e3 * atol) ** 2
 
 
 @inner

@@ -13,6 +13,7 @@ from ..interrupts import interrupted
 from ..pointers import Floats, Integers, Pointer, call, doubles, shift
 from ..products import LANES, clear, copy, dot
 from . import interface as at
+from .choice import WINDOW, budget_for_implicit
 from .dop853 import (
     END,
     STAGES,
@@ -21,26 +22,24 @@ from .dop853 import (
     hardly_moves,
     step_cost,
     step_error,
-    stiffness,
     write_outputs,
     write_slopes,
 )
 from .interface import system_at
 from .members import STRETCH, begin_member, next_piece, outputs_until, trouble
 from .memory import allocate, own_row, release, row_of, state_of
-from .outcomes import DONE, LIMITED, STIFF
+from .outcomes import DONE, STIFF
 from .tape import HEAD, note_step, with_room
 
 # A lane's numbers, as offsets from its place in `clock`. `compute_stages` uses the first three rows. _WANTED is
-# the step that the error allows, and _H that step cut short by a breakpoint.
-_T, _H, _ERROR, _SUSPICION, _WANTED, _ARRIVAL, _CLOCK = (k * LANES for k in (0, 1, 3, 4, 5, 6, 7))
+# the step that the error allows, and _H that step cut short by a breakpoint. _LOOKED is the time of the last look
+# at the costs.
+_T, _H, _ERROR, _LOOKED, _WANTED, _ARRIVAL, _CLOCK = (k * LANES for k in (0, 1, 3, 4, 5, 6, 7))
 
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.2, 6.0  # of a change of step, as usual for this method
 _DAMPED = 4.0  # up to this h times a rate, a decaying motion shrinks in a step nearly as it should
 _FOLLOWED = 0.5  # up to this it is exact to about 1e-9
-_STIFF_STEPS = 20  # in a row, before the member is handed to the implicit method
-_STEPS_TO_GO, _STEPS_PER_STOP = 200, 10  # with fewer left, the change of method does not pay
-_UNSTABLE = 1.4  # h times the fastest rate, from which on the step is set by stability
+_FAST = 0.5  # h times the fastest rate, from which on fast motions may be what keeps the steps short
 
 
 @inner
@@ -129,12 +128,12 @@ def forward(
                 member, taken = queue[taken], taken + 1
                 line = row_of(report, member)
                 if begin_member(address, work, member, line, times, stops, starts, out, slopes, state, slope):
-                    members[lane], own[_T], own[_SUSPICION] = member, 0.0, 0.0
+                    members[lane], own[_T], own[_LOOKED] = member, 0.0, 0.0
                     own[_WANTED] = min(
                         _first_step(state, slope, n, own_row(times, member)[count - 1]), longest
                     )
+                    clear(probe, n)
                     if record:
-                        clear(probe, n)
                         radius = _follow_fastest(address, work, own, state, slope, probe, 6, atol)
                         own[_WANTED] = _step_for_gradient(own[_WANTED], radius, 0.0)
             if members[lane] >= 0:
@@ -164,7 +163,7 @@ def forward(
                 own_row(times, member),
             )
             t, h, arrival, end = own[_T], own[_H], own[_ARRIVAL], outputs[count - 1]
-            extra = shift(slope, (STAGES - 1) * n)
+            extra, probe, budget = shift(slope, (STAGES - 1) * n), shift(probes, 2 * lane * n), 0.0
             error = math.inf if dense and not dot(extra, extra, n) < math.inf else own[_ERROR]
             line[at.EVALUATIONS] += STAGES - 1 if dense else END
             line[at.STEPS if error <= 1.0 else at.REJECTED] += 1
@@ -180,9 +179,14 @@ def forward(
                     tape = with_room(tape, rows)
                     copy(note_step(tape, rows, work, line, h, arrival, after), state, size)
                     rows += 1
-                to_go = _STEPS_TO_GO + _STEPS_PER_STOP * (stops.shape[1] - line[at.STOP])
-                slow = settings[at.DETECT] and end - arrival > to_go * h and hardly_moves(state, n, atol)
-                radius = stiffness(state, slope, n) if slow else 0.0
+                if settings[at.DETECT] and (
+                    line[at.STEPS] % WINDOW == 0 or line[at.STEPS] == settings[at.MOST_STEPS]
+                ):
+                    ahead, own[_LOOKED] = WINDOW * (end - arrival) / (arrival - own[_LOOKED]), arrival
+                    budget = budget_for_implicit(
+                        address, line, ahead, stops.shape[1], doubles(settings.ctypes.data)
+                    )
+                    budget = budget if budget > 0 and hardly_moves(state, n, atol) else 0.0
                 copy(state, shift(state, END * n), n)
                 copy(slope, shift(slope, END * n), n)
                 own[_T], line[at.TIME], line[at.WRITTEN], line[at.JUMP] = arrival, arrival, after, -1
@@ -193,17 +197,16 @@ def forward(
                     call(system.rate, (address, work, 1, own, state, slope, gap))
                     line[at.EVALUATIONS], line[at.SINCE] = line[at.EVALUATIONS] + 1, arrival
                 if record:
-                    radius = _follow_fastest(
-                        address, work, own, state, slope, shift(probes, 2 * lane * n), 1, atol
-                    )
+                    radius = _follow_fastest(address, work, own, state, slope, probe, 1, atol)
                     if stopped:  # a kink excites the fast motions too, though less than a jump
                         line[at.SINCE] = max(line[at.SINCE], arrival - _DAMPED / radius)
                     own[_WANTED] = _step_for_gradient(own[_WANTED], radius, arrival - line[at.SINCE])
-                # Stiff: for step after step, the fastest motion sets the pace although the solution is slow.
-                own[_SUSPICION] = max(0.0, own[_SUSPICION] + (1 if slow and h * radius > _UNSTABLE else -1))
             outcome = trouble(line, own[_WANTED], end, dot(state, state, n), settings[at.MOST_STEPS])
-            if own[_SUSPICION] > (0 if outcome == LIMITED else _STIFF_STEPS):
-                outcome = STIFF
+            if (
+                budget > 0
+                and own[_H] * _follow_fastest(address, work, own, state, slope, probe, 6, atol) > _FAST
+            ):
+                outcome, line[at.BUDGET] = STIFF, budget
             if own[_T] >= end or outcome != DONE:
                 line[at.OUTCOME], members[lane] = DONE if own[_T] >= end else outcome, -1
     release(block)

@@ -9,12 +9,13 @@ from ..interrupts import interrupted
 from ..pointers import Floats, Integers, Pointer, doubles, shift
 from ..products import add_product, add_scaled, clear, copy, dot, multiply
 from . import interface as at
+from .choice import WINDOW, is_over_budget, jacobian_cost, newton_cost, tape_cost
 from .collocation import collocate, dense_slopes, dense_weights, fill_jacobian, step_cost, step_error
-from .dense_algebra import invert_shifted
+from .dense_algebra import inversion_cost, invert_shifted
 from .interface import system_at
 from .members import STRETCH, begin_member, next_piece, outputs_until, trouble
 from .memory import allocate, own_row, release, row_of, state_of
-from .outcomes import DONE
+from .outcomes import DONE, NONSTIFF
 from .tableaus import CHECKS, NODES, SHIFTS, STAGES
 from .tape import HEAD, note_step, with_room
 
@@ -80,6 +81,7 @@ def forward(
         running = begin_member(address, work, member, line, times, stops, starts, out, slopes, y, value)
         t, end, line[at.IMPLICIT] = 0.0, outputs[count - 1], 1
         wanted, fresh, factored, old_h = min(_FIRST_STEP * end, longest), True, math.nan, math.inf
+        spent = spent_before = looked = 0.0  # the work so far, and the work and the time at the last look
         if running:
             fill_jacobian(address, work, t, y, identity, jacobian)
         while running and not interrupted(watch, trials, step_cost(address)):
@@ -89,7 +91,7 @@ def forward(
                 for j in range(3):
                     target, spare = shift(inverses, 2 * j * square), shift(inverses, 6 * square)
                     invert_shifted(target, spare, jacobian, _SHIFTS[j, 0] / h, _SHIFTS[j, 1] / h, size, n)
-                factored = h
+                factored, spent = h, spent + inversion_cost(size)
             for s in range(STAGES):  # the last step's polynomial gives the first guess, unless that was tiny
                 dense_weights(weights, 1.0 + (NODES[s] * h / old_h if h < 10 * old_h else 0.0))
                 weights[STAGES - 1] -= 1.0
@@ -101,6 +103,9 @@ def forward(
             if iterations:
                 error = step_error(address, work, t, h, y, z, inverses, scratch, rtol, atol)
                 line[at.EVALUATIONS] += len(CHECKS)
+            spent += (0.5 + (iterations if iterations else 4)) * newton_cost(address) + tape_cost(
+                address, record
+            )
             line[at.STEPS if error <= 1.0 else at.REJECTED] += 1
             if error <= 1.0:
                 after = outputs_until(outputs, count, int(line[at.WRITTEN]), arrival)
@@ -128,12 +133,16 @@ def forward(
                     line[at.SINCE] = max(line[at.SINCE], t - _restart(line, jacobian, square))
             if not fresh and not 0 < iterations <= _FEW_ITERATIONS:
                 fill_jacobian(address, work, t, y, identity, jacobian)
-                fresh, factored = True, math.nan
+                fresh, factored, spent = True, math.nan, spent + jacobian_cost(address)
             wanted = _next_step(h, wanted, error, longest)
             if record and t > 0:  # a gradient excites fast motions, which must be followed
                 wanted = min(wanted, max(t - line[at.SINCE], 1e-14 * t))
             if t < end:
                 line[at.OUTCOME] = trouble(line, wanted, end, dot(y, y, n), settings[at.MOST_STEPS])
+            if t < end and error <= 1.0 and line[at.STEPS] % WINDOW == 0:
+                if is_over_budget(line, spent, spent - spent_before, t - looked, wanted, end):
+                    line[at.OUTCOME] = NONSTIFF
+                spent_before, looked = spent, t
             running = t < end and line[at.OUTCOME] == DONE
     release(block)
     return tape

@@ -31,9 +31,10 @@ PUSH = types.void(_INT, DOUBLES, _REAL, DOUBLES, DOUBLES, DOUBLES, DOUBLES)
 
 # A member's line of the report. After what it tells come its START in absolute time, the outputs WRITTEN, the
 # next STOP, the end of the piece (UNTIL), the jump at which the piece began until its first step is taken
-# (JUMP, or -1), the time SINCE which a gradient's fast motions decay, and its rows of the tape.
+# (JUMP, or -1), the time SINCE which a gradient's fast motions decay, its rows of the tape, and the
+# BUDGET with which it was last handed to the implicit method. That alone outlasts a new start.
 OUTCOME, STEPS, REJECTED, EVALUATIONS, TIME, IMPLICIT = range(6)
-START, WRITTEN, STOP, UNTIL, JUMP, SINCE, FIRST_ROW, LAST_ROW, COLUMNS = range(6, 15)
+START, WRITTEN, STOP, UNTIL, JUMP, SINCE, FIRST_ROW, LAST_ROW, BUDGET, COLUMNS = range(6, 16)
 # A breakpoint, in absolute time. The data are read up to BEFORE on its left, and from AFTER on its right.
 AT, BEFORE, AFTER, IS_JUMP, STOP_COLUMNS = range(5)
 # The settings of a solve.

@@ -30,7 +30,7 @@ def begin_member(
     """Sets `y` and its slope `f`, and writes the outputs at the start. Says whether there are steps to take."""
     system, count = system_at(address), times.shape[1]
     work[at.ORIGIN], end = line[at.START], own_row(times, member)[count - 1]
-    clear(line, at.COLUMNS)
+    clear(line, at.BUDGET)
     line[at.START], line[at.LAST_ROW], line[at.FIRST_ROW] = work[at.ORIGIN], -1, -1
     next_piece(work, member, line, stops, end)
     line[at.JUMP] = -1
