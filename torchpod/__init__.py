@@ -14,6 +14,7 @@ _HOMES = {
     "SolverError": "errors",
     "Trajectory": "full.trajectory",
     "deim_points": "reduction.deim",
+    "greedy": "study.greedy",
     "load": "reduced.loading",
     "plot": "report.plot",
     "pod": "reduction.pod",
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from .report.plot import plot as plot
     from .report.validation import validate as validate
     from .signals import Signal as Signal
+    from .study.greedy import greedy as greedy
     from .study.run import run_study as run_study
 
 

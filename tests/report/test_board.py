@@ -21,7 +21,7 @@ initial._u_ = "x*y"
 time = { end = 0.5, steps = 10, rtol = 1e-6 }
 training.grid._k_ = [0.5, 1.0]
 validation.grid._k_ = [0.6]
-reduction.modes = 6
+reduction = { modes = 6, estimate = false }
 
 [reference]
 source = "[red]a $book$"

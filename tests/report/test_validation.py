@@ -152,3 +152,10 @@ def test_a_notebook_gets_the_card_and_the_table(fom, rom, runs):
     parser.handle_starttag = lambda tag, attributes: tags.append(tag)
     parser.feed(tp.validate(fom, rom, runs[3:])._repr_html_())
     assert (tags.count("img"), tags.count("tr")) == (2, 3)
+
+
+def test_a_printed_model_tells_its_ranges_and_its_errors_where_it_knows_them(rom):
+    errors = ", ".join(f"{name} {error:.1e}" for name, error in rom.training_errors.items())
+    for fact in (f"modes={rom.dimension}", "3 runs, t from 0 to 600", "wall from 295 to 310", errors):
+        assert fact in str(rom)
+    assert "not known" in str(rom.truncate(3)) and "on meta" in str(copy.deepcopy(rom).to("meta"))

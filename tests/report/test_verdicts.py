@@ -20,7 +20,7 @@ initial = {{ T = "100*cos(pi*x)", c = "{size}*exp(-20*x^2)" }}
 time = {{ end = 1, steps = 20, rtol = 1e-6 }}
 training.grid.k = [0.1, 0.2]
 validation.grid.k = [0.15]
-reduction.snapshots = "standard"
+reduction = {{ snapshots = "standard", estimate = false }}
 """
 
 

@@ -41,6 +41,7 @@ grid.k = [0.6]
 
 [reduction]
 modes = 6
+estimate = false
 """
 
 
@@ -99,6 +100,7 @@ grid.k = [1.5]
 
 [reduction]
 modes = 9
+estimate = false
 """
 
 

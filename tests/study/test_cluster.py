@@ -21,6 +21,7 @@ import torchpod as tp
 from torchpod.cache import cache_folder
 from torchpod.cli import main
 from torchpod.study import clients, cluster, solves, tasks
+from torchpod.study.definition import read_study
 
 MANY = ("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 9 }")
 
@@ -98,6 +99,17 @@ def test_a_failing_value_is_named_and_the_workers_keep_the_other_runs(rod, clien
 def test_snapshot_files_reduce_on_the_workers(client, heat):
     spread, serial = (tp.run_study(heat(), client=given).summary for given in (client, None))
     assert spread["validation"][1]["H1"] == pytest.approx(serial["validation"][1]["H1"], rel=1e-2)
+
+
+def test_a_search_takes_a_value_for_each_worker_and_resumes_from_their_disks(rod, client, tmp_path):
+    fom, t = read_study(rod()).fom, torch.linspace(0, 0.5, 6)
+    rom = tp.greedy(fom, t, {"k": (0.1, 1.5)}, tol=1e-2, client=client)
+    assert rom.provenance["greedy"]["rounds"][0]["runs"] == 2
+    assert tp.validate(fom, rom, [fom.solve(t, {"k": 0.3})]).errors.max() < 1e-2
+    entries = {file: file.stat().st_mtime_ns for file in tmp_path.glob("disk-*/solves/*")}
+    assert len(entries) == len(rom.provenance["runs"])
+    tp.greedy(fom, t, {"k": (0.1, 1.5)}, tol=1e-2, client=client)
+    assert entries == {file: file.stat().st_mtime_ns for file in tmp_path.glob("disk-*/solves/*")}
 
 
 def test_a_model_from_the_workers_knows_that_its_runs_were_orbits(client):

@@ -60,7 +60,7 @@ def test_one_model_over_alpha_beta_and_nu_from_scattered_orbits_by_both_methods(
     for snapshots in ("dq", "standard"):
         (tmp_path / "scattered.toml").write_text(
             f"{problem}[training]\n{spans}\ncount = 5\n[validation]\n{spans}\ncount = 2\n"
-            f'[reduction]\nmodes = 20\nsnapshots = "{snapshots}"'
+            f'[reduction]\nmodes = 20\nestimate = false\nsnapshots = "{snapshots}"'
         )
         result = tp.run_study(tmp_path / "scattered.toml", cells=16)
         with pytest.warns(UserWarning, match="periodic orbits alone"):
@@ -81,7 +81,7 @@ def test_a_full_solve_that_fails_in_validation_is_reported_and_the_model_is_save
 
 
 def test_a_reduced_solve_that_fails_is_reported_with_its_projection_error(tmp_path):
-    text = shipped()["fisher-kpp"].read_text().replace("modes = 40", "modes = 8")
+    text = shipped()["fisher-kpp"].read_text().replace("modes = 40", "modes = 8\nestimate = false")
     (tmp_path / "front.toml").write_text(text.replace("grid.D = [0.8, 1.2]", ""))
     result = tp.run_study(tmp_path / "front.toml", cells=50, logdir=tmp_path)
     row = result.summary["validation"][0]
@@ -126,6 +126,6 @@ def test_a_study_prints_nothing_and_makes_no_tensor_without_a_device(rod, capfd)
 @pytest.mark.parametrize(("name", "cells"), [("thermal-block", 4), ("tissue-3d", 2), ("reactor", 20)])
 def test_a_gallery_study_is_accurate_on_a_small_mesh(tmp_path, name, cells):
     text = shipped()[name].read_text().replace("count = 8", "count = 4")
-    (tmp_path / "small.toml").write_text(text.replace("\nmodes =", "\n# modes ="))
+    (tmp_path / "small.toml").write_text(text.replace("\nmodes =", "\nestimate = false\n# modes ="))
     summary = tp.run_study(tmp_path / "small.toml", cells=cells).summary
     assert max(row["H1"] for row in summary["validation"]) < 1e-2 and not summary["failures"]

@@ -11,7 +11,7 @@ from ..arguments import TensorLike, as_count, as_tensor, check_finite
 from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
-from . import checks, dispatch, file, monomials, orbit, truncation
+from . import checks, description, dispatch, file, monomials, orbit, truncation
 from .estimator import Estimator
 from .lift import Lift, Points, Probe
 from .migration import Released
@@ -153,6 +153,22 @@ class ReducedModel(nn.Module):
         return (
             f"species={self.species}, modes={self.dimension}, points={points}, parameters={self.lift.names}"
         )
+
+    def __repr__(self) -> str:
+        """Of the submodules only the reaction, since the others are internal."""
+        structure, precision = self.structure, str(self.mass.dtype).removeprefix("torch.")
+        rows = [
+            ("Full model", f"{len(self.nodes):,} nodes"),
+            ("Solves in", f"{precision} on {self.mass.device}"),
+        ]
+        rows += [("Built on", description.training(structure))]
+        rows += (
+            [("Ranges", description.ranges(self.ranges))] if self.lift.names and not self.mass.is_meta else []
+        )
+        rows += description.quality(structure)
+        rows += [] if self.reaction is None else [("Reaction", repr(self.reaction).replace("\n", "\n  "))]
+        lines = [self.extra_repr(), *(f"{label:<19}{value}" for label, value in rows)]
+        return f"{type(self).__name__}(\n  " + "\n  ".join(lines) + "\n)"
 
     def _system(self, mu: Values, closure: Closure | None = None, through_forward: bool = False) -> System:
         """The equations as they are now. A solve goes `through_forward` if a hook or a subclass has changed it."""

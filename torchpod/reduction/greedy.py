@@ -76,6 +76,7 @@ def train_to_tolerance(
     more, spare = [sampling.values_at(ranges, dict.fromkeys(ranges, _FIRST))], _values(search, random)
     more += _worst(ranges, more, spare, np.ones(len(spare)), min(source.width, search.max_runs) - 1)
     runs: list[Labelled] = []
+    steps: list[Step] = []
     shares, values, failure, latest, best = list(_POD_SHARES), Values(), "", None, None
     while more and not failure:
         values, known = values + more, len(runs)
@@ -90,7 +91,8 @@ def train_to_tolerance(
         store = source.store(list(runs))
         believed = latest is not None and _believed(search, latest, plan, store, known)
         latest = _round(search, plan, store, latest, shares, random)
-        watch(latest.step)
+        steps.append(latest.step)
+        watch(steps[-1])
         if best is None or latest.error <= 2 * best.error:  # the later of two estimates is the surer one
             best = latest
         # More runs bring a model no closer between its runs than it is on them.
@@ -100,7 +102,7 @@ def train_to_tolerance(
         more = _worst(ranges, values, latest.candidates.values, wanting.numpy(force=True), count)
     if best is None or latest is None:
         raise SolverError(failure)
-    return _finished(search, best, latest, shares[0], failure)
+    return _finished(search, best, latest, shares[0], failure, steps)
 
 
 def _values(search: Search, random: np.random.Generator) -> Values:
@@ -183,7 +185,9 @@ def _round(
     return _Round(model, store, estimator, candidates, candidates.errors(model.rom, estimator))
 
 
-def _finished(search: Search, best: _Round, latest: _Round, share: float, failure: str) -> Trained:
+def _finished(
+    search: Search, best: _Round, latest: _Round, share: float, failure: str, steps: list[Step]
+) -> Trained:
     plan, store, candidates = latest.model.plan, latest.store, best.candidates
     rom, estimator = best.model.rom, best.estimator
     tol = max(search.tol, best.error / _MODES)
@@ -203,7 +207,8 @@ def _finished(search: Search, best: _Round, latest: _Round, share: float, failur
     rom.training_errors = dict(zip(rom.species, trial.errors.tolist(), strict=True))
     rom.estimator = embedded(plan, rom, larger_model(plan, store, rom, trial, search.seed, candidates.larger))
     reached = dict(zip(rom.species, errors.maximum(trial.errors).tolist(), strict=True))
-    record = {"tol": search.tol, "runs": plan.record, "greedy": {"seed": search.seed, "errors": reached}}
+    searched = {"seed": search.seed, "errors": reached, "rounds": [step._asdict() for step in steps]}
+    record = {"tol": search.tol, "runs": plan.record, "greedy": searched}
     structure = dataclasses.replace(rom.structure, provenance=rom.provenance | record)
     notes = model_notes(best.model)
     if failure or max(reached.values()) > search.tol:

@@ -27,7 +27,11 @@ from .layout import printable
 from .summary import ErrorName, Summary
 from .terminal import median_of, study_report
 
-_FIRST_SCREEN = {"verdict": "0_verdict/card", "species_error_over_time": "0_verdict/error_over_time"}
+_FIRST_SCREEN = {
+    "verdict": "0_verdict/card",
+    "species_error_over_time": "0_verdict/error_over_time",
+    "search": "0_verdict/search",
+}
 _MOST_POINTS = 1000  # beyond which TensorBoard drops points at random
 _MOST_RUNS = 3  # whose pictures a study shows
 _RESULTS: tuple[ErrorName, ...] = ("H1", "L2", "projection_H1", "projection_L2")
@@ -55,6 +59,8 @@ def log_findings(writer: SummaryWriter, findings: Findings, report: str, step: i
     writer.add_text("report", textwrap.indent(report, "    ", lambda line: True), step)
     for tag, value in _worst_errors(findings).items():
         writer.add_scalar(tag, value, step)
+    for tag, solves, value in _rounds(findings):
+        writer.add_scalar(tag, value, solves)
     others = findings.pictured[1:runs]
     for offset, check in enumerate(reversed(others)):
         for name, figure in run_figures(findings, check).items():
@@ -77,9 +83,21 @@ def _worst_errors(findings: Findings) -> dict[str, float]:
     scalars = {
         tag: max(errors.values()) for tag, kind in kinds.items() if (errors := findings.greatest(kind))
     }
-    # TensorBoard's table shows four decimals, so that it gives the error of a good model as 0.
-    scalars["error/worst_log10"] = math.log10(max(scalars["error/worst"], sys.float_info.epsilon))
+    scalars["error/worst_log10"] = _exponent(scalars["error/worst"])
     return scalars | {f"species_error/{name}": error for name, error in findings.greatest().items()}
+
+
+def _rounds(findings: Findings) -> Iterator[tuple[str, int, float]]:
+    """A greedy search against its number of full solves."""
+    for own in findings.search["rounds"] if findings.search else ():
+        error = max(own["errors"].values())
+        values = {"estimate": error, "estimate_log10": _exponent(error), "modes": own["modes"]}
+        yield from ((f"search/{name}", own["runs"], value) for name, value in values.items())
+
+
+def _exponent(error: float) -> float:
+    """TensorBoard's table shows four decimals, so that it gives the error of a good model as 0."""
+    return math.log10(max(error, sys.float_info.epsilon))
 
 
 def write_run(logdir: Path, findings: Findings, summary: Summary) -> Path:
@@ -128,7 +146,7 @@ def _results(summary: Summary) -> dict[str, float]:
     }
     results["reduced_seconds"] = median_of(row["reduced_seconds"] for row in rows) or math.nan
     results["full_seconds"] = median_of(row["full_seconds"] for row in rows) or math.nan
-    results["reduction_seconds"] = summary["seconds"]["reduction"]
+    results["reduction_seconds"] = summary["seconds"].get("reduction", math.nan)
     return {f"result/{name}": value for name, value in results.items()}
 
 

@@ -11,7 +11,7 @@ from ..reduction.diagnosis import POOR
 from .canvas import THUMBNAIL, new_figure
 from .findings import Findings
 from .layout import brief, counted
-from .verdicts import GOOD, Grade, evidence, judge
+from .verdicts import Grade, evidence, grade_of, judge
 
 COLOURS: dict[Grade, str] = {"good": "#1a7f4b", "fair": "#b26a00", "poor": "#c62828", "fails": "#6d1212"}
 _SCALE = (1e-7, 1.0)  # of the bars. It is the same on all cards, so that they compare
@@ -43,7 +43,7 @@ def _bars(axes: Axes, errors: dict[str, float]) -> None:
     low, high = _SCALE
     text = {"size": 13 if len(worst) < _MOST_SPECIES else 11, "va": "center"}
     for row, (name, error) in enumerate(worst):
-        colour = COLOURS["good" if error <= GOOD else "fair" if error <= POOR else "poor"]
+        colour = COLOURS[grade_of(error)]
         axes.barh(row, min(max(error, 1.5 * low), high) - low, 0.65, left=low, color=colour)
         label = name if len(name) <= _NAME else f"{name[: _NAME - 1]}…"
         beside = axes.get_yaxis_transform()

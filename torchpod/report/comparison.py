@@ -31,7 +31,7 @@ class ModelPair:
     """`rom` solves in its own precision and on its own device. Its errors are measured where `fom` is."""
 
     def __init__(self, fom: FullModel, rom: ReducedModel) -> None:
-        self.fom, self.rom = fom, rom.without_warnings()
+        self.fom, self.rom = fom, rom.without_warnings()  # the report tells of the ranges, once
         same = (rom.basis.dtype, rom.basis.device) == (torch.float64, fom.nodes.device)
         self.basis_in_float64 = rom if same else _in_float64(rom, fom)
 
@@ -87,6 +87,8 @@ class Comparison:
         check.errors["model minus projection"] = _array(distances.from_projection(c))
         check.by_species = dict(zip(rom.species, distances.by_species(c).tolist(), strict=True))
         check.backend, check.method = solution.stats["backend"], solution.stats["method"]
+        if rom.estimator is not None:
+            check.species["estimate"] = _array(rom.estimate(solution).to(c).T / self._spreads[:, None])
         check.picture = self._picture(states, c)
 
     @torch.no_grad()
@@ -157,7 +159,8 @@ def _array(values: Tensor) -> np.ndarray:
 
 def _in_float64(rom: ReducedModel, fom: FullModel) -> ReducedModel:
     """A copy that only projects and reconstructs. Gram matrices that were rounded would spoil the spreads."""
-    other = copy.deepcopy(rom, {id(rom.reaction): None}).to(fom.nodes.device, torch.float64)
+    other = copy.deepcopy(rom, {id(rom.reaction): None, id(rom.estimator): None})
+    other.to(fom.nodes.device, torch.float64)
     for gram, norm in zip(other.gram, ("L2", "H1"), strict=True):
         weighted = fom.discretisation.product(norm) @ other.basis.flatten(1).T.contiguous()
         gram.copy_(other.basis.transpose(0, 1) @ weighted.unflatten(0, other.basis.shape[1:]))

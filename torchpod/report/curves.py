@@ -13,6 +13,7 @@ from ..reduction.diagnosis import POOR
 from .canvas import THUMBNAIL, LineStyle, new_figure
 from .card import COLOURS
 from .findings import NORMS, Check, Findings
+from .search import SearchRecord
 
 _STYLES: dict[str, LineStyle] = {
     "model": {"color": "C1", "lw": 2.2},
@@ -65,8 +66,9 @@ def species_figure(check: Check, values: str) -> Figure:
     """Model, projection and estimate against time, each for the species that is worst at that time."""
     figure, (axes,) = log_panels(1)
     curves = {kind: check.species[kind].max(axis=0) for kind in _STYLES if kind in check.species}
+    marker = "." if len(check.t) == 1 else ""
     for kind, errors in curves.items():
-        axes.plot(check.t, _positive(errors), "." * (len(errors) == 1), label=kind, **_STYLES[kind])
+        axes.plot(check.t, _positive(errors), label=kind, **_STYLES[kind])[0].set_marker(marker)
     peaks = np.clip(
         [errors[np.isfinite(errors)].max(initial=0) for errors in curves.values()], _ROUNDING, None
     )
@@ -78,6 +80,20 @@ def species_figure(check: Check, values: str) -> Figure:
     axes.margins(x=0.02)
     axes.set_title(values, parse_math=False, size=10)
     legend_below(figure, axes)
+    return figure
+
+
+def search_figure(search: SearchRecord) -> Figure:
+    figure, (axes,) = log_panels(1)
+    runs = np.array([r["runs"] for r in search["rounds"]])
+    errors = np.array([max(r["errors"].values()) for r in search["rounds"]])
+    axes.plot(runs, _positive(errors), "o-", color="black", ms=4, label="each round")
+    axes.plot(runs[-1], max(search["errors"].values()), "D", color="C1", label="model kept")
+    axes.axhline(search["tol"], color=COLOURS["good"], ls=":", label="tol")
+    _mark_failures(axes, runs[np.isinf(errors)].tolist())
+    axes.set(xlabel="full solves", ylabel="greatest estimate")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    legend_below(figure, axes, 4)
     return figure
 
 

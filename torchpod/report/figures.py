@@ -20,6 +20,8 @@ def figures(findings: Findings) -> dict[str, Figure]:
     named["singular_values"] = curves.singular_values_figure(
         rom.singular_values.numpy(force=True), rom.dimension
     )
+    if findings.search is not None:
+        named["search"] = curves.search_figure(findings.search)
     signals = {
         name for check in findings.checks for name, value in check.mu.items() if isinstance(value, Signal)
     }

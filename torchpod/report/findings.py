@@ -12,6 +12,7 @@ from ..reduced.model import ReducedModel
 from ..reduction.distances import NORMS as NORMS
 from ..reduction.distances import relative_to
 from ..signals import Member
+from .search import SearchRecord
 
 Reference = dict[str, float | str]  # published figures, and their "source"
 
@@ -91,6 +92,7 @@ class Findings:
     runs: dict[str, int] = field(default_factory=dict)  # how many were solved, cached and read
     seconds: dict[str, float] = field(default_factory=dict)  # for each stage
     cause: str = ""  # why the model is poor on its own runs, if it is
+    search: SearchRecord | None = None
 
     def seen(self, check: Check) -> bool:
         """Whether the model was built on that run's parameter values."""

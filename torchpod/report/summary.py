@@ -7,6 +7,7 @@ import numpy as np
 
 from ..files.signals import as_plain
 from .findings import NORMS, Check, Findings, Reference
+from .search import SearchRecord
 from .verdicts import Grade, evidence, judge, verdicts
 
 ErrorName = Literal["H1", "L2", "projection_H1", "projection_L2"]
@@ -49,6 +50,21 @@ class Bound(TypedDict):
     measured: float | None
 
 
+class Round(TypedDict):
+    runs: int
+    modes: int
+    error: float | None
+    worst: dict[str, float]
+
+
+class Searched(TypedDict):
+    """Each error is the greatest estimate over the species and the ranges."""
+
+    tol: float
+    error: float | None
+    rounds: list[Round]
+
+
 class Summary(TypedDict):
     """What `torchpod run --json` prints."""
 
@@ -56,6 +72,7 @@ class Summary(TypedDict):
     description: str
     verdict: Grade
     evidence: str
+    errors: dict[str, float | None]  # on which the verdict rests
     species: list[str]
     nodes: int
     device: str
@@ -66,6 +83,7 @@ class Summary(TypedDict):
     nonlinearity: str
     training: list[Row]
     validation: list[Row]
+    search: Searched | None
     tail: float
     bounds: dict[str, Bound]
     reference: Reference
@@ -78,12 +96,13 @@ class Summary(TypedDict):
 
 
 def summarise(findings: Findings) -> Summary:
-    rom, made = findings.rom, findings.rom.provenance
+    rom, made, verdict = findings.rom, findings.rom.provenance, judge(findings)
     return {
         "study": findings.name,
         "description": findings.description,
-        "verdict": judge(findings).grade,
+        "verdict": verdict.grade,
         "evidence": evidence(findings),
+        "errors": {name: _number(error) for name, error in verdict.errors.items()},
         "species": list(rom.species),
         "nodes": len(rom.nodes),
         "device": str(rom.nodes.device),
@@ -94,6 +113,7 @@ def summarise(findings: Findings) -> Summary:
         "nonlinearity": made["nonlinearity"],
         "training": [_row(check, rom.species, True) for check in findings.training],
         "validation": [_row(check, rom.species, findings.seen(check)) for check in findings.validation],
+        "search": findings.search and _searched(findings.search),
         "tail": rom.bounds["tail"],
         "bounds": _bounds(findings),
         "reference": findings.reference if findings.validation else {},
@@ -134,6 +154,19 @@ def _each_species(check: Check, kind: str, species: tuple[str, ...]) -> dict[str
 def _errors(model: np.ndarray, projection: np.ndarray) -> Errors:
     h1, l2, projection_h1, projection_l2 = map(_number, (*model, *projection))
     return {"H1": h1, "L2": l2, "projection_H1": projection_h1, "projection_L2": projection_l2}
+
+
+def _searched(record: SearchRecord) -> Searched:
+    rounds: list[Round] = [
+        {
+            "runs": r["runs"],
+            "modes": r["modes"],
+            "error": _number(max(r["errors"].values())),
+            "worst": r["worst"],
+        }
+        for r in record["rounds"]
+    ]
+    return {"tol": record["tol"], "error": _number(max(record["errors"].values())), "rounds": rounds}
 
 
 def _bounds(findings: Findings) -> dict[str, Bound]:

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from .layout import brief, columns, counted, duration, printable, values_text
-from .summary import ErrorName, Row, Summary
+from .summary import ErrorName, Round, Row, Searched, Summary
 
 _WIDTH = 100  # of wrapped remarks
 _MOST_FAILURES = 5
@@ -24,7 +24,19 @@ _ERRORS: dict[ErrorName, str] = {
 
 
 def study_report(summary: Summary) -> str:
-    parts = (_title, verdict_line, _remarks, _heading, _species, _errors, _periods, _bounds, _times, _files)
+    parts = (
+        _title,
+        verdict_line,
+        _remarks,
+        _heading,
+        _search,
+        _species,
+        _errors,
+        _periods,
+        _bounds,
+        _times,
+        _files,
+    )
     return "\n\n".join(text for part in parts if (text := part(summary)))
 
 
@@ -35,8 +47,7 @@ def validation_report(summary: Summary) -> str:
 
 
 def verdict_line(s: Summary) -> str:
-    rows = [row for row in (*s["training"], *s["validation"]) if row["times"]]
-    errors = {name: _greatest(row["species_errors"][name] for row in rows) for name in s["species"]}
+    errors = {name: _greatest([error]) for name, error in s["errors"].items()}
     (name, error), *others = sorted(errors.items(), key=lambda item: -item[1])
     listed = ", ".join([f"{name} is {brief(error)} off", *(f"{n} {brief(e)}" for n, e in others)])
     return (
@@ -101,6 +112,26 @@ def _heading(s: Summary) -> str:
         ("Reduced model", _model(s)),
     ]
     return columns(rows, 2)
+
+
+def _search(s: Summary) -> str:
+    if (search := s["search"]) is None:
+        return ""
+    rows = [
+        [counted(r["runs"], "run"), r["modes"], _scientific([r["error"]]), " ".join(_worst_values(r, search))]
+        for r in search["rounds"]
+    ]
+    head = [f"Search for tol = {search['tol']:g}", "modes", "estimate", "greatest at"]
+    return columns([head, *rows, ["kept", s["modes"], _scientific([search["error"]]), ""]])
+
+
+def _worst_values(own: Round, search: Searched) -> list[str]:
+    varied = [
+        name
+        for name, value in own["worst"].items()
+        if any(r["worst"][name] != value for r in search["rounds"])
+    ]
+    return values_text(own["worst"], varied or own["worst"], 4)
 
 
 def _label(s: Summary, row: Row, otherwise: str = "validation") -> str:

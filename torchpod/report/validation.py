@@ -20,6 +20,7 @@ from ..reduction.reduce import as_runs
 from ..signals import one_member
 from .comparison import Comparison, ModelPair
 from .findings import Check, Findings, share_spreads
+from .search import search_record
 from .summary import summarise
 from .terminal import validation_report
 
@@ -110,7 +111,7 @@ def validate(
     comparison.look_closer()
     comparison.try_full_model(lambda: _states(fom, comparison.header, run))
     share_spreads(checks)
-    return Validation(Findings("", "", rom, [], checks))
+    return Validation(Findings("", "", rom, [], checks, search=search_record(rom)))
 
 
 def _check_models(fom: FullModel, rom: ReducedModel) -> None:

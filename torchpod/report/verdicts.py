@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from ..reduction.diagnosis import FAR, POOR, percent, species_errors
 from .causes import cause_of, outside_ranges
@@ -12,9 +12,11 @@ from .findings import Check, Findings
 from .layout import counted
 
 Grade = Literal["good", "fair", "poor", "fails"]
+_GRADES = get_args(Grade)
 
 GOOD = 1e-3  # every species of a good model is within this
 _FRAGILE = 100.0  # a ratio of the model's error to the projection's that is worth a word, above GOOD
+_BLIND = 0.2  # and likewise of the estimate to the error
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Verdict:
     fault: str = ""  # what is wrong, if anything
     cause: str = ""  # why, and the remedy
     gist: str = ""  # a few words, for a card
+    estimated: bool = False  # the errors are a search's estimates, not those of the runs
 
     @property
     def error(self) -> float:
@@ -33,10 +36,28 @@ class Verdict:
 def verdicts(findings: Findings) -> list[str]:
     """The notes of a report. A good model that was tried at unseen values within its ranges gets none."""
     verdict = judge(findings)
-    return [f"{verdict.fault} {verdict.cause}"] * bool(verdict.fault) + list(_coverage(findings))
+    return [f"{verdict.fault} {verdict.cause}"] * bool(verdict.fault) + [
+        *_estimates(findings),
+        *_coverage(findings),
+    ]
 
 
 def judge(findings: Findings) -> Verdict:
+    """A search has estimated the error all over the ranges, so that a few good runs do not outweigh it."""
+    measured = _on_the_runs(findings)
+    if findings.search is None:
+        return measured
+    errors = {name: max(error, findings.search["errors"][name]) for name, error in measured.errors.items()}
+    if _GRADES.index(grade := grade_of(max(errors.values()))) <= _GRADES.index(measured.grade):
+        return measured
+    return Verdict(grade, errors, gist="So its estimate says, over the ranges", estimated=True)
+
+
+def grade_of(error: float) -> Grade:
+    return "good" if error <= GOOD else "fair" if error <= POOR else "poor" if error < math.inf else "fails"
+
+
+def _on_the_runs(findings: Findings) -> Verdict:
     """It speaks of the worst run that the full model finished."""
     errors, worst = findings.greatest(), findings.measured[0]
     if not math.isfinite(worst.species_error()):
@@ -57,7 +78,7 @@ def judge(findings: Findings) -> Verdict:
         return Verdict("fair", errors, fault, _fragile(findings), "Fragile: far worse than its projection")
     if any(check.failure for check in findings.measured):
         return Verdict("fair", errors, gist="It finds no orbit of its own")
-    return Verdict("good" if worst.species_error() <= GOOD else "fair", errors)
+    return Verdict(grade_of(worst.species_error()), errors)
 
 
 def _with_cause(grade: Grade, errors: dict[str, float], fault: str, cause: str) -> Verdict:
@@ -67,6 +88,8 @@ def _with_cause(grade: Grade, errors: dict[str, float], fault: str, cause: str) 
 
 def evidence(findings: Findings) -> str:
     """What the verdict rests on, as in "3 unseen runs"."""
+    if judge(findings).estimated:
+        return "estimated"
     tried = [check for check in findings.validation if check.errors]
     unseen, lost = sum(not findings.seen(check) for check in tried), len(findings.validation) - len(tried)
     basis = counted(unseen, "unseen run") if unseen else "training values only"
@@ -98,8 +121,20 @@ def _fragile(findings: Findings) -> str:
     return f"Try more modes{' and points' * bool(rom.interpolation_points)}, or a shorter time."
 
 
+def _estimates(findings: Findings) -> Iterator[str]:
+    if (search := findings.search) and (reached := max(search["errors"].values())) > search["tol"]:
+        outcome = f"its model is {percent(reached)} off" if reached < math.inf else "its model fails"
+        yield f"The search did not reach tol = {search['tol']:g}: {outcome} somewhere in the ranges, by the estimate."
+    judged = [
+        check for check in findings.measured if "estimate" in check.species and check.species_error() > GOOD
+    ]
+    least = min((check.species_error("estimate") / check.species_error() for check in judged), default=1.0)
+    if least < _BLIND:
+        yield f"The estimate sees only {percent(least)} of the error in one of the runs. Do not rely on it there."
+
+
 def _coverage(findings: Findings) -> Iterator[str]:
-    if all(findings.seen(check) for check in findings.validation):
+    if findings.search is None and all(findings.seen(check) for check in findings.validation):
         yield "The errors are those at the training values. They say nothing of other parameter values."
     outside = {name for check in findings.validation for name in outside_ranges(check, findings.rom)}
     for name, (low, high) in findings.rom.ranges.items():

@@ -1,13 +1,12 @@
 """The mesh of a box, with regions that are boxes too."""
 
 import math
-import warnings
 
 import numpy as np
 import psutil
 import skfem
 
-from ..errors import choices
+from ..errors import choices, warn
 from .keys import Table, is_number
 
 _MESHES: dict[int, dict[str, type[skfem.Mesh]]] = {
@@ -64,7 +63,7 @@ def _regions(table: Table, mesh: skfem.Mesh, ticks: list[np.ndarray]) -> dict[st
         owner[((box[:, :1] <= centres) & (centres <= box[:, 1:])).all(axis=0)] = index
         if any(_cuts_cells(side, lines) for side, lines in zip(box, ticks, strict=True)):
             message = f"{table.label(name)} cuts through cells, so its edges move to the nearest ones."
-            warnings.warn(f"{message} Choose a number of cells that fits it.", stacklevel=2)
+            warn(f"{message} Choose a number of cells that fits it.")
     regions = {name: np.flatnonzero(owner == index) for index, name in enumerate(table.content)}
     for name, members in regions.items():
         if len(members) == 0:

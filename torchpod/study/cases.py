@@ -16,6 +16,7 @@ from .keys import Table
 from .values import Mu, named_values, shared_values
 
 RUN_KEYS = ("file", "variable", "variables", "axis", "times", "mu")
+STEPS, RTOL = 128, 1e-8  # of a full solve, unless the study sets others
 
 # A solved run is "unsaved" if the cache could not be written, and "uncached" if its model can have no key.
 Origin = Literal["solved", "unsaved", "uncached", "cache", "file", "failed"]
@@ -39,7 +40,7 @@ class Solve:
     end: float | None
     steps: int
     rtol: float
-    further: tuple[float, ...] = ()  # times between the steps, which serve the training alone
+    times: tuple[float, ...] = ()  # a search's own, in place of the even steps
 
     @property
     def is_orbit(self) -> bool:
@@ -56,7 +57,7 @@ class Solve:
 
     @property
     def t(self) -> np.ndarray:
-        return np.union1d(self.even_times, self.further) if self.further else self.even_times
+        return np.array(self.times) if self.times else self.even_times
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
-from ..errors import SolverError
+from ..errors import SolverError, warn
 from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
@@ -68,8 +68,9 @@ class Cluster:
         return _RunsOnWorkers(self, [told.position for told in runs])
 
     def gather(self, work: Pass[Result], positions: Sequence[int]) -> Gathered[Result]:
-        """`positions` are those of the runs that the pass's plan was made from."""
-        runs = [self._runs[positions[header.index]] for header in work.plan.headers]
+        """`positions` are those of the first runs of the pass's plan. Any others are the client's own."""
+        indices = (header.index for header in work.plan.headers)
+        runs = {p: self._runs[positions[index]] for p, index in enumerate(indices) if index < len(positions)}
         with progress_bar(work.label, len(work.positions), self.progress) as advance:
             root = self._merged(self._share(work), work, work.positions, runs, advance)
             try:
@@ -138,7 +139,7 @@ class Cluster:
                 waiting -= 1
             except queue.Empty:
                 if not told and not self.client.run_on_scheduler(tasks.running_workers):
-                    warnings.warn(_STALLED, stacklevel=2)
+                    warn(_STALLED)
                     told = True
 
     def _killed(self, position: int) -> Receipt:
@@ -194,7 +195,7 @@ class Cluster:
         shared: Future,
         work: Pass[Result],
         positions: Sequence[int],
-        runs: Sequence[Future],
+        runs: dict[int, Future],
         advance: Callable[[float], object],
     ) -> Future:
         """A tree of merges, built depth first so that few gatherings wait at a time."""

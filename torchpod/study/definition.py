@@ -3,13 +3,13 @@
 import dataclasses
 import math
 import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
 
 from ..arguments import Device, as_count, as_device
+from ..errors import warn
 from ..files.signals import check_signals
 from ..formulas.parsing import AXES
 from ..full.model import FullModel
@@ -18,9 +18,9 @@ from ..reduction.options import Options
 from ..reduction.plan import Plan
 from ..report.findings import Reference
 from ..signals import values_at
-from . import source, values
+from . import source, tolerance, values
 from .boxes import cell_counts
-from .cases import Case, Solve, recordings
+from .cases import RTOL, STEPS, Case, Solve, recordings
 from .keys import Table
 from .models import MESH_KEYS, full_model
 
@@ -36,7 +36,7 @@ class Study:
     name: str
     description: str
     fom: FullModel
-    training: list[Case]
+    training: list[Case] | tolerance.Greedy
     validation: list[Case]
     options: Options
     reference: Reference  # for the first validation value
@@ -55,13 +55,18 @@ def read_study(study: str | os.PathLike[str], cells: int | None = None, device: 
 
 def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
     time = root.table("time", ("orbit", "start", "end", "steps", "rtol"))
-    training = root.table("training", (*values.KEYS, "runs"))
+    training = root.table("training", (*values.KEYS, *tolerance.KEYS, "runs"))
     validation = root.table("validation", (*values.KEYS, "runs", "steps"))
-    options = _options(root.table("reduction", [field.name for field in dataclasses.fields(Options)]))
+    reduction = root.table("reduction", [field.name for field in dataclasses.fields(Options)])
+    options = _options(reduction)
     values.check_defaults(root.table("parameters", None))
-    fom = full_model(root, cells, device)
-    taught = _cases(fom, training, time, None)
-    taught = taught or [_solve(time, {**fom.defaults}, None)]
+    fom, greedy = full_model(root, cells, device), None
+    if "tol" in training:
+        greedy = tolerance.greedy_in(training, reduction, fom, _solve(time, {}, None), options)
+        taught: list[Case] = [*greedy.extremes]
+    else:
+        training.exclude(tolerance.KEYS, "without training.tol")
+        taught = _cases(fom, training, time, None) or [_solve(time, {**fom.defaults}, None)]
     tested = _cases(fom, validation, time, validation.whole("steps", None))
     if "steps" in validation and not any(isinstance(case, Solve) for case in tested):
         tested += [_solve(time, case.mu, validation.whole("steps")) for case in taught]
@@ -69,13 +74,14 @@ def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
         _check_case(fom, case)
     _check_varied(fom, [case for case in (*taught, *tested) if isinstance(case, Solve)])
     _check_reduction(fom, taught, options)
-    reference = _reference(root, cells)
-    return Study(path.stem, root.text("description", ""), fom, taught, tested, options, reference)
+    description, reference = root.text("description", ""), _reference(root, cells)
+    return Study(path.stem, description, fom, greedy or taught, tested, options, reference)
 
 
 def _options(table: Table) -> Options:
+    estimate = "estimate" not in table or table.flag("estimate")
     try:
-        return Options(**table.content)
+        return Options(**table.content | {"estimate": estimate})
     except ValueError as error:
         raise ValueError(f"reduction.{error}") from None
 
@@ -87,7 +93,7 @@ def _cases(fom: FullModel, table: Table, time: Table, steps: int | None) -> list
 
 
 def _solve(time: Table, mu: values.Mu, steps: int | None) -> Solve:
-    own_steps, rtol = time.whole("steps", 128), time.number("rtol", 1e-8)
+    own_steps, rtol = time.whole("steps", STEPS), time.number("rtol", RTOL)
     if not 1e-13 <= rtol < 1:
         raise time.refuse("rtol", "must lie between 1e-13 and 1.")
     if time.flag("orbit"):
@@ -124,7 +130,7 @@ def _check_varied(fom: FullModel, solves: list[Solve]) -> None:
     used = {symbol.name for entry in fom.discretisation.entries for symbol in entry.expr.free_symbols}
     for name in fom.defaults:
         if name not in used and len({case.mu[name] for case in solves}) > 1:
-            warnings.warn(f"The study varies {name}, but no formula depends on it.", stacklevel=2)
+            warn(f"The study varies {name}, but no formula depends on it.")
 
 
 def _check_reduction(fom: FullModel, training: list[Case], options: Options) -> None:

@@ -1,7 +1,5 @@
 """The full model that a study file describes."""
 
-from typing import Any
-
 import skfem
 
 from ..arguments import Device
@@ -10,7 +8,7 @@ from ..full.model import FullModel
 from ..problems.reaction_diffusion import ReactionDiffusion
 from .arrays import boundaries_in, matrix_at, nodes_at, vector_at
 from .boxes import box_mesh
-from .keys import Table
+from .keys import Table, Toml
 
 MESH_KEYS = ("file", "box", "cells", "shape", "regions", "degree", "periodic", "symmetry")
 _MATRIX_KEYS = ("mass", "stiffness", "nodes", "boundaries")
@@ -51,7 +49,7 @@ def _mesh(table: Table, cells: int | None) -> skfem.Mesh:
     return box_mesh(table, cells)
 
 
-def _from_matrices(study: Table, equations: dict[str, Any], device: Device) -> FullModel:
+def _from_matrices(study: Table, equations: dict[str, Toml], device: Device) -> FullModel:
     study.exclude(["capacity", "velocity"], "to matrices, where it is part of the mass or the stiffness")
     study.exclude(["flux"], "to matrices, which take a flux as a vector in [loads]")
     table, initial = study.table("matrices", _MATRIX_KEYS), study.table("initial", None)

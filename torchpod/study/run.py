@@ -3,7 +3,6 @@
 import os
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,15 +10,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..arguments import Device
-from ..errors import SolverError
+from ..errors import SolverError, warn
 from ..reduced.model import ReducedModel
 from ..reduction.plan import Plan
-from ..reduction.training import train
+from ..reduction.training import Trained, train
 from ..report.findings import Findings
+from ..report.search import search_record
 from ..report.summary import Summary, summarise
 from ..report.terminal import study_report
 from .definition import Study, read_study
-from .receipts import Receipt, Request
+from .greedy import search_on
+from .receipts import Receipt, Request, Work
+from .tolerance import Greedy
 from .work import check_client, origins, working
 
 if TYPE_CHECKING:
@@ -90,30 +92,36 @@ def carry_out(
         try:
             summary["logdir"] = str(write_run(Path(logdir), findings, summary))
         except OSError as error:
-            warnings.warn(f"The TensorBoard run could not be written: {error}", stacklevel=2)
+            warn(f"The TensorBoard run could not be written: {error}")
     return StudyResult(findings.rom, summary)
 
 
 def _findings(study: Study, out: PathLike | None, client: "Client | None", progress: bool) -> Findings:
     seconds: dict[str, float] = {}
     with working(study.fom, client, progress) as work:
-        training, validation = work.add(study.training), work.add(study.validation)
-        with _timed(seconds, "training"):
-            runs = work.solve(training, "Training runs")
-        _stop_on_failures(runs)
-        with _timed(seconds, "reduction"):
-            trained = train(Plan(study.fom, runs, study.options), work.store(runs))
+        validation = work.add(study.validation)
+        trained, runs = _trained(study, work, seconds)
         rom = trained.rom
         for note in trained.notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         if out is not None:
             rom.save(out)
         with _timed(seconds, "validation"):
             checks = work.check(rom, _requests(runs, validation))
     tried = checks[: len(runs)], checks[len(runs) :]
-    return Findings(
-        study.name, study.description, rom, *tried, study.reference, origins(work), seconds, trained.cause
-    )
+    facts = study.reference, origins(work), seconds, trained.cause, search_record(rom)
+    return Findings(study.name, study.description, rom, *tried, *facts)
+
+
+def _trained(study: Study, work: Work, seconds: dict[str, float]) -> tuple[Trained, list[Receipt]]:
+    if isinstance(study.training, Greedy):
+        with _timed(seconds, "search"):
+            return search_on(work, study.training.search, study.training.pattern)
+    with _timed(seconds, "training"):
+        runs = work.solve(work.add(study.training), "Training runs")
+    _stop_on_failures(runs)
+    with _timed(seconds, "reduction"):
+        return train(Plan(study.fom, runs, study.options), work.store(runs)), runs
 
 
 def _requests(training: list[Receipt], validation: range) -> list[Request]:

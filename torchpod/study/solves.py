@@ -36,7 +36,7 @@ class Solver:
 
     def key(self, case: Solve) -> str:
         mu = [(name, identity(case.mu[name])) for name in sorted(case.mu)]
-        return _digest([self.digest, mu, case.start, case.end, case.steps, case.rtol, case.further])
+        return _digest([self.digest, mu, case.t, case.is_orbit, case.rtol])
 
     def keys(self, cases: Sequence[Case]) -> list[str]:
         """A run from a file has an empty one."""

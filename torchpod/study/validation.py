@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ..arguments import as_tensor
 from ..reduction.headers import Header
 from ..report.comparison import ModelPair
@@ -19,8 +21,8 @@ def check_run(
 ) -> Check:
     if isinstance(run, str):
         return Check(case.mu, failure=run)
-    if isinstance(case, Solve) and case.further:
-        kept = run.t.searchsorted(case.even_times)
+    if isinstance(case, Solve) and case.times:  # the tolerance is for the study's times alone
+        kept = np.isin(run.t, case.even_times)
         run = run._replace(t=run.t[kept], states=run.states[kept])
     states = as_tensor(run.states, "states", models.fom.nodes.device)
     comparison = models.compare(Header(request.number, run.t, case.mu, case.is_orbit), states, advance)

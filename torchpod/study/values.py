@@ -68,13 +68,19 @@ def _axis(table: Table, name: str) -> list[Value]:
     return [place(k / (count - 1)) for k in range(count)]
 
 
-def _placement(span: Table) -> Callable[[float], float]:
-    """From [0, 1] to the range. Values are rounded, so that 2.7 in a range is the 2.7 of a list."""
+def range_in(span: Table) -> tuple[float, float, bool]:
+    """Its ends, and whether it is logarithmic."""
     low, high, log = span.number("from"), span.number("to"), span.flag("log")
     if low >= high:
         raise span.refuse("to", f"must be greater than from = {low:g}.")
     if log and low <= 0:
         raise span.refuse("from", "must be positive with log = true.")
+    return low, high, log
+
+
+def _placement(span: Table) -> Callable[[float], float]:
+    """From [0, 1] to the range. Values are rounded, so that 2.7 in a range is the 2.7 of a list."""
+    low, high, log = range_in(span)
     return lambda s: float(f"{low * (high / low) ** s if log else low * (1 - s) + high * s:.14g}")
 
 

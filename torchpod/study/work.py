@@ -1,12 +1,12 @@
 """Where full solves, their compression and the validation are done: in this process, or on Dask."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
+from ..errors import warn
 from ..full.model import FullModel
 from . import eviction
 from .clients import import_dask
@@ -15,8 +15,6 @@ from .serial import Serial
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_USER = 4  # frames from here to the call of `greedy`
 
 
 def check_client(client: object) -> None:
@@ -38,16 +36,14 @@ def working(fom: FullModel, client: "Client | None", progress: bool) -> Iterator
         yield work
         dropped = work.trim_cache()
     if any(receipt.origin == "unsaved" for receipt in work.receipts.values()):
-        warnings.warn(
+        warn(
             "The cache cannot be written, so runs were held in memory and will be solved again next time. "
-            "Set TORCHPOD_CACHE to a writable folder with free space.",
-            stacklevel=_USER,
+            "Set TORCHPOD_CACHE to a writable folder with free space."
         )
     if dropped and not os.environ.get(eviction.VARIABLE):
-        warnings.warn(
+        warn(
             f"The runs do not fit in the cache, so {dropped} of them will be solved again next time. "
-            f"To keep them, set {eviction.VARIABLE} to more than {eviction.DEFAULT_LIMIT / 1e9:g}GB.",
-            stacklevel=_USER,
+            f"To keep them, set {eviction.VARIABLE} to more than {eviction.DEFAULT_LIMIT / 1e9:g}GB."
         )
 
 

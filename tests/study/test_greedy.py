@@ -1,0 +1,114 @@
+import json
+
+import numpy as np
+import pytest
+import skfem
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchpod as tp
+from torchpod.study.definition import read_study
+from torchpod.study.solves import Solver
+
+T = np.linspace(0, 0.5, 11)
+GRID = "grid.k = [0.5, 0.75, 1.0]"
+
+
+def searching(training="tol = 1e-3\nranges.k = { from = 0.1, to = 1.5 }", reduction=""):
+    return (GRID, training), ("modes = 6\nestimate = false", reduction)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The values of all full solves."""
+    values, solve = [], tp.FullModel.solve
+    monkeypatch.setattr(
+        tp.FullModel, "solve", lambda f, t, mu, *a, **k: values.append(mu) or solve(f, t, mu, *a, **k)
+    )
+    return values
+
+
+def test_a_study_meets_its_tolerance_and_logs_each_round(rod, tmp_path):
+    result = tp.run_study(rod(*searching(), ("[0.6]", "[0.13, 1.47]")), logdir=tmp_path)
+    summary, events = result.summary, EventAccumulator(result.summary["logdir"]).Reload()
+    search = json.loads(json.dumps(summary, allow_nan=False))["search"]
+    assert summary["verdict"] == "good" and not summary["notes"] and search["error"] <= search["tol"] == 1e-3
+    assert {row["times"] for row in (*summary["training"], *summary["validation"])} == {11}
+    for row in summary["validation"]:
+        assert 0.5 < row["estimated_errors"]["u"] / row["species_errors"]["u"] < 3
+    assert [(e.step, e.value) for e in events.Scalars("search/estimate")] == [
+        (own["runs"], pytest.approx(own["error"])) for own in search["rounds"]
+    ]
+    assert search["rounds"][-1]["runs"] == len(summary["training"]) and "Search for tol = 0.001" in str(
+        result
+    )
+
+
+def test_a_search_that_was_cut_short_says_so_and_resumes(rod, solved):
+    fom, ranges = read_study(rod()).fom, {"k": (-20, 2)}
+    with pytest.warns(UserWarning, match="did not reach tol=0.0001.*max_runs=1") as caught:
+        short = tp.greedy(fom, T, ranges, tol=1e-4, max_runs=1)
+    assert caught[0].filename == __file__
+    own = fom.solve(T, dict(solved[0]))
+    report = tp.validate(fom, short, [own])
+    assert report.errors.max() < 1e-3 and "Verdict: good" not in str(report) and "(estimated)" in str(report)
+    del solved[:]
+    rom = tp.greedy(fom, T, ranges, tol=1e-4)
+    made = [run["mu"] for run in rom.provenance["runs"]]
+    assert own.mu in made and own.mu not in solved and len(solved) == len(made) - 1
+
+
+def test_a_reaction_in_python_is_never_answered_from_the_cache(rod, cache):
+    def solver(rate):
+        problem = tp.ReactionDiffusion(
+            skfem.MeshLine(),
+            parameters={"k": 1},
+            diffusion={"u": 1},
+            initial={"u": 1},
+            reaction=lambda u, x, t, mu: -rate * u,
+        )
+        return Solver(tp.FullModel(problem))
+
+    case = read_study(rod()).training[0]
+    for rate in (1, 2):
+        assert solver(rate).run(case).states[-1, 0, 0] == pytest.approx(np.exp(-rate / 2), rel=1e-5)
+    assert not cache.exists()
+
+
+@pytest.mark.parametrize(
+    "ranges",
+    ["ranges.k = { from = 1, to = 4, log = true }", 'ranges.k = [1, 4, "log"]', "sample.k = [1, 4, 'log']"],
+)
+def test_a_range_has_several_forms(rod, ranges):
+    search = read_study(
+        rod(*searching(f"tol = 0.01\nmax_runs = 7\n{ranges}", 'nonlinearity = "tensor"'))
+    ).training.search
+    assert (search.ranges["k"].at(0.5), search.tol, search.max_runs, search.nonlinearity) == (
+        2,
+        0.01,
+        7,
+        "tensor",
+    )
+
+
+@pytest.mark.parametrize(
+    ("training", "reduction", "words"),
+    [
+        ("tol = 1e-3", "", "training.tol = 0.001 needs ranges"),
+        ("ranges.k = [1, 2]", "", "training.ranges does not apply without training.tol"),
+        (f"tol = 1e-3\n{GRID}", "", "training.grid does not apply beside training.tol"),
+        ("tol = 5\nranges.k = [1, 2]", "", "training.tol = 5 is relative"),
+        ("tol = 1e-3\nranges.k = [2, 1]", "", "training.ranges.k.to = 1 must be greater"),
+        ("tol = 1e-3\nranges.k = [1, 2, 3]", "", "training.ranges.k = .* must be a range"),
+        ("tol = 1e-3\nranges.K = [1, 2]", "", "training.ranges.K is not known"),
+        (
+            "tol = 1e-3\nranges.k = [1, 2]\nmu.k = 1",
+            "",
+            "training.mu.k does not apply beside training.ranges",
+        ),
+        ("tol = 1e-3\nranges.k = [1, 2]", "modes = 5", "reduction.modes does not apply beside training.tol"),
+        ("tol = 1e-3\nranges.k = [1, 2]", "estimate = false", "needs the estimate"),
+    ],
+)
+def test_mistakes_are_named_before_any_solve(rod, training, reduction, words):
+    with pytest.raises(ValueError, match=words):
+        read_study(rod(*searching(training, reduction)))

@@ -1,0 +1,36 @@
+"""What `print(rom)` tells of a model, and of how good it is."""
+
+import math
+from collections.abc import Mapping
+
+from .structure import Structure
+
+
+def training(structure: Structure) -> str:
+    runs, count = structure.runs, len(structure.provenance.get("runs", ()))
+    kind = f"{count:,} {'orbit' if runs.orbits else 'run'}{'s' * (count != 1)}"
+    return kind if runs.orbits else f"{kind}, t from {runs.start:g} to {runs.end:g}"
+
+
+def ranges(spans: Mapping[str, tuple[float, float]]) -> str:
+    return ", ".join(
+        f"{name} = {low:g}" if low == high else f"{name} from {low:g} to {high:g}"
+        for name, (low, high) in spans.items()
+    )
+
+
+def quality(structure: Structure) -> list[tuple[str, str]]:
+    """Labels and values. Each error is a species' greatest, over its spread."""
+    errors, search = structure.training_errors, structure.provenance.get("greedy")
+    estimate = "none" if structure.larger is None else "rom.estimate(solution) gives it"
+    if errors is None:
+        return [("Error", "not known: tp.validate measures it"), ("Estimate", estimate)]
+    when = ", as built: training the reaction changes it" * structure.has_callable
+    rows = [("Error on its runs", f"{_listed(errors)} (of the spread){when}")]
+    if search:
+        rows.append(("Over the ranges", f"{_listed(search['errors'])} (estimated)"))
+    return [*rows, ("Estimate", estimate)]
+
+
+def _listed(errors: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {e:.1e}" if math.isfinite(e) else f"{name} fails" for name, e in errors.items())

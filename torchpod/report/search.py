@@ -1,0 +1,28 @@
+"""What a greedy search left on record in its model."""
+
+from typing import TypedDict
+
+from ..reduced.model import ReducedModel
+from ..reduction.terms import is_trainable
+
+
+class Round(TypedDict):
+    """The model of one round, before modes are dropped."""
+
+    runs: int
+    modes: int
+    errors: dict[str, float]  # each species' greatest estimate over the ranges
+    worst: dict[str, float]  # the parameter values with the greatest of them
+
+
+class SearchRecord(TypedDict):
+    tol: float
+    errors: dict[str, float]  # likewise, for the model that was kept
+    rounds: list[Round]
+
+
+def search_record(rom: ReducedModel) -> SearchRecord | None:
+    """None also for a model that was truncated since, or whose reaction may have been trained."""
+    if rom.training_errors is None or is_trainable(rom.reaction) or "greedy" not in (made := rom.provenance):
+        return None
+    return {"tol": made["tol"], "errors": made["greedy"]["errors"], "rounds": made["greedy"]["rounds"]}
