@@ -92,6 +92,14 @@ def test_a_value_outside_the_range_is_told_in_the_report_and_the_model_still_war
         model.solve(T, run.mu)
 
 
+def test_a_signal_on_the_training_signals_knots_is_unseen(fom):
+    taught, other = (
+        fom.solve(T, {"k": tp.Signal([0, 600], values)}, rtol=1e-5) for values in ([1e-3, 3e-3], [2e-3, 1e-3])
+    )
+    report = tp.validate(fom, tp.reduce(fom, [taught], snapshots="balanced", modes=6), [taught, other])
+    assert "(1 unseen run)" in str(report)
+
+
 def test_runs_of_other_equations_are_blamed_and_not_the_model(fom, rom, runs):
     mislabelled = tp.Trajectory(T, runs[1].states, runs[0].mu)
     assert "The runs do not solve these equations" in str(tp.validate(fom, rom, [mislabelled]))

@@ -1,6 +1,7 @@
 """Signals that a study or a command names, and how reports tell of a parameter that may be one."""
 
 import warnings
+import zlib
 from collections.abc import Mapping
 
 import torch
@@ -104,7 +105,14 @@ def described(value: Value) -> str:
 
 def as_plain(mu: Mapping[str, Value]) -> dict[str, float | str]:
     """For JSON: a signal is its name."""
-    return {name: repr(value) if isinstance(value, Signal) else value for name, value in mu.items()}
+    return {name: _name(value) if isinstance(value, Signal) else value for name, value in mu.items()}
+
+
+def _name(signal: Signal) -> str:
+    """One without a name gets a checksum, so that a record tells it from others on the same knots."""
+    if isinstance(signal, NamedSignal):
+        return signal.name
+    return f"signal-{zlib.crc32(repr(identity(signal)).encode()):08x}"
 
 
 def as_batch(values: list[Value], device: torch.device) -> Tensor | Signal:

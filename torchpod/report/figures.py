@@ -4,6 +4,7 @@ import textwrap
 
 from matplotlib.figure import Figure
 
+from ..files.signals import as_plain
 from ..signals import Signal
 from . import curves
 from .card import verdict_card
@@ -48,4 +49,4 @@ def run_figures(findings: Findings, check: Check) -> dict[str, Figure]:
 
 
 def _values(findings: Findings, check: Check) -> str:
-    return ", ".join(values_text(check.mu, findings.varied, 4))
+    return ", ".join(values_text(as_plain(check.mu), findings.varied, 4))
