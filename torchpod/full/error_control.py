@@ -6,7 +6,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 _DECAY = 1e-6  # a species that dies away keeps its relative accuracy down to this part of its peak
-_NOISE_LIFE = 100  # error estimates for which the noise is kept
+_NOISE_LIFE = 300  # error estimates for which the noise is kept
+_NOISE_DOUBT = 20  # and after which it is found again before a step is refused
 _GROSS_ERROR = 100.0  # more than a smooth solution makes, so the noise may have grown
 
 
@@ -19,7 +20,7 @@ class Scales:
 
     def note(self, y: Tensor) -> None:
         """Takes in an accepted state."""
-        rows = y.view(self.shape)
+        rows = self.latest = y.view(self.shape)
         lows, highs = rows.amin(dim=1).tolist(), rows.amax(dim=1).tolist()
         self.lows, self.highs = list(map(min, self.lows, lows)), list(map(max, self.highs, highs))
         self.sizes: list[float] = [
@@ -35,7 +36,7 @@ class ErrorControl:
     """A species may err by `tolerance` of its spread, by `rounding` of its size, or by its noise.
 
     The noise is the error that rounding in its sources causes, and is all that a species of zeros is allowed.
-    `find_noise` is costly, so it is asked only where it may decide about a step.
+    `find_noise` is costly, so it is asked seldom, but where it may decide about a step.
     """
 
     def __init__(
@@ -51,13 +52,16 @@ class ErrorControl:
         if not math.isfinite(sum(errors)):
             return math.inf
         self._age += 1
-        if self._age > _NOISE_LIFE:
-            self._noise = [0.0] * len(errors)
         error = self._worst(errors)
-        if error > (1 if self._age > _NOISE_LIFE else self._stale_above):
-            self._noise, self._age = self._find_noise(y), 0
+        if self._age > _NOISE_LIFE or error > (1 if self._age > _NOISE_DOUBT else self._stale_above):
+            self._noise, self._age = self._find_noise(self._trusted(y)), 0
             return self._worst(errors)
         return error
+
+    def _trusted(self, trial: Tensor) -> Tensor:
+        """The latest accepted state: a `trial` may be far off. It speaks only for species that are still zero."""
+        latest = self.scales.latest
+        return latest.where(latest.any(dim=1, keepdim=True), trial.view_as(latest)).view(-1)
 
     def _worst(self, errors: list[float]) -> float:
         columns = zip(errors, self.scales.spreads, self.scales.sizes, self._noise, strict=True)
