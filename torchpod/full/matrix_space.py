@@ -18,7 +18,7 @@ _FILE_ROUNDING = 1e-7  # what a matrix keeps of its symmetry when it is written 
 
 
 class MatrixSpace:
-    grid = None
+    grid = grid_with_averages = None
 
     def __init__(
         self,

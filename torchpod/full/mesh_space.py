@@ -1,5 +1,7 @@
 """The finite element space of a problem on a mesh. scikit-fem assembles its matrices."""
 
+import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -113,6 +115,15 @@ class MeshSpace:
         """The weights `(nodes,)` of the mean over a region or a boundary."""
         points = self._make_quadrature(place, self._base_order)
         return points.integrate(torch.ones_like(points.weights)) / points.weights.sum()
+
+    @functools.cached_property
+    def grid_with_averages(self) -> Grid:
+        weights = {
+            n: self.averaging(place).numpy(force=True) for n, place in self.problem.places.named().items()
+        }
+        return dataclasses.replace(
+            self.grid, averages={n: (w.nonzero()[0], w[w != 0]) for n, w in weights.items()}
+        )
 
     def _round(self, radii: np.ndarray) -> np.ndarray:
         """The circumference or the area that a point of a round body stands for."""

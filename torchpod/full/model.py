@@ -50,8 +50,6 @@ class FullModel:
             raise TypeError(f"problem must be a ReactionDiffusion, not {problem!r:.60}.")
         self.discretisation = Discretisation(problem.equations, MeshSpace(problem, as_device(device)))
 
-    _model = property(lambda self: self.discretisation)
-
     @classmethod
     def from_matrices(
         cls,

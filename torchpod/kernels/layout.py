@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import rate, rate_derivatives
+from . import capacity, rate, rate_derivatives
 from .caching import callback
 from .integrators import interface
 from .integrators.interface import Runner
@@ -44,6 +44,8 @@ class Operators:
     gather: Floats
     scatter: Floats
     degrees: tuple[int, ...]
+    capacity: Floats  # with no terms if the mass matrix is the plain one
+    capacity_varies: bool  # with the parameters
 
 
 @dataclass(frozen=True)
@@ -76,12 +78,15 @@ class Layout:
             padded=padded(size),
             cost=entries * (size + samples)
             + operators.scatter.size
+            + size**2 * bool(len(operators.capacity))
             + _FORMULA_COST * _width([*theta, *terms]),
             parameters=parameters,
             lifts=entries - size,
             linears=linears,
             forcings=len(operators.forcing),
             tensors=len(operators.degrees),
+            capacities=len(operators.capacity),
+            capacity_varies=operators.capacity_varies,
             degree=highest,
             samples=samples,
             pointwise=_width(terms),
@@ -93,7 +98,9 @@ class Layout:
             formulas=self._compile(lambda block: block.program),
             begin=callback(rate.begin, interface.BEGIN),
             rate=callback(rate.rate, interface.RATE),
-            **{name: packed(getattr(operators, name)) for name in ("linear", "forcing", "gather")},
+            **{
+                name: packed(getattr(operators, name)) for name in ("linear", "forcing", "gather", "capacity")
+            },
             **_tables("theta", theta),
             **_tables("term", terms),
             **_reaction_places(terms),
@@ -130,6 +137,7 @@ class Layout:
             "theta_slopes": slopes[0],
             "term_slopes": slopes[1],
             "products": linears * padded(entries),
+            **capacity.work_sizes(entries, size, padded(size) * bool(len(self.operators.capacity))),
             **paired,
             **{f"{name}_d": length for name, length in paired.items()},
         }

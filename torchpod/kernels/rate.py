@@ -6,13 +6,15 @@ These functions are compiled once for all models. A model's own formulas are rea
 
 import numpy as np
 
+from . import capacity
 from .caching import inner
+from .capacity import divide_by_capacity, invert_capacity, lift_shift
 from .integrators.interface import FIELDS, data_time
 from .pointers import WIDTH, Pointer, Record, call, caster, doubles, integers, shift
 from .products import add_product, add_products, clear, copy, multiply
 from .signals import interpolate, locate
 
-# theta holds the coefficients of the `lifts`, the `linears`, the `forcings` and the `tensors`, in this order.
+# theta holds the coefficients of the `lifts`, the `linears`, the `forcings`, the `tensors` and the `capacities`.
 # `gather` gives `samples` values. `scatter` takes `channels`: the `pointwise` terms, then the monomials.
 SIZES = (
     "parameters",
@@ -48,6 +50,11 @@ FORMULAS = (
     "term_count",
 )
 MONOMIALS = ("degrees", "counts")
+CAPACITY = (
+    "capacities",
+    "capacity",
+    "capacity_varies",
+)  # see `capacity.py`. It varies if a parameter moves it.
 # What belongs to one solve: the members' `rows` of parameters, each `row_width` long; the signals; whether theta
 # `moves` and whether it `reads_time`; the linear terms whose coefficients move; and the `lift_shift` if `shifted`.
 SOLVE = (
@@ -70,9 +77,13 @@ WORK = (
     *("member", "now", "has_slopes", "mu", "places", "theta", "matrix", "bias", "offset", "drift"),
     *("z", "u", "g", "monomials", "theta_slopes", "term_slopes"),
     *("theta_d", "mu_d", "z_d", "u_d", "g_d", "monomials_d", "products"),
+    *capacity.WORK,
 )
 MODEL = np.dtype(
-    [(name, np.int64) for name in (*FIELDS, *SIZES, *ARRAYS, *FORMULAS, *MONOMIALS, *SOLVE, *NETWORKS, *WORK)]
+    [
+        (name, np.int64)
+        for name in (*FIELDS, *SIZES, *ARRAYS, *FORMULAS, *MONOMIALS, *CAPACITY, *SOLVE, *NETWORKS, *WORK)
+    ]
 )
 
 model_at = caster(MODEL)
@@ -114,7 +125,7 @@ def _offsets(m: Record, work: Pointer) -> None:
         add_product(bias, bias, 1.0, theta, shift(work, m.matrix), m.lifts, n)
         multiply(shift(work, m.offset), 1.0, theta, doubles(m.gather), m.lifts, padded(m.samples))
     if m.shifted:
-        multiply(shift(work, m.drift), 1.0, theta, doubles(m.lift_shift), m.lifts, n)
+        multiply(shift(work, m.drift), 1.0, theta, lift_shift(m, work), m.lifts, n)
 
 
 def begin(address: int, work: Pointer, member: int) -> None:
@@ -124,6 +135,8 @@ def begin(address: int, work: Pointer, member: int) -> None:
     copy(shift(work, m.mu), own_parameters(m, work), m.parameters)
     _read_signals(m, work)
     _coefficients(m, work)
+    if m.capacities:
+        invert_capacity(m, work)
     steady = shift(work, m.theta_d)
     copy(steady, shift(work, m.theta + m.lifts), m.linears)
     for k in range(m.moving_linears):
@@ -219,8 +232,10 @@ def rate(address: int, work: Pointer, lanes: int, t: Pointer, y: Pointer, f: Poi
     if m.reaction:
         u, g = shift(work, m.u + m.reaction_u), shift(work, m.g + m.reaction_g)
         call(m.apply_network, (m.reaction, lanes, work, m.work, c, c_gap, u, m.work, g, m.work))
+    add_products(lanes, f, gap, f, shift(work, m.g), m.work, doubles(m.scatter), m.stride, m.channels, n)
+    for lane in range(lanes if m.capacities else 0):
+        divide_by_capacity(m, shift(work, lane * m.work), shift(f, lane * gap))
     if m.closure:
         call(m.apply_network, (m.closure, lanes, work, m.work, c, c_gap, c, c_gap, f, gap))
-    add_products(lanes, f, gap, f, shift(work, m.g), m.work, doubles(m.scatter), m.stride, m.channels, n)
     for lane in range(lanes if m.stride < n else 0):
         clear(shift(f, lane * gap + m.size), n - m.size)

@@ -3,6 +3,7 @@
 import math
 
 from .caching import inner
+from .capacity import find_slope, lift_shift, pull_capacity, pull_division, push_division, push_shift
 from .pointers import Indices, Pointer, Record, call, doubles, integers, shift
 from .products import add_product, add_products, add_scaled, clear, copy, dot, multiply
 from .rate import count_of, fill_monomials, level_of, model_at, move_to, padded, set_state
@@ -114,9 +115,11 @@ def _pull_parameters(m: Record, work: Pointer, p_bar: Pointer) -> None:
     for k in range(m.lifts):
         theta_bar[k] = z_bar[k]
         if m.shifted:
-            theta_bar[k] -= dot(shift(doubles(m.lift_shift), k * m.padded), shift(z_bar, m.lifts), m.size)
+            theta_bar[k] -= dot(shift(lift_shift(m, work), k * m.padded), shift(z_bar, m.lifts), m.size)
     for q in range(m.linears):
         theta_bar[m.lifts + q] = dot(shift(work, m.products + q * padded(entries)), shift(work, m.z), entries)
+    if m.capacities:
+        pull_capacity(m, work)
     _pull_blocks(m, integers(m.theta_blocks), m.theta_count, shift(work, m.theta_slopes), theta_bar, work, 1)
     mu_bar, places = shift(work, m.mu_d), shift(work, m.places)
     pull_signals(integers(m.signal_table), m.signals, places, shift(p_bar, m.parameters), mu_bar)
@@ -137,11 +140,14 @@ def pull(
     m = model_at(address)
     wide, products, slopes = padded(m.lifts + m.size), shift(work, m.products), shift(work, m.term_slopes)
     z_bar, u_bar, g_bar = shift(work, m.z_d), shift(work, m.u_d), shift(work, m.g_d)
+    if wanted and m.capacity_varies:
+        find_slope(m, address, work, t, y)
     _linearise(m, work, t, y, wanted != 0)
     c, u, mu_bar = shift(work, m.z + m.lifts), shift(work, m.u + m.reaction_u), shift(work, m.mu_d)
     clear(mu_bar, m.parameters)
     for row in range(rows):
-        given = shift(v, row * m.padded)
+        rate_bar = shift(v, row * m.padded)
+        given = pull_division(m, work, rate_bar) if m.capacities else rate_bar
         multiply(g_bar, 1.0, given, doubles(m.scatter_t), m.size, padded(m.channels))
         _pull_blocks(m, integers(m.term_blocks), m.term_count, slopes, g_bar, work, wanted)
         if m.reaction:
@@ -151,7 +157,10 @@ def pull(
         multiply(z_bar, 1.0, shift(work, m.theta + m.lifts), products, m.linears, wide)
         add_product(z_bar, z_bar, 1.0, u_bar, doubles(m.gather_t), m.samples, wide)
         if m.closure:
-            call(m.pull_network, (m.closure, work, c, c, given, shift(z_bar, m.lifts), mu_bar, p_bar, wanted))
+            call(
+                m.pull_network,
+                (m.closure, work, c, c, rate_bar, shift(z_bar, m.lifts), mu_bar, p_bar, wanted),
+            )
         if wanted:  # before the tensors' coefficients, which this product's padding would overwrite
             forcing_bar = shift(work, m.theta_d + m.lifts + m.linears)
             multiply(forcing_bar, 1.0, given, doubles(m.forcing_t), m.size, padded(m.forcings))
@@ -168,6 +177,8 @@ def push(
     m = model_at(address)
     n, entries, theta_dot, z_dot = m.padded, m.lifts + m.size, shift(work, m.theta_d), shift(work, m.z_d)
     mu_dot, places, g_dot = shift(work, m.mu_d), shift(work, m.places), shift(work, m.g_d)
+    if m.capacity_varies:
+        find_slope(m, address, work, t, y)
     _linearise(m, work, t, y, True)
     copy(mu_dot, p_dot, m.parameters)
     interpolate(integers(m.signal_table), m.signals, places, shift(p_dot, m.parameters), mu_dot)
@@ -175,7 +186,9 @@ def push(
     copy(z_dot, theta_dot, m.lifts)
     copy(shift(z_dot, m.lifts), y_dot, m.size)
     for k in range(m.lifts if m.shifted else 0):
-        add_scaled(shift(z_dot, m.lifts), -theta_dot[k], shift(doubles(m.lift_shift), k * n), m.size)
+        add_scaled(shift(z_dot, m.lifts), -theta_dot[k], shift(lift_shift(m, work), k * n), m.size)
+    if m.shifted and m.capacity_varies:
+        push_shift(m, work)
     multiply(shift(work, m.u_d), 1.0, z_dot, doubles(m.gather), entries, padded(m.samples))
     _push_blocks(m, integers(m.term_blocks), m.term_count, shift(work, m.term_slopes), g_dot, work)
     c = shift(work, m.z + m.lifts)
@@ -191,6 +204,8 @@ def push(
         if theta_dot[m.lifts + q]:
             add_product(out, out, theta_dot[m.lifts + q], shift(work, m.z), matrix, entries, n)
     add_products(1, out, n, out, g_dot, 0, doubles(m.scatter), m.stride, m.channels, n)
+    if m.capacities:
+        push_division(m, work, out)
     if m.closure:
         call(m.push_network, (m.closure, work, c, c, shift(z_dot, m.lifts), mu_dot, p_dot, out))
     clear(shift(out, m.size), n - m.size)

@@ -44,6 +44,8 @@ class Grid:
     shape_points: np.ndarray
     shape_cells: np.ndarray
     shape_reference: np.ndarray
+    # In a reduced model: for each named region and boundary, the nodes and weights of the mean over it.
+    averages: dict[str, tuple[np.ndarray, np.ndarray]] | None = None
 
     def positions(self, cells: np.ndarray, local: np.ndarray, axis: int | None = None) -> np.ndarray:
         """Where `local` points, `(k, dim)` or `(cells, k, dim)`, lie in `cells`. With `axis`, the derivative."""

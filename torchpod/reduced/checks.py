@@ -17,7 +17,7 @@ from ..kernels.pointers import Floats
 from ..signals import Signal
 from .parameters import from_rows, knot_columns
 from .programs import RATE_SECTIONS
-from .structure import Structure
+from .structure import CHECKS, Structure
 from .system import System
 
 _OUT_OF_RANGE = ", the range that the model was built on. It may be inaccurate there."
@@ -26,6 +26,10 @@ _OFF_ORBIT = (
     "Give initial=rom.periodic_orbit(mu).coefficients[0], or reduce runs of fom.solve too."
 )
 TOPICS = ("range", "start")  # of the warnings that a model gives once
+_WRONG_SIGN = {
+    "diffusion": "a diffusion comes out as {:g}. It cannot be negative, and neither can a minor of its matrix.",
+    "capacity_check": "a capacity comes out as {:g}. It must be positive.",
+}
 _SLACK = 1e-6  # of a range, so that rounding to float32 does not leave it
 # The default rtol, and the least that rounding allows. The default atol is a hundredth of it, times the size.
 _RTOL = {torch.float64: (1e-8, 1e-14), torch.float32: (1e-5, 1e-7)}
@@ -98,13 +102,13 @@ def invalid_members(
             for name, value in named.items():
                 check_finite(value.values if isinstance(value, Signal) else value, f"mu[{name!r}]")
         invalid |= ~np.isfinite(rows).all(axis=1)
-        least = _least_diffusion(system, times.detach(), parameters.detach())
-        if (least < 0).any() and not mark:
-            cause = _outside(system, rows[least < 0]) or _outside(system, rows)
-            raise ValueError(
-                f"{cause[0]}, and a diffusion comes out as {least.min():g}. It cannot be negative."
-            )
-        invalid |= least < 0
+        for name in (name for name in CHECKS if name in system.programs.sections):
+            least = _least(system, name, times.detach(), parameters.detach())
+            wrong = least < 0 if name == "diffusion" else least <= 0
+            if wrong.any() and not mark:
+                cause = _outside(system, rows[wrong]) or _outside(system, rows)
+                raise ValueError(f"{cause[0]}, and {_WRONG_SIGN[name].format(least.min())}")
+            invalid |= wrong
         if not invalid.all() and (outside := _outside(system, rows[~invalid])):
             _warn_once(system, "range", " and ".join(outside) + _OUT_OF_RANGE)
     return invalid if invalid.any() else None
@@ -135,14 +139,14 @@ def _outside(system: System, rows: Floats) -> list[str]:
     return found
 
 
-def _least_diffusion(system: System, times: Tensor, parameters: Tensor) -> Floats:
+def _least(system: System, section: str, times: Tensor, parameters: Tensor) -> Floats:
     """For each member, at its start and at the knots of its signals."""
     when = torch.cat(
         [times[:1], *(s.times[:, None].expand(-1, times.shape[1]) for s in system.signals.values())]
     )
-    values = as_array(system.section("diffusion", when.clamp(times[0], times[-1]), system.values(parameters)))
+    values = as_array(system.section(section, when.clamp(times[0], times[-1]), system.values(parameters)))
     values = np.broadcast_to(values, (len(when), len(parameters), values.shape[-1]))
-    return np.fmin.reduce(values, axis=(0, 2), initial=0.0)
+    return np.fmin.reduce(values, axis=(0, 2), initial=math.inf)
 
 
 def check_own_start(system: System) -> None:
@@ -176,9 +180,9 @@ def check_jumps(system: System, varied: Collection[str]) -> None:
 
 def _missed_jumps(system: System) -> set[str]:
     clocks = TIME, *(Symbol(name) for name, signal in system.signals.items() if signal.kind == "linear")
-    species, missed = list(map(Symbol, system.structure.species)), set[str]()
+    species, missed = list(map(Symbol, system.structure.fields)), set[str]()
     for name, section in system.programs.sections.items():
-        for block in section.blocks if section.has_jumps and name != "diffusion" else ():
+        for block in section.blocks if section.has_jumps and name not in CHECKS else ():
             for jump in set().union(*(expr.atoms(Heaviside, Sign) for expr in section.expressions(block))):
                 if name not in RATE_SECTIONS or jump.has(*species) or not jump.has(*clocks):
                     timed = jump.has(*clocks) and name not in RATE_SECTIONS  # the lift's share of the start

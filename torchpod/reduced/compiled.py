@@ -29,7 +29,9 @@ class CompiledModel:
         except ValueError as error:
             raise ValueError(f"A buffer of the model was replaced: {error}. Keep its shape.") from None
         tensors = [f"tensor_{k}" for k in range(len(structure.degrees))]
-        self.programs, self.names = programs, [*_OPERATORS, *tensors, *map(points_of, RATE_SECTIONS)]
+        own = ["capacity"] * structure.has_capacity
+        points = map(points_of, (*RATE_SECTIONS, *own))
+        self.programs, self.names = programs, [*_OPERATORS, *tensors, *own, *points]
         views = self._views(arrays)
         self.shapes, self.contents = (
             [view.shape for view in views],
@@ -37,10 +39,18 @@ class CompiledModel:
         )
         copies = {name: view.astype(np.float64) for name, view in zip(self.names, views, strict=True)}
         scatter = np.concatenate([copies[name] for name in ("scatter", *tensors)])
+        capacity = copies.get("capacity", copies["linear"][:0])
+        varies = bool(own and set(programs.sections["capacity"].reads) & set(structure.parameters))
         operators = Operators(
-            copies["linear"], copies["forcing"], copies["gather"], scatter, structure.degrees
+            copies["linear"],
+            copies["forcing"],
+            copies["gather"],
+            scatter,
+            structure.degrees,
+            capacity,
+            varies,
         )
-        theta, terms = self._blocks(RATE_SECTIONS[:-1], copies), self._blocks(["terms"], copies)
+        theta, terms = self._blocks([*RATE_SECTIONS[:-1], *own], copies), self._blocks(["terms"], copies)
         self.layout = Layout(operators, theta, terms, len(structure.parameters), structure.dim)
 
     def _views(self, arrays: Mapping[str, Tensor]) -> list[np.ndarray]:

@@ -12,18 +12,18 @@ from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
 from . import checks, description, dispatch, file, monomials, orbit, truncation
+from .capacity import check_steady_capacity
 from .estimator import Estimator
 from .lift import Lift, Points, Probe
+from .means import place_index, place_means
 from .migration import Released
 from .parameters import Mu, Values, batch_shapes, signals_of
 from .programs import Programs, points_of
 from .shapes import batch_of
 from .solution import Orbit, Solution
-from .structure import ESTIMATOR, LARGER, SECTIONS, Json, Structure, within
+from .structure import ESTIMATOR, LARGER, Json, Structure, within
 from .system import Memory, System
 from .user_code import Closure, Reaction, UserCode, unwatched
-
-_SECTION_POINTS = tuple((name, points_of(name)) for name in SECTIONS)
 
 
 class ReducedModel(nn.Module):
@@ -69,11 +69,16 @@ class ReducedModel(nn.Module):
         lift = self._programs.sections["lift"]
         self.lift = Lift(lift, own["lift.x"], own["lift.defaults"], len(own["mass"]))
         self.terms = Points(own["terms.x"])
-        self.coefficients = nn.ModuleDict({name: Points(own[points]) for name, points in _SECTION_POINTS})
+        self._section_points = tuple((name, points_of(name)) for name in structure.coefficients)
+        self.coefficients = nn.ModuleDict(
+            {name: Points(own[points]) for name, points in self._section_points}
+        )
         plain = [name for name, kind in ReducedModel.__annotations__.items() if kind is Tensor]
         numbered = [f"tensor_{k}" for k in range(len(structure.degrees))]
         numbered += [f"interpolation_{k}" for k, block in enumerate(structure.terms) if block.interpolated]
-        for name in plain + numbered + ["spreads"] * structure.balanced:
+        for name in (
+            plain + numbered + ["spreads"] * structure.balanced + ["capacity"] * structure.has_capacity
+        ):
             self.register_buffer(name, own[name])
         for degree in range(2, max(structure.degrees, default=0) + 1):
             table = torch.from_numpy(monomials.recursion(len(self.basis), degree)).to(self.mass.device)
@@ -82,6 +87,7 @@ class ReducedModel(nn.Module):
         if structure.larger is not None:
             larger = ReducedModel(structure.larger, within(own, LARGER), None, None).without_warnings()
             self.estimator = Estimator(larger, *(own[ESTIMATOR + name] for name in Estimator.ARRAYS))
+        self.register_buffer("_place_means", place_means(self.basis, self._grid), persistent=False)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *options: object) -> None:
         """A state that the first release saved turns this into the model that the same call built then."""
@@ -92,6 +98,7 @@ class ReducedModel(nn.Module):
             if structure is not None and own["basis"].shape[1:] == self.basis.shape[1:]:
                 self._register(structure, {name: array.to(self.mass) for name, array in own.items()})
         super()._load_from_state_dict(state_dict, prefix, *options)  # type: ignore[arg-type]
+        self._place_means = place_means(self.basis, self._grid)
 
     @property
     def structure(self) -> Structure:
@@ -179,7 +186,7 @@ class ReducedModel(nn.Module):
             "lift.x": modules["lift"].x,
             "terms.x": modules["terms"].x,
         }
-        for name, points in _SECTION_POINTS:
+        for name, points in self._section_points:
             arrays[points] = modules["coefficients"]._modules[name].x
         for name in modules.get("parametrizations", ()):
             arrays[name] = getattr(self, name)
@@ -188,7 +195,10 @@ class ReducedModel(nn.Module):
         forward, reaction = self if through_forward and self._is_altered() else None, self.reaction
         plain = reaction is None and closure is None and forward is None
         code = None if plain else UserCode(self._structure.parameters, reaction, closure, forward)
-        return System(self._programs, arrays, self._memory, code, signals_of(mu))
+        signals = signals_of(mu)
+        if signals and self._structure.has_capacity:
+            check_steady_capacity(self._programs.sections["capacity"].reads, signals)
+        return System(self._programs, arrays, self._memory, code, signals)
 
     def _is_altered(self) -> bool:
         replaced = "forward" in self.__dict__ or type(self).forward is not ReducedModel.forward
@@ -335,10 +345,13 @@ class ReducedModel(nn.Module):
             copy.deepcopy(self.lift), (self.basis[..., nodes] * weights).sum(dim=-1).to(self.basis.dtype)
         )
 
-    def mean(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
-        """`(..., species)`: the means over the domain, at no mesh cost."""
-        with full_precision(self.means.device):
-            return self.lift(c, mu, t) @ self.means
+    def mean(
+        self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None, *, over: str | None = None
+    ) -> Tensor:
+        """`(..., species)`: the means over the domain, or over a named region or boundary, at no mesh cost."""
+        means = self.means if over is None else self._place_means[place_index(over, self._grid)]
+        with full_precision(means.device):
+            return self.lift(c, mu, t) @ means
 
     def norm(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None, *, norm: str = "L2") -> Tensor:
         """`(..., species)`: the "L2" or "H1" norms, as the full model defines them, at no mesh cost."""

@@ -15,7 +15,7 @@ from ..formulas.functions import Heaviside, Sign
 from ..formulas.parsing import TIME, parse
 from ..formulas.program import Program, filled, flatten, signature
 from .shapes import joined
-from .structure import SECTIONS, Block, Structure, width
+from .structure import CAPACITY_SECTIONS, SECTIONS, Block, Structure, width
 
 # (t, parameters, gathered values or None) gives `(*batch, width)`. Each parameter is a column `(*batch, 1)`.
 Evaluate = Callable[[Tensor, Sequence[Tensor], Tensor | None], Tensor]
@@ -27,7 +27,7 @@ RATE_SECTIONS = ("lift", "linear", "forcing", "scale", "terms")  # those that th
 
 def points_of(section: str) -> str:
     """The name of the buffer with a section's points."""
-    return f"coefficients.{section}.x" if section in SECTIONS else f"{section}.x"
+    return f"coefficients.{section}.x" if section in SECTIONS + CAPACITY_SECTIONS else f"{section}.x"
 
 
 @functools.lru_cache(maxsize=1024)
@@ -40,7 +40,7 @@ class Section:
 
     def __init__(self, blocks: tuple[Block, ...], structure: Structure, slope_in: str | None = None) -> None:
         self.blocks, self.width, self.slope_in = blocks, width(blocks), slope_in
-        self.parameters, self.species, self.dim = structure.parameters, structure.species, structure.dim
+        self.parameters, self.fields, self.dim = structure.parameters, structure.fields, structure.dim
         self.programs = tuple(flatten(self.expressions(block), self.inputs(block)) for block in blocks)
         # For each block the names that it reads, and then those of all.
         self.block_reads = tuple(
@@ -53,7 +53,7 @@ class Section:
         )
 
     def inputs(self, block: Block) -> list[Symbol]:
-        return signature(self.parameters, self.dim, [self.species[s] for s in block.species])
+        return signature(self.parameters, self.dim, [self.fields[s] for s in block.species])
 
     def expressions(self, block: Block) -> list[Expr]:
         """A block of the lift's rates counts as zero: `System` accounts for the lift's motion without them.
@@ -132,6 +132,7 @@ class Programs:
         # The buffers that a solve reads, and the structure as text: all that an exported solve carries.
         self.arrays = (
             *("linear", "forcing", "gather", "scatter", "mass", "gram", "start", "parameter_ranges"),
+            *["capacity"] * structure.has_capacity,
             *(f"tensor_{k}" for k in range(len(structure.degrees))),
             *(f"_recursion_{degree}" for degree in range(2, max(structure.degrees, default=0) + 1)),
             *map(points_of, sorted(blocks)),

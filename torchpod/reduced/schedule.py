@@ -101,7 +101,7 @@ class _Search:
         key, contents = tuple(system.signals), b"".join(x.tobytes() for x in self.points.values())
         known = system.memory.finders.get(key)
         if known is None or known[0] != contents:
-            finder = BreakpointFinder(self._formulas(), self.names, system.structure.species, key)
+            finder = BreakpointFinder(self._formulas(), self.names, system.structure.fields, key)
             known = system.memory.finders[key] = contents, finder
         self.finder = known[1]
 

@@ -18,6 +18,7 @@ from ..integrate.interface import Report, Settings
 from ..integrate.outcomes import EXHAUSTED, INVALID, LIMITED, Stopped
 from ..progress import progress_bar
 from . import checks
+from .capacity import times_matrix
 from .schedule import schedule
 from .system import System
 
@@ -77,7 +78,8 @@ def _solve_valid(
         system = knowing_code(system, times[0, 0], parameters, starts)
     if not system.lift_moves:
         return _integrate(system, request, times, parameters, starts)
-    projection = system.section("lift", times, system.values(parameters)) @ system.lift_shift()
+    mu = system.values(parameters)
+    projection = times_matrix(system.section("lift", times, mu), system.mass(mu).lift_shift)
     projection = projection.expand(len(times), -1, -1)
     out, report = _integrate(system, request, times, parameters, starts + projection[0])
     return out - projection, report

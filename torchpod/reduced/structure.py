@@ -5,18 +5,22 @@ With z = (coefficients of the lift, c), and each theta a list of formulas in t a
     dc/dt = theta_forcing @ forcing + sum_q theta_linear[q] z @ linear[q]
             + terms(z @ gather) @ scatter + sum_k theta_scale[k] monomials(z) @ tensor_k.
 
-The inverse of the reduced mass matrix is part of every operator.
+The inverse of the reduced mass matrix is part of every operator. Where a capacity varies, the left-hand side is
+sum_q theta_capacity[q] dz/dt @ capacity[q] instead.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+from ..formulas.program import field_names
 from . import monomials
 
 SECTIONS = ("linear", "forcing", "scale", "start", "diffusion")
 ESTIMATOR, LARGER = "estimator.", "estimator.model."  # what the names of their arrays begin with
 Value = TypeVar("Value")
+CAPACITY_SECTIONS = ("capacity", "capacity_check")  # only a model that needs them has them
+CHECKS = ("diffusion", "capacity_check")  # formulas whose signs a solve looks at
 
 Json = dict[str, Any]
 
@@ -27,7 +31,7 @@ class Block:
 
     formulas: tuple[str, ...]  # none, for the callable reaction
     count: int = 1
-    species: tuple[int, ...] = ()  # whose values at the points are needed
+    species: tuple[int, ...] = ()  # the `fields` whose values at the points are needed
     rate: bool = False  # of the lift's time derivative. It counts as zero: see `system.py`.
     interpolated: bool = False  # the points are DEIM's. A term's later ones may be dropped.
     anchored: bool = False  # the first point is a Dirichlet node, which does not count
@@ -62,7 +66,7 @@ class Structure:
     parameters: tuple[str, ...]
     dim: int
     lift: tuple[Block, ...]
-    coefficients: dict[str, tuple[Block, ...]]  # for each of SECTIONS. "diffusion" only serves a check.
+    coefficients: dict[str, tuple[Block, ...]]  # for each of SECTIONS, and perhaps of CAPACITY_SECTIONS
     terms: tuple[Block, ...]
     degrees: tuple[int, ...]  # of the tensors
     runs: RunFacts
@@ -70,6 +74,15 @@ class Structure:
     training_errors: dict[str, float] | None = None  # None if the model was not tried on its runs
     balanced: bool = False  # each species has its own modes, scaled by the buffer `spreads`
     larger: "Structure | None" = None  # of the model behind the error estimate
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The species, then the components of their gradients."""
+        return field_names(self.species, self.dim)
+
+    @property
+    def has_capacity(self) -> bool:
+        return "capacity" in self.coefficients
 
     @property
     def has_callable(self) -> bool:
@@ -86,12 +99,13 @@ class Structure:
             lists = ("formulas", "species")
             return tuple(Block(**{**item, **{key: tuple(item[key]) for key in lists}}) for item in items)
 
+        optional = [name for name in CAPACITY_SECTIONS if name in data["coefficients"]]
         return Structure(
             tuple(data["species"]),
             tuple(data["parameters"]),
             data["dim"],
             blocks(data["lift"]),
-            {name: blocks(data["coefficients"][name]) for name in SECTIONS},
+            {name: blocks(data["coefficients"][name]) for name in (*SECTIONS, *optional)},
             blocks(data["terms"]),
             tuple(data["degrees"]),
             RunFacts(**data["runs"]) if "runs" in data else RunFacts.from_provenance(data["provenance"]),
@@ -122,9 +136,10 @@ def check_shapes(structure: Structure, arrays: Mapping[str, Shaped], whole: bool
     groups = {"lift": structure.lift, "terms": terms} | {f"coefficients.{n}": b for n, b in sections.items()}
     for name, blocks in groups.items():
         for block in blocks:
-            known = all(type(s) is int and 0 <= s < species for s in block.species)
+            known = all(type(s) is int and 0 <= s < species * (1 + structure.dim) for s in block.species)
             if (
-                type(block.count) is not int
+                (not block.formulas and block.species != tuple(range(species)))
+                or type(block.count) is not int
                 or block.count < 1
                 or not known
                 or bool(block.species) != (name == "terms")
@@ -146,6 +161,8 @@ def check_shapes(structure: Structure, arrays: Mapping[str, Shaped], whole: bool
         "scatter": (width(terms), modes),
         **{f"tensor_{k}": (monomials.count(entries, d), modes) for k, d in enumerate(structure.degrees)},
     }
+    if structure.has_capacity:
+        expected["capacity"] = (width(sections["capacity"]), entries, modes)
     if whole:
         nodes = arrays["nodes"].shape[0]
         expected |= {"basis": (entries, species, nodes), "dual": (modes, species, nodes)}

@@ -1,6 +1,6 @@
 """The reduced equations as a frozen value, with the rate in plain torch. `structure.py` states them.
 
-A lift that moves would add -theta' S to dc/dt, where S is its L2 projection on the modes. The backends integrate
+A lift that moves would add -theta' S to dc/dt, where S is its projection on the modes. The backends integrate
 y = c + theta S instead, the projection of the whole state. So a boundary value may jump, and needs no derivative.
 """
 
@@ -17,6 +17,7 @@ from ..integrate.interface import Rate
 from ..integrate.transforms import is_tracked
 from ..kernels.networks.routine import Routine
 from ..signals import Signal
+from .capacity import Mass, own_mass, times_matrix
 from .compiled import Compiled, CompiledModel
 from .parameters import Columns, Values, columns_at, from_rows, signals_of, slope_at
 from .programs import Callback, Programs, points_of
@@ -101,7 +102,7 @@ class System:
         model = self.memory.compiled
         if model is None or not model.matches(self.arrays):
             model = self.memory.compiled = CompiledModel(self.programs, self.arrays)
-        shift = self.lift_shift() if self.lift_moves else None
+        shift = self._plain_shift() if self.lift_moves else None  # with a capacity, the kernel makes its own
         return Compiled(model, self.arrays, self.signals, shift, self.routines)
 
     def values(self, parameters: Tensor) -> Values:
@@ -117,8 +118,14 @@ class System:
         """The projection of the problem's initial value."""
         return self.section("start", t, mu) @ self.arrays["start"]
 
-    def lift_shift(self) -> Tensor:
-        """S of `(lifts, modes)`."""
+    def mass(self, mu: Values) -> Mass:
+        if not self.structure.has_capacity:
+            return Mass(None, self._plain_shift())
+        capacity = self.arrays["capacity"]
+        return own_mass(self.section("capacity", capacity.new_zeros(()), mu), capacity)
+
+    def _plain_shift(self) -> Tensor:
+        """S of `(lifts, modes)`, where no capacity weighs the projection."""
         mass, lifts = self.arrays["mass"], self.programs.sections["lift"].width
         products = self.arrays["gram"][0, :, :lifts, lifts:].sum(dim=0)
         return torch.linalg.solve_ex(mass.double(), products.double(), left=False)[0].to(mass.dtype)
@@ -126,12 +133,16 @@ class System:
     def bind(self, parameters: Tensor) -> Rate:
         """dy/dt, for a backend."""
         routines = bind_routines(self.routines, self.arrays[WEIGHTS], parameters) if self.routines else {}
-        return self._rate(self.values(parameters), self.lift_shift() if self.lift_moves else None, routines)
+        return self._rate(self.values(parameters), self.lift_moves, routines)
 
     def rate(self, t: Tensor, c: Tensor, mu: Values) -> Tensor:
         """dc/dt."""
-        total = self._rate(mu, None, {})(t, c)
-        return total - self._lift_rate(t, mu) @ self.lift_shift() if self.lift_moves else total
+        total = self._rate(mu, False, {})(t, c)
+        return (
+            total - times_matrix(self._lift_rate(t, mu), self.mass(mu).lift_shift)
+            if self.lift_moves
+            else total
+        )
 
     def _lift_rate(self, t: Tensor, mu: Values) -> Tensor:
         """theta', by the chain rule through the signals."""
@@ -144,25 +155,28 @@ class System:
                 total = total + section.values(x, t, columns)
         return total
 
-    def _rate(self, mu: Values, shift: Tensor | None, routines: Mapping[str, Term]) -> Rate:
-        """Of c, as if the lift stood still; or with its `shift`, of y. What does not move is computed once."""
+    def _rate(self, mu: Values, shifted: bool, routines: Mapping[str, Term]) -> Rate:
+        """Of c, as if the lift stood still; or if `shifted`, of y. What does not move is computed once."""
         now, code, has_lift = columns_at(mu), self.code, self.programs.sections["lift"].width > 0
         steady = now(self.arrays["mass"].new_zeros(()))
+        inverse, shift = self.mass(mu) if shifted or self.structure.has_capacity else (None, None)
+        shift = shift if shifted else None
         lift = self._coefficients("lift", steady, lambda theta: theta)
         galerkin = self._galerkin(steady, routines.get(REACTION))
 
         def rate(t: Tensor, y: Tensor) -> Tensor:
             columns = now(t)
             theta = lift(t, columns)
-            c = y if shift is None else y - theta @ shift
+            c = y if shift is None else y - times_matrix(theta, shift)
             if code is None or code.forward is None:
                 total = galerkin(t, columns, joined([theta, c]) if has_lift else c)
+                total = total if inverse is None else times_matrix(total, inverse)
             else:
                 total = code.call_rate(code.forward, t, columns, c)
                 if (
                     shift is not None
                 ):  # `forward` has taken off the motion that it can see, without the signals'
-                    total = total + self._lift_rate(t, _constants(mu, columns)) @ shift
+                    total = total + times_matrix(self._lift_rate(t, _constants(mu, columns)), shift)
             if code is not None and code.closure is not None:
                 total = total + code.call_rate(code.closure, t, columns, c)
             return total + routines[CLOSURE](t, columns, c) if CLOSURE in routines else total

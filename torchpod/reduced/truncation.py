@@ -34,6 +34,8 @@ def fewer_modes(structure: Structure, arrays: Arrays, modes: int) -> Arrays:
         "forcing": tested(arrays["forcing"]),
         "scatter": tested(arrays["scatter"]),
     }
+    if structure.has_capacity:
+        sliced["capacity"] = tested(arrays["capacity"][:, :entries])
     for k, degree in enumerate(structure.degrees):
         sliced[f"tensor_{k}"] = tested(arrays[f"tensor_{k}"][: monomials.count(entries, degree)])
     if structure.larger is not None:

@@ -16,7 +16,8 @@ from .bases import StateBasis, TermBasis
 from .expansions import Part, Section, section
 from .galerkin import Galerkin, Sampled
 from .plan import Plan
-from .terms import Sampler
+from .samplers import FluxSampler, Sampler
+from .sign_checks import capacity_checks, diffusion_checks
 
 Arrays = dict[str, Tensor]
 
@@ -26,12 +27,12 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
     model = plan.model
     parts = plan.lift + [basis.level] if basis.level else plan.lift
     lift = section(parts, model.shape, model.space.nodes)
-    galerkin = Galerkin(model, plan.expand, lift.values, basis.modes)
-    sections = _affine_sections(plan, galerkin, parts, basis.dual)
+    galerkin = Galerkin(model, plan.expand, lift.values, basis.modes, plan.headers[0].mu_at(0))
+    sections = _affine_sections(plan, galerkin, parts, basis)
     tensors = galerkin.tensors([term for term in plan.terms if term.treatment == "tensor"])
     scales = (Block(tuple(unparse(coefficient) for _, coefficient in tensors)),) if tensors else ()
     sections["scale"] = Section(scales, galerkin.origin[: len(scales)], galerkin.origin)
-    sampled = list(_sampled_terms(plan, terms, galerkin))
+    sampled = list(_sampled_terms(plan, terms, galerkin, basis.relative_tail))
     arrays = (
         _space_arrays(galerkin, basis)
         | _operator_arrays(galerkin, sections, sampled, list(tensors.values()))
@@ -53,22 +54,35 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         balanced=basis.spreads is not None,
     )
     del sampled
-    return ReducedModel(structure, arrays, model.space.grid, model.equations.reaction)
+    return ReducedModel(structure, arrays, model.space.grid_with_averages, model.equations.reaction)
 
 
-def _affine_sections(plan: Plan, galerkin: Galerkin, lift: list[Part], dual: Tensor) -> dict[str, Section]:
+def _affine_sections(
+    plan: Plan, galerkin: Galerkin, lift: list[Part], basis: StateBasis
+) -> dict[str, Section]:
+    dual, (position, facts) = basis.dual, min(basis.facts.items())
+    last = float(plan.headers[position].t[-1]), plan.headers[position].mu_at(-1)
     nodes, entries, rank = plan.model.space.nodes, len(galerkin.basis), len(dual)
     drift = galerkin.drift([part for part in lift if TIME in part.expr.free_symbols])
-    return {
+    sections = {
         "linear": section([*galerkin.diffusion(), *galerkin.linear(plan.affine)], (entries, rank), nodes),
         "forcing": section([*galerkin.forcing(plan.affine), *drift], (rank,), nodes),
         "start": section(list(galerkin.start(lift, dual)), (rank,), nodes),
-        "diffusion": section(list(galerkin.diffusion_checks()), (), nodes),
+        "diffusion": section(list(diffusion_checks(plan.model, facts.means, *last)), (), nodes),
     }
+    if capacity := list(galerkin.capacity()):
+        sections["capacity"] = section(capacity, (entries, rank), nodes)
+        sections["capacity_check"] = section(list(capacity_checks(plan.model)), (), nodes)
+    return sections
 
 
-def _sampled_terms(plan: Plan, bases: Sequence[TermBasis], galerkin: Galerkin) -> Iterator[Sampled]:
+def _sampled_terms(
+    plan: Plan, bases: Sequence[TermBasis], galerkin: Galerkin, relative_tail: float
+) -> Iterator[Sampled]:
     for sampler, basis in zip(plan.samplers, bases, strict=True):
+        if isinstance(sampler, FluxSampler):
+            yield galerkin.empirical_quadrature(sampler, basis.modes, relative_tail)
+            continue
         learnt = len(basis.modes) > 0 or sampler.anchor is not None
         yield galerkin.sampled(sampler, sampler.interpolate(basis.modes[: basis.count]) if learnt else None)
     for term in plan.terms:
@@ -78,15 +92,13 @@ def _sampled_terms(plan: Plan, bases: Sequence[TermBasis], galerkin: Galerkin) -
 
 def _space_arrays(galerkin: Galerkin, basis: StateBasis) -> Arrays:
     """What takes coefficients to states, norms and means, and back."""
-    nodes = galerkin.space.nodes
-    volumes = nodes.new_tensor(np.asarray(galerkin.space.mass.sum(axis=0))[0])
     return {
         "basis": galerkin.basis,
         "dual": basis.dual,
         "mass": galerkin.mass,
         "gram": galerkin.grams,
-        "means": galerkin.basis @ volumes / volumes.sum(),
-        "nodes": nodes,
+        "means": galerkin.basis @ galerkin.model.averaging(None),
+        "nodes": galerkin.space.nodes,
         "singular_values": basis.singular_values,
         "tails": basis.tails,
         **({} if basis.spreads is None else {"spreads": basis.spreads}),
@@ -99,8 +111,7 @@ def _operator_arrays(
     """The inverse of the reduced mass matrix is made part of every operator."""
     inverse, nodes = torch.linalg.inv(galerkin.mass), galerkin.space.nodes
     operators = {
-        "linear": sections["linear"].values @ inverse,
-        "forcing": sections["forcing"].values @ inverse,
+        **{n: sections[n].values @ inverse for n in ("linear", "forcing", "capacity") if n in sections},
         "scatter": torch.cat([inverse[:0], *(term.scatter for term in terms)]) @ inverse,
     }
     if not all(bool(operator.isfinite().all()) for operator in operators.values()):
@@ -142,6 +153,7 @@ def _provenance(plan: Plan) -> dict[str, object]:
         "snapshots": options.snapshots or "dq",
         "product": "L2" if options.balanced else options.product,
         "formulas": {entry.label: unparse(entry.expr) for entry in equations.entries},
+        "symmetry": plan.fom.problem and plan.fom.problem.symmetry,
         "vectors": [
             *(f"{entry.label}[{unparse(entry.expr)!r}]" for entry, _ in plan.model.loads),
             *(f"initial[{equations.species[k]!r}]" for k in plan.model.starts),

@@ -17,7 +17,8 @@ from .passes import Pass, RunStore
 from .plan import Plan
 from .pod import IncrementalPOD
 from .product import Product
-from .terms import TERM_SHARE, Sampler, most_points
+from .samplers import Sampler
+from .terms import TERM_SHARE, most_points
 
 _FAINT = 1e-3  # a snapshot below this share of its run's greatest is scaled as if it were that large
 _CONSTANT = 1e-7  # a snapshot that varies by less than this share of its mean varies by rounding alone

@@ -25,6 +25,7 @@ class RunFacts:
     timed: bool  # whether a callable reaction was seen to depend on time
     end: Tensor | None  # the last state less the Dirichlet lift, of a few runs
     warning: str
+    means: Tensor  # of each species' last values
 
 
 def run_facts(plan: Plan, position: int, states: Tensor, run: Lifted) -> RunFacts:
@@ -32,7 +33,7 @@ def run_facts(plan: Plan, position: int, states: Tensor, run: Lifted) -> RunFact
     times = np.linspace(header.t[0], header.t[-1], 101)
     timed = callable_is_timed(plan.model, header.mu, states[-1], times)
     end = run(slice(-1, None))[0] if position in anchors else None
-    return RunFacts(timed, end, missed_boundary(plan.model, header, states))
+    return RunFacts(timed, end, missed_boundary(plan.model, header, states), states[-1].mean(dim=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,11 @@ def term_bases(plan: Plan, pods: list[IncrementalPOD], states: StateBasis) -> li
     bases = []
     for sampler, pod in zip(plan.samplers, pods, strict=True):
         basis: Basis = pod.basis(sampler.product)
+        if sampler.term.fluxes:  # a quadrature weighs them, and finds its own number of points
+            modes = basis.modes[: most_points(rank)]
+            bases.append(TermBasis(modes * basis.singular_values[: len(modes), None], len(modes) + 1))
+            pod.release()
+            continue
         count = points or default_points(basis.singular_values, rank, states.relative_tail)
         # At the nodes the error has a floor, and modes from below the noise only raise it.
         if 0 < len(basis.modes) < count and sampler.term.treatment != "deim":

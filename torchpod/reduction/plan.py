@@ -17,8 +17,9 @@ from .expansions import Expander
 from .headers import Labelled, read_headers, spanned_ranges
 from .lifting import lift_parts
 from .options import Options
+from .samplers import Sampler, sampler_for
 from .sampling import Ranges
-from .terms import Sampler, split_sources
+from .terms import split_sources
 
 _CHUNK = 2**21  # entries of a run's states that are worked on at a time
 
@@ -31,8 +32,6 @@ class Plan:
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
         self.fom, self.model = fom, fom.discretisation
-        if self.model.transport or self.model.equations.capacity:
-            raise NotImplementedError("Capacity, velocity and the wider diffusion cannot be reduced yet.")
         self.headers = read_headers(runs, fom.defaults, options.quotients, options.parameter_scale)
         count = sum(len(header.t) for header in self.headers)
         most = (count + 1) * self.model.shape[0] if options.balanced else count
@@ -66,9 +65,8 @@ class Plan:
 
     @functools.cached_property
     def samplers(self) -> list[Sampler]:
-        """One for each term that is interpolated."""
-        interpolated = (term for term in self.terms if term.treatment.startswith("deim"))
-        return [Sampler(self.model, term, self.options.balanced) for term in interpolated]
+        """One for each term that is learnt from snapshots."""
+        return [sampler_for(self.model, term, self.options.balanced) for term in self.terms if term.is_learnt]
 
     @property
     def record(self) -> list[dict[str, object]]:
@@ -96,7 +94,7 @@ class Plan:
                 if term.treatment == "full":
                     stored += on_mesh
                     continue
-                degree = len(tensors.factors(term.expr, self.model.equations.species))
+                degree = len(tensors.factors(term.expr, self.model.equations.fields))
                 stored += 8 * channels * monomials.count(entries, degree) * modes
                 building = max(building, on_mesh + tensors.build_bytes(degree, entries, modes))
         what = f"With {modes} modes, nonlinearity={self.options.nonlinearity!r}"

@@ -44,11 +44,11 @@ def thinning(points: CellQuadrature, shapes: Mapping[Expr, Tensor]) -> Thinning 
     each = -(-max(_LEAST, _PER_NODE * len(points.cells.unique())) // cells)
     if 2 * (each * cells + loads) > len(points.x):
         return None
-    kept, weights = _sample(points.weights.view(cells, -1), each)
+    kept, weights = sample(points.weights.view(cells, -1), each)
     return Thinning(points, kept, torch.cat([weights, weights.new_zeros(loads)]), shapes)
 
 
-def _sample(weights: Tensor, each: int) -> tuple[Tensor, Tensor]:
+def sample(weights: Tensor, each: int) -> tuple[Tensor, Tensor]:
     """`each` draws in every cell, evenly along its summed weights, from an offset that differs between cells."""
     (cells, count), sums = weights.shape, weights.cumsum(dim=1)
     cell = torch.arange(cells, device=weights.device)[:, None]

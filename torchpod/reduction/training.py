@@ -155,7 +155,7 @@ def _closer(other: Candidate, best: Candidate) -> bool:
 def model_notes(best: Candidate) -> list[str]:
     notes = [facts.warning for _, facts in sorted(best.basis.facts.items())]
     for sampler, term in zip(best.plan.samplers, best.terms, strict=True):
-        if len(term.modes) == 0 and sampler.anchor is None:
+        if len(term.modes) == 0 and sampler.anchor is None and not sampler.term.fluxes:
             name = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"
             notes.append(f"{name} is zero in all runs, so DEIM cannot learn it. It is evaluated on the mesh.")
     return [note for note in notes if note]
