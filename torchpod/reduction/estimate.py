@@ -19,12 +19,14 @@ from .assembly import assemble
 from .balanced import SpeciesSpace, balanced_basis
 from .balanced_terms import balanced_terms
 from .corrections import corrected_run
+from .headers import spanning
 from .passes import RunStore, WithMore
 from .plan import Plan
 from .scenarios import REACH, scenarios
 from .trial import RunErrors, Trial, try_model
 
-_SHARE = 0.04  # of the small model's error, to which the larger one's POD is held
+_SHARES = (4e-2, 4e-3, 4e-4, 4e-5)  # of the small model's error: the larger one's POD tolerances, in turn
+_CLOSER = 0.3  # of the small model's error on the runs, within which the larger one is to follow them
 _LEAST = 1e-7  # a smaller error counts as this one: it is the solvers' noise
 _GREATEST = 0.1  # and a greater one as this: any larger model will tell it
 _ROUNDS = 4  # of correcting and training again, at most
@@ -58,22 +60,34 @@ def larger_model(
     base = plan.with_options(
         snapshots="balanced", modes=None, tol=None, points=None, nonlinearity="deim-quadrature"
     )
-    wide = enough is None
-    larger = first or _trained(
-        base.with_runs([], _wider(plan) if wide else plan.ranges), runs, most_modes(rom), errors
+    wide, shares, checked = enough is None, list(_SHARES), spanning(plan.headers, 2)
+    goal = _CLOSER * max(try_model(plan, runs, small, checked).error, least)
+
+    def trained(more: Plan, store: RunStore, errors: list[Tensor]) -> ReducedModel:
+        """Equations that amplify what is left out need a finer POD. A share that has failed is not tried again."""
+        found = []
+        while True:
+            model = _trained(more, store, most_modes(rom), shares[0], errors)
+            found.append((try_model(plan, runs, model, checked).error, model))
+            if found[-1][0] <= goal or len(shares) == 1 or model.dimension == most_modes(rom):
+                return min(found, key=lambda pair: pair[0])[1]
+            del shares[0]
+
+    larger = first or trained(
+        base.with_runs([], _wider(plan) if wide else plan.ranges, quiet=True), runs, errors
     )
     for _ in range(_ROUNDS):
         found = (corrected_run(plan.model, larger, s) for s in scenarios(plan, small, trial, random, wide))
         corrected = [run for run in found if run is not None]
         if not corrected:
             break
-        more, store = base.with_runs(corrected), WithMore(runs, len(plan.headers), corrected)
+        more, store = base.with_runs(corrected, quiet=True), WithMore(runs, len(plan.headers), corrected)
         new = {h.index: p for p, h in enumerate(more.headers) if h.index >= len(plan.headers)}
         tried = {run.position: run for run in try_model(more, store, small, list(new.values())).runs}
         missed = [_errors(tried[new[index]], least) for index in sorted(new)]
-        larger = _trained(more, store, most_modes(rom), errors + missed)
-        shares = torch.stack([(run.corrections / e).max() for run, e in zip(corrected, missed, strict=True)])
-        if float(shares.quantile(0.75)) < _SETTLED:
+        larger = trained(more, store, errors + missed)
+        left = torch.stack([(run.corrections / e).max() for run, e in zip(corrected, missed, strict=True)])
+        if float(left.quantile(0.75)) < _SETTLED:
             break
     return larger
 
@@ -95,11 +109,11 @@ def _wider(plan: Plan) -> dict[str, sampling.Range]:
     }
 
 
-def _trained(plan: Plan, runs: RunStore, modes: int, errors: list[Tensor]) -> ReducedModel:
+def _trained(plan: Plan, runs: RunStore, modes: int, share: float, errors: list[Tensor]) -> ReducedModel:
     """`errors` are the small model's, for each run's index."""
     least = float(torch.stack(errors).min())
     emphasis = {position: least / errors[header.index] for position, header in enumerate(plan.headers)}
-    basis, surveys = balanced_basis(plan, runs, modes, _SHARE * least, emphasis=emphasis)
+    basis, surveys = balanced_basis(plan, runs, modes, share * least, emphasis=emphasis)
     weights = {p: survey.weights * emphasis[p].max() ** 2 for p, survey in surveys.items()}
     return assemble(plan, basis, balanced_terms(plan, runs, basis, weights)).without_warnings()
 

@@ -58,9 +58,15 @@ class Expander:
     """Formulas are cheap, so they are sampled at the runs and also at random within the runs' ranges."""
 
     def __init__(
-        self, equations: Equations, headers: Sequence[Header], ranges: Ranges, device: torch.device
+        self,
+        equations: Equations,
+        headers: Sequence[Header],
+        ranges: Ranges,
+        device: torch.device,
+        quiet: bool = False,
     ) -> None:
-        self.equations = equations
+        self.equations, self.quiet = equations, quiet
+        self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
         spans = [(seen[:, 0].min(), seen[:, 0].max()), *((span.low, span.high) for span in ranges.values())]
         low, high = np.array(spans).T
@@ -85,6 +91,7 @@ class Expander:
     def _interpolate(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
         if len(x) <= 16:
             return [Part(expr, x, torch.eye(len(x), dtype=x.dtype, device=x.device))]
+        self.moving |= {symbol.name for symbol in expr.free_symbols}
         used = [symbol in expr.free_symbols for symbol in signature(list(self.equations.parameters), 0)]
         distinct = np.unique(self.cases.numpy(force=True)[:, used], axis=0, return_index=True)[1]
         pod, product = IncrementalPOD(most=2 * _MOST_POINTS), Product()
@@ -100,7 +107,7 @@ class Expander:
         if len(modes) == 0:
             return []
         error = float(values[_MOST_POINTS:].norm() / values.norm())
-        if error > 1e-4:
+        if error > 1e-4 and not self.quiet:
             warnings.warn(
                 f"{label} does not compress: {_MOST_POINTS} interpolation points leave a relative error of "
                 f"{error:.1e}. Smooth it, or narrow the parameter ranges.",

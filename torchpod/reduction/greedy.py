@@ -29,7 +29,7 @@ from .passes import RunStore, WithMore
 from .plan import Plan
 from .search import RunSource, Search, Step, Values
 from .training import Candidate, Trained, model_notes
-from .trial import Trial, try_model
+from .trial import Trial, solve_run, try_model
 
 _FIRST = 0.62  # of each range. In its very middle a forcing may vanish, and leave nothing to reduce.
 _POD_SHARES = (1e-2, 1e-3, 1e-4)  # of `tol`: the POD's own, in turn, until the model follows its runs
@@ -189,19 +189,25 @@ def _finished(
     search: Search, best: _Round, latest: _Round, share: float, failure: str, steps: list[Step]
 ) -> Trained:
     plan, store, candidates = latest.model.plan, latest.store, best.candidates
-    rom, estimator = best.model.rom, best.estimator
-    tol = max(search.tol, best.error / _MODES)
-    if (
-        best.error <= search.tol
-    ):  # the predictions can be trusted, and at the outputs alone they take fewer modes
-        predicted = best.predicted(search.outputs)
+    model, estimator = best.model, best.estimator
+    limits = [max(part * search.tol, best.error, model.trial.error) for part in (_MODES, _POINTS)]
+    # Predictions that can be trusted give a model with fewer modes, since they need only the output times.
+    if best.error <= search.tol and (predicted := best.predicted(search.outputs)):
         only = Plan(search.fom, predicted, plan.options, plan.ranges)
         lean = _trained(search, only, WithMore(store, 0, predicted), plan, store, share)
         own = embedded(plan, lean.rom, candidates.larger)
-        if lean.trial.error <= _MODES * tol and candidates.within(lean.rom, own, _MODES * tol):
-            rom, estimator = lean.rom, own
-    if math.isfinite(best.error):
-        rom = _least(rom, lambda model, part: candidates.within(model, estimator, part * min(tol, 1.0)))
+        if lean.trial.error <= limits[0] and candidates.within(lean.rom, own, limits[0]):
+            model, estimator = lean, own
+
+    def holds(rom: ReducedModel, limit: float) -> bool:
+        rom, headers = rom.without_warnings(), model.plan.headers
+        again = (
+            solve_run(rom, headers[r.position], r.position, r.distances, r.spreads) for r in model.trial.runs
+        )
+        follows = all(run.model[:, search.outputs].max() <= limit for run in again)
+        return follows and candidates.within(rom, estimator, limit)
+
+    rom = _least(model.rom, holds, *limits) if math.isfinite(limits[0]) else model.rom
     trial = _trial(search, plan, store, rom)
     errors = candidates.errors(rom, estimator).amax(dim=0)
     rom.training_errors = dict(zip(rom.species, trial.errors.tolist(), strict=True))
@@ -216,11 +222,13 @@ def _finished(
     return Trained(ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction), "", notes)
 
 
-def _least(rich: ReducedModel, holds: Callable[[ReducedModel, float], bool]) -> ReducedModel:
-    """The fewest modes that hold a part of the tolerance, and for those the fewest points."""
-    modes = _fewest(rich.dimension, lambda count: holds(rich.truncate(count), _MODES))
+def _least(
+    rich: ReducedModel, holds: Callable[[ReducedModel, float], bool], for_modes: float, for_points: float
+) -> ReducedModel:
+    """The fewest modes that hold one limit, and for those the fewest points that hold the other."""
+    modes = _fewest(rich.dimension, lambda count: holds(rich.truncate(count), for_modes))
     most = max((len(x) for x in rich.interpolation_points), default=0)
-    points = _fewest(most, lambda count: holds(rich.truncate(modes, count), _POINTS))
+    points = _fewest(most, lambda count: holds(rich.truncate(modes, count), for_points))
     return rich.truncate(modes, points or None)
 
 

@@ -26,9 +26,17 @@ _CHUNK = 2**21  # entries of a run's states that are worked on at a time
 
 class Plan:
     def __init__(
-        self, fom: FullModel, runs: Sequence[Labelled], options: Options, ranges: Ranges | None = None
+        self,
+        fom: FullModel,
+        runs: Sequence[Labelled],
+        options: Options,
+        ranges: Ranges | None = None,
+        quiet: bool = False,
     ) -> None:
-        """The model is to hold over the `ranges`, or else over those that the runs span."""
+        """The model is to hold over the `ranges`, or else over those that the runs span.
+
+        A `quiet` plan does not warn of data that it cannot compress over them.
+        """
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
         self.fom, self.model = fom, fom.discretisation
@@ -41,7 +49,9 @@ class Plan:
             )
         self._split(options)
         self.ranges = ranges or spanned_ranges(self.headers)
-        self.expand = Expander(self.model.equations, self.headers, self.ranges, self.model.space.device)
+        self.expand = Expander(
+            self.model.equations, self.headers, self.ranges, self.model.space.device, quiet
+        )
         self.lift = lift_parts(self.model, self.expand)
         if options.modes is not None and options.tol is None:
             self.check_memory(options.modes)
@@ -56,9 +66,13 @@ class Plan:
         other._split(dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
         return other
 
-    def with_runs(self, more: Sequence[Labelled], ranges: Ranges | None = None) -> "Plan":
+    def with_runs(
+        self, more: Sequence[Labelled], ranges: Ranges | None = None, quiet: bool = False
+    ) -> "Plan":
         """The plan for further runs, whose indices follow those of the present ones."""
-        return Plan(self.fom, [*sorted(self.headers, key=lambda h: h.index), *more], self.options, ranges)
+        return Plan(
+            self.fom, [*sorted(self.headers, key=lambda h: h.index), *more], self.options, ranges, quiet
+        )
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "samplers"}

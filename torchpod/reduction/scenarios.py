@@ -14,6 +14,7 @@ from .trial import RunErrors, Trial
 
 REACH = 0.5  # of a range: how far beyond it they go
 _LONGER = 2.0  # and for how many times as long as the runs
+_FAR, _DISTANT = 5.0, 12  # a parameter with one value is moved by up to this factor, in up to so many
 _OTHER_STARTS, _SWITCHED = 4, 3  # so many start far from the runs, and so many have parameters that jump
 _SETTLING = 2  # periods, after which a solve is close to its own cycle
 
@@ -38,6 +39,15 @@ def scenarios(
     count = min(8 + 6 * len(varied), 40)
     within = sampling.inside(plan.ranges, count, random)
     beyond = sampling.outside(plan.ranges, max(6, count // 3), REACH, random) if wide else []
+
+    # A parameter with one value gives no scale for how far to go. Interpolated data would not hold far out.
+    single = [
+        n for n, span in plan.ranges.items() if 0 != span.low == span.high and n not in plan.expand.moving
+    ]
+    for k in range(min(4 * len(single), _DISTANT) * wide):
+        factors = _FAR ** random.uniform(-1, 1, len(single))
+        mu = within[k % len(within)]
+        beyond.append(mu | {name: mu[name] * factor for name, factor in zip(single, factors, strict=True)})
 
     def like_a_run(k: int, mu: Member, moved: bool = False) -> Scenario:
         run = trial.runs[int(random.integers(len(trial.runs)))]

@@ -1,0 +1,107 @@
+"""The error estimate beside the true error, on the gallery's studies trained well and badly. It takes ten minutes."""
+
+import argparse
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+
+import torchpod as tp
+from torchpod.reduction.sampling import Range
+from torchpod.study.cases import Solve
+from torchpod.study.definition import Study, read_study
+
+# Each study, with the cells that it gets here if those are fewer than its own.
+STUDIES = {
+    "concrete": None,
+    "reactor": None,
+    "thermal-block": 16,
+    "tissue-3d": 4,
+    "brusselator-1d": None,
+    "fisher-kpp": None,
+}
+UNSEEN = 10
+
+
+def solved(study: Study, case: Solve) -> tp.Trajectory:
+    if case.is_orbit:
+        return study.fom.periodic_orbit(case.mu, steps=case.steps)
+    return study.fom.solve(case.t, case.mu, rtol=min(case.rtol, 1e-7))
+
+
+def models(study: Study, runs: list[tp.Trajectory]) -> Iterator[tuple[str, tp.ReducedModel]]:
+    def reduced(some: list[tp.Trajectory], **changes: object) -> tp.ReducedModel:
+        options = dataclasses.asdict(study.options) | changes | {"estimate": True}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The reduced model")  # three of these are meant to be poor
+            return tp.reduce(study.fom, some, **options).without_warnings()
+
+    rom = reduced(runs)
+    yield "as given", rom
+    yield "1/3 of the modes", reduced(runs, modes=max(2, rom.dimension // 3), tol=None, points=None)
+    if points := max((len(x) for x in rom.interpolation_points), default=0):
+        yield "1/4 of the points", reduced(runs, points=max(1, points // 4))
+    yield "one run", reduced(runs[:1], modes=None, tol=None, points=None)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def row(study: Study, rom: tp.ReducedModel, unseen: list[tp.Trajectory]) -> tuple[list[float], str]:
+    """The ratios of the greatest estimate to the greatest error, for each value and species."""
+    mass, ratios, errors, costs = study.fom.mass, [], [], []
+    for run in unseen:
+        start = None if run.period is None else rom.project(run.states[0], run.mu)
+        out = rom.solve(run.t, run.mu, start, on_failure="mark")
+        if out.failed:
+            continue
+        gaps = (out.states - run.states).flatten(0, 1)
+        true = ((mass @ gaps.T).T * gaps).sum(dim=1).view(len(run.t), -1).amax(dim=0).sqrt()
+        ratios += (rom.estimate(out).amax(dim=0) / true).tolist()
+        errors.append(float(tp.validate(study.fom, rom, [run]).errors.max()))
+        if len(costs) < 3:
+            plain = seconds(lambda run=run, start=start: rom.solve(run.t, run.mu, start))  # type: ignore[misc]
+            costs.append(seconds(lambda out=out: rom.estimate(out)) / plain)  # type: ignore[misc]
+    if not ratios:
+        return [], f"{rom.dimension} | every solve fails | |"
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    return ratios, f"{rom.dimension} | {np.median(errors):.0e} | {spread} | {np.median(costs):.1f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES))
+    print(
+        "| Study | Trained | Modes | Error | Estimate / error | Cost in solves |\n|---|---|---|---|---|---|"
+    )
+    found: list[float] = []
+    for name in parser.parse_args().studies:
+        study, random = read_study(name, STUDIES.get(name)), np.random.default_rng(0)
+        cases = [case for case in study.training if isinstance(case, Solve)]
+        runs = [solved(study, case) for case in cases]
+        numbers = {n: [case.mu[n] for case in cases] for n, v in cases[0].mu.items() if isinstance(v, float)}
+        ranges = {n: Range.spanning(min(values), max(values)) for n, values in numbers.items()}
+        values = [
+            {**cases[0].mu, **{n: r.at(random.random()) for n, r in ranges.items()}} for _ in range(UNSEEN)
+        ]
+        unseen = [solved(study, dataclasses.replace(cases[0], mu=mu)) for mu in values]
+        for way, rom in models(study, runs):
+            ratios, text = row(study, rom, unseen)
+            found += ratios
+            print(f"| {name} | {way} | {text} |", flush=True)
+    share = np.mean([0.5 <= ratio <= 3 for ratio in found])
+    print(f"\n{share:.0%} of {len(found)} ratios lie within 0.5 to 3. The least is {min(found):.2f}.")
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        main()
