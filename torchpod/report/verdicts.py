@@ -70,9 +70,10 @@ def _on_the_runs(findings: Findings) -> Verdict:
         hiding = f" The errors over all species hide that of {max(errors, key=errors.__getitem__)}." * hidden
         return _with_cause("poor", errors, f"The model is poor: {lead}.{hiding}", cause_of(worst, findings))
     h1 = percent(_h1(roughest))
-    if _h1(roughest) > POOR:
+    # A search was asked for L2 errors over the spread, which leave the small states of a sudden start rough.
+    if (_later(roughest) if findings.search else _h1(roughest)) > POOR:
         fault = f"The model is poor in its gradients: {lead}, but the H1 error reaches {h1}."
-        return Verdict("fair", errors, fault, _rough(roughest), f"Poor in its gradients: H1 error {h1}")
+        return Verdict("fair", errors, fault, _rough(roughest, findings), f"Poor in its gradients: H1 error {h1}")
     if _later(roughest) > max(_FRAGILE * _h1(roughest, "projection"), GOOD):
         fault = f"The model is fragile: {lead}, and the H1 error reaches {h1}, which is far above the projection's."
         return Verdict("fair", errors, fault, _fragile(findings), "Fragile: far worse than its projection")
@@ -105,19 +106,22 @@ def _later(check: Check) -> float:
     return float(check.errors["model"][0, len(check.t) // START :].max())
 
 
-def _rough(check: Check) -> str:
+def _rough(check: Check, findings: Findings) -> str:
+    remedy = "Try a smaller tol." if findings.search else "Try more modes."
     if FAR * _later(check) < _h1(check):
         return (
             f"It is greatest at the start, and within {percent(_later(check))} after the first tenth. "
-            "A sudden start does this. Try more modes."
+            f"A sudden start does this. {remedy}"
         )
-    return "Try more modes."
+    return remedy
 
 
 def _fragile(findings: Findings) -> str:
     rom = findings.rom
     if rom.provenance["nonlinearity"] == "deim" and rom.interpolation_points:
         return 'DEIM at the nodes has an error floor: try nonlinearity = "deim-quadrature".'
+    if findings.search:
+        return "Try a smaller tol, or a shorter time."
     return f"Try more modes{' and points' * bool(rom.interpolation_points)}, or a shorter time."
 
 
