@@ -87,6 +87,8 @@ def as_times(t: Any, device: Device | None) -> Tensor:
 
 
 def as_positive(value: Any, name: str) -> float:
+    if type(value) is float and 0 < value < math.inf:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:

@@ -32,6 +32,7 @@ PARTS = {
     "device": "devices.period",
     "device-gradients": "devices.gradients",
     "method": "gain.method",
+    "signals": "signals.knots",
     "speed-up": "gain.speed_up",
     "states": "gain.states",
     "large": "gain.large",

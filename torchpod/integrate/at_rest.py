@@ -22,7 +22,8 @@ def settings_at_rest(
     system: System, times: Tensor, out: Tensor, parameters: Tensor, settings: Settings
 ) -> Settings | None:
     """Those with which to solve again, if a member of `out` is at rest."""
-    first, middle = as_array(out[0]), as_array(out[len(out) // 2])
+    count = out.shape[0]
+    first, middle = as_array(out[0 : count // 2 + 1 : count // 2])
     slack = _STILL * (settings.atol + settings.rtol * abs(first).max(axis=1))
     resting = abs(middle - first).max(axis=1) <= slack
     if not resting.any():

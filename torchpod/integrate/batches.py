@@ -19,7 +19,6 @@ from ..kernels.pointers import Compiled, Floats, Integers
 from .interface import Addressable, Report, Settings
 
 _JOB = 128  # members in a job at most, so that the threads stay level and a progress bar moves
-_RATE, _PULL, _PUSH = 1, 2, 3  # how many of a system's functions are needed
 _NO_SLOPES = np.empty((0, 0, 0))
 
 Job, Result = TypeVar("Job"), TypeVar("Result")
@@ -71,7 +70,7 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
     def run(is_implicit: bool, members: Integers) -> None:
         nonlocal finished
         kernel = entry((implicit if is_implicit else explicit).forward, at.FORWARD)
-        runner, jobs = batch.system.runner(_PULL if is_implicit else _RATE), _jobs(members)
+        runner, jobs = batch.system.runner(at.WITH_PULL if is_implicit else at.WITH_RATE), _jobs(members)
         operands = times, lines, watch, batch.stops, options, batch.starts, out, recording.slopes
         tapes = _in_threads(lambda job: runner(lambda address: kernel(address, job, *operands)), jobs, watch)
         for job, tape in zip(jobs, tapes, strict=True):
@@ -106,7 +105,7 @@ def differentiate(
             method = implicit_derivatives if is_implicit else explicit_derivatives
             kernel = entry(method.adjoint if adjoint else method.tangent, at.DERIVATIVE)
             jobs.append((kernel, members[solved[members]], tape))
-    runner = recording.system.runner(_PULL if adjoint else _PUSH)
+    runner = recording.system.runner(at.WITH_PULL if adjoint else at.WITH_PUSH)
     given = recording.times, recording.lines, watch
 
     def run(job: tuple[Compiled, Integers, Floats]) -> Floats | None:

@@ -21,7 +21,7 @@ from .in_torch import backend as in_torch
 from .interface import CompiledSystem, Report, Schedule, Settings, System
 from .transforms import Context, Gradients
 
-_NO_STOPS = np.empty((1, 0, STOP_COLUMNS))
+NO_STOPS = np.empty((1, 0, STOP_COLUMNS))
 
 
 def obstacle(system: System, device: torch.device) -> str | None:
@@ -35,7 +35,7 @@ def integrate(
 ) -> tuple[Tensor, Report]:
     kernel, inputs = system.compiled(), (schedule.outputs, starts, parameters, schedule.stops, system.weights)
     wanted = [x is not None and x.requires_grad and torch.is_grad_enabled() for x in inputs]
-    stops = _NO_STOPS
+    stops = NO_STOPS
     if schedule.stops is not None:
         stops = np.stack([as_array(schedule.stops), schedule.before, schedule.after, schedule.jumps], axis=-1)
     times, bound = (

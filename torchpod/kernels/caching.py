@@ -32,6 +32,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release)
 
 inner: Compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+# For a sum, which may be taken in any order so that it is vectorised.
+summing: Compiled = numba.njit(
+    no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | {"fastmath": {"contract", "reassoc"}}
+)
 
 
 def enabled() -> bool:

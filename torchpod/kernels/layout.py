@@ -8,16 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import capacity, rate, rate_derivatives
+from . import capacity, rate, rate_adjoint, rate_tangent
 from .caching import callback
 from .integrators import interface
 from .integrators.interface import Runner
 from .loops import Program, compile_loops
 from .pointers import WIDTH, Floats, Integers, packed, padded
+from .tiles import GRANULE
 
-_CACHE_BYTES = 400_000  # a `scatter` beyond this drops its padding, to stay in the second-level cache
+_CACHE_BYTES = 400_000  # a `scatter` beyond this drops all padding, to stay in the second-level cache
 _FORMULA_COST = 50  # multiply-adds that a formula at one point is taken to be worth
 
+# A record is held as a vector of integers, which is far faster to copy than one with named fields.
+PLACES = {name: k for k, name in enumerate(rate.MODEL.names or ())}
 Field = int | np.ndarray  # of the record. An array stands for its address.
 
 
@@ -67,12 +70,13 @@ class Layout:
         self, operators: Operators, theta: Sequence[Block], terms: Sequence[Block], parameters: int, dim: int
     ) -> None:
         self.operators, self.groups, self.parameters, self.dim = operators, (theta, terms), parameters, dim
-        self.record, self.fields = np.zeros((), rate.MODEL), dict[str, Field]()
+        self.record, self.fields = np.zeros(len(PLACES), np.int64), dict[str, Field]()
         (linears, entries, size), samples = operators.linear.shape, operators.gather.shape[1]
         highest, fits = max(operators.degrees, default=0), 8 * operators.scatter.size < _CACHE_BYTES
         counts = [
             [math.comb(k + d - 1, d) if d else 1 for k in range(entries + 1)] for d in range(highest + 1)
         ]
+        stride, offsets = size + -size % GRANULE * fits, self._offsets(sum(row[-1] for row in counts[1:]))
         self._set(
             size=size,
             padded=padded(size),
@@ -90,11 +94,16 @@ class Layout:
             degree=highest,
             samples=samples,
             pointwise=_width(terms),
+            terms_read_mu=any(_reads(block.program, range(1, 1 + parameters)) for block in terms),
             channels=len(operators.scatter),
             degrees=np.array(operators.degrees, dtype=np.int64),
             counts=np.array(counts),
-            scatter=packed(operators.scatter if fits else np.append(operators.scatter, np.zeros(WIDTH))),
-            stride=padded(size) if fits else size,
+            scatter=packed(
+                np.append(np.pad(operators.scatter, [(0, 0), (0, stride - size)]), np.zeros(WIDTH))
+            ),
+            stride=stride,
+            memo=offsets["u"],
+            memo_size=padded(samples),
             formulas=self._compile(lambda block: block.program),
             begin=callback(rate.begin, interface.BEGIN),
             rate=callback(rate.rate, interface.RATE),
@@ -104,7 +113,7 @@ class Layout:
             **_tables("theta", theta),
             **_tables("term", terms),
             **_reaction_places(terms),
-            **self._offsets(sum(row[-1] for row in counts[1:])),
+            **offsets,
         )
 
     def _set(self, **fields: Field) -> None:
@@ -128,9 +137,14 @@ class Layout:
             "monomials": monomials,
         }
         sizes = {
-            **dict.fromkeys(("member", "now", "has_slopes"), 1),
+            **dict.fromkeys(("member", "now", "has_slopes", "has_transpose", "waiting"), 1),
             "places": 2 * self.parameters,
             "matrix": entries * padded(size),
+            "matrix_t": size * padded(entries),
+            "matrix_d": padded(entries) * padded(size),
+            "waiting_z": rate_adjoint.WAITING * padded(entries),
+            "waiting_v": rate_adjoint.WAITING * padded(size),
+            "theta_sum": paired["theta"],
             "bias": size,
             "offset": samples,
             "drift": size,
@@ -147,9 +161,9 @@ class Layout:
     @functools.cached_property
     def pull(self) -> int:
         """Adds what only Jacobians and gradients need, since each part costs a compilation."""
-        operators, function = self.operators, callback(rate_derivatives.pull, interface.PULL)
+        operators, function = self.operators, callback(rate_adjoint.pull, interface.PULL)
         self._set(slopes=self._compile(lambda block: block.slopes()), pull=function)
-        self._set(linear_t=packed(operators.linear.transpose(2, 0, 1)))
+        self._set(linear_t=packed(operators.linear.transpose(0, 2, 1)))
         self._set(
             **{f"{name}_t": packed(getattr(operators, name).T) for name in ("forcing", "gather", "scatter")}
         )
@@ -179,23 +193,30 @@ class BoundLayout:
         return lambda kernel, weights_d=None: kernel(address)
 
     def record(self, functions: int) -> np.ndarray:
-        """Of a system with the first so many of the functions rate, pull and push."""
+        """Of a system with the `functions` that `interface.py` names."""
         if functions not in self.records:
-            fields = self.fields if functions < 2 else {**self.fields, "pull": self.layout.pull}
-            if functions > 2:
-                fields["push"] = callback(rate_derivatives.push, interface.PUSH)
+            fields = self.fields.copy()
+            if functions >= interface.WITH_PULL:
+                fields["pull"] = self.layout.pull
+            if functions == interface.WITH_PUSH:
+                fields["push"] = callback(rate_tangent.push, interface.PUSH)
             self.records.setdefault(functions, fill(self.layout.record.copy(), fields))
         return self.records[functions]
 
 
 def fill(record: np.ndarray, fields: dict[str, Field]) -> np.ndarray:
     for name, value in fields.items():
-        record[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
+        record[PLACES[name]] = value.ctypes.data if isinstance(value, np.ndarray) else value
     return record
 
 
 def _width(blocks: Sequence[Block]) -> int:
     return sum(len(block.program.outputs) * len(block.x) for block in blocks)
+
+
+def _reads(program: Program, registers: range) -> bool:
+    operands = [*program.outputs, *(operand for _, step in program.steps for operand in step)]
+    return any(isinstance(operand, int) and operand in registers for operand in operands)
 
 
 def _reaction_places(terms: Sequence[Block]) -> dict[str, int]:

@@ -11,43 +11,24 @@ from .caching import inner
 from .capacity import divide_by_capacity, invert_capacity, lift_shift
 from .integrators.interface import FIELDS, data_time
 from .pointers import WIDTH, Pointer, Record, call, caster, doubles, integers, shift
-from .products import add_product, add_products, clear, copy, multiply
+from .products import add_product, add_products, clear, copy, multiply, multiply_rows
 from .signals import interpolate, locate
 
 # theta holds the coefficients of the `lifts`, the `linears`, the `forcings`, the `tensors` and the `capacities`.
 # `gather` gives `samples` values. `scatter` takes `channels`: the `pointwise` terms, then the monomials.
 SIZES = (
-    "parameters",
-    "lifts",
-    "linears",
-    "forcings",
-    "tensors",
-    "degree",
-    "samples",
-    "pointwise",
-    "channels",
+    *("parameters", "lifts", "linears", "forcings", "tensors"),
+    *("degree", "samples", "pointwise", "channels"),
 )
-# A name that ends in _t is the transpose of the one without. The rows of `scatter` lie `stride` apart.
+# A name that ends in _t is the transpose of the one without. The rows of `scatter` and
+# of a member's `matrix` lie `stride` apart.
 ARRAYS = (
-    "linear",
-    "forcing",
-    "gather",
-    "scatter",
-    "stride",
-    "linear_t",
-    "forcing_t",
-    "gather_t",
-    "scatter_t",
+    *("linear", "forcing", "gather", "scatter", "stride"),
+    *("linear_t", "forcing_t", "gather_t", "scatter_t"),
 )
 FORMULAS = (
-    "formulas",
-    "slopes",
-    "theta_x",
-    "theta_blocks",
-    "theta_count",
-    "term_x",
-    "term_blocks",
-    "term_count",
+    *("formulas", "slopes", "theta_x", "theta_blocks", "theta_count"),
+    *("term_x", "term_blocks", "term_count", "terms_read_mu"),
 )
 MONOMIALS = ("degrees", "counts")
 CAPACITY = (
@@ -73,11 +54,25 @@ NETWORKS = (
     "reaction_g",
 )
 # Offsets into a member's work space. A name that ends in _d holds the adjoint or tangent of the one without.
+# `matrix` is the sum of the linear terms that stand still. `rate_adjoint.py` explains the last line.
 WORK = (
-    *("member", "now", "has_slopes", "mu", "places", "theta", "matrix", "bias", "offset", "drift"),
-    *("z", "u", "g", "monomials", "theta_slopes", "term_slopes"),
+    *(
+        "member",
+        "now",
+        "has_slopes",
+        "has_transpose",
+        "waiting",
+        "mu",
+        "places",
+        "theta",
+        "bias",
+        "offset",
+        "drift",
+    ),
+    *("z", "u", "g", "matrix", "monomials", "theta_slopes", "term_slopes"),
     *("theta_d", "mu_d", "z_d", "u_d", "g_d", "monomials_d", "products"),
     *capacity.WORK,
+    *("matrix_t", "matrix_d", "waiting_z", "waiting_v", "theta_sum"),
 )
 MODEL = np.dtype(
     [
@@ -122,7 +117,7 @@ def _offsets(m: Record, work: Pointer) -> None:
     theta, bias, n = shift(work, m.theta), shift(work, m.bias), m.padded
     multiply(bias, 1.0, shift(theta, m.lifts + m.linears), doubles(m.forcing), m.forcings, n)
     if m.lifts:
-        add_product(bias, bias, 1.0, theta, shift(work, m.matrix), m.lifts, n)
+        add_products(1, bias, n, bias, theta, 0, shift(work, m.matrix), m.stride, m.lifts, n)
         multiply(shift(work, m.offset), 1.0, theta, doubles(m.gather), m.lifts, padded(m.samples))
     if m.shifted:
         multiply(shift(work, m.drift), 1.0, theta, lift_shift(m, work), m.lifts, n)
@@ -131,7 +126,7 @@ def _offsets(m: Record, work: Pointer) -> None:
 def begin(address: int, work: Pointer, member: int) -> None:
     """The linear terms whose coefficients stand still are summed here, once."""
     m = model_at(address)
-    work[m.member], work[m.now] = member, data_time(work, 0.0)
+    work[m.member], work[m.now], work[m.has_transpose] = member, data_time(work, 0.0), 0.0
     copy(shift(work, m.mu), own_parameters(m, work), m.parameters)
     _read_signals(m, work)
     _coefficients(m, work)
@@ -141,7 +136,10 @@ def begin(address: int, work: Pointer, member: int) -> None:
     copy(steady, shift(work, m.theta + m.lifts), m.linears)
     for k in range(m.moving_linears):
         steady[integers(m.moving_linear)[k]] = 0.0
-    multiply(shift(work, m.matrix), 1.0, steady, doubles(m.linear), m.linears, (m.lifts + m.size) * m.padded)
+    n, entries = m.padded, m.lifts + m.size
+    for i in range(entries):
+        row = shift(work, m.matrix + i * m.stride)
+        multiply_rows(row, steady, shift(doubles(m.linear), i * n), entries * n, m.linears, n)
     _offsets(m, work)
 
 
@@ -192,14 +190,10 @@ def fill_monomials(m: Record, work: Pointer) -> None:
 
 
 @inner
-def _channels(m: Record, work: Pointer) -> None:
-    """All that `scatter` multiplies: the terms at their points, then the scaled monomials of each tensor."""
-    g, x, blocks = shift(work, m.g), doubles(m.term_x), integers(m.term_blocks)
-    if m.pointwise:
-        call(m.formulas, (1, work[m.now], shift(work, m.mu), x, blocks, shift(work, m.u), g))
-    if m.tensors:
-        fill_monomials(m, work)
-    g = shift(g, m.pointwise)
+def _scaled_monomials(m: Record, work: Pointer) -> None:
+    """The channels of the tensors, which follow those of the terms."""
+    fill_monomials(m, work)
+    g = shift(work, m.g + m.pointwise)
     for k in range(m.tensors):
         degree, scale = integers(m.degrees)[k], work[m.theta + m.lifts + m.linears + m.forcings + k]
         level, length = shift(work, m.monomials + level_of(m, degree)), count_of(m, degree, m.lifts + m.size)
@@ -208,34 +202,61 @@ def _channels(m: Record, work: Pointer) -> None:
         g = shift(g, length)
 
 
-def rate(address: int, work: Pointer, lanes: int, t: Pointer, y: Pointer, f: Pointer, gap: int) -> None:
-    m = model_at(address)
-    n, samples, entries = m.padded, padded(m.samples), m.lifts + m.size
+@inner
+def _arrive(m: Record, work: Pointer, lanes: int, t: Pointer, y: Pointer, gap: int) -> tuple[Pointer, int]:
+    """Moves the lanes to their times and states. Gives their coefficients c, and the gap between those."""
     for lane in range(lanes):
-        move_to(m, shift(work, lane * m.work), t[lane])
+        if m.moves or m.signals:
+            move_to(m, shift(work, lane * m.work), t[lane])
+        else:
+            work[lane * m.work + m.now] = data_time(shift(work, lane * m.work), t[lane])
         if m.shifted or m.tensors or m.moving_linears:
             set_state(m, shift(work, lane * m.work), shift(y, lane * gap))
-    c, c_gap = (shift(work, m.z + m.lifts), m.work) if m.shifted else (y, gap)
-    gather = shift(doubles(m.gather), m.lifts * samples)
-    add_products(
-        lanes, shift(work, m.u), m.work, shift(work, m.offset), c, c_gap, gather, samples, m.size, samples
-    )
+    return (shift(work, m.z + m.lifts), m.work) if m.shifted else (y, gap)
+
+
+@inner
+def _apply_terms(m: Record, work: Pointer, lanes: int, c: Pointer, c_gap: int, f: Pointer, gap: int) -> None:
+    """Fills the channels from the samples, and adds the linear terms that move to `f`."""
+    n, entries = m.padded, m.lifts + m.size
     for lane in range(lanes):
         own, total = shift(work, lane * m.work), shift(f, lane * gap)
-        matrix = shift(own, m.matrix + m.lifts * n)
-        add_product(total, shift(own, m.bias), 1.0, shift(c, lane * c_gap), matrix, m.size, n)
         for k in range(m.moving_linears):
             q = integers(m.moving_linear)[k]
             matrix = shift(doubles(m.linear), q * entries * n)
             add_product(total, total, own[m.theta + m.lifts + q], shift(own, m.z), matrix, entries, n)
-        _channels(m, own)
+        if m.pointwise:
+            x, blocks = doubles(m.term_x), integers(m.term_blocks)
+            call(m.formulas, (1, own[m.now], shift(own, m.mu), x, blocks, shift(own, m.u), shift(own, m.g)))
+        if m.tensors:
+            _scaled_monomials(m, own)
     if m.reaction:
         u, g = shift(work, m.u + m.reaction_u), shift(work, m.g + m.reaction_g)
         call(m.apply_network, (m.reaction, lanes, work, m.work, c, c_gap, u, m.work, g, m.work))
-    add_products(lanes, f, gap, f, shift(work, m.g), m.work, doubles(m.scatter), m.stride, m.channels, n)
-    for lane in range(lanes if m.capacities else 0):
-        divide_by_capacity(m, shift(work, lane * m.work), shift(f, lane * gap))
+
+
+@inner
+def _conclude(m: Record, work: Pointer, lanes: int, c: Pointer, c_gap: int, f: Pointer, gap: int) -> None:
+    """From the right-hand side to the rate."""
+    for lane in range(lanes):
+        if m.capacities:
+            divide_by_capacity(m, shift(work, lane * m.work), shift(f, lane * gap))
+        elif m.stride < m.padded:
+            clear(shift(f, lane * gap + m.size), m.padded - m.size)
     if m.closure:
         call(m.apply_network, (m.closure, lanes, work, m.work, c, c_gap, c, c_gap, f, gap))
-    for lane in range(lanes if m.stride < n else 0):
-        clear(shift(f, lane * gap + m.size), n - m.size)
+
+
+def rate(address: int, work: Pointer, lanes: int, t: Pointer, y: Pointer, f: Pointer, gap: int) -> None:
+    m = model_at(address)
+    n, samples = m.padded, padded(m.samples)
+    c, c_gap = _arrive(m, work, lanes, t, y, gap)
+    gather, u = shift(doubles(m.gather), m.lifts * samples), shift(work, m.u)
+    add_products(lanes, u, m.work, shift(work, m.offset), c, c_gap, gather, samples, m.size, samples)
+    for lane in range(lanes):
+        own, total = shift(work, lane * m.work), shift(f, lane * gap)
+        matrix = shift(own, m.matrix + m.lifts * m.stride)
+        add_products(1, total, n, shift(own, m.bias), shift(c, lane * c_gap), 0, matrix, m.stride, m.size, n)
+    _apply_terms(m, work, lanes, c, c_gap, f, gap)
+    add_products(lanes, f, gap, f, shift(work, m.g), m.work, doubles(m.scatter), m.stride, m.channels, n)
+    _conclude(m, work, lanes, c, c_gap, f, gap)

@@ -37,6 +37,7 @@ class CompiledModel:
             [view.shape for view in views],
             [bytearray(view.tobytes()) for view in views],
         )
+        self.seen: tuple[object, list[Tensor], list[np.ndarray]] = None, [], []
         copies = {name: view.astype(np.float64) for name, view in zip(self.names, views, strict=True)}
         scatter = np.concatenate([copies[name] for name in ("scatter", *tensors)])
         capacity = copies.get("capacity", copies["linear"][:0])
@@ -58,10 +59,14 @@ class CompiledModel:
 
     def matches(self, arrays: Mapping[str, Tensor]) -> bool:
         """Bytes are compared: version counters miss fused optimisers, `.data`, NumPy views and inference tensors."""
-        views = self._views(arrays)
-        return self.shapes == [v.shape for v in views] and self.contents == list(
-            map(np.ascontiguousarray, views)
-        )
+        tensors, (places, _, views) = [arrays[name] for name in self.names], self.seen
+        now = [(id(x), x.data_ptr(), x.stride(), x.shape) for x in tensors]
+        if now != places:  # a view is void once its tensor has moved, as to shared memory
+            views = self._views(arrays)
+            if self.shapes != [view.shape for view in views]:
+                return False
+            self.seen = now, tensors, views  # the tensors are held, so that no other can take their identity
+        return self.contents == list(map(np.ascontiguousarray, views))
 
     def _blocks(self, names: Sequence[str], copies: Mapping[str, Floats]) -> list[Block]:
         blocks = []

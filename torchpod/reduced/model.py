@@ -11,7 +11,7 @@ from ..arguments import TensorLike, as_count, as_tensor, check_finite
 from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
-from . import checks, description, dispatch, file, monomials, orbit, truncation
+from . import checks, description, dispatch, file, monomials, orbit, shortcut, truncation
 from .capacity import check_steady_capacity
 from .estimator import Estimator
 from .lift import Lift, Points, Probe
@@ -247,10 +247,15 @@ class ReducedModel(nn.Module):
             closure: `closure(t, c, mu)` is added to the rate. `t` is one time.
             max_steps: A member that needs more fails.
         """
-        lift = self.lift
-        values, starts = lift.resolve(mu), None if initial is None else lift.coefficients(initial, "initial")
-        system = self._system(values, closure, through_forward=True)
+        lift, system = self._modules["lift"], self._system({}, closure, through_forward=True)
         settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
+        if shortcut.is_eager() and backend in ("auto", "compiled") and not progress:
+            found = shortcut.solution(system, lift.defaults, t, mu, initial, settings, self.reconstruct)
+            if found is not None:
+                return found
+        values, starts = lift.resolve(mu), None if initial is None else lift.coefficients(initial, "initial")
+        if signals := signals_of(values):
+            system = self._system(signals, closure, through_forward=True)
         with full_precision(system.device):
             return dispatch.solution(system, t, values, starts, settings, backend, progress, self.reconstruct)
 

@@ -17,6 +17,7 @@ from .bases import StateBasis, TermBasis, check_not_empty
 from .diagnosis import POOR, diagnose
 from .early_states import EarlyStates, early_states
 from .estimate import embedded, larger_model
+from .gain import no_gain
 from .options import DEFAULT_TOLERANCE
 from .passes import RunStore
 from .plan import Plan
@@ -158,4 +159,4 @@ def model_notes(best: Candidate) -> list[str]:
         if len(term.modes) == 0 and sampler.anchor is None and not sampler.term.fluxes:
             name = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"
             notes.append(f"{name} is zero in all runs, so DEIM cannot learn it. It is evaluated on the mesh.")
-    return [note for note in notes if note]
+    return [note for note in (*notes, no_gain(best.rom)) if note]

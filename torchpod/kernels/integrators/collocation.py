@@ -50,7 +50,7 @@ def fill_jacobian(
     address: int, work: Pointer, t: float, y: Pointer, identity: Pointer, jacobian: Pointer
 ) -> None:
     system = system_at(address)
-    call(system.pull, (address, work, t, y, system.size, identity, jacobian, jacobian, 0))
+    call(system.pull, (address, work, t, y, system.size, identity, jacobian, jacobian, at.JACOBIAN))
 
 
 @inner

@@ -10,7 +10,8 @@ from scipy.integrate import DOP853
 
 from ..caching import inner
 from ..pointers import WIDTH, Integers, Pointer, call, shift
-from ..products import LANES, add_product, add_scaled, combine, copy, dot, multiply
+from ..products import LANES, add_product, add_scaled, copy, dot, multiply
+from ..tiles import combine
 from .interface import system_at
 from .members import scaled_square
 from .memory import row_of
@@ -21,6 +22,7 @@ TABLEAU = np.zeros((STAGES, STAGES))
 TABLEAU[:END, :END], TABLEAU[END, :END], TABLEAU[END + 1 :] = DOP853.A, DOP853.B, DOP853.A_EXTRA
 NODES = np.concatenate([DOP853.C, [1.0], DOP853.C_EXTRA])
 _ERRORS = np.stack([DOP853.E5[:END], DOP853.E3[:END]])
+_LEAST_ERROR = 0.03  # of order 3, extrapolated to order 8. For y' = y it stays far below the usual estimate.
 _UNIT = np.eye(STAGES)
 _DENSE = np.vstack(
     [TABLEAU[END], _UNIT[0] - TABLEAU[END], 2 * TABLEAU[END] - _UNIT[0] - _UNIT[END], DOP853.D]
@@ -44,6 +46,12 @@ def step_cost(address: int) -> float:
 
 
 @inner
+def lane_gap(n: int) -> int:
+    """Between the lanes' stages. At a power of two they would compete for the same sets of the cache."""
+    return STAGES * n + 3 * WIDTH
+
+
+@inner
 def compute_stages(
     address: int,
     work: Pointer,
@@ -51,32 +59,36 @@ def compute_stages(
     clock: Pointer,
     y: Pointer,
     k: Pointer,
-    first: int,
-    last: int,
+    stages: tuple[int, int],
+    kept: bool,
 ) -> None:
-    """Computes some stages in every busy lane. `clock` holds the lanes' t, then h, then scratch."""
+    """Computes a range of stages in every busy lane. `clock` holds the lanes' t, then h, then scratch.
+
+    Unless they are `kept`, the states within the step share a row, which leaves the cache to the matrices.
+    """
     system = system_at(address)
-    n, gap = system.padded, STAGES * system.padded
+    n, gap, now = system.padded, lane_gap(system.padded), shift(clock, 2 * LANES)
     busy = 0
     for lane in range(len(members)):
         busy += members[lane] >= 0
-    for s in range(first, last):
+    for s in range(stages[0], stages[1]):
+        states, slopes = shift(y, s * n if kept or s == END else n), shift(k, s * n)
         for lane in range(len(members)):
             if members[lane] >= 0:
-                t, h, state = clock[lane], clock[LANES + lane], shift(y, lane * gap)
-                add_product(shift(state, s * n), state, h, row_of(TABLEAU, s), shift(k, lane * gap), s, n)
-                clock[2 * LANES + lane] = t + NODES[s] * h
+                h, state, own = (
+                    clock[LANES + lane],
+                    shift(states, lane * gap),
+                    shift(work, lane * system.work),
+                )
+                add_product(state, shift(y, lane * gap), h, row_of(TABLEAU, s), shift(k, lane * gap), s, n)
+                now[lane] = clock[lane] + NODES[s] * h
                 if busy < LANES - 1:
-                    own, now = shift(work, lane * system.work), shift(clock, 2 * LANES + lane)
                     call(
                         system.rate,
-                        (address, own, 1, now, shift(state, s * n), shift(k, lane * gap + s * n), gap),
+                        (address, own, 1, shift(now, lane), state, shift(slopes, lane * gap), gap),
                     )
         if busy >= LANES - 1:
-            call(
-                system.rate,
-                (address, work, LANES, shift(clock, 2 * LANES), shift(y, s * n), shift(k, s * n), gap),
-            )
+            call(system.rate, (address, work, LANES, now, states, slopes, gap))
 
 
 @inner
@@ -90,7 +102,11 @@ def step_error(
     third = scaled_square(scratch, y, shift(y, END * n), size, rtol, atol)
     slope = shift(k, END * n)
     error = 0.0 if fifth == 0.0 else fifth / math.sqrt(fifth + 0.01 * third)
-    return error if error + third + dot(slope, slope, n) < math.inf else math.inf
+    # The estimate of order 5 can vanish by chance. That of order 3, beside the move itself, tells how far to trust it.
+    multiply(scratch, h, row_of(TABLEAU, END), k, END, n)
+    move = max(scaled_square(scratch, y, shift(y, END * n), size, rtol, atol), third, 1e-300)
+    error = max(error, _LEAST_ERROR * math.sqrt(third) * math.sqrt(math.sqrt(third / move)) ** 3)
+    return error if error + fifth + third + dot(slope, slope, n) < math.inf else math.inf
 
 
 @inner

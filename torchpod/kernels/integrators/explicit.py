@@ -20,6 +20,7 @@ from .dop853 import (
     compute_stages,
     fastest_rate,
     hardly_moves,
+    lane_gap,
     step_cost,
     step_error,
     write_outputs,
@@ -72,8 +73,8 @@ def _step_for_gradient(h: float, radius: float, elapsed: float) -> float:
 @inner
 def _first_step(y: Pointer, k: Pointer, n: int, span: float) -> float:
     speed, length = dot(k, k, n), dot(y, y, n)
-    guess = 0.03 * math.sqrt(length / speed) if speed > 0 and length > 0 else 1e-4 * span
-    return min(max(guess, 1e-12 * span), 0.1 * span)
+    guess = 0.1 * math.sqrt(length / speed) if speed > 0 and length > 0 else 1e-4 * span
+    return min(max(guess, 1e-12 * span), 0.3 * span)
 
 
 @inner
@@ -104,7 +105,7 @@ def forward(
     slopes: Floats,
 ) -> Floats:
     system = system_at(address)
-    size, n, gap, count = system.size, system.padded, STAGES * system.padded, times.shape[1]
+    size, n, gap, count = system.size, system.padded, lane_gap(system.padded), times.shape[1]
     lanes = LANES if len(queue) >= LANES - 1 else 1
     block, base = allocate(lanes * (system.work + 2 * gap + 2 * n) + gap + _CLOCK)
     y = doubles(base)
@@ -141,7 +142,7 @@ def forward(
                 _aim(own, report[members[lane], at.UNTIL])
         if not busy:
             break
-        compute_stages(address, works, members, clock, y, k, 1, END + 1)
+        compute_stages(address, works, members, clock, y, k, (1, END + 1), False)
         for lane in range(lanes):
             if members[lane] >= 0:
                 own, state, slope = shift(clock, lane), shift(y, lane * gap), shift(k, lane * gap)
@@ -151,7 +152,7 @@ def forward(
                     due < own[_ARRIVAL] or (due == own[_ARRIVAL] and len(slopes) > 0)
                 )
         if dense:
-            compute_stages(address, works, members, clock, y, k, END + 1, STAGES)
+            compute_stages(address, works, members, clock, y, k, (END + 1, STAGES), False)
         for lane in range(lanes):
             member = members[lane]
             if member < 0:

@@ -31,26 +31,33 @@ from .tape import (
     PREVIOUS,
     START,
     cross_jump,
+    end_adjoint,
     enter,
     is_silent,
     outputs_at_start,
-    pull_start,
     rewind,
 )
+
+
+@inner
+def _memo(address: int, work: Pointer, stage: int) -> Pointer:
+    return shift(work, system_at(address).work + 4 * LANES + stage * system_at(address).memo_size)
 
 
 @inner
 def _replay(
     address: int, work: Pointer, lane: Integers, entry: Pointer, times: Pointer, y: Pointer, k: Pointer
 ) -> int:
-    """Fills the stages of a recorded step, and gives their number. A clock follows the work space."""
+    """Fills the stages of a recorded step, and gives their number. A clock and the memos follow the work space."""
     system = system_at(address)
     clock, first = shift(work, system.work), int(entry[FIRST])
     stages = STAGES if first < entry[AFTER] and times[first] < entry[ARRIVAL] else END
     clock[0], clock[LANES] = entry[START], entry[LENGTH]
     enter(work, entry)
     copy(y, shift(entry, HEAD), system.size)
-    compute_stages(address, work, lane, clock, y, k, 0, stages)
+    for s in range(stages):
+        compute_stages(address, work, lane, clock, y, k, (s, s + 1), True)
+        copy(_memo(address, work, s), shift(work, system.memo), system.memo_size)
     return stages
 
 
@@ -68,7 +75,7 @@ def adjoint(
 ) -> None:
     system = system_at(address)
     size, n, gap = system.size, system.padded, STAGES * system.padded
-    block, base = allocate(system.work + 4 * gap + 3 * LANES)
+    block, base = allocate(system.work + 4 * gap + 4 * LANES + STAGES * system.memo_size)
     y = doubles(base)
     k, y_bar = shift(y, gap), shift(y, 2 * gap)
     terms_bar = shift(y_bar, gap)  # directly after y_bar, so that one product takes both
@@ -96,10 +103,14 @@ def adjoint(
                 later = shift(y_bar, (s + 1) * n)
                 multiply(k_bar, h, shift(row_of(ADJOINT, s), s + 1), later, STAGES + TERMS - s - 1, n)
                 state, result, own_bar = shift(y, s * n), shift(y_bar, s * n), row_of(p_bar, member)
-                call(system.pull, (address, work, t + NODES[s] * h, state, 1, k_bar, result, own_bar, 1))
+                copy(shift(work, system.memo), _memo(address, work, s), system.memo_size)
+                call(
+                    system.pull,
+                    (address, work, t + NODES[s] * h, state, 1, k_bar, result, own_bar, at.REMEMBERED),
+                )
                 add_scaled(total, 1.0, result, size)
             cross_jump(address, work, tape, entry, y, total, stops_bar, member, k, True)
-        pull_start(times, member, out_bar, total)
+        end_adjoint(address, work, times, member, out_bar, total, p_bar)
     release(block)
 
 
@@ -117,7 +128,7 @@ def tangent(
 ) -> None:
     system = system_at(address)
     size, n, gap = system.size, system.padded, STAGES * system.padded
-    block, base = allocate(system.work + 5 * gap + 3 * LANES)
+    block, base = allocate(system.work + 5 * gap + 4 * LANES + STAGES * system.memo_size)
     y = doubles(base)
     k, y_dot, k_dot, scratch = shift(y, gap), shift(y, 2 * gap), shift(y, 3 * gap), shift(y, 4 * gap)
     work, lane, steps = shift(y, 5 * gap), np.zeros(1, np.int64), 1

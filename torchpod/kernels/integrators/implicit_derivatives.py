@@ -19,10 +19,10 @@ from .tape import (
     PREVIOUS,
     START,
     cross_jump,
+    end_adjoint,
     enter,
     is_silent,
     outputs_at_start,
-    pull_start,
     rewind,
 )
 
@@ -121,10 +121,13 @@ def adjoint(
             _solve(matrix, f_bar, size, n)
             for s in range(STAGES):
                 state, given, own_bar = shift(states, s * n), shift(f_bar, s * n), row_of(p_bar, member)
-                call(system.pull, (address, work, t + NODES[s] * h, state, 1, given, y_bar, own_bar, 1))
+                call(
+                    system.pull,
+                    (address, work, t + NODES[s] * h, state, 1, given, y_bar, own_bar, at.ADJOINT),
+                )
                 add_scaled(total, 1.0, y_bar, size)
             cross_jump(address, work, tape, entry, shift(entry, HEAD), total, stops_bar, member, y_bar, True)
-        pull_start(times, member, out_bar, total)
+        end_adjoint(address, work, times, member, out_bar, total, p_bar)
     release(block)
 
 

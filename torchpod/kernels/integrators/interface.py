@@ -10,10 +10,12 @@ from ..caching import inner
 from ..pointers import DOUBLES, Floats, Pointer, caster
 
 # A system is a record that begins with these fields. Vectors have `padded` entries, zero after `size`. A rate
-# takes about `cost` multiply-adds. Each member of a batch gets `work` doubles. The last four are C functions.
-FIELDS = ("size", "padded", "cost", "work", "begin", "rate", "pull", "push")
+# takes about `cost` multiply-adds. Each member of a batch gets `work` doubles, of which `memo_size` from
+# `memo` on hold what a rate has found out and a pull needs again. The last four are C functions.
+FIELDS = ("size", "padded", "cost", "work", "memo", "memo_size", "begin", "rate", "pull", "push")
 SYSTEM = np.dtype([(name, np.int64) for name in FIELDS])
 system_at = caster(SYSTEM)
+WITH_RATE, WITH_PULL, WITH_PUSH = 1, 2, 3  # how many of the last three a system must have
 
 # The integrators count time from a member's start. They fill the head of its work space for `data_time`.
 ORIGIN, LOW, HIGH, WORK_HEAD = 0, 1, 2, 8
@@ -23,8 +25,10 @@ _INT, _REAL = types.int64, types.float64
 BEGIN = types.void(_INT, DOUBLES, _INT)
 # (system, work, lanes, t, y, f, stride) evaluates 1 or LANES members, whose vectors lie `stride` apart.
 RATE = types.void(_INT, DOUBLES, _INT, DOUBLES, DOUBLES, DOUBLES, _INT)
-# (system, work, t, y, rows, v, out, p_bar, wanted) sets out = v df/dy for each row of v. If `wanted`, there
-# is one row, and v df/dp is added to p_bar.
+# (system, work, t, y, rows, v, out, p_bar, mode) sets out = v df/dy for each row of v. For a JACOBIAN, v is the
+# identity. An ADJOINT has one row, and adds v df/dp to p_bar, though part of that may wait for the member's LAST
+# call, which does nothing else. REMEMBERED is an adjoint for which the memo of the rate at (t, y) is in place.
+JACOBIAN, ADJOINT, REMEMBERED, LAST = range(4)
 PULL = types.void(_INT, DOUBLES, _REAL, DOUBLES, _INT, DOUBLES, DOUBLES, DOUBLES, _INT)
 # (system, work, t, y, y_dot, p_dot, out) sets out = df/dy y_dot + df/dp p_dot.
 PUSH = types.void(_INT, DOUBLES, _REAL, DOUBLES, DOUBLES, DOUBLES, DOUBLES)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..caching import inner
+from ..caching import inner, summing
 from ..pointers import Floats, Pointer, call, shift
 from ..products import clear, copy, dot
 from . import interface as at
@@ -69,7 +69,7 @@ def outputs_until(times: Pointer, count: int, first: int, t: float) -> int:
     return first
 
 
-@inner
+@summing
 def scaled_square(error: Pointer, old: Pointer, new: Pointer, n: int, rtol: float, atol: float) -> float:
     """The mean square of an error, in units of the tolerance."""
     total = 0.0

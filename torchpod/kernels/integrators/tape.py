@@ -65,7 +65,13 @@ def outputs_at_start(times: Floats, member: int) -> int:
 
 
 @inner
-def pull_start(times: Floats, member: int, out_bar: Floats, total: Pointer) -> None:
+def end_adjoint(
+    address: int, work: Pointer, times: Floats, member: int, out_bar: Floats, total: Pointer, p_bar: Floats
+) -> None:
+    """Adds the outputs at the start, and what the system has put off."""
+    call(
+        system_at(address).pull, (address, work, 0.0, total, 0, total, total, row_of(p_bar, member), at.LAST)
+    )
     for i in range(outputs_at_start(times, member)):
         add_scaled(total, 1.0, state_of(out_bar, i, member), out_bar.shape[2])
 

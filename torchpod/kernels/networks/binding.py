@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 
 from ..caching import callback
-from ..integrators.interface import Result, Runner
-from ..layout import BoundLayout, fill
+from ..integrators.interface import WITH_PULL, WITH_RATE, Result, Runner
+from ..layout import PLACES, BoundLayout, fill
 from ..pointers import Floats
 from . import evaluation
 from .routine import Routine, shares
@@ -21,11 +21,11 @@ class WithRoutines:
     """`routines` has the keys "reaction" and "closure", or one of them, in the order of their `weights`."""
 
     def __init__(self, bound: BoundLayout, routines: Mapping[str, Routine], weights: Floats) -> None:
-        model, self.bound = bound.record(1), bound
-        known = {name: int(model[name]) for name in ("now", "mu", "member", "rows", "row_width")}
+        model, self.bound = bound.record(WITH_RATE), bound
+        known = {name: int(model[PLACES[name]]) for name in ("now", "mu", "member", "rows", "row_width")}
         known["modes"], self.cost = (
-            int(model["size"]),
-            int(model["cost"]) + sum(r.cost for r in routines.values()),
+            int(model[PLACES["size"]]),
+            int(model[PLACES["cost"]]) + sum(r.cost for r in routines.values()),
         )
         places = shares(list(routines.values()), known["row_width"])
         self.networks = {
@@ -42,11 +42,13 @@ class WithRoutines:
             own, spaces = model.copy(), []
             for name, (network, shared) in self.networks.items():
                 spaces.append(
-                    Workspace(network, functions > 1, None if weights_d is None else weights_d[shared])
+                    Workspace(
+                        network, functions >= WITH_PULL, None if weights_d is None else weights_d[shared]
+                    )
                 )
-                own[name] = spaces[-1].address
+                own[PLACES[name]] = spaces[-1].address
             result = kernel(own.ctypes.data)
-            if weights_d is not None and functions == 2:
+            if weights_d is not None and functions == WITH_PULL:
                 for space, (_, shared) in zip(spaces, self.networks.values(), strict=True):
                     weights_d[shared] = space.gradient()
             return result

@@ -1,0 +1,53 @@
+"""The short path of a plain solve against the general one."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from tests.cases import small_rom, tensor, times
+from torchpod.reduced import dispatch
+
+T = times(2, 9)
+
+
+@pytest.fixture(scope="module")
+def rom():
+    rom = small_rom()
+    rom.solve(T)
+    return rom
+
+
+@pytest.mark.parametrize(
+    ("t", "mu", "initial"),
+    [
+        (T, None, None),
+        ([0, 1, 1, 2.5], {"a": 1}, np.full(8, 0.1)),
+        (T.float(), {"nu": tensor(0.04)}, [0] * 8),
+    ],
+)
+def test_it_gives_what_the_general_path_gives(rom, t, mu, initial, monkeypatch):
+    expected = rom.solve(t, mu, initial, progress=True)
+    monkeypatch.delattr(dispatch, "solution")
+    found = rom.solve(t, mu, initial)
+    for name in ("t", "coefficients", "mu", "states", "failed"):
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=0)
+    assert str(found.stats) == str(expected.stats)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"t": [0, 2, 1]}, "t must increase"),
+        ({"t": [0, math.nan, 1]}, "t is nan"),
+        ({"mu": {"A": 1}}, "Did you mean 'a'"),
+        ({"mu": {"a": math.nan}}, "is nan"),
+        ({"mu": {"nu": -0.1}}, "cannot be negative"),
+        ({"initial": np.zeros(7)}, "project"),
+        ({"initial": [math.inf] * 8}, "initial is inf"),
+    ],
+)
+def test_it_lets_no_bad_argument_through(rom, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        rom.solve(**{"t": T, **arguments})
