@@ -65,6 +65,16 @@ def test_the_walk_from_another_solvers_files(tmp_path, monkeypatch, capsys):
     run_first_commands(text, capsys)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_page_on_signals(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/signals.md").read_text(encoding="utf-8")
+    run_python("docs/signals")
+    (tmp_path / "heater.csv").write_text(blocks_of(text, "csv")[0][1], encoding="utf-8")
+    (tmp_path / "rod.toml").write_text(blocks_of(text, "toml")[0][1])
+    run_first_commands(text, capsys)
+
+
 def test_the_examples_of_solve_run_in_an_empty_folder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_first_commands((ROOT / "docs/commands.md").read_text(encoding="utf-8"), capsys)

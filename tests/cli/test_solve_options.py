@@ -19,6 +19,7 @@ reaction.u.heater = "2*power"
 initial.u = 1
 time = { end = 4, steps = 16, rtol = 1e-7 }
 training.grid.power = [{ times = [0, 1, 3], values = [9, 0, 3], kind = "step", name = "steps" }, 1]
+reduction.estimate = false
 validation.mu.power = "log.csv"
 
 [mesh]
@@ -69,6 +70,16 @@ def test_a_signal_from_a_table_drives_the_solve_and_is_written_with_it(rod):
     np.testing.assert_allclose(tp.read_snapshots("a.csv").T, [MEAN], atol=1e-4)
 
 
+def test_means_over_a_region_and_a_boundary(rod):
+    rod("--set power=1 --time 8 --probe 1 --mean heater --mean right --out a.csv --out a.npz")
+    header, rows = read_csv("a.csv")
+    assert header[2:5] == ["u(1)", "mean(u over heater)", "mean(u over right)"]
+    # In the end u - mean(u) is 1/4 - x^2 in the heater, and (1 - x)^2 - 1/4 beyond it.
+    np.testing.assert_allclose(rows[-1, 2:5], [9 - 1 / 4, 9 + 1 / 6, 9 - 1 / 4], atol=1e-3)
+    np.testing.assert_allclose(np.load("a.npz")["means_over"][:, 0], rows[:, 3:5])
+    assert tp.read_snapshots("a.csv").shape == (5, 3)
+
+
 def test_signals_and_numbers_in_one_sweep(rod):
     rod("--set power=log.csv,0.5,log.csv,variable=other,scale=2,name=flat --out a.npz --out a.pvd")
     np.testing.assert_allclose(np.load("a.npz")["means"][-1, :, 0], [7, 3, 9], atol=1e-4)
@@ -88,6 +99,7 @@ def test_signals_and_numbers_in_one_sweep(rod):
         ("--set power=log.csv,log.csv", "twice", 2),
         ("--set power=log.csv --orbit", "no orbit", 2),
         ("--set power=log.csv --out log.csv", "an input of this command", 2),
+        ("--mean heatr", "--mean 'heatr' is not known. Did you mean 'heater'", 2),
         ("--backend fast", "--backend 'fast' is not known", 2),
         ("--orbit --rtol 1e-6", "--rtol does not apply", 2),
         ("--set power=1 --max-steps 1", "needs more steps", 1),

@@ -53,6 +53,11 @@ def _sizes(structure: "Structure", arrays: Arrays, grid: "Grid | None") -> Rows:
     return [
         ("Species", ", ".join(structure.species)),
         ("Full model", f"{counted(len(arrays['nodes']), 'node')}, {space}"),
+        *(
+            [("Regions, boundaries", ", ".join(f'"{n}"' for n in grid.averages))]
+            if grid and grid.averages
+            else []
+        ),
         ("Modes", f"{len(arrays['mass'])} in {made['product']}, {str(arrays['mass'].dtype).split('.')[-1]}"),
         ("Nonlinearity", term if structure.terms or structure.degrees else "none"),
     ]
