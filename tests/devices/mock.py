@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 NAME = "mock"
+_CPU = torch.device("cpu")
 AVAILABLE = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # whose indices may be on the CPU
 
@@ -45,6 +45,9 @@ class Placed(torch.Tensor):
             raise TypeError(f"can't convert {NAME}:0 device type tensor to numpy")
         return self.detach().cpu().numpy(force=True)
 
+    def to_dense(self):
+        return self if self.layout == torch.strided else Placed(self.held.to_dense())
+
     def tolist(self):
         return self.detach().cpu().tolist()
 
@@ -77,35 +80,45 @@ def _check_placement(operator, args, tensors):
         )
 
 
-def _on_cpu(value):
-    if isinstance(value, Placed):
-        return value.held
-    return torch.device("cpu") if isinstance(value, torch.device) else value
+def _on_cpu(value, found):
+    """Adds the tensors in `value` to `found`."""
+    if isinstance(value, torch.Tensor):
+        found.append(value)
+        return value.held if type(value) is Placed else value
+    if isinstance(value, list | tuple):
+        return [_on_cpu(entry, found) for entry in value]
+    return _CPU if isinstance(value, torch.device) else value
 
 
 def _dispatch(operator, args, kwargs):
-    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
-    placed, target = {id(x.held): x for x in tensors if isinstance(x, Placed)}, kwargs.get("device")
+    tensors, target = [], kwargs.get("device")
+    given, named = _on_cpu(args, tensors), {name: _on_cpu(value, tensors) for name, value in kwargs.items()}
+    placed = {id(x.held): x for x in tensors if type(x) is Placed}
     if not placed and not _is_mock(target):
         return operator(*args, **kwargs)
-    if placed:
+    if placed and any(type(x) is not Placed for x in tensors):
         _check_placement(operator, args, tensors)
-    result = operator(*tree_map(_on_cpu, args), **tree_map(_on_cpu, kwargs))
-    if target is not None and not _is_mock(target):
-        return result
+    if operator is torch.ops.aten._to_copy.default:
+        named.pop("layout", None)  # C++ takes every `Placed` for dense
+    result = operator(*given, **named)
+    if operator is torch.ops.aten.copy_.default:
+        return args[0]
+    return result if target is not None and not _is_mock(target) else _on_mock(result, placed)
 
-    def place(x):
-        if not isinstance(x, torch.Tensor):
-            return x
-        if not operator._schema.is_mutable:
-            return Placed(x.resolve_conj().resolve_neg())
-        written = placed.get(id(x), x)
-        if written.shape != x.shape or written.stride() != x.stride():
-            with torch.utils._mode_utils.no_dispatch():
-                written.as_strided_(x.shape, x.stride(), x.storage_offset())
-        return written
 
-    return tree_map(place, result)
+def _on_mock(value, placed):
+    """An argument that an operator gives back stays the tensor that it was."""
+    if isinstance(value, list | tuple):
+        return type(value)(_on_mock(entry, placed) for entry in value)
+    if not isinstance(value, torch.Tensor):
+        return value
+    if id(value) not in placed:
+        return Placed(value.resolve_conj().resolve_neg() if value.is_conj() or value.is_neg() else value)
+    written = placed[id(value)]
+    if value.layout == torch.strided and (written.shape, written.stride()) != (value.shape, value.stride()):
+        with torch.utils._mode_utils.no_dispatch():
+            written.as_strided_(value.shape, value.stride(), value.storage_offset())
+    return written
 
 
 class _Operators(TorchDispatchMode):
@@ -124,7 +137,7 @@ class _Constructors(TorchFunctionMode):
             if name == "as_tensor" and isinstance(args[0], torch.Tensor):
                 return args[0].to(NAME, kwargs.get("dtype"))
             wanted = kwargs.pop("requires_grad", False)
-            made = function(*tree_map(_on_cpu, args), **kwargs | {"device": "cpu"})
+            made = function(*_on_cpu(args, []), **kwargs | {"device": "cpu"})
             return Placed(made).requires_grad_(wanted)
         if name in ("__getitem__", "__setitem__") and _is_mock(args[0].device):
             parts = args[1] if isinstance(args[1], tuple) else (args[1],)

@@ -199,6 +199,26 @@ def a_run_from_files(device, folder):
 
 
 @use
+def new_terms(device, folder):
+    terms = {"capacity": {"u": "c*(1 + x)"}, "velocity": {"u": ["u"]}, "diffusion": {"u": "0.2 + 0.1*u^2"}}
+    data = {"parameters": {"c": 1}, "initial": {"u": "x^2"}, "symmetry": "spherical"}
+    fom, c = tp.FullModel(tp.ReactionDiffusion(line(2), **terms, **data), device), variable([1, 1.1], device)
+    run = fom.solve(T / 4, rtol=1e-4)
+    rom = tp.reduce(fom, [run], modes=4, snapshots="standard")
+    means = fom.mean(run.states, over="right"), rom.mean(rom.project(run.states), over="right")
+    return *means, *value_and_gradient(rom, T[:2] / 4, {"c": c}, [c])
+
+
+@use
+def estimate_and_greedy(device, folder):
+    equations = {"parameters": {"k": 1}, "diffusion": {"u": 0.01}, "reaction": {"u": "-k*u^2"}}
+    fom = tp.FullModel(tp.ReactionDiffusion(line(2), 1, **equations, initial={"u": "x"}), device)
+    rom = tp.greedy(fom, T[:3], {"k": (0.9, 1.1)}, tol=0.1)
+    out = rom.solve(T[:3], {"k": [0.9, 1]}, **LOOSE)
+    return out.states, rom.estimate(out)
+
+
+@use
 def reports(device, folder):
     fom, runs = rod(device)
     report = tp.validate(fom, reduced(device), runs[:1])

@@ -1,0 +1,32 @@
+"""The public interface gives on another device what it gives on the CPU."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.devices import mock
+from tests.devices.uses import USES, results
+
+
+def check(found, name, folder, monkeypatch):
+    monkeypatch.setenv("TORCHPOD_COMPILED", "0")
+    torch.testing.assert_close(found, results(name, "cpu", folder), rtol=1e-3, atol=1e-4, equal_nan=True)
+
+
+@pytest.mark.skipif(not mock.AVAILABLE, reason="this torch cannot make a device in Python")
+def test_the_mock_device(tmp_path, monkeypatch):
+    command = [sys.executable, "-m", "tests.devices.uses", str(tmp_path)]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
+    outcomes = torch.load(tmp_path / "outcomes.pt")
+    assert not (errors := [found for found in outcomes.values() if isinstance(found, str)]), "\n".join(errors)
+    for name in USES:
+        check(outcomes[name], name, tmp_path, monkeypatch)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.parametrize("name", USES)
+def test_cuda(name, tmp_path, monkeypatch):
+    check(results(name, "cuda", tmp_path), name, tmp_path, monkeypatch)
