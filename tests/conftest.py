@@ -24,3 +24,15 @@ def samples():
     if not folder.is_dir():
         pytest.skip("no folder of sample files")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """The torchdiffeq backend hands the implicit method to the torch backend, so one case tests both."""
+    cases = {item.nodeid for item in items}
+
+    def is_covered(item):
+        name, _, values = item.nodeid.partition("[")
+        both = {"implicit", "torch"} <= set(values.removesuffix("]").split("-"))
+        return both and f"{name}[{values.replace('torch', 'torchdiffeq')}" in cases
+
+    items[:] = [item for item in items if not is_covered(item)]

@@ -3,6 +3,8 @@
 Torch cannot forget a device, so `install` belongs in a process of its own. After it, "mock" is a device's name.
 """
 
+import functools
+
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
@@ -14,6 +16,11 @@ AVAILABLE = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # whose indices may be on the CPU
 
 
+@functools.cache
+def _device():
+    return torch.device(NAME, 0)
+
+
 class Placed(torch.Tensor):
     """A tensor on the mock device."""
 
@@ -23,7 +30,7 @@ class Placed(torch.Tensor):
     def __new__(cls, held):
         dense = held.layout == torch.strided
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset()} if dense else {}
-        placed = cls._make_wrapper_subclass(cls, held.shape, dtype=held.dtype, device=f"{NAME}:0", **layout)
+        placed = cls._make_wrapper_subclass(cls, held.shape, dtype=held.dtype, device=_device(), **layout)
         placed.held = held
         return placed
 

@@ -19,7 +19,7 @@ from torchpod.reduced.schedule import schedule
 
 
 @functools.cache
-def paper(nonlinearity="deim"):
+def paper(nonlinearity):
     fom, orbit = brusselator()
     run, points = (
         tp.Trajectory(orbit.t[::16], orbit.states[::16], orbit.mu),
@@ -47,7 +47,7 @@ def test_the_counts_count():
 
 @pytest.mark.parametrize("beta", [2.75, [2.75] * 8])
 def test_kernels_and_transfers(beta):
-    rom, period, start = paper()
+    rom, period, start = paper("deim")
     with counted() as counts:
         out = one_period(beta)
     assert counts.kernels <= 25_000
@@ -61,7 +61,7 @@ def test_more_outputs_take_no_more_kernels():
             one_period(tensor(2.75, grad=True), outputs, part=0.1).square().sum().backward()
         return counts.kernels
 
-    paper()
+    paper("deim")
     assert kernels(2049) < 1.02 * kernels(129)
 
 

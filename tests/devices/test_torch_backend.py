@@ -133,9 +133,11 @@ def test_code_that_reads_the_time_is_not_called_for_each_member(cosine, own_time
     assert len(calls) < 2 * out.stats["evaluations"].max()
 
 
-def test_code_that_vmap_refuses_still_gets_each_members_time(decay):
-    t = tensor([[0, 1], [1, 2]])
-    assert gap(end(decay, lambda t, c, mu: math.cos(t) * c, t=t), (t[1].sin() - t[0].sin() - 1).exp()) < 1e-5
+@pytest.mark.parametrize("gains", [1.0, [[1.0], [0.5]]])
+def test_code_that_vmap_refuses_still_gets_each_members_time(gains, decay):
+    t, gains = tensor([[0, 1], [1, 2]]), tensor(gains)
+    u = end(decay, lambda t, c, mu: gains * math.cos(t) * c, t=t)
+    assert gap(u, (gains.squeeze() * (t[1].sin() - t[0].sin()) - 1).exp()) < 1e-5
 
 
 def test_the_gradient_in_the_output_times_of_a_stiff_solve():

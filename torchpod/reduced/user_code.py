@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..arguments import TensorLike
 from .parameters import Columns
@@ -31,7 +32,7 @@ class UserCode:
     obstacle: str = "forward was changed by a hook or a subclass"  # why it is not compiled
     reads_time: bool = True  # until `solving.knowing_code` has shown otherwise
     seen: list[bool] | None = None  # if given, gets an entry whenever the code uses t
-    unmapped: list[bool] = field(default_factory=list)  # gets an entry once the code has failed under vmap
+    refused: set[str] = field(default_factory=set)  # the ways to give each member a time that it has failed
 
     def call_reaction(self, t: Tensor, mu: Columns, u: Tensor, x: Tensor) -> Tensor:
         """For the species at the points `x`, one after another along the last axis of `u`."""
@@ -71,24 +72,34 @@ class UserCode:
         y = y.expand(*batch, y.shape[-1])
         if t.numel() == 1 or not self.reads_time:
             now = (t.reshape(-1)[0] if t.ndim else t).to(y.dtype)
-            return call(now if self.seen is None else _Watched.of(now, self.seen), y, mu)
+            if self.seen is None:
+                return call(now, y, mu)
+            with _Watch(now, self.seen):
+                return call(now, y, mu)
         t = t.reshape(*[1] * (len(batch) - t.ndim), *t.shape)
         axis = next(k for k, size in enumerate(t.shape) if size != 1)
-        given = t, y, *(value.expand(*batch, 1) for value in mu)
-        if (
-            axis == len(batch) - 1 and not self.unmapped
-        ):  # each member has its own time, and is a batch of one
-            mapped = torch.func.vmap(
-                lambda now, part, *own: self._one_time_a_call(call, now, part, own), axis, axis
+        given = [t, y, *(value.expand(*batch, 1) for value in mu)]
+
+        def one(now: Tensor, part: Tensor, *own: Tensor) -> Tensor:
+            return self._one_time_a_call(call, now, part, own)
+
+        def looped(parts: list[Tensor]) -> Tensor:
+            return torch.stack(
+                [one(*part) for part in zip(*(x.unbind(axis) for x in parts), strict=True)], axis
             )
-            try:
-                return mapped(*(x.unsqueeze(axis + 1) for x in given)).squeeze(axis + 1)
-            except Exception:  # such as a branch on t. An error of the code's own comes again below.
-                self.unmapped.append(True)
-        parts = zip(*(x.unbind(axis) for x in given), strict=True)
-        return torch.stack(
-            [self._one_time_a_call(call, now, part, own) for now, part, *own in parts], dim=axis
-        )
+
+        if axis < len(batch) - 1:
+            return looped(given)
+        # Each member has its own time. It is a batch of one, under vmap unless the code branches on a value.
+        alone = [x.unsqueeze(axis + 1) for x in given]
+        for name, way in (("vmap", lambda parts: torch.func.vmap(one, axis, axis)(*parts)), ("loop", looped)):
+            if name not in self.refused:
+                try:
+                    return way(alone).squeeze(axis + 1)
+                except Exception:  # an error of the code's own comes again below
+                    self.refused.add(name)
+        # The code holds a tensor for each member, and so needs the whole batch at each of the times.
+        return torch.stack([one(now, y, *mu).select(axis, m) for m, now in enumerate(t.unbind(axis))], axis)
 
 
 def checked(values: object, given: Tensor, function: str, argument: str) -> Tensor:
@@ -106,24 +117,20 @@ def unwatched(t: TensorLike) -> TensorLike:
     return t.plain if isinstance(t, _Watched) else t
 
 
-class _Watched(Tensor):
-    """A time that notes every use of it."""
+class _Watch(TorchFunctionMode):
+    """Notes every use of the tensor `t` in `seen`."""
 
-    seen: list[bool]
-    plain: Tensor
+    def __init__(self, t: Tensor, seen: list[bool]) -> None:
+        super().__init__()
+        self.t, self.seen = t, seen
 
-    @staticmethod
-    def of(t: Tensor, seen: list[bool]) -> Tensor:
-        watched = t.as_subclass(_Watched)
-        watched.seen, watched.plain = seen, t
-        return watched
-
-    @classmethod
     def __torch_function__(
-        cls, function: Callable[..., Any], types: object, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        for value in torch.utils._pytree.tree_leaves((args, kwargs)):
-            if isinstance(value, _Watched):
-                value.seen.append(True)
-        with torch._C.DisableTorchFunctionSubclass():
-            return function(*args, **(kwargs or {}))
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        if any(value is self.t for value in torch.utils._pytree.tree_leaves((args, kwargs))):
+            self.seen.append(True)
+        return function(*args, **(kwargs or {}))
