@@ -1,5 +1,6 @@
 """The public interface gives on another device what it gives on the CPU."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,21 +9,23 @@ import pytest
 import torch
 
 from tests.devices import mock
-from tests.devices.uses import USES, results
+from tests.devices.uses import LONG, USES, results
 
 
 def check(found, name, folder, monkeypatch):
-    monkeypatch.setenv("TORCHPOD_COMPILED", "0")
-    torch.testing.assert_close(found, results(name, "cpu", folder), rtol=1e-3, atol=1e-4, equal_nan=True)
+    monkeypatch.setenv("TORCHPOD_COMPILED", "0")  # quicker than compiling each of these models
+    expected = results(name, "cpu", folder)
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4, msg=lambda text: f"{name}: {text}")
 
 
 @pytest.mark.skipif(not mock.AVAILABLE, reason="this torch cannot make a device in Python")
 def test_the_mock_device(tmp_path, monkeypatch):
-    command = [sys.executable, "-m", "tests.devices.uses", str(tmp_path)]
+    names = [name for name in USES if name not in LONG or os.environ.get("TORCHPOD_LONG_TESTS")]
+    command = [sys.executable, "-m", "tests.devices.uses", str(tmp_path), *names]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
     outcomes = torch.load(tmp_path / "outcomes.pt")
     assert not (errors := [found for found in outcomes.values() if isinstance(found, str)]), "\n".join(errors)
-    for name in USES:
+    for name in names:
         check(outcomes[name], name, tmp_path, monkeypatch)
 
 

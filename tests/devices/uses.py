@@ -1,6 +1,6 @@
 """The public interface, as functions of a device and a folder. Each gives tensors, which must lie on that device.
 
-`python -m tests.devices.uses FOLDER [NAME ...]` runs them on the mock device, and saves what each gave or raised.
+`python -m tests.devices.uses FOLDER NAME ...` runs them on the mock device, and saves what each gave or raised.
 """
 
 import copy
@@ -24,6 +24,7 @@ import torchpod as tp
 T = np.linspace(0, 0.5, 6)
 LOOSE = {"rtol": 1e-5}
 USES = {}
+LONG = ("a_full_orbit", "a_greedy_search")  # too slow on the mock device for every run of the tests
 
 
 def use(function):
@@ -176,15 +177,25 @@ def the_tensor_and_the_time_of_a_jump(device, folder):
     return value_and_gradient(rom, T[:3], {"s": s}, [s])
 
 
-@use
-def orbits(device, folder):
+def circle(device):
     square = "((u - 1)^2 + v^2)"
     reaction = {"u": f"(1 - {square})*(u - 1) - w*v", "v": f"(1 - {square})*v + w*(u - 1)"}
     equations = {"parameters": {"w": 1}, "diffusion": {"u": 0, "v": 0}, "reaction": reaction}
-    fom = tp.FullModel(tp.ReactionDiffusion(line(1), 1, **equations), device)
-    run, w = fom.periodic_orbit(steps=8), variable([1.0, 1.1], device)
-    orbit = tp.reduce(fom, [run], modes=2, snapshots="standard").float().periodic_orbit({"w": w}, steps=2)
-    return run.period, orbit.states, orbit.multipliers.abs(), *torch.autograd.grad(orbit.period.sum(), w)
+    return tp.FullModel(tp.ReactionDiffusion(line(1), 1, **equations), device)
+
+
+@use
+def a_full_orbit(device, folder):
+    run = circle(device).periodic_orbit(steps=4)
+    return run.period, run.states
+
+
+@use
+def reduced_orbits(device, folder):
+    fom, w = circle("cpu"), variable([1.0, 1.1], device)
+    rom = tp.reduce(fom, [fom.solve(5 * T, rtol=1e-4)], modes=2, snapshots="standard")
+    orbit = rom.to(device, torch.float32).periodic_orbit({"w": w}, steps=2)
+    return orbit.states, orbit.multipliers.abs(), *torch.autograd.grad(orbit.period.sum(), w)
 
 
 @use
@@ -209,11 +220,21 @@ def new_terms(device, folder):
     return *means, *value_and_gradient(rom, T[:2] / 4, {"c": c}, [c])
 
 
-@use
-def estimate_and_greedy(device, folder):
+def decay(device):
     equations = {"parameters": {"k": 1}, "diffusion": {"u": 0.01}, "reaction": {"u": "-k*u^2"}}
-    fom = tp.FullModel(tp.ReactionDiffusion(line(2), 1, **equations, initial={"u": "x"}), device)
-    rom = tp.greedy(fom, T[:3], {"k": (0.9, 1.1)}, tol=0.1)
+    return tp.FullModel(tp.ReactionDiffusion(line(2), 1, **equations, initial={"u": "x"}), device)
+
+
+@use
+def an_estimate(device, folder):
+    fom = decay("cpu")
+    rom = tp.reduce(fom, [fom.solve(T, rtol=1e-4)], modes=2, estimate=True).to(device)
+    return [rom.estimate(rom.solve(T[:3], {"k": [0.9, 1]}, **LOOSE))]
+
+
+@use
+def a_greedy_search(device, folder):
+    rom = tp.greedy(decay(device), T[:3], {"k": (0.9, 1.1)}, tol=0.1)
     out = rom.solve(T[:3], {"k": [0.9, 1]}, **LOOSE)
     return out.states, rom.estimate(out)
 
@@ -242,7 +263,7 @@ def main(folder, *names):
 
     mock.install()
     outcomes = {}
-    for name in names or USES:
+    for name in names:
         try:
             outcomes[name] = results(name, mock.NAME, folder)
         except Exception:

@@ -93,8 +93,8 @@ class _Solve:
         for piece in schedule.pieces(stops[row], row, start, end) if end > start else ():
             if piece.jump is not None and schedule.stops is not None and in_torch.is_followed(schedule.stops):
                 stop = in_torch.rows(schedule.stops, members)[:, piece.jump]
-                sides = (stop.new_full((), t) for t in (high, piece.low))
-                y = moving_times.across_moving_jump(rate, stop, *sides, y)
+                before, after = (stop.new_full((), t) for t in (high, piece.low))
+                y = moving_times.across_moving_jump(rate, stop, before, after, y)
             part = (piece.start - start) / (end - start), (piece.end - piece.start) / (end - start)
             states = self._piece(rate, piece, members, times, y, _with_progress(settings, *part))
             blocks, y, high = [*blocks, states[:-1]], states[-1], piece.high

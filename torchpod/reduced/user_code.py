@@ -13,6 +13,8 @@ from ..arguments import TensorLike
 from .parameters import Columns
 from .shapes import broadcast
 
+_UNWATCHED = "_torchpod_unwatched"  # the attribute of a watched time that holds the plain one
+
 
 class Reaction(Protocol):
     def __call__(self, u: Tensor, x: Tensor, t: Tensor, mu: dict[str, Tensor], /) -> Tensor: ...
@@ -74,8 +76,8 @@ class UserCode:
             now = (t.reshape(-1)[0] if t.ndim else t).to(y.dtype)
             if self.seen is None:
                 return call(now, y, mu)
-            with _Watch(now, self.seen):
-                return call(now, y, mu)
+            with _Watch(now, self.seen) as watch:
+                return call(watch.t, y, mu)
         t = t.reshape(*[1] * (len(batch) - t.ndim), *t.shape)
         axis = next(k for k, size in enumerate(t.shape) if size != 1)
         given = [t, y, *(value.expand(*batch, 1) for value in mu)]
@@ -114,15 +116,16 @@ def checked(values: object, given: Tensor, function: str, argument: str) -> Tens
 
 def unwatched(t: TensorLike) -> TensorLike:
     """The model's own use of the time is known from its formulas, and is not to count as the user's."""
-    return t.plain if isinstance(t, _Watched) else t
+    return t if torch.compiler.is_compiling() else getattr(t, _UNWATCHED, t)
 
 
 class _Watch(TorchFunctionMode):
-    """Notes every use of the tensor `t` in `seen`."""
+    """Notes every use of its copy of `t` in `seen`."""
 
     def __init__(self, t: Tensor, seen: list[bool]) -> None:
         super().__init__()
-        self.t, self.seen = t, seen
+        self.t, self.seen = t.clone(), seen
+        setattr(self.t, _UNWATCHED, t)
 
     def __torch_function__(
         self,

@@ -15,7 +15,7 @@ from ..outcomes import DONE, STIFF
 from ..transforms import is_dual
 from .explicit import Explicit
 from .implicit import Implicit
-from .march import March
+from .march import March, Steps
 from .replay import Adjoint, Replay, delays_of
 from .step import RUNNING, Stepper
 from .timetable import Timetable
@@ -153,7 +153,7 @@ class _Solve:
         steps = march.steps(max(int(march.report.steps[solved].max()), 1))
         if len(solved) < march.out.shape[1]:
             index = torch.from_numpy(solved).to(out.device)
-            table, steps = table.select(index), steps._make(column[index] for column in steps)
+            table, steps = table.select(index), Steps(*(column[index] for column in steps))
         if march.slopes is not None:
             starts = moving_times.from_moving_start(self.system.bind(parameters), outputs[0], starts)
         delays, jumps = torch.zeros_like(steps.t), frozenset[int]()

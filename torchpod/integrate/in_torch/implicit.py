@@ -64,7 +64,7 @@ class Implicit:
         h, times, checks = span.h.to(y.dtype)[:, None], span.times(self.nodes), span.times(self.checks)
         jacobian = jacobians(rate, checks[0], y)
         lu, pivots, _ = torch.linalg.lu_factor_ex(self.shifts - h[..., None] * jacobian)
-        z, updates = self._guess(span.h, *memory, accepted), []
+        z, updates = self._guess(span.h, memory, accepted), []
         for _ in range(_ITERATIONS):
             defect = h * rate(times, y + z) - _mix(self.inverse, z)
             solved = torch.linalg.lu_solve(lu, pivots, _mix(self.split, defect.to(lu.dtype))[..., None])
@@ -111,8 +111,9 @@ class Implicit:
     def head_start(self, jumped: Tensor, piece: Tensor, radius: Tensor) -> Tensor:
         return torch.maximum(torch.where(jumped, _AFTER_JUMP * piece, _AFTER_KINK * piece), 1 / radius)
 
-    def _guess(self, h: Tensor, stages: Tensor, old_h: Tensor, accepted: Tensor) -> Tensor:
+    def _guess(self, h: Tensor, memory: Memory, accepted: Tensor) -> Tensor:
         """From the last attempt's polynomial, unless that attempt was tiny."""
+        stages, old_h = memory
         ratio = torch.where(h < 10 * old_h, h / old_h, 0.0)
         theta = accepted + torch.nn.functional.pad(self.nodes, (0, 0, 1, 0)) * ratio
         weights = basis(theta.T, self.terms)[..., 1:]

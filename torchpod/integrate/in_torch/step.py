@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..interface import Rate, Settings
 from ..outcomes import COLLAPSED, DONE, LIMITED, MAX_SIZE, STIFF, UNDEFINED
@@ -35,7 +36,7 @@ class Members(NamedTuple):
     memory: Memory
 
     def select(self, index: Tensor) -> "Members":
-        return self._make([*(part[index] for part in self[:-1]), tuple(part[index] for part in self.memory)])
+        return tree_map_only(Tensor, lambda part: part[index], self)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,11 @@ class Timetable(NamedTuple):
         return all(part is None or len(part) == 1 for part in self)
 
     def select(self, members: Tensor) -> "Timetable":
-        return self._make(part if part is None or len(part) == 1 else part[members] for part in self)
+        def own(part: Tensor) -> Tensor:
+            return part if len(part) == 1 else part[members]
+
+        stops, pieces = (None if part is None else own(part) for part in (self.stops, self.pieces))
+        return Timetable(own(self.start), own(self.end), own(self.outputs), stops, pieces)
 
     def piece_after(self, t: Tensor) -> Tensor:
         """The piece in which a step from `t` of `(members,)` lies."""
