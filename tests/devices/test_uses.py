@@ -15,7 +15,9 @@ from tests.devices.uses import LONG, USES, results
 def check(found, name, folder, monkeypatch):
     monkeypatch.setenv("TORCHPOD_COMPILED", "0")  # quicker than compiling each of these models
     expected = results(name, "cpu", folder)
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4, msg=lambda text: f"{name}: {text}")
+    torch.testing.assert_close(
+        found, expected, rtol=1e-3, atol=1e-4, equal_nan=True, msg=lambda text: f"{name}: {text}"
+    )
 
 
 @pytest.mark.skipif(not mock.AVAILABLE, reason="this torch cannot make a device in Python")

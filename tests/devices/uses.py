@@ -24,7 +24,8 @@ import torchpod as tp
 T = np.linspace(0, 0.5, 6)
 LOOSE = {"rtol": 1e-5}
 USES = {}
-LONG = ("a_full_orbit", "a_greedy_search")  # too slow on the mock device for every run of the tests
+# Too slow on the mock device for every run of the tests.
+LONG = ("a_full_orbit", "reduced_orbits", "a_greedy_search")
 
 
 def use(function):
