@@ -28,6 +28,7 @@ PARTS = {
     "stiff": "online.stiff",
     "reaction": "networks.reaction",
     "closure": "networks.closure",
+    "scaled-closure": "networks.scaled_closure",
     "transforms": "networks.transforms",
     "device": "devices.period",
     "device-gradients": "devices.gradients",

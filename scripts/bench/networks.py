@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -120,15 +121,25 @@ def reaction(setup: Setup) -> Iterator[Row]:
     yield from contests("Reaction 2-32-32-2", rom, rom.solve, module.network, by_hand(rom, module), setup)
 
 
-def closure(setup: Setup) -> Iterator[Row]:
-    network, rom = (
-        perceptron(MODES, 64, 64, MODES).to(setup.device),
-        models.over_the_range(setup.device, MODES),
-    )
-    sizes = rom.singular_values[:MODES]
+def closure(setup: Setup, scaled: bool = False) -> Iterator[Row]:
+    network = perceptron(MODES, 64, 64, MODES).to(setup.device)
+    rom = models.over_the_range(setup.device, MODES)
+    sizes = rom.singular_values[:MODES] if scaled else torch.ones_like(rom.mass[0])
     equations = by_hand(rom, lambda state: state[..., 0, :] ** 2 * state[..., 1, :], sizes)
-    solve = functools.partial(rom.solve, closure=lambda t, c, mu: SHARE * sizes * network(c / sizes))
-    yield from contests("Closure 20-64-64-20", rom, solve, network, equations, setup)
+
+    def correction(t: Tensor, c: Tensor, mu: dict[str, Tensor]) -> Tensor:
+        return SHARE * sizes * network(c / sizes) if scaled else SHARE * network(c)
+
+    name, solve = (
+        "Closure 20-64-64-20" + ", scaled" * scaled,
+        functools.partial(rom.solve, closure=correction),
+    )
+    yield from contests(name, rom, solve, network, equations, setup)
+
+
+def scaled_closure(setup: Setup) -> Iterator[Row]:
+    """Each mode counts by its own size, so the gradient's integrand changes much faster than the state."""
+    return closure(setup, scaled=True)
 
 
 def transforms(setup: Setup) -> Iterator[Row]:
@@ -153,4 +164,6 @@ def transforms(setup: Setup) -> Iterator[Row]:
         "vmap(grad) over 8": lambda: func.vmap(func.grad(loss))(points),
     }
     for row in race("16 outputs in 2 parameters", itertools.starmap(Entrant, field.items())):
-        yield row | ({"at most": GRADIENTS} if "ratio" in row else {})
+        if float(row.get("ratio", 0)) > GRADIENTS:
+            print(f"{row['who']} costs more than {GRADIENTS} plain gradients.", file=sys.stderr)
+        yield row

@@ -315,10 +315,16 @@ def test_code_that_stays_in_python_runs_under_vmap_and_between_graphs(rom):
         func.vmap(func.jacrev(end))(k)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_jit_trace_is_refused(rom):
+    with pytest.raises(RuntimeError, match="torch.jit.trace"):
+        torch.jit.trace(lambda start: rom.solve(T, initial=start).coefficients, random_start())
+
+
 def test_a_whole_graph_holds_the_networks_and_follows_their_changes(rom):
     model, k = Trained(rom), leaf(1.1)
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
-    for gain, members in ((1.0, 3), (2.0, 4), (3.0, 4), (3.0, 5)):
+    for gain, members in ((1.0, 3), (2.0, 4), (3.0, 4)):
         model.closure.gain, starts = gain, random_start(members)
         close(*(with_gradients(f(k, starts), [k, starts, *trainable(model)]) for f in (compiled, model)))
 

@@ -124,7 +124,7 @@ def scaled_without_gradient(x):
 
 
 ANYWHERE = "abs exp expm1 exp2 tanh sigmoid sin cos tan atan sinh cosh asinh erf erfc neg square"
-ANYWHERE += " sign floor ceil round frac"
+ANYWHERE += " sign floor ceil round frac sinc deg2rad rad2deg"
 POSITIVE = "log log1p log2 log10 sqrt rsqrt reciprocal asin acos atanh logit"
 ACTIVATIONS = (
     "relu relu6 elu selu celu gelu silu mish softplus softsign logsigmoid leaky_relu tanhshrink softshrink"
@@ -162,6 +162,9 @@ OPERATIONS = {
     "peaks": lambda x: x.amax(1, True) * x - x.amin(1, True) + x.max(1, True).values * x.min(1, True).values,
     "spreads": lambda x: (
         x.var(1, keepdim=True) + x / x.std(1, keepdim=True, correction=0) + x.norm(1, 1, True)
+    ),
+    "moments": lambda x: (
+        x * torch.mul(*torch.var_mean(x, 1, keepdim=True)) + torch.std_mean(x, 1, keepdim=True)[0]
     ),
     "normalised": lambda x: F.normalize(x, dim=1) + x.softmax(1) + x.log_softmax(1) + x.logsumexp(1, True),
     "norms": lambda x: F.layer_norm(x, (6,)) + F.rms_norm(x, (6,), eps=1e-3) + F.group_norm(x, 2),
@@ -353,3 +356,31 @@ def test_code_is_lowered_without_gradients_too(mode):
         lowered = lower(lambda t, x, k: network(Reversed.apply(x)), [t, x, k], MEMBERS)
         torch.testing.assert_close(interpreted(lowered, t, x, k, x)[0], network(x))
     assert not len(lowered.routine.learn)
+
+
+def test_a_lazy_module_gets_all_its_first_weights():
+    lazy = nn.LazyLinear(6, dtype=torch.float64)
+    given = inputs()
+    torch.manual_seed(1)
+    with pytest.raises(NotLowerable, match="random numbers"):
+        lower(lambda t, x, k: lazy(x), given, MEMBERS)
+    torch.manual_seed(1)
+    torch.testing.assert_close(lazy.state_dict(), nn.Linear(6, 6, dtype=torch.float64).state_dict())
+    compare(lambda t, x, k: lazy(x), list(lazy.parameters()))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("wrap", [torch.jit.script, lambda module: torch.compile(module, backend="eager")])
+def test_a_scripted_or_compiled_module_is_lowered(wrap):
+    network = nn.Sequential(nn.Linear(6, 6), nn.Tanh()).double()
+    wrapped = wrap(network)
+    compare(lambda t, x, k: wrapped(x), list(network.parameters()))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_torchscript_that_differentiates_itself_is_refused():
+    scripted = torch.jit.script(nn.Sequential(nn.Linear(6, 6), nn.Tanh()).double())
+    for _ in range(3):
+        scripted(inputs()[1])
+    with pytest.raises(NotLowerable, match="backward pass of its own"):
+        lower(lambda t, x, k: scripted(x)[:, :2], inputs(), MEMBERS)

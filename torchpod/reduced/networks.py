@@ -61,7 +61,7 @@ def prepared(system: System, backend: str, batch: tuple[int, ...], rows: Tensor)
         return system, rows
     system = dataclasses.replace(system, code=dataclasses.replace(system.code, batch=batch))
     assert system.code is not None
-    wanted = system.code.forward is None and backend in ("auto", "compiled")
+    wanted = system.code.forward is None and backend in ("auto", "compiled") and not torch.jit.is_tracing()
     if not wanted or compiled.obstacle(dataclasses.replace(system, code=None), system.device):
         return system, rows
     return (_lowered_in_graph if torch.compiler.is_compiling() else _lowered)(system, batch, rows)

@@ -82,6 +82,16 @@ def _root(x: Cells, order: float = 2) -> Cells:
     return power(x + zero, 1 / order).apply("masked", 1 - zero)
 
 
+def _with_mean(
+    then: Callable[[Cells], Cells],
+    x: Cells,
+    axes: Axes = None,
+    correction: float | None = None,
+    keepdim: bool = False,
+) -> tuple[Cells, Cells]:
+    return then(_variance(x, axes, correction, keepdim)), _mean(x, axes, keepdim)
+
+
 def _norm(x: Cells, order: float = 2, axes: Axes = None, keep: bool = False, dtype: object = None) -> Cells:
     if order == math.inf:
         return _amax(abs(x), axes, keep)
@@ -148,6 +158,11 @@ def _addmm(bias: Cells, left: Cells, right: Cells, beta: float = 1, alpha: float
     return (left * alpha).times(right, bias * beta if beta else None)
 
 
+def _linear(x: Cells, weight: Cells, bias: Cells | None = None) -> Cells:
+    rows = x.reshape(-1, x.shape[-1]).times(weight.arranged(weight.ids.T), bias)
+    return rows.reshape(*x.shape[:-1], weight.shape[0])
+
+
 def _glu(x: Cells, axis: int = -1) -> Cells:
     value, gate = map(x.arranged, np.split(x.ids, 2, axis))
     return value * gate.apply("sigmoid")
@@ -184,7 +199,7 @@ def _rearranging(name: str, data: Sequence[int] = (0,)) -> Callable[..., Cells]:
         if is_data:
             return torch.from_numpy(value.ids.copy())
         if value.known is None:
-            raise NotLowerable(f"indexes by values of the state (aten.{name})")
+            raise NotLowerable(f"indexes by values that are not fixed (aten.{name})")
         return torch.from_numpy(value.known)
 
     def rule(*arguments: object, **options: object) -> Cells:
@@ -236,6 +251,7 @@ LAYERS: dict[str, Rule] = {
     # Products
     "mm": Cells.times,
     "bmm": Cells.times,
+    "linear": _linear,
     "addmm": _addmm,
     "baddbmm": _addmm,
     "mv": lambda matrix, x: matrix.times(x[:, None])[:, 0],
@@ -255,6 +271,8 @@ LAYERS: dict[str, Rule] = {
     "any": lambda x, *options: _sum(1 - x.equals(0), *options) > 0,
     "all": lambda x, *options: _sum(x.equals(0), *options).equals(0),
     "var": _variance,
+    "var_mean": functools.partial(_with_mean, lambda variance: variance),
+    "std_mean": functools.partial(_with_mean, _root),
     "std": lambda x, *axes, **options: _root(_variance(x, *axes, **options)),
     "linalg_vector_norm": _norm,
     "logsumexp": _logsumexp,

@@ -81,6 +81,12 @@ def _asinh(x: Cells) -> Cells:
     return sign * (a + a * a / (1 + (1 + a * a).apply("sqrt"))).apply("log1p")
 
 
+def _sinc(x: Cells) -> Cells:
+    zero = x.equals(0)
+    angle = (x + zero) * math.pi
+    return zero.choose(1, angle.apply("sin") / angle)
+
+
 def _logit(x: Cells, eps: float | None = None) -> Cells:
     x = x if eps is None else _clamp(x, eps, 1 - eps)
     return (x / (1 - x)).apply("log")
@@ -155,6 +161,9 @@ ELEMENTWISE: dict[str, Rule] = {
     "logaddexp": lambda x, y: x.apply("maximum", y) + _softplus(-abs(x - y)),
     "xlogy": lambda x, y: x.equals(0).choose(0, x * x.graph.cells(y).apply("log")),
     "logit": _logit,
+    "sinc": _sinc,
+    "deg2rad": lambda x: x * (math.pi / 180),
+    "rad2deg": lambda x: x * (180 / math.pi),
     "tan": lambda x: x.apply("sin") / x.apply("cos"),
     "atan": lambda x: x.apply("atan2", 1),
     "asin": lambda x: x.apply("atan2", ((1 - x) * (1 + x)).apply("sqrt")),

@@ -109,7 +109,10 @@ class StandIns:
                 raise NotLowerable(
                     f"applies {call.operation} to weights that are being transformed"
                 ) from error
-            true.update(zip(map(id, tensors_in([call.result])), tensors_in([result]), strict=True))
+            for plain, x in zip(tensors_in([call.result]), tensors_in([result]), strict=True):
+                if plain.shape != x.shape:
+                    raise NotLowerable(f"gets a shape from the values of its weights ({call.operation})")
+                true[id(plain)] = x
         return [true.get(id(x), x) for x in captured]
 
 
