@@ -172,6 +172,8 @@ def check_times(system: System, times: Tensor) -> None:
 
 def check_jumps(system: System, varied: Collection[str]) -> None:
     """A gradient follows a jump at a time that the data give. It misses one that the state or space decides."""
+    if not system.programs.has_jumps:
+        return
     for name in sorted(_missed_jumps(system)):
         if name in system.structure.species or name in varied:
             warn(f"{name!r} moves a jump of heaviside or sign, which the gradient misses. Use tanh instead.")

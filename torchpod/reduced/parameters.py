@@ -73,8 +73,8 @@ def knot_columns(names: Sequence[str], signals: Mapping[str, Signal]) -> dict[st
     """Where each signal's values lie in a row."""
     places, first = {}, len(names)
     for name, signal in signals.items():
-        places[name] = slice(first, first + len(signal.times))
-        first += len(signal.times)
+        places[name] = slice(first, first + signal.times.shape[0])
+        first = places[name].stop
     return places
 
 

@@ -129,6 +129,7 @@ class Programs:
         ]
         self.lift_slopes = {name: Section(structure.lift, structure, name) for name in variables}
         self.timed = any(TIME.name in self.sections[name].reads for name in RATE_SECTIONS)
+        self.has_jumps = any(section.has_jumps for section in self.sections.values())
         # The buffers that a solve reads, and the structure as text: all that an exported solve carries.
         self.arrays = (
             *("linear", "forcing", "gather", "scatter", "mass", "gram", "start", "parameter_ranges"),

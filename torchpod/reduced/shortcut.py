@@ -41,12 +41,12 @@ def solution(
     reconstruct: Reconstruct,
 ) -> Solution | None:
     model, mass = system.memory.compiled, system.arrays["mass"]
-    if model is None or system.programs.timed or mass.dtype != torch.float64 or defaults.requires_grad:
+    if model is None or system.programs.timed or mass.dtype != torch.float64:
         return None
-    if type(mass) is not Tensor or compiled.obstacle(system, mass.device) or not isinstance(mu, dict | None):
+    row = _row(system, defaults, mu or {}) if _is_plain(defaults) and isinstance(mu, dict | None) else None
+    if row is None or compiled.obstacle(system, mass.device):
         return None
-    times, row = _vector(t), _row(system, defaults, mu or {})
-    if times is None or row is None or len(times) < 2 or not model.matches(system.arrays):
+    if (times := _vector(t)) is None or len(times) < 2 or not model.matches(system.arrays):
         return None
     if not (0 < times[-1] - times[0] < math.inf and (times[1:] >= times[:-1]).all()):
         return None

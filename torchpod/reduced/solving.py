@@ -79,7 +79,10 @@ def _solve_valid(
     if not system.lift_moves:
         return _integrate(system, request, times, parameters, starts)
     mu = system.values(parameters)
-    projection = times_matrix(system.section("lift", times, mu), system.mass(mu).lift_shift)
+    shift = system.mass(mu).lift_shift
+    if not system.structure.has_capacity and not shift.requires_grad:
+        system = dataclasses.replace(system, known_shift=shift)
+    projection = times_matrix(system.section("lift", times, mu), shift)
     projection = projection.expand(len(times), -1, -1)
     out, report = _integrate(system, request, times, parameters, starts + projection[0])
     return out - projection, report

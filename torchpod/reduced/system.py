@@ -49,6 +49,7 @@ class System:
     code: UserCode | None  # the user's Python, if the rate calls any
     signals: Mapping[str, Signal]  # the parameters that are signals. Only their knots and kinds count.
     routines: Mapping[str, Routine] = field(default_factory=dict)  # what `networks.py` makes of the code
+    known_shift: Tensor | None = None  # `_plain_shift`, once a solve has computed it
 
     @property
     def structure(self) -> Structure:
@@ -126,6 +127,8 @@ class System:
 
     def _plain_shift(self) -> Tensor:
         """S of `(lifts, modes)`, where no capacity weighs the projection."""
+        if self.known_shift is not None:
+            return self.known_shift
         mass, lifts = self.arrays["mass"], self.programs.sections["lift"].width
         products = self.arrays["gram"][0, :, :lifts, lifts:].sum(dim=0)
         return torch.linalg.solve_ex(mass.double(), products.double(), left=False)[0].to(mass.dtype)
