@@ -7,7 +7,6 @@ import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 import torch
@@ -20,7 +19,7 @@ from .parsing import AXES, TIME
 Operand = int | float  # an int is a register (the inputs, then one for each step), a float a constant
 Step = tuple[str, tuple[Operand, ...]]
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+_ARITHMETIC: dict[str, Callable[..., Tensor]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -43,11 +42,12 @@ class Program:
         """The outputs, each with the shape that its own inputs broadcast to. A constant one is a float."""
         registers = list(inputs)
         for name, operands in self.steps:
-            values: list[Any] = [o if isinstance(o, float) else registers[o] for o in operands]
+            values = [o if isinstance(o, float) else registers[o] for o in operands]
             if name in _ARITHMETIC:
                 registers.append(_ARITHMETIC[name](*values))
                 continue
             like = values[-1] if isinstance(values[0], float) else values[0]
+            assert isinstance(like, Tensor)  # numbers alone were folded when the formula was read
             registers.append(
                 _TORCH[name](*[like.new_full((), v) if isinstance(v, float) else v for v in values])
             )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..arguments import (
     Device,
+    TensorLike,
     as_count,
     as_device,
     as_positive,
@@ -37,7 +38,6 @@ from .stepping import integrate
 from .system import System
 from .trajectory import Trajectory
 
-TensorLike = Tensor | ArrayLike
 Mu = Mapping[str, TensorLike | Signal] | None
 States = TensorLike | Trajectory
 

@@ -1,14 +1,12 @@
 """The points of the discrete empirical interpolation method."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..arguments import as_tensor, check_finite
+from ..arguments import TensorLike, as_tensor, check_finite
 
 
-def deim_points(modes: Any) -> Tensor:
+def deim_points(modes: TensorLike) -> Tensor:
     """The paper's Algorithm 1 for `modes` of `(r, n)`: each index is where the earlier ones interpolate worst."""
     modes = as_tensor(modes, "modes", None).detach()
     if modes.ndim != 2 or len(modes) > modes.shape[1]:

@@ -4,11 +4,11 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from ..arguments import as_positive, as_times, check_names
+from ..arguments import TensorLike, as_positive, as_times, check_names
 from ..files.signals import extent
 from ..signals import Signal, one_member, values_at
 from .options import ParameterScale
@@ -22,9 +22,9 @@ class Labelled(Protocol):
     """A run as the user gives it. Its `.states` may load on access."""
 
     @property
-    def t(self) -> Any: ...
+    def t(self) -> TensorLike: ...
     @property
-    def mu(self) -> Any: ...
+    def mu(self) -> Mapping[str, object] | None: ...
 
 
 @dataclass(frozen=True, eq=False)
