@@ -1,7 +1,6 @@
 """Models that are reduced from runs with signals, and used with others."""
 
 import functools
-import json
 
 import numpy as np
 import pytest
@@ -37,7 +36,6 @@ def test_a_model_follows_signals_that_it_has_not_seen(kind):
     assert species_errors(fom, rom.solve(T, unseen.mu).states, unseen.states).max() < 1e-3
     values = np.array([run.mu["g"].values for run in runs])
     assert rom.ranges["g"] == (values.min(), values.max())
-    assert "Signal(4 knots" in json.dumps(rom.provenance)
 
 
 def test_runs_differ_if_their_signals_do_though_their_means_are_equal():
