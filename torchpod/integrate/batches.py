@@ -21,7 +21,8 @@ from .interface import Addressable, Report, Settings
 _JOB = 128  # members in a job at most, so that the threads stay level and a progress bar moves
 _NO_SLOPES = np.empty((0, 0, 0))
 
-Job, Result = TypeVar("Job"), TypeVar("Result")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,12 @@ class _Solved:
             times_bar = np.einsum("tmi,tmi->tm", given, slopes)
             times_bar[0] -= np.einsum("mi,mi->m", bars[0], slopes[0])
             times_bar[:, ~self.recording.solved] = 0
-        found = zip((times_bar, *bars, weights_bar), inputs, self.wanted, strict=True)
+        found = zip(
+            (times_bar, *bars, np.zeros(0) if weights_bar is None else weights_bar),
+            inputs,
+            self.wanted,
+            strict=True,
+        )
         return tuple(_tensor(bar, x).sum_to_size(x.shape) if want else None for bar, x, want in found)
 
     def tangent(self, inputs: Sequence[Tensor], dots: Gradients) -> Tensor:

@@ -93,7 +93,7 @@ class _Solve:
         for piece in schedule.pieces(stops[row], row, start, end) if end > start else ():
             if piece.jump is not None and schedule.stops is not None and in_torch.is_followed(schedule.stops):
                 stop = in_torch.rows(schedule.stops, members)[:, piece.jump]
-                before, after = (stop.new_full((), t) for t in (high, piece.low))
+                before, after = stop.new_full((), high), stop.new_full((), piece.low)
                 y = moving_times.across_moving_jump(rate, stop, before, after, y)
             part = (piece.start - start) / (end - start), (piece.end - piece.start) / (end - start)
             states = self._piece(rate, piece, members, times, y, _with_progress(settings, *part))

@@ -121,7 +121,7 @@ class _Opaque(torch.autograd.Function):
             )
 
     @staticmethod
-    def setup_context(context: Context, inputs: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
+    def setup_context(context: Context, inputs: Context, outputs: tuple[Tensor, ...]) -> None:
         context.operation, *tensors = inputs
         context.save_for_backward(*tensors)
         context.save_for_forward(*tensors)

@@ -1,7 +1,7 @@
 """The compiled load vector: the twin of `quadrature.integrate(formulas(quadrature.evaluate(u)))`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .caching import entry
 from .loops import Program, compile_loops
-from .pointers import aligned, call, doubles, integers, shift
+from .pointers import Floats, Integers, aligned, call, doubles, integers, shift
 from .products import multiply
 
 TILE = 32  # cells that are worked on together, one in each vector lane
@@ -43,7 +43,7 @@ class CompiledLoad:
         count, (points, local) = len(quadrature.cells), quadrature.table.shape
         dim, species = quadrature.x.shape[1], len(formulas.program.outputs)
 
-        def tiled(values: Tensor, mode: Any) -> np.ndarray:
+        def tiled(values: Tensor, mode: Literal["edge", "constant"]) -> np.ndarray:
             """`(tiles, ..., TILE)`. The last tile is filled with copies of a cell that weigh nothing."""
             array = np.pad(values.numpy(), [(0, -count % TILE)] + [(0, 0)] * (values.ndim - 1), mode)
             return np.ascontiguousarray(np.moveaxis(array.reshape(-1, TILE, *array.shape[1:]), 1, -1))
@@ -85,17 +85,17 @@ _SIGNATURE = types.void(
 
 def _load(
     formulas: int,
-    cells: Any,
-    x: Any,
-    weights: Any,
-    table: Any,
-    transposed: Any,
-    work: Any,
-    counts: Any,
+    cells: Integers,
+    x: Floats,
+    weights: Floats,
+    table: Floats,
+    transposed: Floats,
+    work: Floats,
+    counts: Integers,
     t: float,
-    mu: Any,
-    u: Any,
-    load: Any,
+    mu: Floats,
+    u: Floats,
+    load: Floats,
 ) -> None:
     (points, nodes), species = table.shape, len(u)
     size = points * TILE

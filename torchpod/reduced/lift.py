@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_tensor, check_names
-from ..precision import full_precision
 from ..signals import Signal
 from .parameters import Mu, Values, batch_shapes, columns_at, signals_of
 from .programs import Section
@@ -97,18 +96,3 @@ def _as_tensor(value: TensorLike, name: str, like: Tensor, dtype: torch.dtype) -
     if isinstance(value, (float, int)):  # torch.compile in torch 2.6 cannot trace a union
         return like.new_full((), value + 0.0, dtype=dtype)
     return as_tensor(value, name, like.device, dtype)
-
-
-class Probe(nn.Module):
-    """Values at fixed points: `(c, mu=None, t=None)` gives `(..., species, points)`."""
-
-    readings: Tensor
-
-    def __init__(self, lift: Lift, readings: Tensor) -> None:
-        super().__init__()
-        self.lift = lift
-        self.register_buffer("readings", readings)
-
-    def forward(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
-        with full_precision(self.readings.device):
-            return torch.tensordot(self.lift(c, mu, t), self.readings, 1)

@@ -3,27 +3,31 @@
 import copy
 import dataclasses
 import os
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from ..arguments import TensorLike, as_count, as_tensor, check_finite
+from ..arguments import TensorLike, as_count
 from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
 from . import checks, description, dispatch, file, monomials, orbit, shortcut, truncation
 from .capacity import check_steady_capacity
 from .estimator import Estimator
-from .lift import Lift, Points, Probe
+from .lift import Lift, Points
 from .means import place_index, place_means
 from .migration import Released
 from .parameters import Mu, Values, batch_shapes, signals_of
+from .probe import Probe, readings_at
 from .programs import Programs, points_of
 from .shapes import batch_of
 from .solution import Orbit, Solution
 from .structure import ESTIMATOR, LARGER, Json, Structure, within
 from .system import Memory, System
 from .user_code import Closure, Reaction, UserCode, unwatched
+
+Submodule: TypeAlias = Any  # or a buffer, as `nn.Module` keeps them
 
 
 class ReducedModel(nn.Module):
@@ -179,8 +183,10 @@ class ReducedModel(nn.Module):
 
     def _system(self, mu: Values, closure: Closure | None = None, through_forward: bool = False) -> System:
         """The equations as they are now. A solve goes `through_forward` if a hook or a subclass has changed it."""
-        modules = self._modules  # every solve comes here, and a module's own look-up is slow
-        arrays = {
+        modules: dict[str, Submodule] = (
+            self._modules
+        )  # every solve comes here, and a module's own look-up is slow
+        arrays: dict[str, Submodule] = {
             **self._buffers,
             **self._parameters,
             "lift.x": modules["lift"].x,
@@ -247,7 +253,7 @@ class ReducedModel(nn.Module):
             closure: `closure(t, c, mu)` is added to the rate. `t` is one time.
             max_steps: A member that needs more fails.
         """
-        lift, system = self._modules["lift"], self._system({}, closure, through_forward=True)
+        lift, system = self.lift, self._system({}, closure, through_forward=True)
         settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
         if shortcut.is_eager() and backend in ("auto", "compiled") and not progress:
             found = shortcut.solution(system, lift.defaults, t, mu, initial, settings, self.reconstruct)
@@ -330,24 +336,8 @@ class ReducedModel(nn.Module):
 
     def probe(self, points: TensorLike) -> Probe:
         """A module `(c, mu=None, t=None)` that gives `(..., species, points)` at the coordinates `(points, dim)`."""
-        x, dim = as_tensor(points, "points", "cpu"), self.nodes.shape[1]
-        if x.requires_grad and torch.is_grad_enabled():
-            raise ValueError(
-                "points requires a gradient, but a probe is differentiable in c, mu and t only. Give points.detach()."
-            )
-        if self._grid is None:
-            raise ValueError(
-                "A model made from matrices has no cells to probe. Index what reconstruct() gives."
-            )
-        x = x.reshape(-1, dim) if x.ndim < 2 and (dim == 1 or x.numel() == dim) else x
-        if x.ndim != 2 or x.shape[1] != dim or len(x) == 0:
-            raise ValueError(f"points has shape {tuple(x.shape)}. Give coordinates of shape (points, {dim}).")
-        check_finite(x, "points")
-        nodes, weights = (
-            torch.from_numpy(a).to(self.basis.device) for a in self._grid.interpolation(x.numpy(force=True))
-        )
         return Probe(
-            copy.deepcopy(self.lift), (self.basis[..., nodes] * weights).sum(dim=-1).to(self.basis.dtype)
+            copy.deepcopy(self.lift), readings_at(points, self.basis, self._grid, self.nodes.shape[1])
         )
 
     def mean(

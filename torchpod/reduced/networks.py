@@ -6,8 +6,8 @@ differentiated again, transformed and exported like one that has formulas alone.
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -43,7 +43,7 @@ def _codes(system: System, batch: tuple[int, ...]) -> list[_Code]:
             return checked(reaction(u, x, t, dict(zip(names, mu, strict=True))), u, "reaction", "u")
 
         state, column = (count, len(system.structure.terms[k].species), x.shape[0]), (count, 1)
-        shapes = [(), state, *[(1,) if count == 1 else column] * len(names)]
+        shapes: list[tuple[int, ...]] = [(), state, *[(1,) if count == 1 else column] * len(names)]
         codes.append(_Code(REACTION, react, list(shapes), 1, reaction))
     if closure is not None:
 
@@ -74,7 +74,7 @@ def _lowered(system: System, batch: tuple[int, ...], rows: Tensor) -> tuple[Syst
         return dataclasses.replace(system, code=None), rows
     for name, function, shapes, _, source in _codes(system, batch):
         try:
-            kind = getattr(source, "__code__", type(source))
+            kind = cast(Hashable, getattr(source, "__code__", type(source)))
             found[name] = lower(function, shapes, system.arrays["mass"].dtype, members, kind)
         except NotLowerable as refusal:
             code = dataclasses.replace(system.code, obstacle=f"the {name} {refusal}")

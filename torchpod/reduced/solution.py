@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -16,13 +16,25 @@ from .parameters import Values
 Reconstruct = Callable[[Tensor, Values, Tensor], Tensor]  # states, from coefficients, parameters and times
 
 
+class Stats(TypedDict):
+    """The tensors have one entry for each member."""
+
+    backend: str
+    reason: str | None  # why "auto" did not take the compiled backend
+    method: str
+    steps: Tensor
+    rejected: Tensor
+    evaluations: Tensor
+    reached: Tensor
+
+
 class Origin(NamedTuple):
     """What a solution knows of the solve that made it."""
 
     reconstruct: Reconstruct
     table: Tensor  # that of the `Report`, on the host
     backend: str
-    reason: str | None  # why "auto" did not take the compiled backend
+    reason: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +71,21 @@ class Solution:
         return self._column("outcome", torch.bool)
 
     @property
-    def stats(self) -> dict[str, str | Tensor | None]:
-        """The backend, the reason if it is not the compiled one, the method, and tensors with one entry a member."""
-        counts = {name: self._column(name, torch.int64) for name in ("steps", "rejected", "evaluations")}
-        names = {"backend": self._origin.backend, "reason": self._origin.reason, "method": self._method()}
-        return {**names, **counts, "reached": self._column("reached", torch.float64)}
+    def stats(self) -> Stats:
+        return {
+            "backend": self._origin.backend,
+            "reason": self._origin.reason,
+            "method": self._method(),
+            "steps": self._column("steps", torch.int64),
+            "rejected": self._column("rejected", torch.int64),
+            "evaluations": self._column("evaluations", torch.int64),
+            "reached": self._column("reached", torch.float64),
+        }
 
-    def _method(self) -> str | None:
+    def _method(self) -> str:
         """It is "explicit", "implicit" or "mixed". A graph cannot know."""
         if torch.compiler.is_compiling():
-            return None
+            return "unknown"
         implicit = self._origin.table[:, Report.NAMES.index("implicit")]
         while torch._C._functorch.is_functorch_wrapped_tensor(implicit):
             implicit = torch._C._functorch.get_unwrapped(implicit)
