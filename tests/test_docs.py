@@ -41,7 +41,15 @@ def run_first_commands(text, capsys):
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "name",
-    ["README", "docs/problems", "docs/reduction", "docs/reduced-model", "docs/devices", "docs/training"],
+    [
+        "README",
+        "docs/problems",
+        "docs/reduction",
+        "docs/reduced-model",
+        "docs/devices",
+        "docs/training",
+        "docs/validation",
+    ],
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -81,7 +81,7 @@ def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
 def _options(table: Table) -> Options:
     estimate = "estimate" not in table or table.flag("estimate")
     try:
-        return Options(**table.content | {"estimate": estimate})
+        return dataclasses.replace(Options(**table.content), estimate=estimate)
     except ValueError as error:
         raise ValueError(f"reduction.{error}") from None
 

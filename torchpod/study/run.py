@@ -108,9 +108,18 @@ def _findings(study: Study, out: PathLike | None, client: "Client | None", progr
             rom.save(out)
         with _timed(seconds, "validation"):
             checks = work.check(rom, _requests(runs, validation))
-    tried = checks[: len(runs)], checks[len(runs) :]
-    facts = study.reference, origins(work), seconds, trained.cause, search_record(rom)
-    return Findings(study.name, study.description, rom, *tried, *facts)
+    return Findings(
+        study.name,
+        study.description,
+        rom,
+        training=checks[: len(runs)],
+        validation=checks[len(runs) :],
+        reference=study.reference,
+        runs=origins(work),
+        seconds=seconds,
+        cause=trained.cause,
+        search=search_record(rom),
+    )
 
 
 def _trained(study: Study, work: Work, seconds: dict[str, float]) -> tuple[Trained, list[Receipt]]:
