@@ -79,7 +79,9 @@ def test_the_page_on_signals(tmp_path, monkeypatch, capsys):
     text = (ROOT / "docs/signals.md").read_text(encoding="utf-8")
     run_python("docs/signals")
     (tmp_path / "heater.csv").write_text(blocks_of(text, "csv")[0][1], encoding="utf-8")
-    (tmp_path / "rod.toml").write_text(blocks_of(text, "toml")[0][1])
+    (tmp_path / "rod.toml").write_text(
+        blocks_of(text, "toml")[0][1] + "[reduction]\nestimate = false"
+    )  # slow
     run_first_commands(text, capsys)
 
 

@@ -38,9 +38,7 @@ def study(tmp_path_factory):
     (folder / "log.csv").write_text(LOG)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(solves, "cache_folder", lambda: folder / "cache")
-        assert (
-            main(["run", f"{folder}/rod.toml", "--out", f"{folder}/rod", "--logdir", f"{folder}/logs"]) == 0
-        )
+        tp.run_study(folder / "rod.toml", out=folder / "rod")
         yield folder
 
 

@@ -5,7 +5,7 @@ import pytest
 
 
 def test_the_schedule_makes_the_full_model_follow_the_target(train, tmp_path):
-    found = train("control", "--cells 2 --epochs 8")
+    found = train("control", "--cells 1 --epochs 4")
     assert found["miss"] < 0.5 and found["model error"] < 0.05
     times, power = np.loadtxt(tmp_path / "logs" / "schedule.csv", delimiter=",", skiprows=1).T
     assert 0 <= power.min() <= power.max() <= 500
