@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from types import EllipsisType
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ import torchpod as tp
 class Array(Protocol):
     """What the rate needs of NumPy's, torch's and JAX's arrays."""
 
+    def __getitem__(self, index: tuple[EllipsisType, slice | np.ndarray], /) -> Self: ...
     def __add__(self, other: Self, /) -> Self: ...
     def __mul__(self, other: Self, /) -> Self: ...
     def __matmul__(self, other: Self, /) -> Self: ...
@@ -54,11 +56,10 @@ class ByHand:
         self.arrays = [np.ascontiguousarray(a.numpy()) for a in (gather[lifts:], scatter, *at_zero, *slopes)]
 
     def term(self, samples: A) -> A:
-        pick = samples.__getitem__  # type: ignore[attr-defined]
         if self.index is not None:
-            return pick((..., self.index[0])) * pick((..., self.index[1])) * pick((..., self.index[2]))
-        u = pick((..., slice(self.half)))
-        return u * u * pick((..., slice(self.half, None)))
+            return samples[..., self.index[0]] * samples[..., self.index[1]] * samples[..., self.index[2]]
+        u = samples[..., : self.half]
+        return u * u * samples[..., self.half :]
 
     def rate(self, beta: A, convert: Callable[[np.ndarray], A], batched: bool = False) -> Callable[..., A]:
         """`(t, c)` to dc/dt, in the array library of `convert`."""

@@ -73,7 +73,9 @@ class ThermalBlock:
             dirichlet={"all": {"u": 0}},
         )
         fom = tp.FullModel(problem, device)
-        rom = tp.greedy(fom, TIMES, dict.fromkeys(NAMES, RANGE), tol=TOL)
+        rom = models.stored_model(
+            "thermal-block", lambda: tp.greedy(fom, TIMES, dict.fromkeys(NAMES, RANGE), tol=TOL), device
+        )
         errors, tightness = [], []
         for values in UNSEEN:
             mu = dict(zip(NAMES, values.tolist(), strict=True))
