@@ -1,6 +1,7 @@
 """Trains a network that corrects a Brusselator model with too few modes. It also runs under torchrun."""
 
 import argparse
+import warnings
 from typing import cast
 
 import torch
@@ -78,7 +79,9 @@ def main(arguments: argparse.Namespace) -> dict[str, float]:
     t = torch.linspace(0, 16, 129, dtype=torch.float64, device=arguments.device)
     fom = tp.FullModel(tp.problems.brusselator(arguments.cells), arguments.device)
     seen, unseen = ([fom.solve(t, {"beta": b}, rtol=1e-6) for b in betas] for betas in (SEEN, UNSEEN))
-    model = Closed(tp.reduce(fom, seen, modes=MODES, product="L2", snapshots="standard"))
+    with warnings.catch_warnings():  # it has too few modes on purpose
+        warnings.filterwarnings("ignore", "The reduced model is poor")
+        model = Closed(tp.reduce(fom, seen, modes=MODES, product="L2", snapshots="standard"))
     optimiser = torch.optim.Adam(model.parameters(), lr=1e-2)
     schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.93)
     checkpoint.restore(network=model.network, optimiser=optimiser, schedule=schedule)
