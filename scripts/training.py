@@ -84,7 +84,7 @@ class Checkpoint:
             self.path.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise SystemExit(f"--logdir {arguments.logdir} cannot be a folder: {error.strerror}.") from None
-        self.saved = self._read() if self.path.exists() else {"epoch": 0}
+        self.saved: State = self._read() if self.path.exists() else {"epoch": 0}
         self.epoch: int = self.saved["epoch"]
         self.last: int = arguments.epochs
         if self.epoch > self.last:

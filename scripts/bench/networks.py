@@ -110,7 +110,7 @@ def distance(expected: list[np.ndarray], found: list[np.ndarray]) -> float:
 def reaction(setup: Setup) -> Iterator[Row]:
     module = Reaction().to(setup.device)
     problem = tp.ReactionDiffusion(
-        models.brusselator(COARSE, setup.device).problem.mesh,
+        tp.problems.brusselator(COARSE).mesh,
         parameters={"alpha": 1.0, "beta": BETA, "nu": 0.002},
         diffusion={"u": "nu", "v": "nu"},
         reaction=module,

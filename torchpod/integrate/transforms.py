@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 from torch._C import _functorch
-from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch._functorch.pyfunctorch import VmapInterpreter, retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 Context: TypeAlias = Any  # autograd's, which takes any attribute
@@ -49,6 +49,7 @@ def below_vmap(
 ) -> Sequence[Tensor]:
     """Calls `run` outside the innermost vmap, whose slices join the members on the axes `inputs` and `outputs`."""
     vmap = retrieve_current_functorch_interpreter()
+    assert isinstance(vmap, VmapInterpreter)
     size, level = vmap.batch_size(), vmap.level()
     given = [_functorch._unwrap_batched(x, level) for x in tensors]
     with vmap.lower():

@@ -8,11 +8,13 @@ is the function's input, which these and the coefficients `c` determine. A membe
 parameters from the column `first` on, and so do their derivatives in `row_bar` and `row_dot`.
 """
 
+from typing import Protocol
+
 import numpy as np
 from numba import types
 
 from ..caching import inner
-from ..pointers import DOUBLES, Pointer, Record, call, caster, doubles, integers, shift
+from ..pointers import DOUBLES, Pointer, call, caster, doubles, integers, shift
 from ..products import add_scaled, clear, copy
 from .routine import CODE
 
@@ -28,6 +30,18 @@ _STATE = ("piles", "filled", "spent", "low", "high")
 NETWORK = np.dtype([(name, np.int64) for name in (*_ROUTINE, *_SIZES, *_WORK, *_MEMORY, *_STATE)])
 _network_at = caster(NETWORK)
 
+
+class _Network(Protocol):
+    """A `NETWORK`, whose state is written as well as read."""
+
+    filled: int
+    spent: int
+    low: int
+    high: int
+
+    def __getattr__(self, name: str) -> int: ...
+
+
 _INT = types.int64
 # (network, lanes, work, its gap, c, its gap, state, its gap, out, its gap) adds the results to out.
 APPLY = types.void(_INT, _INT, *(DOUBLES, _INT) * 4)
@@ -39,20 +53,20 @@ PUSH = types.void(_INT, *(DOUBLES,) * 7)
 
 
 @inner
-def _adjoints(n: Record, slot: int) -> Pointer:
+def _adjoints(n: _Network, slot: int) -> Pointer:
     """Large frames share theirs, to stay in the cache."""
     return shift(doubles(n.values_d), slot * n.frame * n.small)
 
 
 @inner
-def _run(n: Record, code: int, lines: int, first: int, count: int) -> None:
+def _run(n: _Network, code: int, lines: int, first: int, count: int) -> None:
     frames = shift(doubles(n.values), first * n.frame), n.frame, _adjoints(n, first), n.frame
     shared = doubles(n.constants), doubles(n.constants_d)
     call(n.run, (integers(code), lines, integers(n.tables), count, *frames, *shared))
 
 
 @inner
-def _fill(n: Record, frame: Pointer, state: Pointer, mu: Pointer, row: Pointer) -> None:
+def _fill(n: _Network, frame: Pointer, state: Pointer, mu: Pointer, row: Pointer) -> None:
     """The inputs of a frame but for the time, or their tangents."""
     places = shift(integers(n.places), 1)
     copy(frame, state, n.states)
@@ -63,7 +77,7 @@ def _fill(n: Record, frame: Pointer, state: Pointer, mu: Pointer, row: Pointer) 
 
 
 @inner
-def _load(n: Record, slot: int, work: Pointer, c: Pointer, state: Pointer) -> None:
+def _load(n: _Network, slot: int, work: Pointer, c: Pointer, state: Pointer) -> None:
     frame = shift(doubles(n.values), slot * n.frame)
     frame[integers(n.places)[0]] = work[n.now]
     _fill(n, frame, state, shift(work, n.mu), shift(doubles(n.rows), int(work[n.member]) * n.row_width))
@@ -74,14 +88,14 @@ def _load(n: Record, slot: int, work: Pointer, c: Pointer, state: Pointer) -> No
 
 
 @inner
-def _learn(n: Record) -> None:
+def _learn(n: _Network) -> None:
     if n.low < n.high:
         _run(n, n.learn, n.learn_lines, n.low, n.high - n.low)
     n.low = n.high = 0
 
 
 @inner
-def _claim(n: Record, count: int) -> int:
+def _claim(n: _Network, count: int) -> int:
     """The first of some free frames. Once it is `spent` on derivatives, or when the pile is full, it begins anew."""
     if n.spent or not n.piles or n.filled + count > FRAMES:
         _learn(n)
@@ -91,7 +105,7 @@ def _claim(n: Record, count: int) -> int:
 
 
 @inner
-def _evaluated(n: Record, work: Pointer, c: Pointer, state: Pointer) -> int:
+def _evaluated(n: _Network, work: Pointer, c: Pointer, state: Pointer) -> int:
     """The frame that holds this evaluation, which is made if there is none."""
     for slot in range(n.filled):
         key = shift(doubles(n.keys), slot * (n.modes + 2))

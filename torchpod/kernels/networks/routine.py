@@ -66,9 +66,10 @@ def decode(encoded: bytes) -> Routine:
     if numbers[0] != _FORMAT:
         raise RuntimeError("This program was exported with another version of torchpod. Export it again.")
     parts = np.split(numbers[1 + len(fields) :], np.cumsum(numbers[1 : len(fields)]))
-    named = {f.name: f.type(x[0]) if f.type in (int, bool) else x for f, x in zip(fields, parts, strict=True)}  # type: ignore[operator]
-    named |= {name: named[name].reshape(-1, LENGTH) for name in CODE}
-    return Routine(**named | {"literals": named["literals"].view(np.float64)})
+    named = dict(zip((field.name for field in fields), parts, strict=True))
+    code = {name: named[name].reshape(-1, LENGTH) for name in CODE}
+    sizes = {f.name: f.type(named[f.name][0]) for f in fields if f.type in (int, bool)}  # type: ignore[operator]
+    return Routine(**{**named, **code, **sizes, "literals": named["literals"].view(np.float64)})  # type: ignore[arg-type]
 
 
 def shares(routines: Sequence[Routine], width: int) -> Iterator[tuple[slice, slice]]:

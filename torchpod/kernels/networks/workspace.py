@@ -83,4 +83,5 @@ class Workspace:
         """In the weights, summed over all pulls that wanted it."""
         entry(evaluation.finish, types.void(types.int64))(self.address)
         routine = self.network.routine
-        return np.bincount(routine.targets, self.constants_d, routine.weights)[: routine.weights]
+        sums = np.bincount(routine.targets, self.constants_d, routine.weights)
+        return np.asarray(sums[: routine.weights], np.float64)
