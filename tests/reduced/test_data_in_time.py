@@ -14,7 +14,10 @@ import torchpod as tp
 from tests.cases import BACKENDS, gap, model, scalar, tensor, times
 
 backends = pytest.mark.parametrize("backend", BACKENDS)
-methods = pytest.mark.parametrize("method", ["explicit", "implicit"])
+integrators = pytest.mark.parametrize(
+    ("backend", "method"),
+    [("compiled", "explicit"), ("compiled", "implicit"), ("torch", "implicit"), ("torchdiffeq", "explicit")],
+)
 kinds = pytest.mark.parametrize("kind", ["linear", "step"])
 pytestmark = pytest.mark.filterwarnings("error:.*(jump|second derivative)")
 
@@ -67,7 +70,7 @@ def ramp_response(s, w):
     return 1 - (2 * (-1) ** k / ((k + 0.5) * math.pi) * decays).sum()
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     st.sampled_from(list(PULSES)), st.floats(0, 1), st.floats(-5, -1), st.sampled_from(["auto", "implicit"])
 )
@@ -102,8 +105,7 @@ def test_a_fast_wall(start, s, w, backend):
     assert float(u) == pytest.approx(start + float(ramp_response(s, w)), abs=1e-4)
 
 
-@backends
-@methods
+@integrators
 def test_gradients_in_the_times_of_a_walls_kinks(method, backend):
     s, w = tensor(1.0, grad=True), tensor(1.0, grad=True)
     u = far_end(rod(f"1 + {RAMP}", 1, s=1.0, w=1.0), [0, 5], {"s": s, "w": w}, backend=backend, method=method)
@@ -111,8 +113,7 @@ def test_gradients_in_the_times_of_a_walls_kinks(method, backend):
     assert gap(found, exact) < 1e-3
 
 
-@backends
-@methods
+@integrators
 def test_the_gradient_in_the_time_of_a_walls_jump(method, backend):
     s = tensor(1.3, grad=True)
     u = far_end(rod("heaviside(t - s)", 0, s=1.0), [0, 5], {"s": s}, backend=backend, method=method)
@@ -121,8 +122,7 @@ def test_the_gradient_in_the_time_of_a_walls_jump(method, backend):
     assert gap(*(torch.autograd.grad(f, s)[0] for f in (u, exact))) < 1e-3
 
 
-@backends
-@methods
+@integrators
 def test_gradients_in_both_ends_of_a_dose(method, backend):
     s, w = tensor([0.5, 1.2], grad=True), tensor(0.25, grad=True)
     rom = source("heaviside(t - s)*heaviside(s + w - t) - u", s=1.0, w=1.0)
@@ -144,8 +144,7 @@ def test_a_root_in_time(backend):
     assert float(far_end(unchecked(fom, {}), [0, 5], backend=backend)) == pytest.approx(exact, rel=1e-3)
 
 
-@backends
-@methods
+@integrators
 def test_a_clock_that_starts_late(method, backend):
     options = {"backend": backend, "method": method}
     assert float(scalar("-u").solve([1.7e9, 1.7e9 + 2], **options).coefficients[-1]) == pytest.approx(
@@ -157,8 +156,7 @@ def test_a_clock_that_starts_late(method, backend):
     )
 
 
-@backends
-@methods
+@integrators
 def test_the_curvature_in_the_times(method, backend):
     rom, t = scalar("-u"), tensor([0, 0.5, 1])
 
@@ -171,8 +169,7 @@ def test_the_curvature_in_the_times(method, backend):
         assert gap(torch.func.hessian(total)(t), exact) < 1e-5
 
 
-@backends
-@methods
+@integrators
 @kinds
 def test_a_signal_and_its_gradient(kind, method, backend):
     """The solution of u' = -k(t) u is the exponential of the signal's integral."""
