@@ -18,7 +18,7 @@ from .tableaus import STAGES
 WINDOW = 16  # steps between two looks at the costs
 _CALL = 1500  # the overhead of one evaluation
 _EXPLICIT_STAGES = 13  # on average, since some steps need a dense output
-_LEAST_STEPS = 100  # that an implicit solve needs for its initial layer alone, and gets before it is judged
+_LEAST_STEPS = 100  # that an implicit solve needs for its initial layer alone, at an rtol of 1e-8
 _TRIAL = 0.25  # of the budget, which the implicit method may spend before it is judged
 _AGAIN = 4.0  # after a failed trial, the explicit work must grow so many times for another one
 
@@ -53,6 +53,12 @@ def tape_cost(address: int, record: float) -> float:
 
 
 @inner
+def least_steps(rtol: float) -> float:
+    """The implicit method gets so many before it is judged. Its error estimate is of order 6."""
+    return _LEAST_STEPS * (1e-8 / rtol) ** (1 / 6)
+
+
+@inner
 def budget_for_implicit(address: int, line: Pointer, ahead: float, stops: int, settings: Pointer) -> float:
     """The explicit work with so many steps `ahead`, if the implicit method could do with less. Otherwise zero."""
     if line[at.STEPS] + ahead > min(settings[at.MOST_STEPS], MAX_STEPS):
@@ -62,15 +68,17 @@ def budget_for_implicit(address: int, line: Pointer, ahead: float, stops: int, s
         ahead * explicit_step_cost(address, record),
         2.5 * newton_cost(address) + tape_cost(address, record),
     )
-    least = _LEAST_STEPS * (step + 0.3 * inversion) + stops * step
+    least = least_steps(settings[at.RTOL]) * (step + 0.3 * inversion) + stops * step
     return work if work > max(least, _AGAIN * line[at.BUDGET]) else 0.0
 
 
 @inner
-def is_over_budget(line: Pointer, spent: float, recent: float, progress: float, h: float, end: float) -> bool:
+def is_over_budget(
+    line: Pointer, spent: float, recent: float, progress: float, h: float, end: float, rtol: float
+) -> bool:
     """Whether to hand a member back. The last `WINDOW` steps cost `recent`, and advanced by `progress`."""
     ahead = (end - line[at.TIME]) / max(progress, WINDOW * h) * recent
-    judged = line[at.STEPS] >= _LEAST_STEPS and spent > _TRIAL * line[at.BUDGET]
+    judged = line[at.STEPS] >= least_steps(rtol) and spent > _TRIAL * line[at.BUDGET]
     average = spent * (
         end / line[at.TIME] - 1
     )  # a front that passes makes the recent steps too dear a sample

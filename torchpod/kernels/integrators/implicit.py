@@ -140,7 +140,7 @@ def forward(
             if t < end:
                 line[at.OUTCOME] = trouble(line, wanted, end, dot(y, y, n), settings[at.MOST_STEPS])
             if t < end and error <= 1.0 and line[at.STEPS] % WINDOW == 0:
-                if is_over_budget(line, spent, spent - spent_before, t - looked, wanted, end):
+                if is_over_budget(line, spent, spent - spent_before, t - looked, wanted, end, rtol):
                     line[at.OUTCOME] = NONSTIFF
                 spent_before, looked = spent, t
             running = t < end and line[at.OUTCOME] == DONE
