@@ -8,7 +8,9 @@ import pytest
 import torch
 
 import torchpod as tp
-from tests.cases import box
+from tests.cases import box, gap
+from torchpod.full.stepping import integrate
+from torchpod.full.system import System
 
 HEAT = "6e8*exp(-1e5/(8.314*T))*c"
 # Length, duration, and for each species its diffusion, reaction, start and value at the right.
@@ -90,3 +92,18 @@ def test_an_orbit_is_free_of_units_and_offsets():
     period = restated("oscillator", 1, 1, [1, 1], [0, 0]).periodic_orbit(steps=2).period
     other = restated("oscillator", 1e-7, 1e5, [1e9, 1e-9], [0, 1e-4]).periodic_orbit(steps=2).period
     assert float(other) * 1e7 == pytest.approx(float(period), rel=1e-5)
+
+
+@pytest.mark.parametrize("length", [1e-9, 1e3])
+def test_a_stiff_solve_takes_no_more_steps_for_a_negative_offset(length):
+    t, expected, spreads = reference("radical")
+    offsets, steps = -1e6 * spreads * [1, 1e-9, 0], []
+    fom = restated("radical", 1e9, length, [1, 1e-9, 1e9], offsets)
+    system = System(fom.discretisation, fom.defaults)
+
+    def count(h):
+        steps.append(h)
+        assert len(steps) < 1000
+
+    states = integrate(system, 1e9 * t, fom.discretisation.initial(0, fom.defaults), 1e-8, count)
+    assert gap((states[:, 1] - offsets[1]) * 1e9, expected[:, 1]) < 1e-6
