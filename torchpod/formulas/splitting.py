@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import sympy
 from sympy import Expr, S, Symbol
 
-from .functions import Heaviside, Sign
 from .parsing import AXES
 
 # Products are multiplied out only up to this many terms, which also limits cancellation.
@@ -26,11 +25,6 @@ def degree(expr: Expr, weights: Mapping[Symbol, int]) -> float:
     if expr.is_Mul:
         return sum(degrees)
     return degrees[0] * int(expr.exp) if expr.is_Pow and expr.exp > 0 else math.inf
-
-
-def jump_symbols(expr: Expr) -> set[Symbol]:
-    """The symbols in which `expr` may be discontinuous."""
-    return {symbol for jump in expr.atoms(Heaviside, Sign) for symbol in jump.free_symbols}
 
 
 def by_species(expr: Expr, species: Sequence[Symbol], powers: bool = True, products: bool = True) -> Sum:

@@ -21,6 +21,8 @@ from .sign_checks import capacity_checks, diffusion_checks
 
 Arrays = dict[str, Tensor]
 
+_TESTED = ("linear", "forcing", "capacity")  # the sections whose values are tested against the modes
+
 
 @torch.no_grad()
 def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> ReducedModel:
@@ -110,10 +112,8 @@ def _operator_arrays(
 ) -> Arrays:
     """The inverse of the reduced mass matrix is made part of every operator."""
     inverse, nodes = torch.linalg.inv(galerkin.mass), galerkin.space.nodes
-    operators = {
-        **{n: sections[n].values @ inverse for n in ("linear", "forcing", "capacity") if n in sections},
-        "scatter": torch.cat([inverse[:0], *(term.scatter for term in terms)]) @ inverse,
-    }
+    operators: Arrays = {n: part.values @ inverse for n, part in sections.items() if n in _TESTED}
+    operators["scatter"] = torch.cat([inverse[:0], *(term.scatter for term in terms)]) @ inverse
     if not all(bool(operator.isfinite().all()) for operator in operators.values()):
         raise ValueError(
             "A formula of the problem is NaN or infinite somewhere on the mesh. Look for a division by zero."

@@ -64,7 +64,7 @@ def sparse_weights(
         chosen = np.append(chosen, drawn[np.argsort(-gains)[:joining]])
         columns = left[..., chosen].transpose(2, 0, 1) @ right[..., chosen].transpose(2, 1, 0)
         columns = columns.reshape(len(chosen), -1).T / sizes[chosen]
-        triangle = np.linalg.qr(np.column_stack([columns, target]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.column_stack([columns, target]), mode="r"))
         scaled = nnls(triangle[:, :-1], triangle[:, -1], maxiter=50 * len(chosen))[0]
         residual = (target - columns @ scaled).reshape(integrals.shape)
         chosen, weights = chosen[scaled > 0], (scaled / sizes[chosen])[scaled > 0]
