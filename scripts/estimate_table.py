@@ -5,11 +5,13 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 
 import torchpod as tp
+from torchpod.files.signals import extent
 from torchpod.reduction.sampling import Range
 from torchpod.study.cases import Solve
 from torchpod.study.definition import Study, read_study
@@ -17,6 +19,9 @@ from torchpod.study.definition import Study, read_study
 # Each study, with the cells that it gets here if those are fewer than its own.
 STUDIES = {
     "concrete": None,
+    "battery": None,
+    "furnace-wall": None,
+    "tubular-reactor": None,
     "reactor": None,
     "thermal-block": 16,
     "tissue-3d": 4,
@@ -34,7 +39,7 @@ def solved(study: Study, case: Solve) -> tp.Trajectory:
 
 def models(study: Study, runs: list[tp.Trajectory]) -> Iterator[tuple[str, tp.ReducedModel]]:
     def reduced(some: list[tp.Trajectory], **changes: object) -> tp.ReducedModel:
-        options = dataclasses.asdict(study.options) | changes | {"estimate": True}
+        options: dict[str, Any] = dataclasses.asdict(study.options) | changes | {"estimate": True}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The reduced model")  # three of these are meant to be poor
             return tp.reduce(study.fom, some, **options).without_warnings()
@@ -58,7 +63,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 def row(study: Study, rom: tp.ReducedModel, unseen: list[tp.Trajectory]) -> tuple[list[float], str]:
     """The ratios of the greatest estimate to the greatest error, for each value and species."""
-    mass, ratios, errors, costs = study.fom.mass, [], [], []
+    mass, ratios, errors, costs = study.fom.mass, list[float](), list[float](), list[float]()
     for run in unseen:
         start = None if run.period is None else rom.project(run.states[0], run.mu)
         out = rom.solve(run.t, run.mu, start, on_failure="mark")
@@ -86,10 +91,12 @@ def main() -> None:
     found: list[float] = []
     for name in parser.parse_args().studies:
         study, random = read_study(name, STUDIES.get(name)), np.random.default_rng(0)
+        assert isinstance(study.training, list)
         cases = [case for case in study.training if isinstance(case, Solve)]
         runs = [solved(study, case) for case in cases]
-        numbers = {n: [case.mu[n] for case in cases] for n, v in cases[0].mu.items() if isinstance(v, float)}
-        ranges = {n: Range.spanning(min(values), max(values)) for n, values in numbers.items()}
+        extents = {n: [end for case in cases for end in extent(case.mu[n])] for n in cases[0].mu}
+        numbers = [name for name, value in cases[0].mu.items() if isinstance(value, float)]
+        ranges = {name: Range.spanning(min(extents[name]), max(extents[name])) for name in numbers}
         values = [
             {**cases[0].mu, **{n: r.at(random.random()) for n, r in ranges.items()}} for _ in range(UNSEEN)
         ]

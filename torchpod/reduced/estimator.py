@@ -1,7 +1,6 @@
 """The error estimate: the distance to the solution of a larger model, which holds what the small one misses."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
@@ -16,13 +15,12 @@ _RTOLS = {torch.float64: (1e-9, 1e-5), torch.float32: (1e-6, 1e-5)}  # the least
 _SAME_START = {torch.float64: 1e-7, torch.float32: 1e-5}  # relative: closer than this is the same
 
 
-class Larger(Protocol):
-    """What the estimate asks of the larger reduced model."""
+class Solver(Protocol):
+    """What a search for cycles asks of a reduced model."""
 
     tails: Tensor
-    spreads: Tensor
-    solve: Callable[..., Solution]
-    periodic_orbit: Callable[..., Orbit]
+
+    def periodic_orbit(self, mu: Mu, *, steps: int, guess: Tensor | None) -> Orbit: ...
 
 
 class Estimator(nn.Module):
@@ -34,14 +32,14 @@ class Estimator(nn.Module):
     """
 
     ARRAYS = ("embedding", "remainder", "squares", "units")
-    model: Any  # a `Larger`. nn.Module's own annotations allow no protocol.
+    model: Any  # a `ReducedModel`, which this file lies below
     embedding: Tensor  # (1 + modes, the larger model's modes)
     remainder: Tensor  # (species, 1 + modes, 1 + modes)
     squares: Tensor  # (the larger model's modes, species): their squared L2 norms
     units: Tensor  # (species,)
 
     def __init__(
-        self, model: Larger, embedding: Tensor, remainder: Tensor, squares: Tensor, units: Tensor
+        self, model: nn.Module, embedding: Tensor, remainder: Tensor, squares: Tensor, units: Tensor
     ) -> None:
         super().__init__()
         self.model = model
@@ -101,24 +99,21 @@ class Estimator(nn.Module):
         first, t, mu = solution.coefficients[0], solution.t, solution.mu
         scale = solution.coefficients.abs().amax(dim=(0, -1))
         own = (first - own_start).abs().amax(dim=-1) <= _SAME_START[first.dtype] * scale
-        start: Tensor | None = self.embed(first)
-        if bool(own.all()) and own.ndim == 0:
-            start = None
-        elif bool(own.any()):
-            start = torch.where(
-                own[..., None], self.model.solve(t[:1], mu, on_failure="mark").coefficients[0], start
-            )
+        start = self.embed(first)
+        if own.ndim and bool(own.any()):
+            initial = self.model.solve(t[:1], mu, on_failure="mark").coefficients[0]
+            start = torch.where(own[..., None], initial, start)
+        given = None if own.ndim == 0 and bool(own) else start
         return self.model.solve(
-            t, mu, start, rtol=self._rtol(solution.coefficients), on_failure="mark"
+            t, mu, given, rtol=self._rtol(solution.coefficients), on_failure="mark"
         ).coefficients
 
     def _orbits(self, orbit: Orbit) -> Tensor:
         """The larger model's own cycles, at the same shares of their periods."""
         guesses = self.embed(orbit.coefficients[0])
         flat, steps = guesses.reshape(-1, guesses.shape[-1]), len(orbit.t) - 1
-        columns = {
-            name: torch.broadcast_to(value, guesses.shape[:-1]).flatten() for name, value in orbit.mu.items()
-        }
+        values = {name: value for name, value in orbit.mu.items() if isinstance(value, Tensor)}
+        columns = {name: value.expand(guesses.shape[:-1]).flatten() for name, value in values.items()}
         return cycles(self.model, columns, steps, flat)[1].view(steps + 1, *guesses.shape)
 
 
@@ -132,7 +127,7 @@ def swing(c: Tensor) -> float:
     return float(torch.where(shares > 1e-9, shares, 1.0).min().clamp_max(1.0)) if shares.numel() else 1.0
 
 
-def cycles(model: Larger, mu: dict[str, Tensor], steps: int, guesses: Tensor | None) -> tuple[Tensor, Tensor]:
+def cycles(model: Solver, mu: dict[str, Tensor], steps: int, guesses: Tensor | None) -> tuple[Tensor, Tensor]:
     """The times and the coefficients for columns of values. Both are NaN where the model has no cycle."""
 
     def found(members: slice) -> tuple[Tensor, Tensor]:

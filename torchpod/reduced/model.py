@@ -52,6 +52,7 @@ class ReducedModel(nn.Module):
     nodes: Tensor
     singular_values: Tensor
     parameter_ranges: Tensor
+    spreads: "Tensor"  # of a balanced model only, and therefore in quotes, which keeps it from the list below
 
     def __init__(
         self, structure: Structure, arrays: dict[str, Tensor], grid: Grid | None, reaction: Reaction | None

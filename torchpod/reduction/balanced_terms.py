@@ -6,6 +6,7 @@ arbitrary off their own paths, and a stiff term unstable there.
 """
 
 import math
+import sys
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,6 +26,7 @@ _CONSTANT = 1e-7  # a snapshot that varies by less than this share of its mean v
 _JACOBIAN = 1e-2  # the relative error to which the derivatives are held
 _NUDGE = 1e-4  # of a species' spread: the step of a difference quotient
 _PROBES = 16  # states of a run from which the greatest norm is taken
+_ENTRIES = 2**22  # of all the snapshots of a term in a sparing plan, unless its points need more
 
 
 class _TermSnapshots(Pass[list[bool]]):
@@ -50,26 +52,39 @@ class _TermSnapshots(Pass[list[bool]]):
     ) -> list[bool]:
         header, weights, present = self.plan.headers[position], self.weights[position], []
         for sampler, pod in zip(self.plan.samplers, pods, strict=True):
-            probes = _quantiles(weights, _PROBES)
+            count, probes = self._counts(sampler, position), _quantiles(weights, _PROBES)
+            chosen, shares = list(range(len(states))), weights.tolist()
+            if count < len(states):
+                chosen, probes = _quantiles(weights, count), _quantiles(weights, min(count, _PROBES // 4))
+                shares = [float(weights.sum()) / count] * count
             peaks = torch.stack([_centred(sampler, r)[1] for r in sampler.snapshots(header, states, probes)])
             least = _FAINT * peaks.amax(dim=0)
             present.append(False)
-            for weight, rows in zip(weights.tolist(), sampler.snapshots(header, states), strict=True):
+            for weight, rows in zip(shares, sampler.snapshots(header, states, chosen), strict=True):
                 rows, norms = _centred(sampler, rows)
                 present[-1] = present[-1] or bool(norms.any())
                 pod.add(_scaled(rows, norms.maximum(least), weight), sampler.product)
-            for rows in self._derivatives(sampler, position, states, _NUDGE * least):
+            for rows in self._derivatives(sampler, position, states, _NUDGE * least, count):
                 pod.add(rows, sampler.product)
         return present
 
+    def _counts(self, sampler: Sampler, position: int) -> int:
+        """The most snapshots of a run. Half of all are dealt out evenly, and half by the runs' weights."""
+        if not self.plan.sparing:
+            return sys.maxsize
+        sums = {other: float(weights.sum()) for other, weights in self.weights.items()}
+        share = (1 / len(sums) + sums[position] / sum(sums.values())) / 2
+        return math.ceil(share * max(2 * self.most, _ENTRIES / len(sampler.weights)))
+
     def _derivatives(
-        self, sampler: Sampler, position: int, states: Tensor, least: Tensor
+        self, sampler: Sampler, position: int, states: Tensor, least: Tensor, most: int
     ) -> Iterator[Tensor]:
         """Along random combinations of the modes, one species at a time."""
         header, random = self.plan.headers[position], np.random.default_rng(position)
         shapes = {s: self.modes[self.modes[:, s].any(dim=1), s] for s in sampler.species}
         species = [s for s, modes in shapes.items() if len(modes)]
-        count = max(_PROBES, math.ceil(2 * self.most / len(self.plan.headers))) if species else 0
+        count = max(_PROBES, math.ceil(2 * self.most / len(self.plan.headers)))
+        count = min(count, max(len(species), most // 3)) if species else 0
         weight = (
             min(0.1, self.tolerance / _JACOBIAN) ** 2 * float(self.weights[position].sum()) / max(count, 1)
         )

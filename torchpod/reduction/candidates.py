@@ -15,6 +15,7 @@ from .distances import LEAST_SPREAD, relative_to, spreads_of
 _BATCH = 16  # values that are solved together. A model that is too small shows it in the first batches.
 _ZERO = 1e-9  # of a species' greatest norm over all values: below it, a solution is zero but for rounding
 _ORBIT_STEPS = 64
+_STATES = 64  # of a predicted run, roughly, at most
 _RTOL = 2e-3  # of the errors that are to be seen: the tolerance of the solves
 
 
@@ -84,7 +85,8 @@ class Candidates:
             t, c = batch.t[:, member] if self.orbits else batch.t, batch.reference[:, member]
             if bool(c.isfinite().all()):
                 period = t[-1] if self.orbits else None
-                runs.append(PredictedRun(self.larger, t[times], self.values[k], c[times], period))
+                kept = _thinned(np.arange(len(t))[times], k)
+                runs.append(PredictedRun(self.larger, t[kept], self.values[k], c[kept], period))
         return runs
 
     def errors(self, rom: ReducedModel, estimator: Estimator) -> Tensor:
@@ -105,3 +107,9 @@ class Candidates:
                 solutions.append(cycles(rom, batch.mu, _ORBIT_STEPS, start)[1])
             distances = torch.cat([estimator.distance(c, reference) for c in solutions])
             yield (distances.amax(dim=0) / spreads).nan_to_num(math.inf, math.inf)
+
+
+def _thinned(indices: np.ndarray, offset: int) -> list[int]:
+    """The first few, the last, and others at a stride. With different offsets, the runs together miss none."""
+    stride = math.ceil(len(indices) / _STATES)
+    return np.unique([*indices[: _STATES // 6], *indices[offset % stride :: stride], indices[-1]]).tolist()

@@ -8,7 +8,7 @@ with the modes' Gram matrix G. All three terms are as small as the error, so not
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..arguments import as_tensor
 from ..files.sparse import to_torch
 from ..full.discretisation import Discretisation, divisors
 from ..reduced.model import ReducedModel
+from ..reduced.parameters import Mu
 from .pod import unit_for
 
 NORMS = ("H1", "L2")
@@ -81,7 +82,7 @@ def measure(
     rom: ReducedModel,
     t: np.ndarray,
     states: Tensor | np.ndarray,
-    mu: Mapping[str, object],
+    mu: Mu,
     norms: tuple[str, ...] = NORMS,
     advance: Callable[[float], object] = lambda share: None,
 ) -> Distances:

@@ -18,7 +18,7 @@ from . import sampling
 from .assembly import assemble
 from .balanced import SpeciesSpace, balanced_basis
 from .balanced_terms import balanced_terms
-from .corrections import corrected_run
+from .corrections import corrected_runs
 from .headers import spanning
 from .passes import RunStore, WithMore
 from .plan import Plan
@@ -30,13 +30,15 @@ _CLOSER = 0.3  # of the small model's error on the runs, within which the larger
 _LEAST = 1e-7  # a smaller error counts as this one: it is the solvers' noise
 _GREATEST = 0.1  # and a greater one as this: any larger model will tell it
 _ROUNDS = 4  # of correcting and training again, at most
+_FULL_ROUNDS, _FEW = 2, 15  # or so many, once it has all its modes, unless the small model has only a few
+_POINTS = 1.6  # for each mode of the larger model, and ten more, at most
 _SETTLED = 0.25  # corrections below this share of the small model's error need no further round
 
 
 def most_modes(rom: ReducedModel) -> int:
     """What keeps an estimate within ten solves. A mode that species share takes one for each of them."""
     shared = not rom.structure.balanced and len(rom.species) > 1
-    return int((2.6 if shared else 2.0) * rom.dimension) + 20
+    return int((2.1 if shared else 1.8) * rom.dimension) + 20
 
 
 @torch.no_grad()
@@ -76,9 +78,10 @@ def larger_model(
     larger = first or trained(
         base.with_runs([], _wider(plan) if wide else plan.ranges, quiet=True), runs, errors
     )
-    for _ in range(_ROUNDS):
-        found = (corrected_run(plan.model, larger, s) for s in scenarios(plan, small, trial, random, wide))
-        corrected = [run for run in found if run is not None]
+    for done in range(_ROUNDS):
+        if done >= _FULL_ROUNDS and larger.dimension == most_modes(rom) and rom.dimension > _FEW:
+            break
+        corrected = corrected_runs(plan.model, larger, scenarios(plan, small, trial, random, wide))
         if not corrected:
             break
         more, store = base.with_runs(corrected, quiet=True), WithMore(runs, len(plan.headers), corrected)
@@ -115,7 +118,9 @@ def _trained(plan: Plan, runs: RunStore, modes: int, share: float, errors: list[
     emphasis = {position: least / errors[header.index] for position, header in enumerate(plan.headers)}
     basis, surveys = balanced_basis(plan, runs, modes, share * least, emphasis=emphasis)
     weights = {p: survey.weights * emphasis[p].max() ** 2 for p, survey in surveys.items()}
-    return assemble(plan, basis, balanced_terms(plan, runs, basis, weights)).without_warnings()
+    most, terms = int(_POINTS * len(basis.modes)) + 10, balanced_terms(plan, runs, basis, weights)
+    terms = [dataclasses.replace(term, count=min(term.count, most)) for term in terms]
+    return assemble(plan, basis, terms).without_warnings()
 
 
 def embedded(plan: Plan, rom: ReducedModel, larger: ReducedModel) -> Estimator:

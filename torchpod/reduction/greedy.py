@@ -61,10 +61,10 @@ class _Round:
         errors = dict(zip(rom.species, self.errors.amax(dim=0).tolist(), strict=True))
         return Step(len(self.model.plan.headers), rom.dimension, errors, worst)
 
-    def predicted(self, times: slice | list[int] = slice(None)) -> list[PredictedRun]:
-        """At the first candidates, which fill the ranges, and at the worst."""
+    def predicted(self, share: float, times: slice | list[int] = slice(None)) -> list[PredictedRun]:
+        """At the first `share` of the candidates, which fill the ranges, and at the worst."""
         worst = self.errors.amax(dim=1).argsort(descending=True)[:_WORST].tolist()
-        return self.candidates.runs(sorted({*range(math.ceil(len(self.errors) / 6)), *worst}), times)
+        return self.candidates.runs(sorted({*range(math.ceil(share * len(self.errors))), *worst}), times)
 
 
 @torch.no_grad()
@@ -171,7 +171,7 @@ def _round(
     random: np.random.Generator,
 ) -> _Round:
     """A share of `tol` that proves too great for the model to follow its runs is dropped from `shares`."""
-    predicted, close = last.predicted() if last else [], _OWN_RUNS * search.tol
+    predicted, close = last.predicted(1 / 6) if last else [], _OWN_RUNS * search.tol
     model = _model(search, plan, store, predicted, shares[0])
     while model.trial.error > close and len(shares) > 1 and model.rom.dimension < _MOST_MODES:
         del shares[0]
@@ -192,8 +192,8 @@ def _finished(
     model, estimator = best.model, best.estimator
     limits = [max(part * search.tol, best.error, model.trial.error) for part in (_MODES, _POINTS)]
     # Predictions that can be trusted give a model with fewer modes, since they need only the output times.
-    if best.error <= search.tol and (predicted := best.predicted(search.outputs)):
-        only = Plan(search.fom, predicted, plan.options, plan.ranges)
+    if best.error <= search.tol and (predicted := best.predicted(1 / 2, search.outputs)):
+        only = Plan(search.fom, predicted, plan.options, plan.ranges, sparing=True)
         lean = _trained(search, only, WithMore(store, 0, predicted), plan, store, share)
         own = embedded(plan, lean.rom, candidates.larger)
         if lean.trial.error <= limits[0] and candidates.within(lean.rom, own, limits[0]):

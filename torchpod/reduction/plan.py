@@ -32,10 +32,12 @@ class Plan:
         options: Options,
         ranges: Ranges | None = None,
         quiet: bool = False,
+        sparing: bool = False,
     ) -> None:
         """The model is to hold over the `ranges`, or else over those that the runs span.
 
-        A `quiet` plan does not warn of data that it cannot compress over them.
+        A `quiet` plan does not warn of data that it cannot compress over them. A `sparing` one has many
+        runs that cost no full solve, and on a large mesh it takes fewer and shorter snapshots of its terms.
         """
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
@@ -47,6 +49,7 @@ class Plan:
             raise ValueError(
                 f"modes={options.modes} is more than the {count} snapshots hold. Ask for fewer, or add snapshots."
             )
+        self.sparing = sparing
         self._split(options)
         self.ranges = ranges or spanned_ranges(self.headers)
         self.expand = Expander(
@@ -71,7 +74,12 @@ class Plan:
     ) -> "Plan":
         """The plan for further runs, whose indices follow those of the present ones."""
         return Plan(
-            self.fom, [*sorted(self.headers, key=lambda h: h.index), *more], self.options, ranges, quiet
+            self.fom,
+            [*sorted(self.headers, key=lambda h: h.index), *more],
+            self.options,
+            ranges,
+            quiet,
+            sparing=True,
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -80,7 +88,11 @@ class Plan:
     @functools.cached_property
     def samplers(self) -> list[Sampler]:
         """One for each term that is learnt from snapshots."""
-        return [sampler_for(self.model, term, self.options.balanced) for term in self.terms if term.is_learnt]
+        return [
+            sampler_for(self.model, term, self.options.balanced, self.sparing)
+            for term in self.terms
+            if term.is_learnt
+        ]
 
     @property
     def record(self) -> list[dict[str, object]]:

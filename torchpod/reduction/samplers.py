@@ -33,7 +33,9 @@ class Interpolant(NamedTuple):
 class Sampler:
     """Where a term is evaluated, and the snapshots and the product of its own POD."""
 
-    def __init__(self, model: Discretisation, term: Term, balanced: bool = False) -> None:
+    def __init__(
+        self, model: Discretisation, term: Term, balanced: bool = False, sparing: bool = False
+    ) -> None:
         self.model, self.term, self.balanced = model, term, balanced
         self.anchor: int | None = None
         self.thinning: Thinning | None = None
@@ -49,7 +51,7 @@ class Sampler:
         )
         if term.treatment == "deim-quadrature" and isinstance(self.points, CellQuadrature):
             shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}
-            self.thinning = thinning(self.points, shapes)
+            self.thinning = thinning(self.points, shapes, sparing)
         self.weights = (self.thinning or self.points).weights
         self.product = Product(diagonal=self.weights)
         if nodal and not balanced:
@@ -127,8 +129,10 @@ class Sampler:
 class FluxSampler(Sampler):
     """For a diffusion. A snapshot is each component of the flux at the `candidates`, and then its exact load."""
 
-    def __init__(self, model: Discretisation, term: Term, balanced: bool = False) -> None:
-        super().__init__(model, term, balanced)
+    def __init__(
+        self, model: Discretisation, term: Term, balanced: bool = False, sparing: bool = False
+    ) -> None:
+        super().__init__(model, term, balanced, sparing)
         assert isinstance(self.points, CellQuadrature)
         weights = self.points.weights.view(len(self.points.cells), -1)
         each = -(-_CANDIDATES // len(weights))
@@ -152,8 +156,8 @@ class FluxSampler(Sampler):
         return fluxes.unflatten(1, (-1, len(self.candidates))), loads
 
 
-def sampler_for(model: Discretisation, term: Term, balanced: bool) -> Sampler:
-    return (FluxSampler if term.fluxes else Sampler)(model, term, balanced)
+def sampler_for(model: Discretisation, term: Term, balanced: bool, sparing: bool) -> Sampler:
+    return (FluxSampler if term.fluxes else Sampler)(model, term, balanced, sparing)
 
 
 def shape_at(model: Discretisation, shape: Expr, points: Quadrature) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,11 +60,11 @@ def checked_ranges(ranges: object, defaults: Mapping[str, float]) -> dict[str, R
 
 
 def _checked(label: str, span: object) -> Range:
+    parts = [] if isinstance(span, str | Mapping) or not isinstance(span, Iterable) else list(span)
     try:
-        low, high, *scale = () if isinstance(span, str | Mapping) else span  # type: ignore[misc]
-        low, high = float(low), float(high)
-    except (TypeError, ValueError):
-        scale = [None]
+        low, high, scale = float(parts[0]), float(parts[1]), parts[2:]
+    except (TypeError, ValueError, IndexError):
+        low, high, scale = 0.0, 0.0, [None]
     if scale not in ([], ["log"]):
         raise ValueError(f"{label} must be (low, high) or (low, high, 'log').")
     if not -math.inf < low <= high < math.inf:
