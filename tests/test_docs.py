@@ -43,6 +43,8 @@ def run_first_commands(text, capsys):
     "name",
     [
         "README",
+        "docs/tutorial",
+        "docs/estimate",
         "docs/problems",
         "docs/reduction",
         "docs/reduced-model",
