@@ -139,6 +139,7 @@ def test_a_reduced_solve_refuses_a_coefficient_of_the_wrong_sign():
         tp.reduce(fom, [fom.solve(times(0.1, 9), rtol=1e-5)]).solve([0, 0.1], {"s": 2})
 
 
+@pytest.mark.filterwarnings("ignore:The reduced model is poor")
 def test_a_sampled_diffusion_dissipates_in_any_state():
     fom = model(cells=60, diffusion={"u": "1e-3 + u^4"}, initial={"u": "exp(-50*x^2)"})
     rom = tp.reduce(fom, [fom.solve(times(1, 21), rtol=1e-5)], snapshots="balanced", modes=12).truncate(8)
