@@ -75,7 +75,8 @@ class Colours:
             axis.set_major_locator(MaxNLocator(4))
             axis.set_major_formatter(_whole_numbers())
         # An inset follows the height of axes that are drawn to scale.
-        axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), format=_whole_numbers())
+        bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)), format=_whole_numbers())
+        bar.ax.yaxis.set_offset_position("left")  # so that its exponent clears that of a narrow panel
 
 
 def drawing_for(nodes: np.ndarray, grid: Grid | None) -> Curves | Colours:
