@@ -115,7 +115,7 @@ def differentiate(
         return own
 
     for part in _in_threads(run, jobs, watch):
-        if adjoint and weights_d is not None:
+        if adjoint and weights_d is not None and part is not None:
             weights_d += part
 
 

@@ -109,6 +109,9 @@ class Settings:
     progress: Callable[[float], None] | None = None  # is told the part of the work that is done, up to 1
 
 
+EXACT = 2  # in a report's column `implicit`, for a member that needed no steps
+
+
 def _column(k: int) -> property:
     return property(lambda report: report.table[:, k])
 

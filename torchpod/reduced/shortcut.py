@@ -14,9 +14,8 @@ from torch import Tensor
 from ..arguments import TensorLike
 from ..integrate import batches, compiled
 from ..integrate.interface import Settings
-from ..kernels.layout import BoundLayout
 from ..kernels.pointers import Floats
-from . import checks
+from . import checks, exact
 from .parameters import Mu
 from .solution import Origin, Reconstruct, Solution
 from .system import System
@@ -40,13 +39,13 @@ def solution(
     settings: Settings,
     reconstruct: Reconstruct,
 ) -> Solution | None:
-    model, mass = system.memory.compiled, system.arrays["mass"]
-    if model is None or system.programs.timed or mass.dtype != torch.float64:
+    mass = system.arrays["mass"]
+    if system.code or system.programs.timed or mass.dtype != torch.float64:
         return None
     row = _row(system, defaults, mu or {}) if _is_plain(defaults) and isinstance(mu, dict | None) else None
     if row is None or compiled.obstacle(system, mass.device):
         return None
-    if (times := _vector(t)) is None or len(times) < 2 or not model.matches(system.arrays):
+    if (times := _vector(t)) is None or len(times) < 2:
         return None
     if not (0 < times[-1] - times[0] < math.inf and (times[1:] >= times[:-1]).all()):
         return None
@@ -57,11 +56,14 @@ def solution(
     start = _vector(initial)
     if start is None or len(start) != mass.shape[0]:
         return None
-    batch = batches.Batch(
-        BoundLayout(model.layout, row[None], None), times[None], compiled.NO_STOPS, start[None]
-    )
-    out, recording = batches.integrate(batch, settings, record=False, with_slopes=False)
-    report = recording.report()
+    given = values, times[:, None], start[None], settings
+    if exact.applies(system, settings) and (found := exact.solve(system, *given)):
+        out, report = found
+    else:
+        bound = system.compiled().bind(row[None])
+        batch = batches.Batch(bound, times[None], compiled.NO_STOPS, start[None])
+        out, recording = batches.integrate(batch, settings, record=False, with_slopes=False)
+        report = recording.report()
     if report.outcome[0]:
         return None
     origin = Origin(reconstruct, torch.from_numpy(report.table), "compiled", None)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypedDict
 import torch
 from torch import Tensor
 
-from ..integrate.interface import Report
+from ..integrate.interface import EXACT, Report
 from ..precision import full_precision
 from .parameters import Values
 
@@ -83,12 +83,14 @@ class Solution:
         }
 
     def _method(self) -> str:
-        """It is "explicit", "implicit" or "mixed". A graph cannot know."""
+        """It is "explicit", "implicit", "mixed" or "exact". A graph cannot know."""
         if torch.compiler.is_compiling():
             return "unknown"
         implicit = self._origin.table[:, Report.NAMES.index("implicit")]
         while torch._C._functorch.is_functorch_wrapped_tensor(implicit):
             implicit = torch._C._functorch.get_unwrapped(implicit)
+        if implicit.numel() and (implicit == EXACT).all():
+            return "exact"
         return "explicit" if not implicit.any() else "implicit" if implicit.all() else "mixed"
 
 

@@ -17,7 +17,7 @@ from ..integrate.at_rest import settings_at_rest
 from ..integrate.interface import Report, Settings
 from ..integrate.outcomes import EXHAUSTED, INVALID, LIMITED, Stopped
 from ..progress import progress_bar
-from . import checks
+from . import checks, exact
 from .capacity import times_matrix
 from .schedule import schedule
 from .system import System
@@ -104,7 +104,13 @@ def knowing_code(system: System, t: Tensor, parameters: Tensor, start: Tensor) -
 def _integrate(
     system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
 ) -> tuple[Tensor, Report]:
-    integrate = backends.BACKENDS[backends.choose(request.backend, system, times.device)[0]].integrate
+    name = backends.choose(request.backend, system, times.device)[0]
+    if name == "compiled" and exact.applies(system, request.settings):
+        wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (times, parameters, starts))
+        given = as_array(times), as_array(starts), request.settings
+        if not wanted and (found := exact.solve(system, system.values(parameters), *given)):
+            return torch.from_numpy(found[0]), found[1]
+    integrate = backends.BACKENDS[name].integrate
     plan, parameters = schedule(system, times, parameters)
     if system.code_reads_time:
         longest = float(as_array(times[-1] - times[0]).max()) / _LOOKS or math.inf
