@@ -61,18 +61,24 @@ def seconds(work: Callable[[], object]) -> float:
     return min(times)
 
 
+def greatest(fom: tp.FullModel, states: torch.Tensor) -> torch.Tensor:
+    """Each species' greatest L2 norm."""
+    rows = states.flatten(0, 1)
+    return ((fom.mass @ rows.T).T * rows).sum(dim=1).view(len(states), -1).amax(dim=0).sqrt()
+
+
 def row(study: Study, rom: tp.ReducedModel, unseen: list[tp.Trajectory]) -> tuple[list[float], str]:
     """The ratios of the greatest estimate to the greatest error, for each value and species."""
-    mass, ratios, errors, costs = study.fom.mass, list[float](), list[float](), list[float]()
+    ratios, errors, costs = list[float](), list[float](), list[float]()
     for run in unseen:
         start = None if run.period is None else rom.project(run.states[0], run.mu)
         out = rom.solve(run.t, run.mu, start, on_failure="mark")
         if out.failed:
             continue
-        gaps = (out.states - run.states).flatten(0, 1)
-        true = ((mass @ gaps.T).T * gaps).sum(dim=1).view(len(run.t), -1).amax(dim=0).sqrt()
+        true = greatest(study.fom, out.states - run.states)
+        spreads = greatest(study.fom, run.states - study.fom.mean(run.states).mean(dim=0)[:, None])
         ratios += (rom.estimate(out).amax(dim=0) / true).tolist()
-        errors.append(float(tp.validate(study.fom, rom, [run]).errors.max()))
+        errors.append(float((true / spreads).max()))
         if len(costs) < 3:
             plain = seconds(lambda run=run, start=start: rom.solve(run.t, run.mu, start))  # type: ignore[misc]
             costs.append(seconds(lambda out=out: rom.estimate(out)) / plain)  # type: ignore[misc]
