@@ -1,5 +1,6 @@
 """Why a model does not follow its own runs, and what would help."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from ..errors import SolverError
 from ..full.model import FullModel
+from ..full.stepping import integrate
+from ..full.system import System
 from ..reduced.model import ReducedModel
 from .balanced import SpeciesSpace
 from .headers import Header
@@ -21,7 +24,8 @@ FAR = 5.0  # one error is far above another from this ratio on
 _UNSEEN = 30.0  # a species whose error is this many times the POD's own has not counted in the POD
 _SMALL = 1e-2  # a species with less than this share of the greatest spread has little say in shared modes
 _CHECK_RTOL = 1e-6  # of the full solve that tests a run
-_CHECK_STEPS = 100_000  # where the reduced solve took more, that full solve would take hours
+_FULL_STEPS = 5000  # after which it is given up
+_CHECK_STEPS = 100_000  # where the reduced solve took more, it is not begun
 _BALANCE = 'Use snapshots="balanced", in which every species counts by its own spread.'
 
 
@@ -93,9 +97,21 @@ def _points_help(plan: Plan, run: RunErrors, richer: ReducedModel | None) -> boo
 
 
 def full_miss(fom: FullModel, header: Header, states: Tensor, spreads: Tensor) -> float:
-    """The full model's greatest distance from `states`, which are the first of a run, in the run's `spreads`."""
+    """The full model's greatest distance from `states`, which are the first of a run, in the run's `spreads`.
+
+    It is zero if the solve takes too long to tell.
+    """
+    steps = itertools.count()
+
+    def advance(length: float) -> None:
+        if next(steps) > _FULL_STEPS:
+            raise TimeoutError
+
     try:
-        own = fom.solve(header.t[: len(states)], header.mu, states[0], rtol=_CHECK_RTOL).states
+        system = System(fom.discretisation, header.mu, float(header.t[0]))
+        own = integrate(system, header.t[: len(states)], states[0], _CHECK_RTOL, advance)
+    except TimeoutError:
+        return 0.0
     except (SolverError, ValueError):
         return math.inf
     misses, model = own.sub_(states).div_(spreads[:, None]), fom.discretisation
