@@ -3,13 +3,16 @@ DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint paper bench
+.PHONY: demo test test-long lint paper bench
 
 demo: .venv/.base
 	$(BIN)/torchpod run brusselator --device $(DEVICE) --logdir logs
 
 test: .venv/.test
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+
+test-long: .venv/.test
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile -m long
 
 lint: .venv/.test
 	$(BIN)/ruff check .

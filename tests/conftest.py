@@ -1,5 +1,6 @@
 """Settings for the whole suite: one thread a worker, a private cache and repeatable property tests."""
 
+import dataclasses
 import os
 from pathlib import Path
 
@@ -24,6 +25,17 @@ def samples():
     if not folder.is_dir():
         pytest.skip("no folder of sample files")
     return folder
+
+
+@pytest.fixture
+def no_estimates(monkeypatch):
+    """For studies that test something else: the estimate takes seconds to build."""
+    from torchpod.study import definition
+
+    options = definition._options
+    monkeypatch.setattr(
+        definition, "_options", lambda table: dataclasses.replace(options(table), estimate=False)
+    )
 
 
 def pytest_collection_modifyitems(items):

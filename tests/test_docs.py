@@ -44,7 +44,7 @@ def run_first_commands(text, capsys):
     [
         "README",
         "docs/tutorial",
-        "docs/estimate",
+        pytest.param("docs/estimate", marks=pytest.mark.long),
         "docs/problems",
         "docs/reduction",
         "docs/reduced-model",
@@ -58,7 +58,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     run_python(name)
 
 
-def test_the_first_study_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys):
+def test_the_first_study_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys, no_estimates):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs/studies.md").read_text(encoding="utf-8")
     (tmp_path / "plate.toml").write_text(blocks_of(text, "toml")[0][1])
@@ -67,7 +67,7 @@ def test_the_first_study_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_walk_from_another_solvers_files(tmp_path, monkeypatch, capsys):
+def test_the_walk_from_another_solvers_files(tmp_path, monkeypatch, capsys, no_estimates):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs/other-solvers.md").read_text(encoding="utf-8")
     run_python("docs/other-solvers")
@@ -87,7 +87,7 @@ def test_the_page_on_signals(tmp_path, monkeypatch, capsys):
     run_first_commands(text, capsys)
 
 
-def test_the_examples_of_solve_run_in_an_empty_folder(tmp_path, monkeypatch, capsys):
+def test_the_examples_of_solve_run_in_an_empty_folder(tmp_path, monkeypatch, capsys, no_estimates):
     monkeypatch.chdir(tmp_path)
     run_first_commands((ROOT / "docs/commands.md").read_text(encoding="utf-8"), capsys)
 

@@ -45,7 +45,7 @@ def test_a_failed_member_does_not_reach_the_gradient_of_a_weight(method, decay):
     assert float(torch.autograd.grad(u[0], weight)[0]) == pytest.approx(1, rel=1e-5)
 
 
-@methods
+@pytest.mark.parametrize("method", ["explicit", pytest.param("implicit", marks=pytest.mark.long)])
 def test_every_kind_of_derivative_in_a_weight(method, decay):
     def u(weight):
         return end(decay, lambda t, c, mu: weight * c * float(t > -1), t=(0, 0.2), method=method)

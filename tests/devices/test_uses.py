@@ -1,6 +1,5 @@
 """The public interface gives on another device what it gives on the CPU."""
 
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -21,8 +20,9 @@ def check(found, name, folder, monkeypatch):
 
 
 @pytest.mark.skipif(not mock.AVAILABLE, reason="this torch cannot make a device in Python")
-def test_the_mock_device(tmp_path, monkeypatch):
-    names = [name for name in USES if name not in LONG or os.environ.get("TORCHPOD_LONG_TESTS")]
+@pytest.mark.parametrize("long", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_the_mock_device(long, tmp_path, monkeypatch):
+    names = [name for name in USES if (name in LONG) == long]
     command = [sys.executable, "-m", "tests.devices.uses", str(tmp_path), *names]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
     outcomes = torch.load(tmp_path / "outcomes.pt")

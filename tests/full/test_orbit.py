@@ -17,7 +17,8 @@ def test_the_orbit_has_the_papers_period_and_phase():
 
 
 @pytest.mark.parametrize(
-    ("cells", "beta", "period"), [(20, 2.6, 6.635268), (20, 2.9, 6.960648), (40, 2.8, 6.841333)]
+    ("cells", "beta", "period"),
+    [(20, 2.6, 6.635268), (20, 2.9, 6.960648), pytest.param(40, 2.8, 6.841333, marks=pytest.mark.long)],
 )
 def test_other_periods(cells, beta, period):
     orbit = tp.FullModel(tp.problems.brusselator(cells)).periodic_orbit({"beta": beta}, steps=4)

@@ -291,7 +291,7 @@ def state():
     return torch.get_default_dtype(), torch.get_num_threads(), list(warnings.filters), seeds
 before = state()
 fom = tp.FullModel(problem); fom.mass
-tp.reduce(fom, [fom.solve(numpy.linspace(0, 1, 9))], modes=3).solve([0, 1])
+tp.reduce(fom, [fom.solve(numpy.linspace(0, 1, 9))], modes=9).solve([0, 1])
 assert state() == before
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -228,7 +228,7 @@ def test_what_the_compiled_backend_cannot_differentiate_goes_to_torchdiffeq(meth
         assert slopes.tolist() == pytest.approx([0.25, -0.25], rel=1e-5)
     rom.scatter.requires_grad_()
     assert "an operator requires a gradient" in rom.solve(t, method=method).stats["reason"]
-    with pytest.raises(ValueError, match="differentiates in t, mu and initial only"):
+    with pytest.raises(ValueError, match="an operator requires a gradient"):
         rom.solve(t, backend="compiled")
     rom.solve([0, 1], method=method).coefficients[-1, 0].backward()
     assert float((rom.scatter.grad * rom.scatter.detach()).sum()) == pytest.approx(-0.25, rel=1e-5)

@@ -21,7 +21,9 @@ def error(fom, rom, run):
     return float(species_errors(fom, rom.solve(run.t, run.mu).states, run.states).max())
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [*list(CASES)[:5], *(pytest.param(name, marks=pytest.mark.long) for name in list(CASES)[5:])]
+)
 def test_the_defaults_hold_at_an_unseen_value_in_si_units(name):
     fom, runs, unseen = solved(name)
     rom = tp.reduce(fom, runs)
@@ -58,6 +60,7 @@ def test_units_and_offsets_change_neither_the_accuracy_nor_the_size(seed, name):
         assert abs(len(x) - len(y)) <= 2
 
 
+@pytest.mark.long
 def test_the_spacing_of_the_times_matters_little():
     fom, runs, unseen = solved("mild reactor")
     crowded = np.concatenate([np.linspace(0, 9, 46), np.linspace(9.001, 10, 400)])

@@ -69,6 +69,7 @@ def test_it_sees_a_start_far_from_the_runs():
     assert_close(ratios(fom, rom, out, out.states[0]))
 
 
+@pytest.mark.long
 def test_each_species_has_its_own_estimate_in_its_own_unit():
     fom, runs, unseen = solved("mild reactor")
     rom = reduce(fom, runs, snapshots="balanced", tol=1e-3)
@@ -106,6 +107,7 @@ def test_it_goes_with_files_states_copies_and_truncations(tmp_path):
     assert rom.estimator.model.basis.numel() == 0  # nothing of it grows with the mesh
 
 
+@pytest.mark.long
 def test_a_network_is_shared_and_saved_once(tmp_path):
     fom = rod(Cubic((1.0, 0.7)))
     rom = reduce(fom, [fom.solve(TIMES, {"a": a}) for a in (0.8, 1.2)], snapshots="standard", modes=2)

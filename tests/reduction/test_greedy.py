@@ -30,6 +30,7 @@ def test_the_tolerance_holds_over_the_ranges_with_no_mode_to_spare():
     assert rom.estimate(rom.solve(T)).shape == (31, 2) and max(rom.training_errors.values()) < 1e-3
 
 
+@pytest.mark.long
 def test_a_range_may_reach_down_to_no_forcing_at_all():
     fom = cases.model(
         parameters={"q": 0.0, "k": 1.0}, diffusion={"T": "k"}, flux={"left": {"T": "q"}}, initial={"T": 293}
@@ -48,6 +49,7 @@ def test_a_search_that_is_stopped_gives_its_best_model_and_the_error_reached():
     assert 0.3 < max(rom.provenance["greedy"]["errors"].values()) / true < 3
 
 
+@pytest.mark.long
 def test_limit_cycles():
     fom = tp.FullModel(tp.problems.brusselator(8, dim=1, nu=0.02))
     rom = tp.greedy(fom, None, {"beta": (2.9, 3.1)}, tol=3e-3)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchpod as tp
-from tests.cases import BACKENDS, box, brusselator, gap, line_brusselator, model, small, small_rom, times
+from tests.cases import box, brusselator, gap, line_brusselator, model, small, small_rom, times
 
 
 @functools.cache
@@ -151,7 +151,7 @@ def test_a_model_predicts_an_unseen_value_on_both_backends(name, tmp_path):
     tp.reduce(fom, runs, tol=1e-5).save(tmp_path / "rom")
     rom, truth = tp.load(tmp_path / "rom"), fom.solve(t, {"a": 0.52}).states
     results = []
-    for backend in BACKENDS:
+    for backend in ("compiled", "torchdiffeq"):
         a = torch.tensor(0.52, dtype=torch.float64, requires_grad=True)
         states = rom.solve(t, {"a": a}, backend=backend).states
         assert gap(states, truth) < 3e-4

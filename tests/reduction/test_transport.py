@@ -38,7 +38,9 @@ def everything():
     return fom, runs, unseen, tp.reduce(fom, runs, snapshots="balanced")
 
 
-@pytest.mark.parametrize("name", ["battery", "tubular reactor", "furnace wall", "burgers"])
+@pytest.mark.parametrize(
+    "name", ["battery", "tubular reactor", pytest.param("furnace wall", marks=pytest.mark.long), "burgers"]
+)
 def test_the_defaults_hold_at_an_unseen_value(name):
     case = CASES[name]
     fom = full_model(case)
@@ -116,6 +118,7 @@ def test_a_file_and_a_state_keep_the_capacity_and_the_means(tmp_path):
         loaded.mean(c, MU, unseen.t, over="rigth")
 
 
+@pytest.mark.long
 def test_the_estimate_sees_the_error_of_the_new_terms():
     fom, runs, unseen, _ = everything()
     with pytest.warns(UserWarning, match="too few modes"):

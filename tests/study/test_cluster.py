@@ -54,6 +54,21 @@ def client(shared_client, tmp_path):
     return shared_client
 
 
+# It comes first: a heap that earlier tasks have left full of holes needs no new pages either way.
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Dask's setting is glibc's")
+def test_a_task_reuses_the_memory_of_its_temporaries_and_leaves_the_worker_as_it_was(client):
+    def page_faults():
+        import resource
+
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        for _ in range(200):
+            b"x" * (1_500_000 + before % 2)
+        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+    within, after = client.submit(lambda: (tasks.on_worker(page_faults), page_faults())).result()
+    assert 10 * within < after
+
+
 @pytest.mark.parametrize("reduction", ["modes = 6", 'tol = 1e-4\nsnapshots = "standard"'])
 def test_two_workers_give_the_serial_model_and_resume_from_their_own_disks(rod, client, cache, reduction):
     path = rod(MANY, ("modes = 6", reduction))
@@ -101,6 +116,7 @@ def test_snapshot_files_reduce_on_the_workers(client, heat):
     assert spread["validation"][1]["H1"] == pytest.approx(serial["validation"][1]["H1"], rel=1e-2)
 
 
+@pytest.mark.long
 def test_a_search_takes_a_value_for_each_worker_and_resumes_from_their_disks(rod, client, tmp_path):
     fom, t = read_study(rod()).fom, torch.linspace(0, 0.5, 6)
     rom = tp.greedy(fom, t, {"k": (0.1, 1.5)}, tol=1e-2, client=client)
@@ -132,20 +148,6 @@ def test_a_local_cluster_listens_on_loopback_and_shares_out_the_threads(client):
     assert addresses == {"127.0.0.1"}
     threads = client.run(lambda: __import__("torch").get_num_threads())
     assert list(threads.values()) == [max(1, torch.get_num_threads() // 2)] * 2
-
-
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Dask's setting is glibc's")
-def test_a_task_reuses_the_memory_of_its_temporaries_and_leaves_the_worker_as_it_was(client):
-    def page_faults():
-        import resource
-
-        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
-        for _ in range(200):
-            b"x" * (1_500_000 + before % 2)
-        return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
-
-    within, after = client.submit(lambda: (tasks.on_worker(page_faults), page_faults())).result()
-    assert 10 * within < after
 
 
 def test_a_worker_of_several_threads_gives_each_task_one(monkeypatch):

@@ -43,6 +43,7 @@ def test_a_study_meets_its_tolerance_and_logs_each_round(rod, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_search_that_was_cut_short_says_so_and_resumes(rod, solved):
     fom, ranges = read_study(rod()).fom, {"k": (-20, 2)}
     with pytest.warns(UserWarning, match="did not reach tol=0.0001.*max_runs=1") as caught:

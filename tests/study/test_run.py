@@ -8,6 +8,7 @@ from torchpod.study.definition import read_study
 from torchpod.study.source import shipped
 
 
+@pytest.mark.usefixtures("no_estimates")
 def test_the_papers_study_on_20_cells_gives_the_independent_values():
     summary = tp.run_study("brusselator", cells=20).summary
     (row,) = summary["validation"]

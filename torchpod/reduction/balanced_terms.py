@@ -26,7 +26,7 @@ _CONSTANT = 1e-7  # a snapshot that varies by less than this share of its mean v
 _JACOBIAN = 1e-2  # the relative error to which the derivatives are held
 _NUDGE = 1e-4  # of a species' spread: the step of a difference quotient
 _PROBES = 16  # states of a run from which the greatest norm is taken
-_ENTRIES = 2**22  # of all the snapshots of a term in a sparing plan, unless its points need more
+_SNAPSHOTS, _ENTRIES = 400, 2**22  # of a term in a sparing plan, in all, unless its points need more
 
 
 class _TermSnapshots(Pass[list[bool]]):
@@ -74,7 +74,7 @@ class _TermSnapshots(Pass[list[bool]]):
             return sys.maxsize
         sums = {other: float(weights.sum()) for other, weights in self.weights.items()}
         share = (1 / len(sums) + sums[position] / sum(sums.values())) / 2
-        return math.ceil(share * max(2 * self.most, _ENTRIES / len(sampler.weights)))
+        return math.ceil(share * max(2 * self.most, min(_SNAPSHOTS, _ENTRIES / len(sampler.weights))))
 
     def _derivatives(
         self, sampler: Sampler, position: int, states: Tensor, least: Tensor, most: int

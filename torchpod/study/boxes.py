@@ -24,8 +24,14 @@ def box_mesh(table: Table, cells: int | None) -> skfem.Mesh:
     if shape not in shapes:
         raise table.refuse("shape", f"is no cell of a box in {len(box)}D. {choices(shape, shapes)}")
     ticks = [np.linspace(a, b, n + 1) for (a, b), n in zip(box, cell_counts(table, cells), strict=True)]
+    boxes = table.table("regions", None)
     mesh = shapes[shape].init_tensor(*ticks)
-    regions = _regions(table.table("regions", None), mesh, ticks)
+    if cells is not None and len({*_owners(boxes, mesh).tolist()} - {-1}) < len(boxes.content):
+        # The study's own mesh resolves a thin region, and a coarser one must not lose it.
+        edges = np.array([_box(boxes, name) for name in boxes.content])
+        ticks = [_with_edges(lines, edges[:, axis].ravel()) for axis, lines in enumerate(ticks)]
+        mesh = shapes[shape].init_tensor(*ticks)
+    regions = _regions(boxes, mesh, ticks)
     return mesh.with_subdomains(regions) if regions else mesh
 
 
@@ -53,14 +59,27 @@ def _is_interval(side: object) -> bool:
     return isinstance(side, list) and len(side) == 2 and all(map(is_number, side)) and side[0] < side[1]
 
 
-def _regions(table: Table, mesh: skfem.Mesh, ticks: list[np.ndarray]) -> dict[str, np.ndarray]:
-    """A cell belongs to the last region that holds its centre."""
+def _with_edges(lines: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    inner = edges[(lines[0] < edges) & (edges < lines[-1])]
+    far = abs(lines[:, None] - inner).min(axis=1, initial=math.inf) > 0.01 * (lines[1] - lines[0])
+    return np.union1d(inner, [lines[0], *lines[far], lines[-1]])
+
+
+def _owners(table: Table, mesh: skfem.Mesh) -> np.ndarray:
+    """A cell belongs to the last region that holds its centre, or to none, which is -1."""
     centres, owner = mesh.p[:, mesh.t].mean(axis=1), np.full(mesh.nelements, -1)
     for index, name in enumerate(table.content):
         box = np.array(_box(table, name), dtype=float)
-        if len(box) != len(ticks):
-            raise table.refuse(name, f"must have {len(ticks)} axes, as mesh.box has.")
+        if len(box) != len(centres):
+            raise table.refuse(name, f"must have {len(centres)} axes, as mesh.box has.")
         owner[((box[:, :1] <= centres) & (centres <= box[:, 1:])).all(axis=0)] = index
+    return owner
+
+
+def _regions(table: Table, mesh: skfem.Mesh, ticks: list[np.ndarray]) -> dict[str, np.ndarray]:
+    owner = _owners(table, mesh)
+    for name in table.content:
+        box = np.array(_box(table, name), dtype=float)
         if any(_cuts_cells(side, lines) for side, lines in zip(box, ticks, strict=True)):
             message = f"{table.label(name)} cuts through cells, so its edges move to the nearest ones."
             warn(f"{message} Choose a number of cells that fits it.")
