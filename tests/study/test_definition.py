@@ -8,6 +8,7 @@ import skfem
 import torch
 
 import torchpod as tp
+from torchpod.files.signals import extent
 from torchpod.study.definition import read_study
 from torchpod.study.source import shipped
 
@@ -166,7 +167,8 @@ def test_a_shipped_study_validates_at_unseen_values_inside_its_range(name):
     for case in study.validation:
         assert case.mu not in [other.mu for other in study.training]
         for key, value in case.mu.items():
-            assert min(values(study.training, key)) <= value <= max(values(study.training, key))
+            ends = [end for other in values(study.training, key) for end in extent(other)]
+            assert min(ends) <= min(extent(value)) <= max(extent(value)) <= max(ends)
 
 
 def test_a_varied_parameter_that_no_formula_uses_is_named(rod):
