@@ -50,7 +50,7 @@ def run_first_commands(text, capsys):
         "docs/reduced-model",
         "docs/devices",
         "docs/training",
-        "docs/validation",
+        pytest.param("docs/validation", marks=pytest.mark.long),
     ],
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):

@@ -18,7 +18,11 @@ def test_the_orbit_has_the_papers_period_and_phase():
 
 @pytest.mark.parametrize(
     ("cells", "beta", "period"),
-    [(20, 2.6, 6.635268), (20, 2.9, 6.960648), pytest.param(40, 2.8, 6.841333, marks=pytest.mark.long)],
+    [
+        (20, 2.6, 6.635268),
+        pytest.param(20, 2.9, 6.960648, marks=pytest.mark.long),
+        pytest.param(40, 2.8, 6.841333, marks=pytest.mark.long),
+    ],
 )
 def test_other_periods(cells, beta, period):
     orbit = tp.FullModel(tp.problems.brusselator(cells)).periodic_orbit({"beta": beta}, steps=4)
@@ -36,7 +40,10 @@ def test_a_steady_state_is_no_orbit(beta):
         line_brusselator()[0].periodic_orbit({"beta": beta})
 
 
-@pytest.mark.parametrize(("damping", "speed", "start"), [(0.05, 1, 0.01), (1, 1e3, 1e-6), (10, 1e-2, 1)])
+@pytest.mark.parametrize(
+    ("damping", "speed", "start"),
+    [(0.05, 1, 0.01), (1, 1e3, 1e-6), pytest.param(10, 1e-2, 1, marks=pytest.mark.long)],
+)
 def test_van_der_pol_on_any_time_scale(damping, speed, start):
     """Its norm peaks twice in a period or more, and it may start near its unstable equilibrium."""
     reaction = {"u": f"{speed}*v", "v": f"{speed}*({damping}*(1 - u^2)*v - u)"}

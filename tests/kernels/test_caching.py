@@ -57,6 +57,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names an x86 processor")
+@pytest.mark.long
 def test_a_processor_without_wide_vectors_or_fused_multiply_add():
     cache = os.environ["TORCHPOD_CACHE"]
     assert finish(start(BATCH, cache, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="")) == ""

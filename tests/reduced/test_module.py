@@ -238,7 +238,13 @@ def pipeline(device, nonlinearity, stiffness, path):
 
 
 @pytest.mark.parametrize(
-    ("nonlinearity", "stiffness"), [("deim-quadrature", 1e5), ("deim", 1), ("tensor", 1), ("full", 1)]
+    ("nonlinearity", "stiffness"),
+    [
+        pytest.param("deim-quadrature", 1e5, marks=pytest.mark.long),
+        ("deim", 1),
+        ("tensor", 1),
+        pytest.param("full", 1, marks=pytest.mark.long),
+    ],
 )
 def test_the_pipeline_makes_no_tensor_without_a_device(nonlinearity, stiffness, monkeypatch, tmp_path):
     expected = pipeline("cpu", nonlinearity, stiffness, tmp_path / "rom")

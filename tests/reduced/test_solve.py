@@ -60,7 +60,9 @@ def test_a_batch_on_several_threads_equals_its_members(nonlinearity):
         assert gap(a.grad[member], torch.autograd.grad(alone.square().sum(), value)[0]) < 1e-9
 
 
-@backends
+@pytest.mark.parametrize(
+    "backend", ["compiled", "torch", pytest.param("torchdiffeq", marks=pytest.mark.long)]
+)
 def test_one_hard_member_among_easy_ones_keeps_its_accuracy(backend):
     w = torch.cat([torch.zeros(2000), torch.tensor([20.0])]).double()
     out = scalar("w*u*cos(w*t)", w=1).solve(T, {"w": w}, rtol=1e-6, backend=backend).coefficients

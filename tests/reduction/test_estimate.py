@@ -42,7 +42,7 @@ def assert_close(found):
     assert found.min() > 0.5 and found.max() < 2, found
 
 
-@pytest.mark.parametrize("way", ["few modes", "few points", "one run"])
+@pytest.mark.parametrize("way", ["few modes", "few points", pytest.param("one run", marks=pytest.mark.long)])
 def test_it_sees_each_way_of_training_badly(way):
     rom = trained(way)
     assert_close(ratios(cases.small()[0], rom, rom.solve(T, UNSEEN)))

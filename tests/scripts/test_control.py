@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 
+@pytest.mark.long
 def test_the_schedule_makes_the_full_model_follow_the_target(train, tmp_path):
     found = train("control", "--cells 1 --epochs 4")
     assert found["miss"] < 0.5 and found["model error"] < 0.05

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 import torch
 
 
@@ -25,6 +26,7 @@ def torchrun(*command):
     return done.stdout
 
 
+@pytest.mark.long
 def test_two_processes_give_the_gradients_of_one(train, script, tmp_path):
     """Adam's moments are running means of the gradients and their squares, so they show a wrong scale too."""
     train("train_closure", "--cells 2 --epochs 1", "one")

@@ -128,6 +128,7 @@ def test_a_search_takes_a_value_for_each_worker_and_resumes_from_their_disks(rod
     assert entries == {file: file.stat().st_mtime_ns for file in tmp_path.glob("disk-*/solves/*")}
 
 
+@pytest.mark.long
 def test_a_model_from_the_workers_knows_that_its_runs_were_orbits(client):
     rom = tp.run_study("brusselator", cells=4, client=client).rom
     with pytest.warns(UserWarning, match="periodic orbits alone"):
@@ -199,6 +200,7 @@ def test_a_run_that_dask_blames_for_a_death_is_tried_again_alone(rod, client, mo
     assert tries == [0.5, 0.75, 1.0, 0.5, 0.6, 0.6]
 
 
+@pytest.mark.long
 def test_a_value_that_kills_its_workers_is_named_and_the_other_runs_are_kept(rod, client):
     class Fatal(distributed.WorkerPlugin):
         def setup(self, worker):

@@ -53,6 +53,7 @@ def test_bounds_stand_beside_the_error_at_the_training_snapshots_only_where_they
     assert "a priori" in str(result) and "a priori" not in str(standard)
 
 
+@pytest.mark.long
 def test_one_model_over_alpha_beta_and_nu_from_scattered_orbits_by_both_methods(tmp_path):
     spans = """sample.alpha = { from = 0.95, to = 1.05 }
         sample.beta = { from = 2.75, to = 3.0 }
