@@ -1,7 +1,8 @@
 """A stiff linear model with constant data needs no steps: dc/dt = b + c A is solved in the eigenvectors of A.
 
 With the mass matrix R R^T, diffusion makes B = R^-1 A R symmetric, so its eigenvectors are orthogonal. Where B is
-not symmetric, or rounding could exceed the tolerance, the solve is left to the backends.
+not symmetric, or rounding could exceed the tolerance, the solve is left to the backends. The products are torch's:
+NumPy's threads would fight with those that the caller's torch code has left spinning, at three times the cost.
 """
 
 import math
@@ -10,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import as_array
 from ..integrate.interface import EXACT, Report, Settings
 from ..kernels.pointers import Floats
 from .parameters import Values
@@ -39,55 +39,55 @@ def solve(
     system: System, mu: Values, times: Floats, starts: Floats, settings: Settings
 ) -> tuple[Floats, Report] | None:
     """The coefficients `(times, members, modes)`, for `times` of `(times, rows)` and flat values `mu`."""
-    zero, elapsed, size = system.arrays["mass"].new_zeros(()), times - times[0], starts.shape[1]
+    mass, size = system.arrays["mass"].detach().cpu(), starts.shape[1]
     if max(len(times), size) * starts.size > _MOST_NUMBERS:
         return None
+    zero, elapsed = system.arrays["mass"].new_zeros(()), torch.from_numpy(times - times[0])
 
-    def summed(name: str) -> Floats:
-        theta: Tensor = system.section(name, zero, mu)
-        return np.tensordot(as_array(theta), as_array(system.arrays[name]), 1)
+    def summed(name: str) -> Tensor:
+        return torch.tensordot(system.section(name, zero, mu), system.arrays[name], 1).detach().cpu()
 
-    span, linear, mass = float(elapsed[-1].max()), summed("linear"), as_array(system.arrays["mass"])
+    span, linear = float(elapsed[-1].max()), summed("linear")
     matrix, inverse = linear[..., -size:, :], None
     try:
         if system.structure.has_capacity:
             capacity = summed("capacity")[..., -size:, :]
-            inverse, mass = np.linalg.inv(capacity), capacity @ mass
+            inverse, mass = torch.linalg.inv(capacity), capacity @ mass
             matrix = matrix @ inverse
-        if not _LEAST_STIFFNESS < span * abs(np.diagonal(matrix, 0, -2, -1)).max() < math.inf:
+        if not _LEAST_STIFFNESS < span * float(matrix.diagonal(0, -2, -1).abs().max()) < math.inf:
             return None
-        lift = as_array(system.section("lift", zero, mu))[..., None, :]
+        lift = system.section("lift", zero, mu).detach().cpu()[..., None, :]
         source = summed("forcing")[..., None, :] + lift @ linear[..., :-size, :]
         source = source if inverse is None else source @ inverse
-        with np.errstate(all="ignore"):
-            root = np.asarray(np.linalg.cholesky(mass), np.float64)
-            out = _in_eigenvectors(matrix, source, root, elapsed, starts, settings)
-    except np.linalg.LinAlgError:
+        root = torch.linalg.cholesky(mass)
+        out = _in_eigenvectors(matrix, source, root, elapsed, torch.from_numpy(np.array(starts)), settings)
+    except torch.linalg.LinAlgError:
         return None
     if out is None:
         return None
     report = Report.blank(len(starts))
     report.reached[:], report.implicit[:] = times[-1], EXACT
-    return out, report
+    return out.numpy(), report
 
 
 def _in_eigenvectors(
-    matrix: Floats, source: Floats, root: Floats, elapsed: Floats, starts: Floats, settings: Settings
-) -> Floats | None:
+    matrix: Tensor, source: Tensor, root: Tensor, elapsed: Tensor, starts: Tensor, settings: Settings
+) -> Tensor | None:
     """`matrix`, `source` and `root` have an axis of members first, unless all share them."""
-    back, span = np.linalg.inv(root), elapsed[-1]
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    back, span = torch.linalg.solve_triangular(root, identity, upper=False), elapsed[-1]
     operator = back @ matrix @ root
-    mirrored = operator.swapaxes(-1, -2)
-    rates, vectors = np.linalg.eigh((operator + mirrored) / 2)
-    into, out_of = root @ vectors, vectors.swapaxes(-1, -2) @ back
+    rates, vectors = torch.linalg.eigh((operator + operator.mT) / 2)
+    into, out_of = root @ vectors, vectors.mT @ back
     t = elapsed.T[..., None]
     exponents = t * rates[..., None, :]
-    integrals = t * np.where(exponents == 0, 1.0, np.expm1(exponents) / exponents)
-    w = (starts[:, None] @ into) * np.exp(exponents) + (source @ into) * integrals
-    c = np.where(t == 0, starts[:, None], w @ out_of)
+    integrals = t * torch.where(exponents == 0, 1.0, exponents.expm1() / exponents)
+    # The exponential is kept from subnormal numbers, which are slow to multiply.
+    w = (starts[:, None] @ into) * exponents.clamp_min(-300).exp() + (source @ into) * integrals
+    c = torch.where(t == 0, starts[:, None], w @ out_of)
     # An error E in the operator moves w by at most |E| t |w|, and c by that times a column of R^-1.
-    flaw = np.linalg.norm(operator - mirrored, axis=(-2, -1)) / 2 + _ROUNDING * abs(rates).max(axis=-1)
-    error = flaw * span * np.linalg.norm(w, axis=2).max(axis=1) * np.linalg.norm(back, axis=-2).max(axis=-1)
-    sizes = abs(c).max(axis=(1, 2))
+    flaw = (operator - operator.mT).norm(dim=(-2, -1)) / 2 + _ROUNDING * rates.abs().amax(dim=-1)
+    error = flaw * span * w.norm(dim=2).amax(dim=1) * back.norm(dim=-2).amax(dim=-1)
+    sizes = c.abs().amax(dim=(1, 2))
     safe = (error <= settings.atol + settings.rtol * sizes) & (rates[..., -1] * span <= _MOST_GROWTH)
-    return np.ascontiguousarray(c.swapaxes(0, 1)) if (safe & np.isfinite(sizes)).all() else None
+    return c.transpose(0, 1).contiguous() if bool((safe & sizes.isfinite()).all()) else None
