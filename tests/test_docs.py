@@ -87,6 +87,7 @@ def test_the_page_on_signals(tmp_path, monkeypatch, capsys):
     run_first_commands(text, capsys)
 
 
+@pytest.mark.long
 def test_the_examples_of_solve_run_in_an_empty_folder(tmp_path, monkeypatch, capsys, no_estimates):
     monkeypatch.chdir(tmp_path)
     run_first_commands((ROOT / "docs/commands.md").read_text(encoding="utf-8"), capsys)

@@ -40,6 +40,7 @@ def finish(process):
     return output
 
 
+@pytest.mark.long
 def test_the_cache_survives_rivals_and_damage(tmp_path):
     for process in [start(LOAD, tmp_path) for _ in range(2)]:
         assert finish(process) == ""

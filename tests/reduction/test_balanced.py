@@ -41,7 +41,13 @@ def test_the_slab_keeps_its_start_and_its_mass_balance():
 
 
 @pytest.mark.parametrize(
-    ("seed", "name"), list(enumerate(["slab", "mild reactor", "radical", "oxygen in a biofilm"]))
+    ("seed", "name"),
+    [
+        (0, "slab"),
+        pytest.param(1, "mild reactor", marks=pytest.mark.long),
+        (2, "radical"),
+        pytest.param(3, "oxygen in a biofilm", marks=pytest.mark.long),
+    ],
 )
 def test_units_and_offsets_change_neither_the_accuracy_nor_the_size(seed, name):
     random, case, (fom, runs, _) = np.random.default_rng(seed), CASES[name], solved(name)

@@ -41,6 +41,7 @@ def test_a_range_may_reach_down_to_no_forcing_at_all():
     assert error_at(fom, rom, t, {"q": 0, "k": 0.6}) < 2e-3  # of the least spread that counts, 0.3 mK
 
 
+@pytest.mark.long
 def test_a_search_that_is_stopped_gives_its_best_model_and_the_error_reached():
     fom = cases.small()[0]
     with pytest.warns(UserWarning, match=r"did not reach tol=1e-05.*estimated error of .*max_runs=1"):

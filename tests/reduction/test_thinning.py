@@ -23,7 +23,10 @@ def small_samples(monkeypatch):
     monkeypatch.setattr(thinning, "_LEAST", 1)
 
 
-@pytest.mark.parametrize("name", REACTIONS)
+@pytest.mark.parametrize(
+    "name",
+    [*list(REACTIONS)[:1], *(pytest.param(name, marks=pytest.mark.long) for name in list(REACTIONS)[1:])],
+)
 def test_thinned_deim_adds_little_to_the_error_of_the_exact_term(name):
     problem = tp.ReactionDiffusion(
         REGIONS,

@@ -42,6 +42,7 @@ def test_the_closure_halves_the_error_at_unseen_values(train):
         ("train_closure", 2, "loss", {"SEEN": (2.5, 3.0), "UNSEEN": (2.7, 2.8)}),
     ],
 )
+@pytest.mark.long
 def test_a_resumed_run_equals_an_unbroken_one(
     train, script, tmp_path, monkeypatch, name, cells, curve, smaller
 ):

@@ -257,6 +257,7 @@ def test_a_cluster_with_another_version_is_refused(rod, client, monkeypatch):
         tp.run_study(rod(), client=client)
 
 
+@pytest.mark.long
 def test_a_killed_study_takes_its_workers_with_it_and_resumes(rod, cache, tmp_path):
     path = rod(("[0.5, 0.75, 1.0]", "{ from = 0.5, to = 1, count = 60 }"))
     (cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
