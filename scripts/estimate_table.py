@@ -18,15 +18,14 @@ from torchpod.study.definition import Study, read_study
 
 # Each study, with the cells that it gets here if those are fewer than its own.
 STUDIES = {
-    "concrete": None,
-    "battery": None,
-    "furnace-wall": None,
-    "tubular-reactor": None,
-    "reactor": None,
     "thermal-block": 16,
+    "battery": None,
+    "reactor": None,
+    "concrete": None,
+    "fisher-kpp": None,
+    "furnace-wall": None,
     "tissue-3d": 4,
     "brusselator-1d": None,
-    "fisher-kpp": None,
 }
 UNSEEN = 10
 
