@@ -4,24 +4,18 @@ import math
 
 import numpy as np
 import torch
-from scipy.integrate import DOP853
 from torch import Tensor
 
+from ...kernels.integrators.dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU, UNIT
 from ..interface import Rate, Settings
 from ..jacobians import fastest_rate, stirred
 from .method import Attempt, Memory, allowed_error, lengths
 from .timetable import Span
 
-# Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output alone.
-_END, _STAGES = 12, 16
-_NODES = np.concatenate([DOP853.C, [1.0], DOP853.C_EXTRA])
-_A, _UNIT = np.zeros((_STAGES, _STAGES)), np.eye(_STAGES)
-_A[:_END, :_END], _A[_END, :_END], _A[_END + 1 :] = DOP853.A, DOP853.B, DOP853.A_EXTRA
-_DENSE = np.vstack([_A[_END], _UNIT[0] - _A[_END], 2 * _A[_END] - _UNIT[0] - _UNIT[_END], DOP853.D])
-_ERRORS = np.pad(np.stack([DOP853.E5, DOP853.E3]), ((0, 0), (0, _STAGES - _END - 1)))
+_ERRORS = np.pad(ERRORS, ((0, 0), (0, STAGES - END)))
 # The step's move, and the differences of the slopes and of the states of stages 11 and 12, which share their time.
-_STIFFNESS = np.stack([_A[_END], _UNIT[_END] - _UNIT[_END - 1], _A[_END] - _A[_END - 1]])
-_TABLE = np.vstack([_A, _DENSE, _ERRORS, _STIFFNESS])
+_STIFFNESS = np.stack([TABLEAU[END], UNIT[END] - UNIT[END - 1], TABLEAU[END] - TABLEAU[END - 1]])
+_TABLE = np.vstack([TABLEAU, DENSE, _ERRORS, _STIFFNESS])
 
 # These have the values, and the reasons, of the compiled integrator's.
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.2, 6.0
@@ -31,16 +25,16 @@ _DAMPED, _FOLLOWED, _UNSTABLE = 4.0, 0.5, 1.4
 class Explicit:
     """Its memory is the slopes at the start and at the end of the last attempt, and the fastest direction."""
 
-    terms = 1 + len(_DENSE)
+    terms = 1 + len(DENSE)
 
     def __init__(self, like: Tensor, settings: Settings, has_stops: bool, gradient: bool) -> None:
         self.settings, self.has_stops, self.gradient = settings, has_stops, gradient
-        table, self.nodes = like.new_tensor(_TABLE), like.new_tensor(_NODES[:, None], dtype=torch.float64)
-        tableau, self.dense, self.checks = table.split([_STAGES, len(_DENSE), len(_ERRORS) + len(_STIFFNESS)])
+        table, self.nodes = like.new_tensor(_TABLE), like.new_tensor(NODES[:, None], dtype=torch.float64)
+        tableau, self.dense, self.checks = table.split([STAGES, len(DENSE), len(_ERRORS) + len(_STIFFNESS)])
         self.rows = [row[:s] for s, row in enumerate(tableau.unbind())]
 
     def evaluations(self) -> int:
-        return _STAGES - 1 + self.has_stops + self.gradient
+        return STAGES - 1 + self.has_stops + self.gradient
 
     def begin(self, rate: Rate, span: Span, y: Tensor, slope: Tensor) -> tuple[Tensor, Memory]:
         guess = (0.03 * lengths(y) / lengths(slope)).double()
@@ -93,19 +87,19 @@ class Explicit:
         """h times the slopes, `(stages, members * size)`, and the state and the slope at the step's end."""
         length, flat = h.to(y.dtype)[:, None], y.reshape(-1)
         if in_place:
-            whole = y.new_empty(_STAGES, *y.shape)
-            moves, rows = whole.view(_STAGES, -1), whole.unbind()
+            whole = y.new_empty(STAGES, *y.shape)
+            moves, rows = whole.view(STAGES, -1), whole.unbind()
             torch.mul(slope, length, out=rows[0])
         else:
             moves = (slope * length).reshape(1, -1)
-        for s in range(1, _STAGES):
+        for s in range(1, STAGES):
             state = torch.addmv(flat, (moves[:s] if in_place else moves).T, self.rows[s]).view(y.shape)
             slope = rate(times[s], state)
             if in_place:
                 torch.mul(slope, length, out=rows[s])
             else:
                 moves = torch.cat([moves, (slope * length).reshape(1, -1)])
-            if s == _END:
+            if s == END:
                 end = state, slope
         return moves, *end
 

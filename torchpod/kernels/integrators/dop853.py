@@ -6,33 +6,23 @@
 import math
 
 import numpy as np
-from scipy.integrate import DOP853
 
 from ..caching import inner
 from ..pointers import WIDTH, Integers, Pointer, call, shift
 from ..products import LANES, add_product, add_scaled, copy, dot, multiply
 from ..tiles import combine
+from .dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU, TERMS, UNIT
 from .interface import system_at
 from .members import scaled_square
 from .memory import row_of
 
-# Stages 0 to 11 make the step, 12 is the slope at its end, and 13 to 15 serve the dense output alone.
-END, STAGES, TERMS = 12, 16, 7
-TABLEAU = np.zeros((STAGES, STAGES))
-TABLEAU[:END, :END], TABLEAU[END, :END], TABLEAU[END + 1 :] = DOP853.A, DOP853.B, DOP853.A_EXTRA
-NODES = np.concatenate([DOP853.C, [1.0], DOP853.C_EXTRA])
-_ERRORS = np.stack([DOP853.E5[:END], DOP853.E3[:END]])
 _LEAST_ERROR = 0.03  # of order 3, extrapolated to order 8. For y' = y it stays far below the usual estimate.
-_UNIT = np.eye(STAGES)
-_DENSE = np.vstack(
-    [TABLEAU[END], _UNIT[0] - TABLEAU[END], 2 * TABLEAU[END] - _UNIT[0] - _UNIT[END], DOP853.D]
-)
-ADJOINT = np.ascontiguousarray(np.vstack([TABLEAU, _DENSE]).T)
+ADJOINT = np.ascontiguousarray(np.vstack([TABLEAU, DENSE]).T)
 
 
 @inner
 def dense_weights(weights: Pointer, theta: float) -> None:
-    """y(t + theta h) = y + weights @ (h _DENSE @ slopes)."""
+    """y(t + theta h) = y + weights @ (h DENSE @ slopes)."""
     value = 1.0
     for i in range(TERMS):
         value *= 1.0 - theta if i % 2 else theta
@@ -96,9 +86,9 @@ def step_error(
     y: Pointer, k: Pointer, scratch: Pointer, h: float, size: int, n: int, rtol: float, atol: float
 ) -> float:
     """The estimates of orders 5 and 3, blended to behave like one of order 8."""
-    multiply(scratch, h, row_of(_ERRORS, 0), k, END, n)
+    multiply(scratch, h, row_of(ERRORS, 0), k, END, n)
     fifth = scaled_square(scratch, y, shift(y, END * n), size, rtol, atol)
-    multiply(scratch, h, row_of(_ERRORS, 1), k, END, n)
+    multiply(scratch, h, row_of(ERRORS, 1), k, END, n)
     third = scaled_square(scratch, y, shift(y, END * n), size, rtol, atol)
     slope = shift(k, END * n)
     error = 0.0 if fifth == 0.0 else fifth / math.sqrt(fifth + 0.01 * third)
@@ -137,7 +127,7 @@ def fastest_rate(
             direction[i] = math.sin(1.0 + i * i)
     reach = 1e-7 * math.sqrt(dot(y, y, size)) + 0.01 * atol
     add_product(
-        scratch, y, reach / math.sqrt(dot(direction, direction, size)), row_of(_UNIT, 0), direction, 1, n
+        scratch, y, reach / math.sqrt(dot(direction, direction, size)), row_of(UNIT, 0), direction, 1, n
     )
     call(system.rate, (address, work, 1, now, scratch, direction, n))
     add_scaled(direction, -1.0, k, size)
@@ -168,7 +158,7 @@ def write_outputs(
         after -= 1
         copy(shift(out, after * gap), shift(y, END * n), size)
     for i in range(TERMS if first < after else 0):
-        multiply(shift(scratch, (i + 1) * n), h, row_of(_DENSE, i), k, STAGES, n)
+        multiply(shift(scratch, (i + 1) * n), h, row_of(DENSE, i), k, STAGES, n)
     for i in range(first, after):
         theta = (times[i] - t) / h
         a = theta * (1.0 - theta)  # the weights are those of `dense_weights`
@@ -189,7 +179,7 @@ def write_slopes(
     t, h, _, first, after = step
     terms, weights = shift(scratch, n), shift(scratch, (TERMS + 1) * n)
     for j in range(TERMS if first < after else 0):
-        multiply(shift(terms, j * n), 1.0, row_of(_DENSE, j), k, STAGES, n)
+        multiply(shift(terms, j * n), 1.0, row_of(DENSE, j), k, STAGES, n)
     for i in range(first, after):
         theta, value, slope = (times[i] - t) / h, 1.0, 0.0
         for j in range(TERMS):

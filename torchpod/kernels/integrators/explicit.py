@@ -15,8 +15,6 @@ from ..products import LANES, clear, copy, dot
 from . import interface as at
 from .choice import WINDOW, budget_for_implicit
 from .dop853 import (
-    END,
-    STAGES,
     compute_stages,
     fastest_rate,
     hardly_moves,
@@ -26,6 +24,7 @@ from .dop853 import (
     write_outputs,
     write_slopes,
 )
+from .dormand_prince import END, STAGES
 from .interface import system_at
 from .members import STRETCH, begin_member, next_piece, outputs_until, trouble
 from .memory import allocate, own_row, release, row_of, state_of

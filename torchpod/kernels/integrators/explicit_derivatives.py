@@ -7,18 +7,8 @@ from ..interrupts import interrupted
 from ..pointers import Floats, Integers, Pointer, call, doubles, shift
 from ..products import LANES, add_product, add_scaled, clear, copy, multiply
 from . import interface as at
-from .dop853 import (
-    ADJOINT,
-    END,
-    NODES,
-    STAGES,
-    TABLEAU,
-    TERMS,
-    compute_stages,
-    dense_weights,
-    step_cost,
-    write_outputs,
-)
+from .dop853 import ADJOINT, compute_stages, dense_weights, step_cost, write_outputs
+from .dormand_prince import END, NODES, STAGES, TABLEAU, TERMS
 from .interface import system_at
 from .memory import allocate, own_row, release, row_of, state_of
 from .tape import (

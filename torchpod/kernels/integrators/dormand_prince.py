@@ -1,0 +1,48 @@
+"""Coefficients of Dormand and Prince's explicit method of order 8, with a dense output of torchpod's own.
+
+The usual dense output takes three further stages, and is 5 to 30 times less accurate than the steps. This one takes
+two, and is about as accurate as the steps. `scripts/dense_output.py` derives it. It is exact to order 6, and its error
+constants of orders 7 and 8 are 1e-7 and 7e-6, where the usual ones are 0 and 4e-5.
+"""
+
+import numpy as np
+from scipy.integrate import DOP853
+
+# Stages 0 to 11 make the step, 12 is the slope at its end, and 13 and 14 serve the dense output alone.
+END, STAGES, TERMS = 12, 15, 7
+NODES = np.concatenate([DOP853.C, [1.0, 0.4, 0.65]])
+_WEIGHED = [0, *range(5, STAGES)]  # the stages that the columns below stand for
+# fmt: off
+_FURTHER_STAGES = [
+    [0.05730910158362419, 3.325834430743545, 1.6054449785342664, -4.498805440980043,
+     0.21853747007892538, -0.29506179650248626, -0.015689772070758903, -0.0006409713870782968,
+     0.0030720000000059697, 0.0, 0.0],
+    [0.05814962710538338, 2.4472895732517657, 1.4209015823141844, -3.547840407785714,
+     -0.08891541529564746, 0.20123402805339471, 0.016151190760916676, -0.0059431740758892565,
+     0.002638851629366241, 0.14633414404223974, 0.0],
+]
+_HIGHER_TERMS = [
+    [-5.292601247131804, 350.20204322088466, 144.55836726196011, -473.3627982719682,
+     10.491907090300057, -10.421080053905813, 0.315144172250917, -0.37176710808691354,
+     0.986676740579361, -9.718957114867292, -7.386934690015051],
+    [5.18234660751092, -549.1667701531976, -204.8149624956561, 724.8314770708523,
+     -27.607482419679698, 21.336551387888584, -12.505461048168018, -2.880436251515353,
+     7.82567090572025, 9.53229377493673, 28.26677262130802],
+    [10.121454218284045, -1275.5182006438392, -495.68725466128393, 1725.0719468225914,
+     -33.52232590894167, 41.80118348202759, 4.480963016409771, 2.2342242362545988,
+     -4.455345008126687, 12.489708033615168, 12.983646413008927],
+    [-10.754260023926028, 2051.0400670374324, 729.8120294540822, -2724.7066740380187,
+     84.66764537477147, -81.6280034442199, 26.300585012379845, 6.201322679419675,
+     -13.497168685420432, 21.36748187249978, -88.80302523900075],
+]
+# fmt: on
+
+TABLEAU = np.zeros((STAGES, STAGES))
+TABLEAU[:END, :END], TABLEAU[END, :END], TABLEAU[END + 1 :, _WEIGHED] = DOP853.A, DOP853.B, _FURTHER_STAGES
+ERRORS = np.stack([DOP853.E5[:END], DOP853.E3[:END]])  # the estimates of orders 5 and 3
+
+# y(t + theta h) = y + (theta, theta (1 - theta), theta² (1 - theta), ...) @ (h DENSE @ slopes). The first three terms
+# are the cubic through the values and the slopes at both ends.
+UNIT, DENSE = np.eye(STAGES), np.zeros((TERMS, STAGES))
+DENSE[:3] = TABLEAU[END], UNIT[0] - TABLEAU[END], 2 * TABLEAU[END] - UNIT[0] - UNIT[END]
+DENSE[3:, _WEIGHED] = _HIGHER_TERMS
