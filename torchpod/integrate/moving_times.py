@@ -1,17 +1,23 @@
 """Derivatives in the output times and in the times of jumps, for a backend that runs in torch.
 
-Each is a step of Heun's method whose length is zero, but has the derivative of the time. It leaves the state as it
-is, and is exact to second order.
+Each is a classical Runge-Kutta step whose length is zero, but has the derivative of the time. It leaves the state as it
+is, and is exact to fourth order.
 """
 
 from torch import Tensor
 
 from .interface import Rate
+from .orders import Limit, right_up_to
+
+_LIMIT = Limit(4, "Derivatives in t are right up to the fourth only. Take higher ones from rom(t, c, mu).")
 
 
 def _drift(rate: Rate, t: Tensor, y: Tensor, length: Tensor) -> Tensor:
-    h, slope = length.to(y.dtype)[..., None], rate(t, y)
-    return y + h / 2 * (slope + rate(t + length, y + h * slope))
+    length = right_up_to(_LIMIT, length)
+    h, first = length.to(y.dtype)[..., None], rate(t, y)
+    second = rate(t + length / 2, y + h / 2 * first)
+    third = rate(t + length / 2, y + h / 2 * second)
+    return y + h / 6 * (first + 2 * (second + third) + rate(t + length, y + h * third))
 
 
 def from_moving_start(rate: Rate, start: Tensor, y: Tensor) -> Tensor:

@@ -9,12 +9,11 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from ..arguments import as_array
-from ..errors import warn
 from ..formulas.breakpoints import JUMP, SMOOTH, BreakpointFinder, Breakpoints
 from ..formulas.functions import Pow, Sqrt
 from ..formulas.parsing import TIME
 from ..integrate.interface import Schedule
-from ..integrate.transforms import Context, Gradients
+from ..integrate.orders import Limit, right_up_to
 from ..kernels.pointers import Floats
 from ..signals import Signal
 from .parameters import columns_at, from_rows, knot_columns
@@ -25,6 +24,7 @@ from .system import System
 _MARGIN_OF_TIME, _MARGIN_OF_SPAN = 1e-15, 1e-13
 _GRADED = 4.0 ** -np.arange(3, 21)  # of the interval: the distances of the stops around an infinite slope
 _APART = 16  # margins, by which jumps at one time are moved apart to tell their gradients apart
+_CURVATURE = "A second derivative in the time of a jump or a kink misses its motion. Use tanh instead."
 
 
 @dataclass(frozen=True)
@@ -188,30 +188,4 @@ class _Search:
 def _guarded(parameters: Tensor, columns: np.ndarray) -> Tensor:
     if not columns.any() or torch._C._are_functorch_transforms_active():
         return parameters
-    return _FirstOrderIn.apply(parameters, torch.from_numpy(columns).to(parameters.device))
-
-
-class _FirstOrderIn(torch.autograd.Function):
-    """The identity, which warns of a second derivative in the columns that move a jump or a kink."""
-
-    @staticmethod
-    def forward(context: Context, parameters: Tensor, columns: Tensor) -> Tensor:
-        context.save_for_backward(parameters, columns)
-        return parameters.clone()
-
-    @staticmethod
-    def backward(context: Context, bar: Tensor) -> Gradients:
-        return bar + _Alarm.apply(*context.saved_tensors) if torch.is_grad_enabled() else bar, None
-
-
-class _Alarm(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Context, parameters: Tensor, columns: Tensor) -> Tensor:
-        context.columns = columns
-        return torch.zeros_like(parameters)
-
-    @staticmethod
-    def backward(context: Context, direction: Tensor) -> Gradients:
-        if not torch._C._has_storage(direction) or bool(direction[:, context.columns].any()):
-            warn("A second derivative in the time of a jump or a kink misses its motion. Use tanh instead.")
-        return None, None
+    return right_up_to(Limit(1, _CURVATURE, torch.from_numpy(columns).to(parameters.device)), parameters)

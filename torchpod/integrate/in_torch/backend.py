@@ -11,14 +11,20 @@ from torch import Tensor
 from ...kernels.pointers import Integers
 from .. import moving_times
 from ..interface import Rate, Report, Schedule, Settings, System
+from ..orders import Limit, right_up_to
 from ..outcomes import DONE, STIFF
 from ..transforms import is_dual
 from .explicit import Explicit
 from .implicit import Implicit
 from .march import March, Steps
-from .replay import Adjoint, Replay, delays_of
+from .replay import ORDER, Adjoint, Replay, delays_of
 from .step import RUNNING, Stepper
 from .timetable import Timetable
+
+_IMPLICIT_LIMIT = Limit(
+    ORDER,
+    "The implicit method gives derivatives up to the second only. For higher ones use method='explicit'.",
+)
 
 
 def integrate(
@@ -166,6 +172,8 @@ class _Solve:
         else:
             replay = dataclasses.replace(replay, bind=self.system.snapshot().bind)
             out = Adjoint.apply((replay, out), starts, parameters, delays)
+        if isinstance(march.stepper.method, Implicit):
+            out = right_up_to(_IMPLICIT_LIMIT, out)
         if march.slopes is not None:
             out = self._moved(self.system.bind(parameters), outputs, out, rows(march.slopes, solved, 1))
         return members, out

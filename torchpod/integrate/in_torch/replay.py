@@ -20,6 +20,8 @@ from .method import Method
 from .tape import Recomputed
 from .timetable import Timetable
 
+ORDER = 2  # of the derivatives that an implicit step is taken again for. Each costs one Newton step.
+
 
 @dataclass(frozen=True)
 class Replay:
@@ -39,7 +41,9 @@ class Replay:
                 y - y.detach()
             )  # rounding must not lead away from the path that the steps were chosen for
             terms.append(
-                tapes.run(self._step, rate, k, y, delay, 2) if recompute else self._step(rate, k, y, delay, 2)
+                tapes.run(self._step, rate, k, y, delay, ORDER)
+                if recompute
+                else self._step(rate, k, y, delay, ORDER)
             )
             y = terms[-1][:, 0] + terms[-1][:, 1]
         block = torch.stack(terms, dim=1)
