@@ -23,6 +23,8 @@ def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype =
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"The entries of {name} differ in shape. Give them all one shape.")
         return torch.stack(items)
+    if not isinstance(value, Tensor) and torch.compiler.is_dynamo_compiling():
+        return torch.as_tensor(value, dtype=dtype, device=device)
     if not isinstance(value, Tensor):
         if np.ma.is_masked(value):
             raise ValueError(

@@ -45,7 +45,7 @@ class System(Protocol):
 
     @property
     def needs_one_time(self) -> bool:
-        """Whether that code reads the time, which makes it slow to give each member a time of its own."""
+        """Whether the members should take the same steps, since that code reads the time or mixes them."""
 
     @property
     def is_sealed(self) -> bool:
@@ -84,6 +84,13 @@ class Schedule:
     before: Floats = None  # type: ignore[assignment]
     after: Floats = None  # type: ignore[assignment]
     jumps: NDArray[np.bool_] = None  # type: ignore[assignment]
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all members have one row."""
+        return self.outputs.shape[1] == 1 and (
+            self.stops is None or len(self.stops) == 1 or not self.stops.numel()
+        )
 
     def pieces(self, stops: Floats, row: int, start: float, end: float) -> Iterator[Piece]:
         """Those from `start` to `end`, for the values `stops` of one row."""

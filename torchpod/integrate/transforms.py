@@ -20,6 +20,16 @@ Gradients: TypeAlias = Sequence[Tensor | None]
 Axes: TypeAlias = tuple[int | None, ...]
 
 
+def is_eager() -> bool:
+    """Whether no compiler, tracer or transform is at work."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch._C._is_tracing()
+    )
+
+
 def is_dual(x: Tensor) -> bool:
     """Whether `x` has a tangent. That a level is open says less: any thread may have opened it."""
     return forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None

@@ -60,7 +60,7 @@ def solution(
         times = times.movedim(0, -1).expand(*batch, -1).movedim(-1, 0)
     if starts is not None:
         starts = starts.expand(*batch, modes).reshape(count, modes)
-    system, rows = networks.prepared(system, backend, batch, as_rows(mu, batch, times))
+    system, rows = networks.prepared(system, backend, batch, as_rows(mu, batch, times), varied(mu))
     name, reason = backends.choose(backend, system, system.device)
     columns = times.reshape(times.shape[0], count if times.ndim > 1 else 1)
     request = Request(settings, backend, batch, varied(mu), progress)

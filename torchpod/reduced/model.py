@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_count
 from ..errors import check_choice
+from ..integrate.transforms import is_eager
 from ..precision import full_precision
 from ..problems.grid import Grid
 from . import checks, description, dispatch, file, monomials, orbit, shortcut, truncation
@@ -25,7 +26,8 @@ from .shapes import batch_of
 from .solution import Orbit, Solution
 from .structure import ESTIMATOR, LARGER, Json, Structure, within
 from .system import Memory, System
-from .user_code import Closure, Reaction, UserCode, unwatched
+from .user_code import Closure, Reaction, UserCode
+from .watch import unwatched
 
 Submodule: TypeAlias = Any  # or a buffer, as `nn.Module` keeps them
 
@@ -256,7 +258,7 @@ class ReducedModel(nn.Module):
         """
         lift, system = self.lift, self._system({}, closure, through_forward=True)
         settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
-        if shortcut.is_eager() and backend in ("auto", "compiled") and not progress:
+        if is_eager() and backend in ("auto", "compiled") and not progress:
             found = shortcut.solution(system, lift.defaults, t, mu, initial, settings, self.reconstruct)
             if found is not None:
                 return found
@@ -354,6 +356,9 @@ class ReducedModel(nn.Module):
         check_choice("norm", norm, ("L2", "H1"))
         with full_precision(self.gram.device):
             z = self.lift(c, mu, t)
+            z = torch.where(
+                z[..., -1:].isnan(), z.detach(), z
+            )  # a marked member must not reach a shared gradient
             squares = torch.einsum("...i,sij,...j->...s", z, self.gram[int(norm == "H1")], z)
         return squares.clamp_min(torch.finfo(z.dtype).tiny).sqrt()
 

@@ -6,15 +6,18 @@ differentiated again, transformed and exported like one that has formulas alone.
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from ..errors import warn
 from ..integrate import compiled
+from ..integrate.transforms import is_eager
 from ..tracing.in_graph import lower_in_graph
 from ..tracing.lowering import lower
+from ..tracing.switches import has_moving_switch
 from ..tracing.trace import NotLowerable
 from .routines import CLOSURE, REACTION, WEIGHTS
 from .system import System
@@ -55,16 +58,38 @@ def _codes(system: System, batch: tuple[int, ...]) -> list[_Code]:
     return codes
 
 
-def prepared(system: System, backend: str, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor]:
-    """The system with routines for its code, and its longer rows of parameters. Or else the code says why not."""
+def prepared(
+    system: System, backend: str, batch: tuple[int, ...], rows: Tensor, varied: Collection[str] = ()
+) -> tuple[System, Tensor]:
+    """The system with routines for its code, or else with code that says why not, and longer rows of parameters.
+
+    A row for routines gains the member's own weights, and a row for Python code the member's number.
+    """
     if system.code is None:
         return system, rows
-    system = dataclasses.replace(system, code=dataclasses.replace(system.code, batch=batch))
+    system = given = dataclasses.replace(system, code=dataclasses.replace(system.code, batch=batch))
     assert system.code is not None
     wanted = system.code.forward is None and backend in ("auto", "compiled") and not torch.jit.is_tracing()
-    if not wanted or compiled.obstacle(dataclasses.replace(system, code=None), system.device):
-        return system, rows
-    return (_lowered_in_graph if torch.compiler.is_compiling() else _lowered)(system, batch, rows)
+    if wanted and not compiled.obstacle(dataclasses.replace(system, code=None), system.device):
+        system, rows = (_lowered_in_graph if torch.compiler.is_compiling() else _lowered)(system, batch, rows)
+    if is_eager() and torch.is_grad_enabled() and system.code_reads_time and len(rows):
+        _check_switches(given, batch, rows[0].detach(), varied)
+    if system.code is not None:
+        rows = _joined([rows, torch.arange(len(rows), dtype=rows.dtype, device=rows.device)[:, None]])
+    return system, rows
+
+
+def _check_switches(system: System, batch: tuple[int, ...], row: Tensor, varied: Collection[str]) -> None:
+    mass, names = system.arrays["mass"], system.structure.parameters
+    for name, function, (t, state, *shapes), _, _ in _codes(system, batch):
+        mu = [
+            value.to(mass.dtype).expand(shape).clone().requires_grad_(parameter in varied)
+            for parameter, value, shape in zip(names, row, shapes, strict=False)
+        ]
+        if has_moving_switch(function, mass.new_ones(t), mass.new_ones(state), mu):
+            warn(
+                f"The {name} switches at a time whose motion the gradient misses. Use torch.sigmoid instead."
+            )
 
 
 def _lowered(system: System, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor]:

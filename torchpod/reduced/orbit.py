@@ -19,7 +19,8 @@ from ..integrate.outcomes import Stopped
 from ..integrate.transforms import Context, is_dual
 from ..problems.equations import check_autonomous
 from ..progress import progress_bar
-from . import checks, networks, solving
+from . import checks, networks
+from .code_traits import OWN_TIMES, traits_of
 from .parameters import Values, as_rows, batch_shapes, copied, varied
 from .routines import CLOSURE
 from .shapes import batch_of, joined
@@ -48,7 +49,12 @@ def periodic_orbit(
     _check_autonomous(system, rows)
     checks.invalid_members(system, rows.new_zeros(1, 1), rows, None, batch, mark=False)
     if system.code is not None:
-        system = dataclasses.replace(system, code=dataclasses.replace(system.code, reads_time=False))
+        code = traits_of(
+            system, rows.new_zeros(()), rows, system.arrays["anchors"][:1].expand(count, -1), 0, None
+        )
+        if code.mixes:
+            raise ValueError(OWN_TIMES)
+        system = dataclasses.replace(system, code=dataclasses.replace(code, reads_time=False))
     backend, reason = backends.choose("auto", system, system.device)
     orbits = _Orbits(system, rows, backends.BACKENDS[backend].integrate)
     with progress_bar("Reduced orbits", count, progress) as advance:
@@ -69,8 +75,8 @@ def _check_autonomous(system: System, rows: Tensor) -> None:
     if system.code is not None and system.code.closure is not None and not timed:
         alone = dataclasses.replace(system.code, forward=lambda t, c, mu: c)
         start, zero = system.arrays["anchors"][:1], rows.new_zeros(())
-        code = solving.knowing_code(dataclasses.replace(system, code=alone), zero, rows[:1], start).code
-        timed += ["the closure"] if code is not None and code.reads_time else []
+        code = traits_of(dataclasses.replace(system, code=alone), zero, rows[:1], start, 0, None)
+        timed += ["the closure"] * code.reads_time
     if CLOSURE in system.routines and system.routines[CLOSURE].reads_time:
         timed.append("the closure")
     check_autonomous(timed)

@@ -21,15 +21,6 @@ from .solution import Origin, Reconstruct, Solution
 from .system import System
 
 
-def is_eager() -> bool:
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch._C._is_tracing()
-    )
-
-
 def solution(
     system: System,
     defaults: Tensor,

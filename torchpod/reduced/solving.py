@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_array
-from ..errors import SolverError
+from ..errors import SolverError, warn
 from ..integrate import backends
 from ..integrate.at_rest import settings_at_rest
 from ..integrate.interface import Report, Settings
-from ..integrate.outcomes import EXHAUSTED, INVALID, LIMITED, Stopped
+from ..integrate.outcomes import DONE, EXHAUSTED, INVALID, LIMITED, Stopped
 from ..progress import progress_bar
 from . import checks, exact
 from .capacity import times_matrix
+from .code_traits import OWN_TIMES, traits_of
 from .schedule import schedule
 from .system import System
 
@@ -74,8 +75,36 @@ def _solve_valid(
         starts = system.own_start(times[0], system.values(parameters)).expand(len(parameters), -1)
     if len(parameters) == 0:
         return starts.expand(len(times), -1, -1) + parameters.sum().to(starts.dtype), Report.blank(0)
-    if system.code is not None:
-        system = knowing_code(system, times[0, 0], parameters, starts)
+    solve_with = _solve_shifted if system.code is None else _solve_with_python
+    return solve_with(system, request, times, parameters, starts)
+
+
+def _solve_with_python(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
+) -> tuple[Tensor, Report]:
+    span = float(as_array(times[-1] - times[0]).max())
+    code = traits_of(system, times[0, 0], parameters, starts, span, request.settings)
+    out, report = _solve_shifted(dataclasses.replace(system, code=code), request, times, parameters, starts)
+    if code.observed is not None and code.observed.reads_time:  # it was given the wrong ones
+        code = dataclasses.replace(code, reads_time=True, observed=None)
+        out, report = _solve_shifted(
+            dataclasses.replace(system, code=code), request, times, parameters, starts
+        )
+    if code.mixes and report.outcome.any():  # the others have seen its state
+        report.outcome[report.outcome == DONE] = report.outcome.max()
+        return torch.where(out.new_zeros((), dtype=torch.bool), out, math.nan), report
+    if code.mixes and out.requires_grad and report.implicit.any():
+        warn(
+            "The implicit method's gradient is inexact for code that mixes the members of the batch. "
+            "Use method='explicit', or treat each member by itself."
+        )
+    return out, report
+
+
+def _solve_shifted(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
+) -> tuple[Tensor, Report]:
+    """A backend integrates the projection of the whole state, which differs from c where the lift moves."""
     if not system.lift_moves:
         return _integrate(system, request, times, parameters, starts)
     mu = system.values(parameters)
@@ -86,19 +115,6 @@ def _solve_valid(
     projection = projection.expand(len(times), -1, -1)
     out, report = _integrate(system, request, times, parameters, starts + projection[0])
     return out - projection, report
-
-
-def knowing_code(system: System, t: Tensor, parameters: Tensor, start: Tensor) -> System:
-    """Calls the user's code once, to learn whether it reads the time."""
-    assert system.code is not None
-    seen: list[bool] = []
-    watched = dataclasses.replace(system.code, seen=seen)
-    # Inside `forward` the time is not watched, so a reaction is also called apart from it.
-    hidden = watched.forward is not None and watched.reaction is not None
-    for code in (watched, dataclasses.replace(watched, forward=None))[: 1 + hidden]:
-        with torch.no_grad():
-            dataclasses.replace(system, code=code).bind(parameters)(t, start)
-    return dataclasses.replace(system, code=dataclasses.replace(system.code, reads_time=bool(seen)))
 
 
 def _integrate(
@@ -112,6 +128,8 @@ def _integrate(
             return torch.from_numpy(found[0]), found[1]
     integrate = backends.BACKENDS[name].integrate
     plan, parameters = schedule(system, times, parameters)
+    if system.code is not None and system.code.mixes and not plan.is_shared:
+        raise ValueError(OWN_TIMES)
     if system.code_reads_time:
         longest = float(as_array(times[-1] - times[0]).max()) / _LOOKS or math.inf
         request = dataclasses.replace(

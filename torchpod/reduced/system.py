@@ -79,7 +79,7 @@ class System:
 
     @property
     def needs_one_time(self) -> bool:
-        return self.code is not None and self.code.reads_time
+        return self.code is not None and (self.code.reads_time or self.code.in_step)
 
     @property
     def is_sealed(self) -> bool:
@@ -136,7 +136,8 @@ class System:
     def bind(self, parameters: Tensor) -> Rate:
         """dy/dt, for a backend."""
         routines = bind_routines(self.routines, self.arrays[WEIGHTS], parameters) if self.routines else {}
-        return self._rate(self.values(parameters), self.lift_moves, routines)
+        own = self if self.code is None else replace(self, code=self.code.for_rows(parameters))
+        return own._rate(self.values(parameters), self.lift_moves, routines)
 
     def rate(self, t: Tensor, c: Tensor, mu: Values) -> Tensor:
         """dc/dt."""

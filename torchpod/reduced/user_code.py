@@ -1,19 +1,24 @@
-"""The user's own Python within the rate: a reaction, a closure, or a module whose `forward` was altered."""
+"""The user's own Python within the rate: a reaction, a closure, or a module whose `forward` was altered.
+
+An integrator asks for the rate of some members, at several stages and times at once. The code is written for less:
+the caller's whole batch, in its shape, at one time. This file turns the first kind of call into the second.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from ..arguments import TensorLike
+from ..arguments import as_array
 from .parameters import Columns
 from .shapes import broadcast
+from .watch import Observed, Watch
 
-_UNWATCHED = "_torchpod_unwatched"  # the attribute of a watched time that holds the plain one
+Call = Callable[..., Tensor]  # of t, the state and a column for each parameter
 
 
 class Reaction(Protocol):
@@ -24,84 +29,140 @@ class Closure(Protocol):
     def __call__(self, t: Tensor, c: Tensor, mu: dict[str, Tensor], /) -> Tensor: ...
 
 
+class _Seats(NamedTuple):
+    """Where a backend's rows lie in copies of the caller's batch. The first row fills the places that are free."""
+
+    of_row: Tensor
+    row_at: Tensor  # `(copies, members)`
+
+
 @dataclass(frozen=True, eq=False)
 class UserCode:
     names: tuple[str, ...]  # of the parameters
     reaction: Reaction | None = None
     closure: Closure | None = None  # is added to the rate
     forward: Closure | None = None  # stands for the model's own rate, reaction included
-    batch: tuple[int, ...] | None = None  # the caller's, in which a closure gets a solve's members
+    batch: tuple[int, ...] | None = None  # the caller's, in a solve
     obstacle: str = "forward was changed by a hook or a subclass"  # why it is not compiled
-    reads_time: bool = True  # until `solving.knowing_code` has shown otherwise
-    seen: list[bool] | None = None  # if given, gets an entry whenever the code uses t
-    refused: set[str] = field(default_factory=set)  # the ways to give each member a time that it has failed
+    reads_time: bool = True  # `code_traits.py` finds out these three
+    in_step: bool = False  # the members may affect one another, so they must be at one time
+    mixes: bool = False  # they do
+    observed: Observed | None = None  # if given, the calls are watched
+    seats: _Seats | None = None  # unless the rows are the caller's batch
+    refused: set[str] = field(default_factory=set)  # the ways of mapping at which the code has failed
+
+    def for_rows(self, parameters: Tensor) -> "UserCode":
+        """For a backend's rows, each of which ends in the number of its member."""
+        assert self.batch is not None
+        members, count = as_array(parameters[:, -1]).astype(np.int64), math.prod(self.batch)
+        if np.array_equal(members, np.arange(count)):
+            return self
+        order, copy = np.argsort(members, kind="stable"), np.empty_like(members)
+        copy[order] = np.arange(len(members)) - np.searchsorted(members[order], members[order])
+        row_at = np.zeros((copy.max() + 1, count), np.int64)
+        row_at[copy, members] = np.arange(len(members))
+        seats = (torch.from_numpy(index).to(parameters.device) for index in (copy * count + members, row_at))
+        return replace(self, seats=_Seats(*seats))
 
     def call_reaction(self, t: Tensor, mu: Columns, u: Tensor, x: Tensor) -> Tensor:
         """For the species at the points `x`, one after another along the last axis of `u`."""
 
-        def call(t: Tensor, u: Tensor, mu: Columns) -> Tensor:
+        def call(t: Tensor, u: Tensor, *mu: Tensor) -> Tensor:
             assert self.reaction is not None
             state = u.unflatten(-1, (-1, len(x)))
             values = self.reaction(state, x, t, dict(zip(self.names, mu, strict=True)))
             return checked(values, state, "reaction", "u").flatten(-2)
 
-        return self._one_time_a_call(call, t, u, mu)
+        return self._for_any_rows(call, t, u, mu)
 
     def call_rate(self, function: Closure, t: Tensor, mu: Columns, c: Tensor) -> Tensor:
         """Of the closure or of `forward`. Each value in its `mu` has the shape of the batch."""
+        name = "closure" if function is self.closure else "forward"
 
-        def call(t: Tensor, c: Tensor, mu: Columns) -> Tensor:
-            named = {
-                name: value[..., 0].expand(c.shape[:-1]) for name, value in zip(self.names, mu, strict=True)
-            }
-            return checked(
-                function(t, c, named), c, "closure" if function is self.closure else "forward", "c"
-            )
+        def call(t: Tensor, c: Tensor, *mu: Tensor) -> Tensor:
+            batch: Sequence[int] = c.shape[:-1]
+            if name == "closure" and self.batch is not None:
+                batch = self.batch if len(c) == math.prod(self.batch) else (1,) * len(self.batch)
+            values = (value[..., 0].expand(c.shape[:-1]).reshape(batch).contiguous() for value in mu)
+            state = c.reshape(*batch, c.shape[-1])
+            found = function(t, state, dict(zip(self.names, values, strict=True)))
+            return checked(found, state, name, "c").reshape(c.shape)
 
-        def unflattened(t: Tensor, c: Tensor, mu: Columns) -> Tensor:
-            if function is not self.closure or self.batch is None or c.shape[:-1] != (math.prod(self.batch),):
-                return call(t, c, mu)
-            columns = [value.expand(len(c), 1).reshape(*self.batch, 1) for value in mu]
-            return call(t, c.reshape(*self.batch, -1), columns).reshape(c.shape)
+        return self._for_any_rows(call, t, c, mu)
 
-        return self._one_time_a_call(unflattened, t, c, mu)
-
-    def _one_time_a_call(
-        self, call: Callable[[Tensor, Tensor, Columns], Tensor], t: Tensor, y: Tensor, mu: Columns
-    ) -> Tensor:
-        """The code is written for one time, and would broadcast several against the wrong axis."""
-        batch = broadcast([t.shape, y.shape[:-1], *[value.shape[:-1] for value in mu]])
-        y = y.expand(*batch, y.shape[-1])
+    def _for_any_rows(self, call: Call, t: Tensor, y: Tensor, mu: Columns) -> Tensor:
+        shape = broadcast([t.shape, y.shape[:-1], *[value.shape[:-1] for value in mu]])
+        y = y.expand(*shape, y.shape[-1])
         if t.numel() == 1 or not self.reads_time:
-            now = (t.reshape(-1)[0] if t.ndim else t).to(y.dtype)
-            if self.seen is None:
-                return call(now, y, mu)
-            with _Watch(now, self.seen) as watch:
-                return call(watch.t, y, mu)
-        t = t.reshape(*[1] * (len(batch) - t.ndim), *t.shape)
-        axis = next(k for k, size in enumerate(t.shape) if size != 1)
-        given = [t, y, *(value.expand(*batch, 1) for value in mu)]
+            t = t.reshape(-1)[0] if t.ndim else t
+        if self.seats is None:
+            return self._for_batches(call, t, y, mu)
+        row_at = self.seats.row_at
 
-        def one(now: Tensor, part: Tensor, *own: Tensor) -> Tensor:
-            return self._one_time_a_call(call, now, part, own)
+        def seated(x: Tensor) -> Tensor:
+            return x.expand(*shape, x.shape[-1])[..., row_at, :] if x.ndim > 1 else x
 
-        def looped(parts: list[Tensor]) -> Tensor:
-            return torch.stack(
-                [one(*part) for part in zip(*(x.unbind(axis) for x in parts), strict=True)], axis
-            )
+        t = seated(t[..., None])[..., 0] if t.ndim and t.shape[-1] > 1 else t[..., None] if t.ndim else t
+        found = self._for_batches(call, t, seated(y), [seated(value) for value in mu])
+        return found.flatten(-3, -2)[..., self.seats.of_row, :]
 
-        if axis < len(batch) - 1:
-            return looped(given)
-        # Each member has its own time. It is a batch of one, under vmap unless the code branches on a value.
-        alone = [x.unsqueeze(axis + 1) for x in given]
-        for name, way in (("vmap", lambda parts: torch.func.vmap(one, axis, axis)(*parts)), ("loop", looped)):
-            if name not in self.refused:
-                try:
-                    return way(alone).squeeze(axis + 1)
-                except Exception:  # an error of the code's own comes again below
-                    self.refused.add(name)
-        # The code holds a tensor for each member, and so needs the whole batch at each of the times.
-        return torch.stack([one(now, y, *mu).select(axis, m) for m, now in enumerate(t.unbind(axis))], axis)
+    def _for_batches(self, call: Call, t: Tensor, y: Tensor, mu: Columns) -> Tensor:
+        """In a solve, all axes of `y` before those of the members and the state are mapped."""
+        if t.numel() == 1 and (self.batch is None or y.ndim == 2):
+            return self._once(call, t, y, mu)
+        if y.ndim == 2:
+            return self._for_own_times(call, t, y, mu)
+        given = [t, y, *mu]
+        ranks = [y.ndim - 1] + [y.ndim] * (1 + len(mu))
+        mapped = [x.ndim == rank and len(x) > 1 for x, rank in zip(given, ranks, strict=True)]
+        given = [x[0] if x.ndim == rank and len(x) == 1 else x for x, rank in zip(given, ranks, strict=True)]
+
+        def one(t: Tensor, y: Tensor, *mu: Tensor) -> Tensor:
+            return self._for_batches(call, t, y, mu)
+
+        if len(y) == 1:
+            return one(*given)[None]
+        found = self._mapped("batches", one, given, mapped)
+        return _looped(one, given, mapped) if found is None else found
+
+    def _for_own_times(self, call: Call, t: Tensor, y: Tensor, mu: Columns) -> Tensor:
+        """Each member is a batch of one, unless the code holds a tensor for each and so needs them all."""
+
+        def one(t: Tensor, y: Tensor, *mu: Tensor) -> Tensor:
+            return self._once(call, t, y[None], mu)[0]
+
+        given = [t, y, *(value.expand(len(y), 1) for value in mu)]
+        found = self._mapped("members", one, given, [True] * len(given))
+        if found is None and "alone" not in self.refused:
+            try:
+                found = _looped(one, given, [True] * len(given))
+            except Exception:  # an error of the code's own comes again below
+                self.refused.add("alone")
+        if found is None:
+            return torch.stack([self._once(call, now, y, mu)[m] for m, now in enumerate(t.unbind())])
+        return found
+
+    def _mapped(self, way: str, one: Call, given: list[Tensor], mapped: list[bool]) -> Tensor | None:
+        """Under vmap, if the code allows that: it may branch on a value, or draw random numbers."""
+        if way not in self.refused:
+            try:
+                return torch.func.vmap(one, tuple(0 if axis else None for axis in mapped))(*given)
+            except Exception:  # an error of the code's own comes again in the loop
+                self.refused.add(way)
+        return None
+
+    def _once(self, call: Call, t: Tensor, y: Tensor, mu: Columns) -> Tensor:
+        """The code gets copies, since it may write to them."""
+        now, *given = (x.clone() for x in (t.reshape(()).to(y.dtype), y, *mu))
+        if self.observed is None:
+            return call(now, *given)
+        with Watch(now, self.observed) as watch:
+            return call(watch.t, *given)
+
+
+def _looped(one: Call, given: list[Tensor], mapped: list[bool]) -> Tensor:
+    parts = [x.unbind() if axis else [x] * len(given[1]) for x, axis in zip(given, mapped, strict=True)]
+    return torch.stack([one(*part) for part in zip(*parts, strict=True)])
 
 
 def checked(values: object, given: Tensor, function: str, argument: str) -> Tensor:
@@ -111,29 +172,4 @@ def checked(values: object, given: Tensor, function: str, argument: str) -> Tens
         raise ValueError(
             f"{function} gave the shape {tuple(values.shape)} for {argument} of {tuple(given.shape)}. They must match."
         )
-    return values
-
-
-def unwatched(t: TensorLike) -> TensorLike:
-    """The model's own use of the time is known from its formulas, and is not to count as the user's."""
-    return t if torch.compiler.is_compiling() else getattr(t, _UNWATCHED, t)
-
-
-class _Watch(TorchFunctionMode):
-    """Notes every use of its copy of `t` in `seen`."""
-
-    def __init__(self, t: Tensor, seen: list[bool]) -> None:
-        super().__init__()
-        self.t, self.seen = t.clone(), seen
-        setattr(self.t, _UNWATCHED, t)
-
-    def __torch_function__(
-        self,
-        function: Callable[..., object],
-        types: object,
-        args: Sequence[object] = (),
-        kwargs: dict[str, object] | None = None,
-    ) -> object:
-        if any(value is self.t for value in torch.utils._pytree.tree_leaves((args, kwargs))):
-            self.seen.append(True)
-        return function(*args, **(kwargs or {}))
+    return values if values.dtype == given.dtype or values.is_complex() else values.to(given.dtype)

@@ -12,7 +12,7 @@ from .recorder import READS, Recorder
 from .stand_ins import StandIns
 from .trace import Argument, NotLowerable, Trace
 
-_UNSEEN_READS = {
+READERS = {  # of a tensor's values into Python, which may pass no operation
     getattr(Tensor, name)
     for name in (
         *("item", "tolist", "numpy", "data_ptr", "untyped_storage", "apply_", "__array__", "__dlpack__"),
@@ -40,7 +40,7 @@ class _Guard(TorchFunctionMode):
         recorder, kwargs = self.recorder, kwargs or {}
         if recorder.stand_ins is not None:
             args, kwargs = recorder.stand_ins.replace((args, kwargs))
-            if function in _UNSEEN_READS or function in _FROM_LISTS and not isinstance(args[-1], Tensor):
+            if function in READERS or function in _FROM_LISTS and not isinstance(args[-1], Tensor):
                 recorder.check_known(args[-1:], function.__name__)
         if (
             function is torch.nn.functional.linear
@@ -50,7 +50,7 @@ class _Guard(TorchFunctionMode):
         ):
             with torch._C._DisableTorchDispatch():  # one step, where torch would make up to four
                 return recorder.step(torch.ops.aten.linear.default, args, kwargs)
-        if function in _UNSEEN_READS and recorder.depends(args):
+        if function in READERS and recorder.depends(args):
             raise recorder.refuse(READS.format(function.__name__))
         if function in _FROM_LISTS and recorder.depends(a for a in args if not isinstance(a, Tensor)):
             raise recorder.refuse(f"puts tensors in a list for {function.__name__}, not for torch.stack")

@@ -88,7 +88,7 @@ class _Solve:
 
     def __post_init__(self) -> None:
         self.table, self.grad_mode = Timetable.of(self.schedule), torch.is_grad_enabled()
-        self.in_step = self.system.needs_one_time and self.table.is_shared and len(self.starts) > 1
+        self.in_step = self.system.needs_one_time and self.schedule.is_shared and len(self.starts) > 1
         inputs = self.starts, self.parameters, self.schedule.outputs, self.schedule.stops
         self.followed, self.dual = (
             any(map(is_followed, inputs)),
@@ -138,7 +138,6 @@ class _Solve:
         march = March(
             stepper,
             lambda some: self._watched(parameters[some]),
-            self.system.runs_python,
             self.followed or not self.sealed,
             tell and (lambda part: tell(1 - share + share * part)),
         )

@@ -49,7 +49,6 @@ class March:
 
     stepper: Stepper
     bind: Callable[[Tensor], Rate]
-    runs_python: bool
     record: bool
     tell: Callable[[float], None] | None
     blocks: list[_Block] = field(default_factory=list)
@@ -65,7 +64,7 @@ class March:
         now = earlier = stepper.begin(starts)
         room = _CPU_BLOCK_SIZE if starts.device.type == "cpu" else _BLOCK_SIZE
         longest = min(max(room // (stepper.method.terms * starts.numel()), 1), _LONGEST_BLOCK)
-        length, attempts, judged, narrows = min(_FIRST_BLOCK, longest), 0, 0, True
+        length, attempts, judged = min(_FIRST_BLOCK, longest), 0, 0
         while True:
             history, terms = [now], []
             for _ in range(length):
@@ -86,18 +85,12 @@ class March:
             if not running.any() or (failed and not stepper.settings.go_on):
                 return self.report
             length = int(min(max(to_go[running].max(), 1), 2 * length, longest))
-            if narrows and 2 * running.sum() <= len(live):
+            if 2 * running.sum() <= len(live):
                 kept = torch.from_numpy(np.flatnonzero(running)).to(index.device)
-                rate = self.bind(index[kept])
-                narrows = not self.runs_python or _agrees(rate, stepper, now, kept)
-                if narrows:
-                    live, index, now, earlier = (
-                        live[running],
-                        index[kept],
-                        now.select(kept),
-                        earlier.select(kept),
-                    )
-                    stepper = dataclasses.replace(stepper, rate=rate, table=stepper.table.select(kept))
+                live, index, now, earlier = live[running], index[kept], now.select(kept), earlier.select(kept)
+                stepper = dataclasses.replace(
+                    stepper, rate=self.bind(index), table=stepper.table.select(kept)
+                )
 
     def _judged(self, stepper: Stepper, earlier: Members, now: Members) -> Members:
         most = stepper.settings.max_steps
@@ -156,14 +149,3 @@ class March:
             for column, values in zip(columns, attempts, strict=True):
                 column.index_put_((members[:, None], numbers.clamp_max(count)), values)
         return Steps(*(column[:, :count] for column in columns))
-
-
-def _agrees(rate: Rate, whole: Stepper, now: Members, kept: Tensor) -> bool:
-    """Whether the `rate` of some members is theirs in the whole batch. Code may hold a tensor for each member."""
-    t = whole.table.start + now.t
-    expected = whole.rate(t, now.y)[kept]
-    try:
-        miss = (rate(t[kept], now.y[kept]) - expected).abs().amax()
-    except Exception:
-        return False
-    return bool(miss <= torch.finfo(miss.dtype).eps ** 0.5 * expected.abs().amax())

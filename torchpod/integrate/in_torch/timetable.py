@@ -47,10 +47,6 @@ class Timetable(NamedTuple):
         ahead = torch.nn.functional.pad(stops, (0, 1), value=math.inf)
         return Timetable(start, outputs[:, -1], outputs, stops, torch.cat([ahead[..., None], rest], dim=-1))
 
-    @property
-    def is_shared(self) -> bool:
-        return all(part is None or len(part) == 1 for part in self)
-
     def select(self, members: Tensor) -> "Timetable":
         def own(part: Tensor) -> Tensor:
             return part if len(part) == 1 else part[members]
