@@ -4,8 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -25,8 +24,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
-class Batch:
+class Batch(NamedTuple):
     """`times` is `(rows, times)` and `stops` `(rows, stops, columns)`, with a row for each member or one for all."""
 
     system: Addressable
@@ -35,8 +33,7 @@ class Batch:
     starts: Floats
 
 
-@dataclass(frozen=True)
-class Recording:
+class Recording(NamedTuple):
     """A solved batch, with the steps over which a derivative goes again."""
 
     system: Addressable
@@ -81,7 +78,7 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
                 settings.progress(finished / max(count, 1))
 
     run(settings.method == "implicit", np.arange(count))
-    if lines[:, at.OUTCOME].any():
+    if np.count_nonzero(lines[:, at.OUTCOME]):
         for handed in itertools.cycle((STIFF, NONSTIFF)):
             again = lines[:, at.OUTCOME] == handed
             if not again.any():

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -59,8 +59,13 @@ class CompiledModel:
 
     def matches(self, arrays: Mapping[str, Tensor]) -> bool:
         """Bytes are compared: version counters miss fused optimisers, `.data`, NumPy views and inference tensors."""
-        tensors, (places, _, views) = [arrays[name] for name in self.names], self.seen
-        now = [(id(x), x.data_ptr(), x.stride(), x.shape) for x in tensors]
+        tensors, (places, _, views) = list(map(arrays.__getitem__, self.names)), self.seen
+        now = [
+            *map(id, tensors),
+            *map(Tensor.data_ptr, tensors),
+            *map(Tensor.stride, tensors),
+            *map(Tensor.size, tensors),
+        ]
         if now != places:  # a view is void once its tensor has moved, as to shared memory
             views = self._views(arrays)
             if self.shapes != [view.shape for view in views]:
@@ -107,8 +112,7 @@ class CompiledModel:
         )
 
 
-@dataclass(frozen=True)
-class Compiled:
+class Compiled(NamedTuple):
     """The model with the signals of one solve."""
 
     model: CompiledModel

@@ -76,10 +76,10 @@ class ReducedModel(nn.Module):
         lift = self._programs.sections["lift"]
         self.lift = Lift(lift, own["lift.x"], own["lift.defaults"], len(own["mass"]))
         self.terms = Points(own["terms.x"])
-        self._section_points = tuple((name, points_of(name)) for name in structure.coefficients)
         self.coefficients = nn.ModuleDict(
-            {name: Points(own[points]) for name, points in self._section_points}
+            {name: Points(own[points_of(name)]) for name in structure.coefficients}
         )
+        self._section_points = tuple((name, points_of(name)) for name in self._programs.sections)
         plain = [name for name, kind in ReducedModel.__annotations__.items() if kind is Tensor]
         numbered = [f"tensor_{k}" for k in range(len(structure.degrees))]
         numbered += [f"interpolation_{k}" for k, block in enumerate(structure.terms) if block.interpolated]
@@ -186,17 +186,12 @@ class ReducedModel(nn.Module):
 
     def _system(self, mu: Values, closure: Closure | None = None, through_forward: bool = False) -> System:
         """The equations as they are now. A solve goes `through_forward` if a hook or a subclass has changed it."""
-        modules: dict[str, Submodule] = (
-            self._modules
-        )  # every solve comes here, and a module's own look-up is slow
-        arrays: dict[str, Submodule] = {
-            **self._buffers,
-            **self._parameters,
-            "lift.x": modules["lift"].x,
-            "terms.x": modules["terms"].x,
-        }
+        modules: dict[str, Submodule] = self._modules  # a module's own look-up is slow
+        arrays: dict[str, Submodule] = {**self._buffers, **self._parameters}
+        owners = {**modules, **modules["coefficients"]._modules}
         for name, points in self._section_points:
-            arrays[points] = modules["coefficients"]._modules[name].x
+            buffers = owners[name]._buffers
+            arrays[points] = buffers["x"] if "x" in buffers else owners[name].x
         for name in modules.get("parametrizations", ()):
             arrays[name] = getattr(self, name)
         if closure is not None and not callable(closure):

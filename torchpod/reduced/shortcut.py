@@ -38,7 +38,10 @@ def solution(
         return None
     if (times := _vector(t)) is None or len(times) < 2:
         return None
-    if not (0 < times[-1] - times[0] < math.inf and (times[1:] >= times[:-1]).all()):
+    if (
+        not 0 < times.item(-1) - times.item(0) < math.inf
+        or np.count_nonzero(times[1:] >= times[:-1]) < len(times) - 1
+    ):
         return None
     values = dict(zip(system.structure.parameters, torch.from_numpy(row).unbind(), strict=True))
     if initial is None:
@@ -47,8 +50,9 @@ def solution(
     start = _vector(initial)
     if start is None or len(start) != mass.shape[0]:
         return None
-    given = values, times[:, None], start[None], settings
-    if exact.applies(system, settings) and (found := exact.solve(system, *given)):
+    if exact.applies(system, settings) and (
+        found := exact.solve(system, values, times[:, None], start[None], settings)
+    ):
         out, report = found
     else:
         bound = system.compiled().bind(row[None])

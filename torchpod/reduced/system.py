@@ -94,7 +94,9 @@ class System:
         return self.programs.sections["lift"].moves(self.signals)
 
     def obstacle(self) -> str | None:
-        if torch.is_grad_enabled() and any(self.arrays[name].requires_grad for name in self.programs.arrays):
+        if torch.is_grad_enabled() and True in [
+            self.arrays[name].requires_grad for name in self.programs.arrays
+        ]:
             return "an operator requires a gradient"
         return None if self.code is None else self.code.obstacle
 
