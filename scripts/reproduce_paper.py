@@ -135,9 +135,15 @@ def several_parameters(orbits: Orbits, record: Record) -> None:
     )
     record.value("Ranks", "new, by the definition (separate)", rank(spectra["new method"][128]), 72, 0, "d")
 
+    built: dict[str, tp.ReducedModel] = {}  # with the exact term, a model's check takes about a minute
+
     def reduced(modes: int, options: SnapshotSet, nonlinearity: str = "deim-quadrature") -> tp.ReducedModel:
-        modes = min(modes, len(spectra["standard method"][128]))
-        return tp.reduce(fom, runs, modes=modes, nonlinearity=nonlinearity, progress=True, **options)
+        modes, key = min(modes, len(spectra["standard method"][128])), repr((modes, options, nonlinearity))
+        if key not in built:
+            built[key] = tp.reduce(
+                fom, runs, modes=modes, nonlinearity=nonlinearity, progress=True, **options
+            )
+        return built[key]
 
     for column, index in enumerate((0, 3)):
         reference = Reference(orbits, BETAS[index])

@@ -25,7 +25,6 @@ _UNSEEN = 30.0  # a species whose error is this many times the POD's own has not
 _SMALL = 1e-2  # a species with less than this share of the greatest spread has little say in shared modes
 _CHECK_RTOL = 1e-6  # of the full solve that tests a run
 _FULL_STEPS = 5000  # after which it is given up
-_CHECK_STEPS = 100_000  # where the reduced solve took more, it is not begun
 _BALANCE = 'Use snapshots="balanced", in which every species counts by its own spread.'
 
 
@@ -72,7 +71,7 @@ def diagnose(
         return f"The snapshot set has lost {lost}: its projection is {percent(projection)} off. {_BALANCE}"
     if projection > trial.error / FAR:
         return too_few_modes(rom.dimension, projection)
-    if run.steps <= _CHECK_STEPS and (other_equations := _mismatch(plan, runs, run)):
+    if other_equations := _mismatch(plan, runs, run):
         return other_equations
     if _points_help(plan, run, with_more_points()):
         points = " + ".join(str(len(x)) for x in rom.interpolation_points)

@@ -102,11 +102,7 @@ def _balanced(plan: Plan, runs: RunStore, quotients: Plan | None = None) -> Cand
 
 
 def _balanced_at(
-    plan: Plan,
-    runs: RunStore,
-    tol: float | None,
-    quotients: Plan | None = None,
-    early: EarlyStates | None = None,
+    plan: Plan, runs: RunStore, tol: float | None, quotients: Plan | None, early: EarlyStates
 ) -> Candidate:
     modes, absolute = plan.options.modes, quotients is not None and plan.options.tol is not None
     basis, surveys = balanced_basis(plan, runs, modes, _REFINED[-1] / 100 if absolute else tol, early)

@@ -42,7 +42,6 @@ class RunErrors:
     projection: Tensor
     model: Tensor
     reached: float  # the time at which the solve ended
-    steps: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,5 +82,4 @@ def solve_run(
         return RunErrors(position, distances, spreads, projection, projection, float(header.t[-1]))
     solution = rom.solve(header.t, header.mu, best[0], on_failure="mark")
     errors = distances.species_errors(solution.coefficients, spreads).nan_to_num(math.inf, math.inf)
-    reached, steps = float(solution.stats["reached"]), int(solution.stats["steps"])
-    return RunErrors(position, distances, spreads, projection, errors, reached, steps)
+    return RunErrors(position, distances, spreads, projection, errors, float(solution.stats["reached"]))
