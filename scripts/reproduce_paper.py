@@ -135,15 +135,13 @@ def several_parameters(orbits: Orbits, record: Record) -> None:
     )
     record.value("Ranks", "new, by the definition (separate)", rank(spectra["new method"][128]), 72, 0, "d")
 
-    built: dict[str, tp.ReducedModel] = {}  # with the exact term, a model's check takes about a minute
+    most = min(80, len(spectra["standard method"][128]))
+    built: dict[str, tp.ReducedModel] = {}  # with the exact term, the check in `reduce` takes minutes
 
     def reduced(modes: int, options: SnapshotSet, nonlinearity: str = "deim-quadrature") -> tp.ReducedModel:
-        modes, key = min(modes, len(spectra["standard method"][128])), repr((modes, options, nonlinearity))
-        if key not in built:
-            built[key] = tp.reduce(
-                fom, runs, modes=modes, nonlinearity=nonlinearity, progress=True, **options
-            )
-        return built[key]
+        if (key := repr((options, nonlinearity))) not in built:
+            built[key] = tp.reduce(fom, runs, modes=most, nonlinearity=nonlinearity, progress=True, **options)
+        return built[key].truncate(modes) if modes < most else built[key]
 
     for column, index in enumerate((0, 3)):
         reference = Reference(orbits, BETAS[index])

@@ -8,10 +8,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .arguments import Device, as_tensor, check_finite, check_names, one_value_each
+from .arguments import Device, as_array, as_tensor, check_finite, check_names, one_value_each
 from .errors import check_choice
 
 KINDS = ("linear", "step")
+_FAR = 1e3  # lengths of a signal or a solve. Any nearer, a solve may simply go on after its schedule.
 
 
 class Signal:
@@ -105,6 +106,17 @@ class Signal:
         span = f"t from {float(self.times[0]):g} to {float(self.times[-1]):g}"
         batch = f", batch {tuple(self.shape)}" if self.shape else ""
         return f"Signal({len(self.times)} knots, {span}, {self.kind}{batch})"
+
+
+def other_clock(name: str, signal: Signal, start: float, end: float) -> str:
+    """The warning for knots so far from a solve that they must count from another origin, or nothing."""
+    first, last = as_array(signal.times)[[0, -1]].tolist()
+    if first == last or max(first - end, start - last) <= _FAR * max(last - first, end - start):
+        return ""
+    return (
+        f"mu[{name!r}] has knots from t = {first:.10g} to {last:.10g}, so it is constant over the solve from "
+        f"{start:.10g} to {end:.10g}. Check that both count time from the same start."
+    )
 
 
 def _copied(value: Tensor | ArrayLike, name: str) -> Tensor:

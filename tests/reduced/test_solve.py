@@ -312,6 +312,22 @@ def test_leaving_the_range_warns_once():
     assert seen[0].filename == __file__
 
 
+@pytest.mark.parametrize("mu", [{"nu": 0.081}, {"a": 0.79}, {"a": 2.0}])
+def test_it_warns_again_for_another_parameter_or_side_and_far_out(mu):
+    rom = small_rom()
+    for values in ({"a": 1.21}, mu):
+        with pytest.warns(UserWarning, match="lies outside"):
+            rom.solve(T, values)
+
+
+def test_a_solution_brings_its_own_parameters_to_a_reading():
+    rom = small_rom()
+    out = rom.solve(T, {"a": [0.8, 1.2]})
+    for reading in (rom.mean, rom.norm, rom.reconstruct, rom.probe([[0.9]])):
+        assert torch.equal(reading(out), reading(out.coefficients, out.mu))
+        assert gap(reading(out), reading(out.coefficients)) > 0.05
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

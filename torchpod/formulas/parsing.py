@@ -131,10 +131,14 @@ class _Reader:
             return number(math.pi)
         if word not in self.names:
             _check_characters(word)
-            raise _Refused(
-                f"the name {word!r} is unknown here. {choices(word, [*self.names, 'pi'])} "
-                "A new parameter goes into `parameters`."
-            )
+            hint = "A new parameter goes into `parameters`."
+            if not self.names:
+                hint = "This value must be a number: it cannot use a parameter."
+            elif word in ("r", "y", "z") and "x" in self.names:
+                hint += (
+                    " The axes are x, y and z, as far as the mesh has them. In a round body, x is the radius."
+                )
+            raise _Refused(f"the name {word!r} is unknown here. {choices(word, [*self.names, 'pi'])} {hint}")
         return Symbol(word)
 
     def number(self, word: str) -> Expr:

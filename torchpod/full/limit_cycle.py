@@ -104,7 +104,7 @@ def _from_coarser(model: Discretisation, mu: Member, advance: Advance) -> tuple[
     space = MeshSpace(problem, model.space.device)
     try:
         system = System(Discretisation(model.equations, space), mu)
-        system.peclet_warning = False
+        system.warns_of_mesh = False
         cycle, units = _search(system, None, advance, 20 * _TOLERANCE)
     except SolverError:  # a coarse mesh proves nothing about the fine one
         return None

@@ -32,6 +32,7 @@ _CELLS = {  # the kind of cell, that of its facets, and its elements
 _MASS = skfem.BilinearForm(lambda u, v, w: w.a * u * v)
 _STIFFNESS = skfem.BilinearForm(lambda u, v, w: w.a * dot(grad(u), grad(v)))
 _MAX_ORDER = 24
+_MOST_FINER = 2_000_000  # points of a rule that serves only as a check
 
 
 class MeshSpace:
@@ -90,6 +91,11 @@ class MeshSpace:
             order = k + max(int(d) if d < math.inf else 2 * k + 1 for d in degrees)
             self._orders[place] = min(order + self._extra + self._radial_power, _MAX_ORDER)
         return self._quadrature(place, self._orders[place])
+
+    def finer_quadrature(self, place: Place) -> CellQuadrature | None:
+        """With about twice the points along each axis, unless they would be too many."""
+        points = len(self.quadrature(place).weights) * 2**self.problem.equations.dim
+        return self._make_quadrature(place, 2 * self._orders[place] + 1) if points <= _MOST_FINER else None
 
     def coefficient_points(self, place: Place) -> Tensor:
         """Where a capacity or a plain diffusion is evaluated."""

@@ -18,13 +18,14 @@ from ..arguments import (
     check_finite,
     check_names,
 )
+from ..errors import warn
 from ..files.sources import Paths
 from ..files.sparse import MatrixLike, to_torch
 from ..problems.equations import Reaction, check_autonomous
 from ..problems.reaction_diffusion import ReactionDiffusion
 from ..problems.reading import ByBoundary, Formula, as_table
 from ..progress import progress_bar
-from ..signals import Signal, one_member
+from ..signals import Signal, one_member, other_clock
 from .discretisation import Discretisation, divisors
 from .file_run import Variables, read_run
 from .limit_cycle import limit_cycle
@@ -129,6 +130,9 @@ class FullModel:
         times, values = as_times(t, None).numpy(force=True), one_member(mu, self.defaults)
         if not 1e-13 <= as_positive(rtol, "rtol") < 1:
             raise ValueError(f"rtol={rtol!r} must lie between 1e-13 and 1.")
+        for name, value in values.items():
+            if isinstance(value, Signal) and (warning := other_clock(name, value, times[0], times[-1])):
+                warn(warning)
         system = System(self.discretisation, values, times[0])
         start = (
             self.discretisation.initial(times[0], values)

@@ -1,17 +1,18 @@
 """Time stepping of the full model: BDF while the sources can be taken explicitly, and Radau after that."""
 
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
+from ..errors import SolverError, warn
 from ..integrate.bdf import Step, bdf_steps
 from ..integrate.outcomes import COLLAPSED, MAX_SIZE, UNDEFINED, Stopped
 from ..integrate.radau import radau_steps
 from ..signals import Signal, values_at
+from .chatter import STEPS, Chatter
+from .source_checks import unresolved_source
 from .stepped import SteppedSystem
 from .stops import Stretch, callable_stops, stretches
 from .system import System
@@ -21,6 +22,8 @@ Advance = Callable[[float], object]
 
 _LEAST_STEPS = 10  # of BDF, whose low orders judge a step by its end alone
 _PATIENCE, _PATIENCE_PER_UNKNOWN = 500, 0.05  # BDF steps that cost about as much as going over to Radau
+_AT_ONCE = 1e-3  # of the interval: a failure this early is put down to the start
+_SAMPLES = 7  # times at which the sources are checked against the mesh
 _CHECK_EVERY = 50  # steps, between looks at a diffusion or a flow that depends on the state or the time
 
 
@@ -33,18 +36,21 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
     checks = TransportChecks(model, mu)
     checks.look(times[0], states[0], given=True)
     if len(times) == 1:
-        _warn_of_mesh(system, checks)
+        _warn_of_mesh(system, checks.warning)
         return states
     more = callable_stops(model, mu, times, states[0])
     timed = bool(model.timed or len(more)) or any(isinstance(value, Signal) for value in mu.values())
     t, w = times[0], states[0].flatten()
-    stepped = SteppedSystem(system, t, times[-1], w, timed)
+    stepped, parts = SteppedSystem(system, t, times[-1], w, timed), stretches(model, mu, times, more)
+    chatter = Chatter(model, mu, times[-1] - t)
+    if system.warns_of_mesh:
+        _warn_of_mesh(system, unresolved_source(model, mu, _samples(parts) if timed else [t], states[0]))
 
     def true_state(t: float, w: Tensor) -> Tensor:
         return stepped.walls.state(t, values_at(mu, t), w).view(model.shape)
 
     try:
-        for count, (stretch, step) in enumerate(_steps(stepped, stretches(model, mu, times, more), w, rtol)):
+        for count, (stretch, step) in enumerate(_steps(stepped, parts, w, rtol)):
             (s, w, values), origin, end = step, stretch.stops[0], stretch.stops[-1]
             t, before = end if s == end - origin else min(origin + s, end), t
             advance(t - before)
@@ -55,21 +61,42 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
                 done = reached
             if checks and (count % _CHECK_EVERY == 0 or t == end):
                 checks.look(t, true_state(t, w))
+            if chatter.labels and count % STEPS == 0:
+                chatter.look(t, w.view(model.shape))
     except Stopped as stop:
         checks.look(t, true_state(t, w), failed=True)
-        raise SolverError(f"The full solve for mu = {dict(mu)} {stop}") from None
+        hint = (
+            _zero_start(system, states[0]) if stop.time - times[0] < _AT_ONCE * (times[-1] - times[0]) else ""
+        )
+        raise SolverError(f"The full solve for mu = {dict(mu)} {stop}{hint}") from None
     finally:
-        _warn_of_mesh(system, checks)
+        _warn_of_mesh(system, checks.warning)
     if stepped.walls:
         for t, state in zip(times[1:], states[1:], strict=True):
             state.copy_(true_state(t, state))
     return states
 
 
-def _warn_of_mesh(system: System, checks: TransportChecks) -> None:
-    if checks.warning and system.peclet_warning:
-        system.peclet_warning = False
-        warnings.warn(checks.warning, stacklevel=5)
+def _warn_of_mesh(system: System, warning: str) -> None:
+    if warning and system.warns_of_mesh:
+        system.warns_of_mesh = False
+        warn(warning)
+
+
+def _zero_start(system: System, start: Tensor) -> str:
+    """A species that `initial` leaves out is a common cause of a failure at once."""
+    model = system.model
+    left_out = (
+        set(range(len(start))) - {entry.species for entry in model.equations.initial} - set(model.starts)
+    )
+    names = [model.equations.species[s] for s in sorted(left_out) if not (start[s] * system.free[s]).any()]
+    return f" {' and '.join(names)} began at 0, since `initial` gives no value." if names else ""
+
+
+def _samples(parts: list[Stretch]) -> list[float]:
+    """A few times that show the data: breakpoints, which may be peaks, and the middles between them."""
+    stops = np.unique(np.concatenate([part.stops for part in parts]))
+    return np.union1d(stops, (stops[:-1] + stops[1:]) / 2)[:_SAMPLES].tolist()
 
 
 def _steps(

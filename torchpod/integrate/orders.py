@@ -38,11 +38,11 @@ class _Remainder(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Context, bar: Tensor) -> Gradients:
-        return _along(context.limit, *context.saved_tensors, bar), None
+        return _along(context.limit, context.saved_tensors[0], bar), None
 
     @staticmethod
     def jvp(context: Context, dot: Tensor, _: None) -> Tensor:
-        return _along(context.limit, *context.saved_tensors, dot)
+        return _along(context.limit, context.saved_tensors[0], dot)
 
 
 def _along(limit: Limit, x: Tensor, direction: Tensor) -> Tensor:

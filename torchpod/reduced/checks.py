@@ -14,7 +14,7 @@ from ..formulas.functions import Heaviside, Sign
 from ..formulas.parsing import TIME
 from ..integrate.interface import Settings
 from ..kernels.pointers import Floats
-from ..signals import Signal
+from ..signals import Signal, other_clock
 from .parameters import from_rows, knot_columns
 from .programs import RATE_SECTIONS
 from .structure import CHECKS, Structure
@@ -67,10 +67,12 @@ def _scale(structure: Structure) -> float:
     return size if structure.balanced else max(min(1.0, 100 * size), size / 10)
 
 
-def _warn_once(system: System, topic: str, message: str) -> None:
-    if topic not in system.memory.warned:
-        system.memory.warned.add(topic)
-        warn(message)
+def _is_new(system: System, topic: str, case: str = "") -> bool:
+    """Whether the model is yet to warn of this. It will not be so again."""
+    warned, key = system.memory.warned, f"{topic} {case}"
+    new = topic not in warned and key not in warned
+    warned.add(key)
+    return new
 
 
 def invalid_members(
@@ -107,10 +109,11 @@ def invalid_members(
             wrong = least < 0 if name == "diffusion" else least <= 0
             if wrong.any() and not mark:
                 cause = _outside(system, rows[wrong]) or _outside(system, rows)
-                raise ValueError(f"{cause[0]}, and {_WRONG_SIGN[name].format(least.min())}")
+                raise ValueError(f"{next(iter(cause.values()))}, and {_WRONG_SIGN[name].format(least.min())}")
             invalid |= wrong
-        if not invalid.all() and (outside := _outside(system, rows[~invalid])):
-            _warn_once(system, "range", " and ".join(outside) + _OUT_OF_RANGE)
+        outside = {} if invalid.all() else _outside(system, rows[~invalid])
+        if phrases := [phrase for case, phrase in outside.items() if _is_new(system, "range", case)]:
+            warn(" and ".join(phrases) + _OUT_OF_RANGE)
     return invalid if invalid.any() else None
 
 
@@ -121,9 +124,9 @@ def _refuse_times(t: Floats) -> None:
     raise ValueError(f"t must increase, but t{first} = {t[tuple(first)]} and t{second} = {t[tuple(second)]}.")
 
 
-def _outside(system: System, rows: Floats) -> list[str]:
-    """A phrase for each parameter that leaves its range, or is NaN."""
-    names, found = system.structure.parameters, []
+def _outside(system: System, rows: Floats) -> dict[str, str]:
+    """A phrase for each parameter that leaves its range, or is NaN. Its key tells the side, and whether by far."""
+    names, found = system.structure.parameters, {}
     lows, highs = (rows[0], rows[0]) if len(rows) == 1 else (rows.min(axis=0), rows.max(axis=0))
     extremes = dict(
         zip(names, zip(lows[: len(names)].tolist(), highs[: len(names)].tolist(), strict=True), strict=True)
@@ -133,9 +136,9 @@ def _outside(system: System, rows: Floats) -> list[str]:
     for name, (low, high) in zip(names, as_array(system.arrays["parameter_ranges"]).tolist(), strict=True):
         (least, most), slack = extremes[name], _SLACK * max(abs(low), abs(high))
         if not low - slack <= least <= most <= high + slack:
-            found.append(
-                f"mu[{name!r}] = {least if least < low - slack else most:g} lies outside [{low:g}, {high:g}]"
-            )
+            value = least if least < low - slack else most
+            case = f"{name} {value < low} {max(low - value, value - high) > high - low}"
+            found[case] = f"mu[{name!r}] = {value:g} lies outside [{low:g}, {high:g}]"
     return found
 
 
@@ -151,8 +154,8 @@ def _least(system: System, section: str, times: Tensor, parameters: Tensor) -> F
 
 def check_own_start(system: System) -> None:
     """The modes of a cycle can hold the initial state well, and still lose all that follows it."""
-    if system.structure.runs.orbits:
-        _warn_once(system, "start", _OFF_ORBIT)
+    if system.structure.runs.orbits and _is_new(system, "start"):
+        warn(_OFF_ORBIT)
 
 
 def check_times(system: System, times: Tensor) -> None:
@@ -165,9 +168,15 @@ def check_times(system: System, times: Tensor) -> None:
     ):
         t, runs = as_array(times), system.structure.runs
         first, last, slack = t[0].min(), t[-1].max(), _SLACK * (runs.end - runs.start)
-        if first < runs.start - slack or last > runs.end + slack:
-            message = f"t from {first:g} to {last:g} leaves [{runs.start:g}, {runs.end:g}]{_OUT_OF_RANGE}"
-            _warn_once(system, "range", message)
+        if (first < runs.start - slack or last > runs.end + slack) and _is_new(system, "range", "t"):
+            warn(f"t from {first:g} to {last:g} leaves [{runs.start:g}, {runs.end:g}]{_OUT_OF_RANGE}")
+
+
+def check_clocks(system: System, times: Tensor) -> None:
+    t = as_array(times)
+    for name, signal in system.signals.items():
+        if (warning := other_clock(name, signal, t[0].min(), t[-1].max())) and _is_new(system, "range", name):
+            warn(warning)
 
 
 def check_jumps(system: System, varied: Collection[str]) -> None:

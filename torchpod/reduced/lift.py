@@ -10,6 +10,9 @@ from ..signals import Signal
 from .parameters import Mu, Values, batch_shapes, columns_at, signals_of
 from .programs import Section
 from .shapes import batch_of, joined
+from .solution import Solution
+
+Coefficients = TensorLike | Solution  # which brings its own mu and t
 
 
 class Points(nn.Module):
@@ -86,7 +89,9 @@ class Lift(Points):
         batch_of({name: shape, **batch_shapes(values)})
         return self.section.values(self.x, times, columns_at(values)(times))
 
-    def forward(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
+    def forward(self, c: Coefficients, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
+        if isinstance(c, Solution):
+            return self.forward(c.coefficients, c.mu if mu is None else mu, c.t if t is None else t)
         c = self.coefficients(c, "c")
         theta = self.at(c.shape[:-1], mu, t, "c")
         return joined([theta, c]) if self.width else c

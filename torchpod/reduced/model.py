@@ -16,7 +16,7 @@ from ..problems.grid import Grid
 from . import checks, description, dispatch, file, monomials, orbit, shortcut, truncation
 from .capacity import check_steady_capacity
 from .estimator import Estimator
-from .lift import Lift, Points
+from .lift import Coefficients, Lift, Points
 from .means import place_index, place_means
 from .migration import Released
 from .parameters import Mu, Values, batch_shapes, signals_of
@@ -327,7 +327,7 @@ class ReducedModel(nn.Module):
             lift = self.lift.at(states.shape[:-2], mu, t, "states")
             return states.flatten(-2) @ dual - lift @ (self.basis[: self.lift.width].flatten(1) @ dual)
 
-    def reconstruct(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
+    def reconstruct(self, c: Coefficients, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
         """States `(..., species, nodes)`. `t` is one time, or one for each along the first axis."""
         with full_precision(self.basis.device):
             return torch.tensordot(self.lift(c, mu, t), self.basis, 1)
@@ -339,14 +339,16 @@ class ReducedModel(nn.Module):
         )
 
     def mean(
-        self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None, *, over: str | None = None
+        self, c: Coefficients, mu: Mu = None, t: TensorLike | None = None, *, over: str | None = None
     ) -> Tensor:
         """`(..., species)`: the means over the domain, or over a named region or boundary, at no mesh cost."""
         means = self.means if over is None else self._place_means[place_index(over, self._grid)]
         with full_precision(means.device):
             return self.lift(c, mu, t) @ means
 
-    def norm(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None, *, norm: str = "L2") -> Tensor:
+    def norm(
+        self, c: Coefficients, mu: Mu = None, t: TensorLike | None = None, *, norm: str = "L2"
+    ) -> Tensor:
         """`(..., species)`: the "L2" or "H1" norms, as the full model defines them, at no mesh cost."""
         check_choice("norm", norm, ("L2", "H1"))
         with full_precision(self.gram.device):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from ..arguments import TensorLike, as_tensor, check_finite
 from ..precision import full_precision
 from ..problems.grid import Grid
-from .lift import Lift
+from .lift import Coefficients, Lift
 from .parameters import Mu
 
 
@@ -20,7 +20,7 @@ class Probe(nn.Module):
         self.lift = lift
         self.register_buffer("readings", readings)
 
-    def forward(self, c: TensorLike, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
+    def forward(self, c: Coefficients, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
         with full_precision(self.readings.device):
             return torch.tensordot(self.lift(c, mu, t), self.readings, 1)
 

@@ -70,6 +70,8 @@ def _solve_valid(
 ) -> tuple[Tensor, Report]:
     if system.programs.timed and len(parameters):
         checks.check_times(system, times)
+    if system.signals and len(parameters):
+        checks.check_clocks(system, times)
     if starts is None:
         checks.check_own_start(system)
         starts = system.own_start(times[0], system.values(parameters)).expand(len(parameters), -1)

@@ -12,6 +12,7 @@ from ..full.model import FullModel
 from ..full.stepping import integrate
 from ..full.system import System
 from ..reduced.model import ReducedModel
+from ..signals import Member
 from .balanced import SpeciesSpace
 from .headers import Header
 from .passes import Pass, RunStore
@@ -95,20 +96,26 @@ def _points_help(plan: Plan, run: RunErrors, richer: ReducedModel | None) -> boo
     return 2 * float(again.model.max()) < float(run.model.max())
 
 
-def full_miss(fom: FullModel, header: Header, states: Tensor, spreads: Tensor) -> float:
-    """The full model's greatest distance from `states`, which are the first of a run, in the run's `spreads`.
-
-    It is zero if the solve takes too long to tell.
-    """
+def full_states(fom: FullModel, mu: Member, t: np.ndarray, start: Tensor) -> Tensor:
+    """A solve that serves as a check. It raises `TimeoutError` if it takes too many steps."""
     steps = itertools.count()
 
     def advance(length: float) -> None:
         if next(steps) > _FULL_STEPS:
             raise TimeoutError
 
+    system = System(fom.discretisation, mu, float(t[0]))
+    system.warns_of_mesh = False
+    return integrate(system, t, start, _CHECK_RTOL, advance)
+
+
+def full_miss(fom: FullModel, header: Header, states: Tensor, spreads: Tensor) -> float:
+    """The full model's greatest distance from `states`, which are the first of a run, in the run's `spreads`.
+
+    It is zero if the solve takes too long to tell.
+    """
     try:
-        system = System(fom.discretisation, header.mu, float(header.t[0]))
-        own = integrate(system, header.t[: len(states)], states[0], _CHECK_RTOL, advance)
+        own = full_states(fom, header.mu, header.t[: len(states)], states[0])
     except TimeoutError:
         return 0.0
     except (SolverError, ValueError):

@@ -216,7 +216,7 @@ def _finished(
     searched = {"seed": search.seed, "errors": reached, "rounds": [step._asdict() for step in steps]}
     record = {"tol": search.tol, "runs": plan.record, "greedy": searched}
     structure = dataclasses.replace(rom.structure, provenance=rom.provenance | record)
-    notes = model_notes(best.model)
+    notes = model_notes(dataclasses.replace(best.model, plan=plan, rom=rom, trial=trial))
     if failure or max(reached.values()) > search.tol:
         notes.append(_shortfall(search, reached, best, failure or _limit(search, best, len(plan.headers))))
     return Trained(ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction), "", notes)

@@ -24,6 +24,7 @@ from .plan import Plan
 from .pod import unmet_tolerance
 from .shared_basis import shared_bases
 from .trial import Trial, try_model
+from .unseen_pulses import unseen_pulses
 
 _FOLLOWS = 1e-3  # with `snapshots` left out, a model from quotients that is this close to its runs is kept
 _GOAL = 1e-4  # a balanced model of no given size is refined until it is this close, to leave room between the runs
@@ -155,4 +156,6 @@ def model_notes(best: Candidate) -> list[str]:
         if len(term.modes) == 0 and sampler.anchor is None and not sampler.term.fluxes:
             name = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"
             notes.append(f"{name} is zero in all runs, so DEIM cannot learn it. It is evaluated on the mesh.")
-    return [note for note in (*notes, no_gain(best.rom)) if note]
+    return [
+        note for note in (*notes, no_gain(best.rom), unseen_pulses(best.plan, best.rom, best.trial)) if note
+    ]

@@ -14,6 +14,7 @@ from ..arguments import as_times
 from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
+from ..reduced.solution import Solution
 from ..reduction.headers import Header, Labelled
 from ..reduction.plan import checked_states
 from ..reduction.reduce import as_runs
@@ -130,6 +131,8 @@ def _check_models(fom: FullModel, rom: ReducedModel) -> None:
 
 
 def _header(index: int, run: Labelled, defaults: dict[str, float]) -> Header:
+    if isinstance(run, Solution):
+        raise TypeError(f"runs[{index}] is a reduced solution. Give runs of the full model, from fom.solve.")
     if not hasattr(run, "t") or not hasattr(run, "mu"):
         raise TypeError(
             f"runs[{index}] is a {type(run).__name__}. Wrap snapshots as Trajectory(t, states, mu)."

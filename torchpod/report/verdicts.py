@@ -72,9 +72,9 @@ def _on_the_runs(findings: Findings) -> Verdict:
     h1 = percent(_h1(roughest))
     # A search was asked for L2 errors over the spread, which leave the small states of a sudden start rough.
     if (_later(roughest) if findings.search else _h1(roughest)) > POOR:
-        fault = f"The model is poor in its gradients: {lead}, but the H1 error reaches {h1}."
+        fault = f"The model is poor in its spatial derivatives: {lead}, but the H1 error reaches {h1}."
         return Verdict(
-            "fair", errors, fault, _rough(roughest, findings), f"Poor in its gradients: H1 error {h1}"
+            "fair", errors, fault, _rough(roughest, findings), f"Poor spatial derivatives: H1 error {h1}"
         )
     if _later(roughest) > max(_FRAGILE * _h1(roughest, "projection"), GOOD):
         fault = f"The model is fragile: {lead}, and the H1 error reaches {h1}, which is far above the projection's."
