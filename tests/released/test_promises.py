@@ -17,9 +17,11 @@ NEW_DEFAULTS = {("reduce", "snapshots")}
 
 
 def assert_as_released(rom, name):
-    found = models.results(rom)
-    for key, expected in safetensors.torch.load_file(DATA / f"{name}.results.safetensors").items():
-        assert gap(found[key], expected) < 1e-7, key
+    found, released = models.results(rom), safetensors.torch.load_file(DATA / f"{name}.results.safetensors")
+    for key in ("coefficients", "states", "slope"):
+        assert gap(found[key], released[key]) < 1e-7, key
+    # At the released state, since the rate would magnify that solve's own error.
+    assert gap(rom(0.3, released["coefficients"][1], models.UNSEEN), released["rate"]) < 1e-10
 
 
 @pytest.mark.parametrize("name", CALLS)

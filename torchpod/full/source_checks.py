@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..formulas.parsing import AXES
@@ -16,9 +17,8 @@ from .discretisation import Discretisation
 from .mesh_space import MeshSpace
 from .quadrature import CellQuadrature
 
-_UNRESOLVED = (
-    0.1  # the share by which the two rules may differ. An edge within a coarse cell makes some percent.
-)
+_UNRESOLVED = 0.1  # by which the two rules may differ. An edge within a coarse cell makes some percent.
+_OFF = 0.0123  # of a species' mean
 
 
 class _Source(NamedTuple):
@@ -43,19 +43,19 @@ def _sources(model: Discretisation) -> list[_Source]:
 
 
 def unresolved_source(model: Discretisation, mu: Member, times: Sequence[float], state: Tensor) -> str:
-    """The warning, or nothing. Each source's size is integrated by two rules, at the `times` and the `state`."""
+    """The warning, or nothing. Each source's size is integrated by two rules, at the `times`."""
     if model not in _SOURCES:
         _SOURCES[model] = _sources(model)
+    # Constant species leave only the shape in space. They are moved off the start, where a source may cancel.
+    means = state.mean(dim=1)
+    levels = means + _OFF * torch.where(means == 0, 1.0, means)
+
+    def amount(values: Field, rule: CellQuadrature, t: float) -> float:
+        species = levels[:, None].expand(-1, len(rule.x)).unbind()
+        return float(values(rule.x, t, values_at(mu, t), species)[0].abs() @ rule.weights)
+
     for entry, values, rules in _SOURCES[model]:
-        own, finer = (
-            sum(
-                float(
-                    values(rule.x, t, values_at(mu, t), rule.evaluate(state).unbind())[0].abs() @ rule.weights
-                )
-                for t in times
-            )
-            for rule in rules
-        )
+        own, finer = (sum(amount(values, rule, t) for t in times) for rule in rules)
         if abs(own - finer) > _UNRESOLVED * max(own, finer):
             return (
                 f"The mesh is too coarse for {entry.label}, which changes within a cell: a finer quadrature gives "

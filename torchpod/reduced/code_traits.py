@@ -54,7 +54,8 @@ def traits_of(
             "The reaction or the closure gives another value at each call, as dropout does after train(). "
             "The steps will be very short. Call eval(), or draw the random numbers before the solve."
         )
-    in_step, mixes = observed.reads_values and len(y) > 1, False
+    in_step, mixes, takes_any_rows = observed.reads_values and len(y) > 1, False, False
+    slack = 10 * noise + torch.finfo(y.dtype).eps ** 0.5 * _greatest(plain.rate)
     if len(y) > 1:
         is_first = (torch.arange(len(y), device=y.device) == 0)[:, None]
         moved = y + _NUDGE * (y.abs() + system.structure.runs.size / y.shape[1]) * stirred(y)
@@ -63,17 +64,38 @@ def traits_of(
         except Exception:  # the code has its own check of the state
             first = others = plain
         followed = _greatest(torch.where(is_first, others.rate, first.rate) - plain.rate)
-        mixes = followed > 10 * noise + torch.finfo(y.dtype).eps ** 0.5 * _greatest(plain.rate)
+        mixes = followed > slack
         in_step = in_step or mixes or _follows_both(plain, first, others)
+        takes_any_rows = (
+            not in_step
+            and len(y) == count > 1
+            and _miss_in_parts(system, t, parameters[:count], y, plain.rate) <= slack
+        )
     # A branch that was not taken here may yet read the time.
     later = Observed() if observed.reads_values and not observed.reads_time else None
     return dataclasses.replace(
-        code, reads_time=observed.reads_time, in_step=in_step, mixes=mixes, observed=later
+        code,
+        reads_time=observed.reads_time,
+        in_step=in_step,
+        mixes=mixes,
+        takes_any_rows=takes_any_rows,
+        observed=later,
     )
 
 
 def _greatest(x: Tensor) -> float:
     return float(as_array(x.abs().nan_to_num(0.0, 0.0).amax()))
+
+
+def _miss_in_parts(system: System, t: Tensor, parameters: Tensor, y: Tensor, expected: Tensor) -> float:
+    """How far off the rate is for a part of the batch. Code that holds a tensor for each member fails here."""
+    assert system.code is not None
+    flat = dataclasses.replace(system, code=dataclasses.replace(system.code, takes_any_rows=True))
+    parts = slice(len(y) // 2, None), slice(-1, None)
+    try:
+        return max(_greatest(flat.bind(parameters[k])(t, y[k]) - expected[k]) for k in parts)
+    except Exception:
+        return math.inf
 
 
 def _follows_both(plain: _Trial, first: _Trial, others: _Trial) -> bool:

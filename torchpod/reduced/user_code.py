@@ -44,9 +44,10 @@ class UserCode:
     forward: Closure | None = None  # stands for the model's own rate, reaction included
     batch: tuple[int, ...] | None = None  # the caller's, in a solve
     obstacle: str = "forward was changed by a hook or a subclass"  # why it is not compiled
-    reads_time: bool = True  # `code_traits.py` finds out these three
+    reads_time: bool = True  # `code_traits.py` finds out these four
     in_step: bool = False  # the members may affect one another, so they must be at one time
     mixes: bool = False  # they do
+    takes_any_rows: bool = False  # it treats all members alike, so it needs only those that are wanted
     observed: Observed | None = None  # if given, the calls are watched
     seats: _Seats | None = None  # unless the rows are the caller's batch
     refused: set[str] = field(default_factory=set)  # the ways of mapping at which the code has failed
@@ -54,6 +55,8 @@ class UserCode:
     def for_rows(self, parameters: Tensor) -> "UserCode":
         """For a backend's rows, each of which ends in the number of its member."""
         assert self.batch is not None
+        if self.takes_any_rows:
+            return self
         members, count = as_array(parameters[:, -1]).astype(np.int64), math.prod(self.batch)
         if np.array_equal(members, np.arange(count)):
             return self
@@ -82,7 +85,9 @@ class UserCode:
         def call(t: Tensor, c: Tensor, *mu: Tensor) -> Tensor:
             batch: Sequence[int] = c.shape[:-1]
             if name == "closure" and self.batch is not None:
-                batch = self.batch if len(c) == math.prod(self.batch) else (1,) * len(self.batch)
+                batch = (
+                    self.batch if len(c) == math.prod(self.batch) else (len(c), *[1] * (len(self.batch) - 1))
+                )
             values = (value[..., 0].expand(c.shape[:-1]).reshape(batch).contiguous() for value in mu)
             state = c.reshape(*batch, c.shape[-1])
             found = function(t, state, dict(zip(self.names, values, strict=True)))
