@@ -1,6 +1,7 @@
 """Learns how Python code in the rate must be integrated, from a few calls at the start of a solve."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -54,7 +55,7 @@ def traits_of(
             "The reaction or the closure gives another value at each call, as dropout does after train(). "
             "The steps will be very short. Call eval(), or draw the random numbers before the solve."
         )
-    in_step, mixes, takes_any_rows = observed.reads_values and len(y) > 1, False, False
+    in_step, mixes = observed.reads_values and len(y) > 1, False
     slack = 10 * noise + torch.finfo(y.dtype).eps ** 0.5 * _greatest(plain.rate)
     if len(y) > 1:
         is_first = (torch.arange(len(y), device=y.device) == 0)[:, None]
@@ -66,11 +67,12 @@ def traits_of(
         followed = _greatest(torch.where(is_first, others.rate, first.rate) - plain.rate)
         mixes = followed > slack
         in_step = in_step or mixes or _follows_both(plain, first, others)
-        takes_any_rows = (
-            not in_step
-            and len(y) == count > 1
-            and _miss_in_parts(system, t, parameters[:count], y, plain.rate) <= slack
-        )
+
+    @functools.cache
+    def takes_any_rows() -> bool:
+        alike = not in_step and len(y) == count > 1
+        return alike and _miss_in_parts(system, t, parameters[:count], y, plain.rate) <= slack
+
     # A branch that was not taken here may yet read the time.
     later = Observed() if observed.reads_values and not observed.reads_time else None
     return dataclasses.replace(
@@ -87,10 +89,11 @@ def _greatest(x: Tensor) -> float:
     return float(as_array(x.abs().nan_to_num(0.0, 0.0).amax()))
 
 
+@torch.no_grad()
 def _miss_in_parts(system: System, t: Tensor, parameters: Tensor, y: Tensor, expected: Tensor) -> float:
     """How far off the rate is for a part of the batch. Code that holds a tensor for each member fails here."""
     assert system.code is not None
-    flat = dataclasses.replace(system, code=dataclasses.replace(system.code, takes_any_rows=True))
+    flat = dataclasses.replace(system, code=dataclasses.replace(system.code, takes_any_rows=lambda: True))
     parts = slice(len(y) // 2, None), slice(-1, None)
     try:
         return max(_greatest(flat.bind(parameters[k])(t, y[k]) - expected[k]) for k in parts)

@@ -47,7 +47,7 @@ class UserCode:
     reads_time: bool = True  # `code_traits.py` finds out these four
     in_step: bool = False  # the members may affect one another, so they must be at one time
     mixes: bool = False  # they do
-    takes_any_rows: bool = False  # it treats all members alike, so it needs only those that are wanted
+    takes_any_rows: Callable[[], bool] = bool  # it treats all members alike, so a part will do
     observed: Observed | None = None  # if given, the calls are watched
     seats: _Seats | None = None  # unless the rows are the caller's batch
     refused: set[str] = field(default_factory=set)  # the ways of mapping at which the code has failed
@@ -55,10 +55,8 @@ class UserCode:
     def for_rows(self, parameters: Tensor) -> "UserCode":
         """For a backend's rows, each of which ends in the number of its member."""
         assert self.batch is not None
-        if self.takes_any_rows:
-            return self
         members, count = as_array(parameters[:, -1]).astype(np.int64), math.prod(self.batch)
-        if np.array_equal(members, np.arange(count)):
+        if np.array_equal(members, np.arange(count)) or self.takes_any_rows():
             return self
         order, copy = np.argsort(members, kind="stable"), np.empty_like(members)
         copy[order] = np.arange(len(members)) - np.searchsorted(members[order], members[order])
