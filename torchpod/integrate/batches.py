@@ -18,6 +18,7 @@ from ..kernels.pointers import Compiled, Floats, Integers
 from .interface import Addressable, Report, Settings
 
 _JOB = 128  # members in a job at most, so that the threads stay level and a progress bar moves
+_KEPT = 500_000  # doubles, for the stages of a single member. They spare its adjoint a third of its work.
 _NO_SLOPES = np.empty((0, 0, 0))
 
 Job = TypeVar("Job")
@@ -41,6 +42,7 @@ class Recording(NamedTuple):
     lines: Floats
     tapes: list[tuple[bool, Integers, Floats]]  # whether implicit, the members, their steps
     slopes: Floats  # dy/dt at the outputs, if asked for
+    stages: list[Floats]  # of a single member, until a derivative takes them
 
     @property
     def solved(self) -> np.ndarray:
@@ -57,7 +59,10 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
     count, times = len(batch.starts), batch.times - batch.times[:, :1]
     out, lines = np.empty((times.shape[1], *batch.starts.shape)), np.zeros((count, at.COLUMNS))
     lines[:, at.START] = batch.times[:, 0]
-    recording = Recording(batch.system, times, lines, [], np.zeros_like(out) if with_slopes else _NO_SLOPES)
+    stages = [np.empty(_KEPT)] if record and count == 1 else []
+    recording = Recording(
+        batch.system, times, lines, [], np.zeros_like(out) if with_slopes else _NO_SLOPES, stages
+    )
     limits = settings.rtol, settings.atol, settings.longest_step, settings.max_steps
     options, watch, finished = (
         np.array([*limits, settings.method == "auto", record]),
@@ -68,7 +73,10 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
     def run(is_implicit: bool, members: Integers) -> None:
         nonlocal finished
         kernel = entry((implicit if is_implicit else explicit).forward, at.FORWARD)
-        runner, jobs = batch.system.runner(at.WITH_PULL if is_implicit else at.WITH_RATE), _jobs(members)
+        runner, jobs = (
+            batch.system.runner(at.WITH_PULL if is_implicit else at.WITH_RATE, *stages),
+            _jobs(members),
+        )
         operands = times, lines, watch, batch.stops, options, batch.starts, out, recording.slopes
         tapes = _in_threads(lambda job: runner(lambda address: kernel(address, job, *operands)), jobs, watch)
         for job, tape in zip(jobs, tapes, strict=True):
@@ -103,7 +111,9 @@ def differentiate(
             method = implicit_derivatives if is_implicit else explicit_derivatives
             kernel = entry(method.adjoint if adjoint else method.tangent, at.DERIVATIVE)
             jobs.append((kernel, members[solved[members]], tape))
-    runner = recording.system.runner(at.WITH_PULL if adjoint else at.WITH_PUSH)
+    stages = recording.stages[:]  # a graph that outlives its backward pass is not to hold them
+    recording.stages.clear()
+    runner = recording.system.runner(at.WITH_PULL if adjoint else at.WITH_PUSH, *stages)
     given = recording.times, recording.lines, watch
 
     def run(job: tuple[Compiled, Integers, Floats]) -> Floats | None:

@@ -18,8 +18,11 @@ Rate = Callable[[Tensor, Tensor], Tensor]
 
 
 class Addressable(Protocol):
-    def runner(self, functions: int) -> Runner:
-        """For a `kernels.integrators.interface.SYSTEM` with the first so many of rate, pull and push."""
+    def runner(self, functions: int, stages: Floats | None = None) -> Runner:
+        """For a `kernels.integrators.interface.SYSTEM` with the first so many of rate, pull and push.
+
+        A solve of one member may keep its stages in `stages` for its adjoint. The caller holds that array meanwhile.
+        """
 
 
 class CompiledSystem(Protocol):

@@ -188,9 +188,11 @@ class BoundLayout:
                 },
             }
 
-    def runner(self, functions: int) -> Runner:
-        address = self.record(functions).ctypes.data
-        return lambda kernel, weights_d=None: kernel(address)
+    def runner(self, functions: int, stages: Floats | None = None) -> Runner:
+        record = self.record(functions)
+        if stages is not None:
+            record = fill(record.copy(), {"kept": stages, "kept_size": len(stages)})
+        return lambda kernel, weights_d=None: kernel(record.ctypes.data)
 
     def record(self, functions: int) -> np.ndarray:
         """Of a system with the `functions` that `interface.py` names."""

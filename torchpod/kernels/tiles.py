@@ -14,10 +14,12 @@ from numba.extending import intrinsic
 
 from .caching import processor_features
 from .pointers import WIDTH, Compiled, Intrinsic, Signature
+from .vectors import Vector
 
 # Vectors of sums that fit in the registers beside the operands.
 ROOM = 16 if "+avx512f" in processor_features() else 4
 GRANULE = 8 if ROOM == 16 else 4  # doubles in a register: a row that starts at a multiple loads fastest
+_POLYNOMIAL = 8  # terms of the explicit method's dense output, the state included
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -57,29 +59,36 @@ def update(typing: object, arguments: types.Type) -> Intrinsic:
 
 
 @intrinsic
-def combine(typing: object, arguments: types.Type) -> Intrinsic:
-    """For `(out, base, a, x, b, y, ..., size)`, sets out = base + a x + b y + ... for `size` >= WIDTH entries.
+def interpolate(typing: object, arguments: types.Type) -> Intrinsic:
+    """For `(out, gap, size, times, count, start, scale, terms, n)`, evaluates a polynomial at `count` times.
 
-    The last vector overlaps the one before it, so `out` needs no padding.
+    With s = (time - start) scale, it is a + s (b + (1 - s) (c + s (...))) for the `_POLYNOMIAL` rows of `terms`, which
+    stay in registers. `size` is at least `GRANULE`. The last register overlaps, so `out` needs no padding.
     """
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
-        out, base, *terms, size = cgutils.unpack_tuple(builder, values[0])
-        factors, width = [_splat(builder, factor) for factor in terms[::2]], size.type(WIDTH)
-        last = builder.sub(size, width)
-        with cgutils.for_range(builder, builder.udiv(builder.add(size, size.type(WIDTH - 1)), width)) as loop:
-            offset = builder.mul(loop.index, width)
-            offset = builder.select(builder.icmp_signed("<", offset, last), offset, last)
-            target, first, *rows = (
-                builder.bitcast(builder.gep(row, [offset]), _VECTOR.as_pointer())
-                for row in (out, base, *terms[1::2])
-            )
-            total = builder.load(first, align=8)
-            for factor, row in zip(factors, rows, strict=True):
-                total = _multiply_add(builder, factor, builder.load(row, align=8), total)
-            builder.store(total, target, align=8)
+        out, gap, size, times, count, start, scale, terms, n = cgutils.unpack_tuple(builder, values[0])
+        whole = size.type
+        first, factor = (Vector.splat(builder, x, GRANULE) for x in (start, scale))
+        last = builder.sub(size, whole(GRANULE))
+        with cgutils.for_range_slice(builder, whole(0), size, whole(GRANULE)) as (column, _):
+            column = builder.select(builder.icmp_signed("<", column, last), column, last)
+            rows = [
+                Vector.load(
+                    builder, builder.gep(terms, [builder.add(builder.mul(n, whole(k)), column)]), GRANULE
+                )
+                for k in range(_POLYNOMIAL)
+            ]
+            with cgutils.for_range(builder, count) as loop:
+                s = (
+                    Vector.splat(builder, builder.load(builder.gep(times, [loop.index])), GRANULE) - first
+                ) * factor
+                total, factors = rows[-1], (s, 1.0 - s)
+                for k in reversed(range(_POLYNOMIAL - 1)):
+                    total = total * factors[k % 2] + rows[k]
+                total.store(builder.gep(out, [builder.add(builder.mul(loop.index, gap), column)]))
         return context.get_dummy_value()
 
     return types.void(arguments), emit

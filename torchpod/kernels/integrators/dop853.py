@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from ..caching import inner
-from ..pointers import WIDTH, Integers, Pointer, call, shift
+from ..pointers import WIDTH, Integers, Pointer, call, doubles, shift
 from ..products import LANES, add_product, add_scaled, copy, dot, multiply
-from ..tiles import combine
+from ..tiles import GRANULE, interpolate
 from .dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU, TERMS, UNIT
 from .interface import system_at
 from .members import scaled_square
@@ -42,6 +42,19 @@ def lane_gap(n: int) -> int:
 
 
 @inner
+def stage_size(address: int) -> int:
+    """Of a stage that is kept: its state, and the memo of its rate."""
+    return system_at(address).padded + system_at(address).memo_size
+
+
+@inner
+def kept_stages(address: int, row: int) -> int:
+    """The address for the stages of a step on the tape, or 0 if there is no room for them."""
+    size = STAGES * stage_size(address)
+    return system_at(address).kept + 8 * row * size if (row + 1) * size <= system_at(address).kept_size else 0
+
+
+@inner
 def compute_stages(
     address: int,
     work: Pointer,
@@ -50,11 +63,12 @@ def compute_stages(
     y: Pointer,
     k: Pointer,
     stages: tuple[int, int],
-    kept: bool,
+    kept: int,
 ) -> None:
     """Computes a range of stages in every busy lane. `clock` holds the lanes' t, then h, then scratch.
 
-    Unless they are `kept`, the states within the step share a row, which leaves the cache to the matrices.
+    The states within the step share a row, which leaves the cache to the matrices. Unless the address `kept` is 0, the
+    first lane's go there too, each with the memo of its rate.
     """
     system = system_at(address)
     n, gap, now = system.padded, lane_gap(system.padded), shift(clock, 2 * LANES)
@@ -62,7 +76,7 @@ def compute_stages(
     for lane in range(len(members)):
         busy += members[lane] >= 0
     for s in range(stages[0], stages[1]):
-        states, slopes = shift(y, s * n if kept or s == END else n), shift(k, s * n)
+        states, slopes = shift(y, s * n if s == END else n), shift(k, s * n)
         for lane in range(len(members)):
             if members[lane] >= 0:
                 h, state, own = (
@@ -79,6 +93,10 @@ def compute_stages(
                     )
         if busy >= LANES - 1:
             call(system.rate, (address, work, LANES, now, states, slopes, gap))
+        if kept:
+            place = shift(doubles(kept), s * stage_size(address))
+            copy(place, states, n)
+            copy(shift(place, n), shift(work, system.memo), system.memo_size)
 
 
 @inner
@@ -157,18 +175,19 @@ def write_outputs(
     while after > first and times[after - 1] == arrival:
         after -= 1
         copy(shift(out, after * gap), shift(y, END * n), size)
-    for i in range(TERMS if first < after else 0):
+    if first == after:
+        return
+    for i in range(TERMS):
         multiply(shift(scratch, (i + 1) * n), h, row_of(DENSE, i), k, STAGES, n)
-    for i in range(first, after):
-        theta = (times[i] - t) / h
-        a = theta * (1.0 - theta)  # the weights are those of `dense_weights`
-        terms = (theta, shift(scratch, n), a, shift(scratch, 2 * n), a * theta, shift(scratch, 3 * n))
-        higher = (a * a, shift(scratch, 4 * n), a * a * theta, shift(scratch, 5 * n))
-        highest = (a * a * a, shift(scratch, 6 * n), a * a * a * theta, shift(scratch, 7 * n))
-        target = shift(out, i * gap) if size >= WIDTH else scratch
-        combine((target, y) + terms + higher + highest + (max(size, WIDTH),))
-        if size < WIDTH:
-            copy(shift(out, i * gap), scratch, size)
+    copy(scratch, y, n)
+    if size >= GRANULE:
+        interpolate(
+            (shift(out, first * gap), gap, size, shift(times, first), after - first, t, 1 / h, scratch, n)
+        )
+        return
+    for i in range(first, after):  # a whole register would reach into the next output
+        interpolate((shift(scratch, (TERMS + 1) * n), gap, GRANULE, shift(times, i), 1, t, 1 / h, scratch, n))
+        copy(shift(out, i * gap), shift(scratch, (TERMS + 1) * n), size)
 
 
 @inner

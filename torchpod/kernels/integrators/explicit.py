@@ -18,6 +18,7 @@ from .dop853 import (
     compute_stages,
     fastest_rate,
     hardly_moves,
+    kept_stages,
     lane_gap,
     step_cost,
     step_error,
@@ -141,7 +142,8 @@ def forward(
                 _aim(own, report[members[lane], at.UNTIL])
         if not busy:
             break
-        compute_stages(address, works, members, clock, y, k, (1, END + 1), False)
+        kept = kept_stages(address, rows)
+        compute_stages(address, works, members, clock, y, k, (1, END + 1), kept)
         for lane in range(lanes):
             if members[lane] >= 0:
                 own, state, slope = shift(clock, lane), shift(y, lane * gap), shift(k, lane * gap)
@@ -151,7 +153,7 @@ def forward(
                     due < own[_ARRIVAL] or (due == own[_ARRIVAL] and len(slopes) > 0)
                 )
         if dense:
-            compute_stages(address, works, members, clock, y, k, (END + 1, STAGES), False)
+            compute_stages(address, works, members, clock, y, k, (END + 1, STAGES), kept)
         for lane in range(lanes):
             member = members[lane]
             if member < 0:

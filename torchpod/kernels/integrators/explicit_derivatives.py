@@ -1,13 +1,13 @@
-"""The exact adjoint and tangent of the explicit steps. Each step is computed again from its recorded start."""
+"""The exact adjoint and tangent of the explicit steps. A step is computed again, unless its stages were kept."""
 
 import numpy as np
 
 from ..caching import inner
 from ..interrupts import interrupted
-from ..pointers import Floats, Integers, Pointer, call, doubles, shift
+from ..pointers import Floats, Integers, Pointer, address_of, call, doubles, shift
 from ..products import LANES, add_product, add_scaled, clear, copy, multiply
 from . import interface as at
-from .dop853 import ADJOINT, compute_stages, dense_weights, step_cost, write_outputs
+from .dop853 import ADJOINT, compute_stages, dense_weights, kept_stages, stage_size, step_cost, write_outputs
 from .dormand_prince import END, NODES, STAGES, TABLEAU, TERMS
 from .interface import system_at
 from .memory import allocate, own_row, release, row_of, state_of
@@ -30,25 +30,21 @@ from .tape import (
 
 
 @inner
-def _memo(address: int, work: Pointer, stage: int) -> Pointer:
-    return shift(work, system_at(address).work + 4 * LANES + stage * system_at(address).memo_size)
+def _stages_of(entry: Pointer, times: Pointer) -> int:
+    """How many the step has used."""
+    first = int(entry[FIRST])
+    return STAGES if first < entry[AFTER] and times[first] < entry[ARRIVAL] else END
 
 
 @inner
 def _replay(
-    address: int, work: Pointer, lane: Integers, entry: Pointer, times: Pointer, y: Pointer, k: Pointer
-) -> int:
-    """Fills the stages of a recorded step, and gives their number. A clock and the memos follow the work space."""
-    system = system_at(address)
-    clock, first = shift(work, system.work), int(entry[FIRST])
-    stages = STAGES if first < entry[AFTER] and times[first] < entry[ARRIVAL] else END
+    address: int, work: Pointer, lane: Integers, entry: Pointer, stages: int, y: Pointer, k: Pointer
+) -> Pointer:
+    """Computes the stages of a recorded step from `y`, and gives them. They and a clock follow the work space."""
+    clock = shift(work, system_at(address).work)
     clock[0], clock[LANES] = entry[START], entry[LENGTH]
-    enter(work, entry)
-    copy(y, shift(entry, HEAD), system.size)
-    for s in range(stages):
-        compute_stages(address, work, lane, clock, y, k, (s, s + 1), True)
-        copy(_memo(address, work, s), shift(work, system.memo), system.memo_size)
-    return stages
+    compute_stages(address, work, lane, clock, y, k, (0, stages), address_of(shift(clock, 4 * LANES)))
+    return shift(clock, 4 * LANES)
 
 
 def adjoint(
@@ -65,7 +61,7 @@ def adjoint(
 ) -> None:
     system = system_at(address)
     size, n, gap = system.size, system.padded, STAGES * system.padded
-    block, base = allocate(system.work + 4 * gap + 4 * LANES + STAGES * system.memo_size)
+    block, base = allocate(system.work + 4 * gap + 4 * LANES + STAGES * stage_size(address))
     y = doubles(base)
     k, y_bar = shift(y, gap), shift(y, 2 * gap)
     terms_bar = shift(y_bar, gap)  # directly after y_bar, so that one product takes both
@@ -76,11 +72,14 @@ def adjoint(
         rewind(address, work, member, line, tape)
         row = int(line[at.LAST_ROW])
         while row >= 0 and not interrupted(watch, steps, 3 * step_cost(address)):
-            entry = row_of(tape, row)
+            entry, kept = row_of(tape, row), kept_stages(address, row)
             t, h, row, steps = entry[START], entry[LENGTH], int(entry[PREVIOUS]), steps + 1
             if is_silent(entry, member, out_bar, total):
                 continue
-            stages = _replay(address, work, lane, entry, outputs, y, k)
+            enter(work, entry)
+            copy(y, shift(entry, HEAD), size)
+            stages = _stages_of(entry, outputs)
+            states = doubles(kept) if kept else _replay(address, work, lane, entry, stages, y, k)
             clear(y_bar, gap + TERMS * n)
             copy(terms_bar, total, size)
             for i in range(int(entry[FIRST]), int(entry[AFTER])):
@@ -92,12 +91,17 @@ def adjoint(
             for s in range(stages - 1, -1, -1):
                 later = shift(y_bar, (s + 1) * n)
                 multiply(k_bar, h, shift(row_of(ADJOINT, s), s + 1), later, STAGES + TERMS - s - 1, n)
-                state, result, own_bar = shift(y, s * n), shift(y_bar, s * n), row_of(p_bar, member)
-                copy(shift(work, system.memo), _memo(address, work, s), system.memo_size)
-                call(
-                    system.pull,
-                    (address, work, t + NODES[s] * h, state, 1, k_bar, result, own_bar, at.REMEMBERED),
+                state, result, own_bar = (
+                    shift(states, s * stage_size(address)),
+                    shift(y_bar, s * n),
+                    row_of(p_bar, member),
                 )
+                mode = at.REMEMBERED
+                if kept and s == 0:  # the solve had its slope from the step before
+                    state, mode = y, at.ADJOINT
+                else:
+                    copy(shift(work, system.memo), shift(state, n), system.memo_size)
+                call(system.pull, (address, work, t + NODES[s] * h, state, 1, k_bar, result, own_bar, mode))
                 add_scaled(total, 1.0, result, size)
             cross_jump(address, work, tape, entry, y, total, stops_bar, member, k, True)
         end_adjoint(address, work, times, member, out_bar, total, p_bar)
@@ -118,7 +122,7 @@ def tangent(
 ) -> None:
     system = system_at(address)
     size, n, gap = system.size, system.padded, STAGES * system.padded
-    block, base = allocate(system.work + 5 * gap + 4 * LANES + STAGES * system.memo_size)
+    block, base = allocate(system.work + 5 * gap + 4 * LANES + STAGES * stage_size(address))
     y = doubles(base)
     k, y_dot, k_dot, scratch = shift(y, gap), shift(y, 2 * gap), shift(y, 3 * gap), shift(y, 4 * gap)
     work, lane, steps = shift(y, 5 * gap), np.zeros(1, np.int64), 1
@@ -133,10 +137,17 @@ def tangent(
         while row >= 0 and not interrupted(watch, steps, 3 * step_cost(address)):
             entry = row_of(tape, row)
             t, h, row, steps = entry[START], entry[LENGTH], int(entry[NEXT]), steps + 1
-            stages = _replay(address, work, lane, entry, outputs, y, k)
+            enter(work, entry)
+            copy(y, shift(entry, HEAD), size)
+            stages = _stages_of(entry, outputs)
+            states = _replay(address, work, lane, entry, stages, y, k)
             cross_jump(address, work, tape, entry, y, y_dot, stops_dot, member, scratch, False)
             for s in range(max(stages, END + 1)):
-                state, moved, slope = shift(y, s * n), shift(y_dot, s * n), shift(k_dot, s * n)
+                state, moved, slope = (
+                    shift(states, s * stage_size(address)),
+                    shift(y_dot, s * n),
+                    shift(k_dot, s * n),
+                )
                 add_product(moved, y_dot, h, row_of(TABLEAU, s), k_dot, s, n)
                 if s < stages:
                     call(system.push, (address, work, t + NODES[s] * h, state, moved, own_dot, slope))

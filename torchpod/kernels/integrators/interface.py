@@ -11,8 +11,22 @@ from ..pointers import DOUBLES, Floats, Pointer, caster
 
 # A system is a record that begins with these fields. Vectors have `padded` entries, zero after `size`. A rate
 # takes about `cost` multiply-adds. Each member of a batch gets `work` doubles, of which `memo_size` from
-# `memo` on hold what a rate has found out and a pull needs again. The last four are C functions.
-FIELDS = ("size", "padded", "cost", "work", "memo", "memo_size", "begin", "rate", "pull", "push")
+# `memo` on hold what a rate has found out and a pull needs again. At `kept` there is room for `kept_size` doubles, in
+# which a solve of one member keeps the stages of its first explicit steps. The last four are C functions.
+FIELDS = (
+    "size",
+    "padded",
+    "cost",
+    "work",
+    "memo",
+    "memo_size",
+    "kept",
+    "kept_size",
+    "begin",
+    "rate",
+    "pull",
+    "push",
+)
 SYSTEM = np.dtype([(name, np.int64) for name in FIELDS])
 system_at = caster(SYSTEM)
 WITH_RATE, WITH_PULL, WITH_PUSH = 1, 2, 3  # how many of the last three a system must have

@@ -33,8 +33,8 @@ class WithRoutines:
             for (name, routine), (shared, own) in zip(routines.items(), places, strict=True)
         }
 
-    def runner(self, functions: int) -> Runner:
-        """Each run has frames of its own, since runs share the threads."""
+    def runner(self, functions: int, stages: Floats | None = None) -> Runner:
+        """Each run has frames of its own, since runs share the threads. No `stages` are kept: they would lack those."""
         fields = {name: callback(function, signature) for name, function, signature in _FUNCTIONS[:functions]}
         model = fill(self.bound.record(functions).copy(), {**fields, "cost": self.cost})
 

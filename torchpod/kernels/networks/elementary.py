@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from .vectors import Vector
+from ..vectors import Vector
 
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which is then in the lowest bits
 _MANTISSA, _BIAS = 52, 1023  # of a double

@@ -10,8 +10,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..pointers import WIDTH
+from ..vectors import INTEGER, Vector
 from .elementary import cos, erf, erfc, exp, expm1, log, log1p, sigmoid, sin, tanh
-from .vectors import INTEGER, Vector
 
 Pull = Callable[[Vector, Vector, Vector, Vector], Vector]  # (a, b, y, g) to the adjoint of an operand
 

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..caching import processor_features
-from .vectors import INDEX, INTEGER, Vector
+from ..vectors import INDEX, INTEGER, Vector
 
 _REGISTER = 8 if "+avx512f" in processor_features() else 4  # doubles
 # Rows of a tile, and the registers that it may span. Twelve sums leave room for the operands among sixteen.
