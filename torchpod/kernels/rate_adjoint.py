@@ -28,7 +28,8 @@ def linearise(m: Record, work: Pointer, t: float, y: Pointer, in_parameters: boo
         multiply(u, 1.0, shift(work, m.z), doubles(m.gather), m.lifts + m.size, padded(m.samples))
     slopes = shift(work, m.term_slopes)
     call(m.slopes, (1, now, mu, doubles(m.term_x), integers(m.term_blocks), u, slopes))
-    for i in range(m.theta_d - m.term_slopes):
+    count = m.theta_d - m.term_slopes
+    for i in range(0 if dot(slopes, slopes, count) < math.inf else count):
         slopes[i] = slopes[i] if math.isfinite(slopes[i]) else 0.0
     if m.tensors:
         fill_monomials(m, work)
