@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchpod as tp
-from tests.cases import gap, model, scalar, tensor, times
+from tests.cases import gap, model, scalar, small_rom, tensor, times
 from torchpod.integrate import batches
 
 
