@@ -23,7 +23,7 @@ Advance = Callable[[float], object]
 _LEAST_STEPS = 10  # of BDF, whose low orders judge a step by its end alone
 _PATIENCE, _PATIENCE_PER_UNKNOWN = 500, 0.05  # BDF steps that cost about as much as going over to Radau
 _AT_ONCE = 1e-3  # of the interval: a failure this early is put down to the start
-_SAMPLES = 7  # times at which the sources are checked against the mesh
+_SAMPLES = 5  # times of each kind, at which the sources are checked against the mesh
 _CHECK_EVERY = 50  # steps, between looks at a diffusion or a flow that depends on the state or the time
 
 
@@ -43,8 +43,8 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
     t, w = times[0], states[0].flatten()
     stepped, parts = SteppedSystem(system, t, times[-1], w, timed), stretches(model, mu, times, more)
     chatter = Chatter(model, mu, times[-1] - t)
-    if system.warns_of_mesh:
-        _warn_of_mesh(system, unresolved_source(model, mu, _samples(parts) if timed else [t], states[0]))
+    samples = _samples(parts) if timed else [t]
+    narrow = unresolved_source(model, mu, samples, states[0]) if system.warns_of_mesh else ""
 
     def true_state(t: float, w: Tensor) -> Tensor:
         return stepped.walls.state(t, values_at(mu, t), w).view(model.shape)
@@ -65,12 +65,11 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
                 chatter.look(t, w.view(model.shape))
     except Stopped as stop:
         checks.look(t, true_state(t, w), failed=True)
-        hint = (
-            _zero_start(system, states[0]) if stop.time - times[0] < _AT_ONCE * (times[-1] - times[0]) else ""
-        )
+        at_once = stop.time - times[0] < _AT_ONCE * (times[-1] - times[0])
+        hint = _zero_start(system, states[0]) if at_once else ""
         raise SolverError(f"The full solve for mu = {dict(mu)} {stop}{hint}") from None
     finally:
-        _warn_of_mesh(system, checks.warning)
+        _warn_of_mesh(system, f"{checks.warning} {narrow}".strip())
     if stepped.walls:
         for t, state in zip(times[1:], states[1:], strict=True):
             state.copy_(true_state(t, state))
@@ -94,9 +93,10 @@ def _zero_start(system: System, start: Tensor) -> str:
 
 
 def _samples(parts: list[Stretch]) -> list[float]:
-    """A few times that show the data: breakpoints, which may be peaks, and the middles between them."""
+    """A few times that show the data: the first breakpoints, the middles between them, and even ones."""
     stops = np.unique(np.concatenate([part.stops for part in parts]))
-    return np.union1d(stops, (stops[:-1] + stops[1:]) / 2)[:_SAMPLES].tolist()
+    first = np.union1d(stops, (stops[:-1] + stops[1:]) / 2)[:_SAMPLES]
+    return np.union1d(first, np.linspace(stops[0], stops[-1], _SAMPLES)).tolist()
 
 
 def _steps(

@@ -25,9 +25,7 @@ class System:
         self.sources, self.operator = sources(model), LinearOperator(model, mu, t)
         self._loads = [(entry, model.formulas([entry.expr]), vector) for entry, vector in model.loads]
         self._time, self._values = t, values_at(mu, t)
-        self.warns_of_mesh = (
-            True  # whether a solve may still say that it is too coarse for a flow or a source
-        )
+        self.warns_of_mesh = True  # whether a solve may still say that it is too coarse
         values = model.boundary_values(t, mu)
         for entry, nodes, _ in model.dirichlet:
             check_defined(values[entry.species, nodes], entry, t, self._values)

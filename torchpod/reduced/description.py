@@ -3,23 +3,43 @@
 import math
 from collections.abc import Mapping
 
+from torch import Tensor
+
 from .structure import Structure
 
 
-def training(structure: Structure) -> str:
+def table(
+    structure: Structure,
+    mass: Tensor,
+    nodes: int,
+    ranges: Mapping[str, tuple[float, float]],
+    reaction: object,
+) -> list[str]:
+    rows = [
+        ("Full model", f"{nodes:,} nodes"),
+        ("Solves in", f"{str(mass.dtype).removeprefix('torch.')} on {mass.device}"),
+        ("Built on", _training(structure)),
+        *[("Ranges", _ranges(ranges))] * bool(ranges),
+        *_quality(structure),
+        *[("Reaction", repr(reaction).replace("\n", "\n  "))] * (reaction is not None),
+    ]
+    return [f"{label:<19}{value}" for label, value in rows]
+
+
+def _training(structure: Structure) -> str:
     runs, count = structure.runs, len(structure.provenance.get("runs", ()))
     kind = f"{count:,} {'orbit' if runs.orbits else 'run'}{'s' * (count != 1)}"
     return kind if runs.orbits else f"{kind}, t from {runs.start:g} to {runs.end:g}"
 
 
-def ranges(spans: Mapping[str, tuple[float, float]]) -> str:
+def _ranges(spans: Mapping[str, tuple[float, float]]) -> str:
     return ", ".join(
         f"{name} = {low:g}" if low == high else f"{name} from {low:g} to {high:g}"
         for name, (low, high) in spans.items()
     )
 
 
-def quality(structure: Structure) -> list[tuple[str, str]]:
+def _quality(structure: Structure) -> list[tuple[str, str]]:
     """Labels and values. Each error is a species' greatest, over its spread."""
     errors, search = structure.training_errors, structure.provenance.get("greedy")
     estimate = "none" if structure.larger is None else "rom.estimate(solution) gives it"

@@ -170,19 +170,9 @@ class ReducedModel(nn.Module):
 
     def __repr__(self) -> str:
         """Of the submodules only the reaction, since the others are internal."""
-        structure, precision = self.structure, str(self.mass.dtype).removeprefix("torch.")
-        rows = [
-            ("Full model", f"{len(self.nodes):,} nodes"),
-            ("Solves in", f"{precision} on {self.mass.device}"),
-        ]
-        rows += [("Built on", description.training(structure))]
-        rows += (
-            [("Ranges", description.ranges(self.ranges))] if self.lift.names and not self.mass.is_meta else []
-        )
-        rows += description.quality(structure)
-        rows += [] if self.reaction is None else [("Reaction", repr(self.reaction).replace("\n", "\n  "))]
-        lines = [self.extra_repr(), *(f"{label:<19}{value}" for label, value in rows)]
-        return f"{type(self).__name__}(\n  " + "\n  ".join(lines) + "\n)"
+        ranges = {} if self.mass.is_meta else self.ranges
+        table = description.table(self.structure, self.mass, len(self.nodes), ranges, self.reaction)
+        return f"{type(self).__name__}(\n  " + "\n  ".join([self.extra_repr(), *table]) + "\n)"
 
     def _system(self, mu: Values, closure: Closure | None = None, through_forward: bool = False) -> System:
         """The equations as they are now. A solve goes `through_forward` if a hook or a subclass has changed it."""

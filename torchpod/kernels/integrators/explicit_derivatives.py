@@ -91,12 +91,8 @@ def adjoint(
             for s in range(stages - 1, -1, -1):
                 later = shift(y_bar, (s + 1) * n)
                 multiply(k_bar, h, shift(row_of(ADJOINT, s), s + 1), later, STAGES + TERMS - s - 1, n)
-                state, result, own_bar = (
-                    shift(states, s * stage_size(address)),
-                    shift(y_bar, s * n),
-                    row_of(p_bar, member),
-                )
-                mode = at.REMEMBERED
+                state, mode = shift(states, s * stage_size(address)), at.REMEMBERED
+                result, own_bar = shift(y_bar, s * n), row_of(p_bar, member)
                 if kept and s == 0:  # the solve had its slope from the step before
                     state, mode = y, at.ADJOINT
                 else:
@@ -143,11 +139,8 @@ def tangent(
             states = _replay(address, work, lane, entry, stages, y, k)
             cross_jump(address, work, tape, entry, y, y_dot, stops_dot, member, scratch, False)
             for s in range(max(stages, END + 1)):
-                state, moved, slope = (
-                    shift(states, s * stage_size(address)),
-                    shift(y_dot, s * n),
-                    shift(k_dot, s * n),
-                )
+                state = shift(states, s * stage_size(address))
+                moved, slope = shift(y_dot, s * n), shift(k_dot, s * n)
                 add_product(moved, y_dot, h, row_of(TABLEAU, s), k_dot, s, n)
                 if s < stages:
                     call(system.push, (address, work, t + NODES[s] * h, state, moved, own_dot, slope))
