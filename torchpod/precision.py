@@ -49,9 +49,8 @@ def _switch_off(device: torch.device) -> Callable[[], None]:
             torch.backends.cudnn.allow_tf32 = coarse
         for switch, old in switches.items():
             wanted = old if coarse else "ieee"
-            torch._C._set_fp32_precision_setter(
-                *switch, "none"
-            )  # one that followed its parent goes on doing so
+            # One that followed its parent goes on doing so.
+            torch._C._set_fp32_precision_setter(*switch, "none")
             if torch._C._get_fp32_precision_getter(*switch) != wanted:
                 torch._C._set_fp32_precision_setter(*switch, wanted)
 

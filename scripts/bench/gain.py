@@ -25,9 +25,8 @@ def at_equal_error(
     own = error(reduced(1e-8))
     tight = Entrant("Reduced model", functools.partial(reduced, 1e-8), own, "rtol 1e-08")
     loose = fastest(tight.name, {"": reduced}, error, SLACK * own, guess=own)
-    ours = min(
-        loose, tight, key=lambda entrant: seconds(entrant.run, 0.1)
-    )  # long implicit steps can cost more
+    # Long implicit steps can cost more.
+    ours = min(loose, tight, key=lambda entrant: seconds(entrant.run, 0.1))
     return race(
         work, [ours, fastest("Full model", {"": full}, error, SLACK * own, guess=own)], {"Full model": 1}, 2
     )

@@ -112,9 +112,8 @@ def _full_entrants(cells: int, device: str) -> tuple[Entrant, Entrant]:
         error = float(fom.relative_error(theirs(), expected).max())
         if error <= SLACK * reached or count > 4000:
             break
-        count = PARTS * math.ceil(
-            count / PARTS * min(2, (error / (SLACK * reached)) ** (1 / 6))
-        )  # the order is 6
+        # The order is 6.
+        count = PARTS * math.ceil(count / PARTS * min(2, (error / (SLACK * reached)) ** (1 / 6)))
     mine = Entrant("torchpod", ours, reached, "rtol 1e-08")
     return mine, Entrant("scikit-fem and splu", theirs, error, f"BDF6, {count} steps")
 

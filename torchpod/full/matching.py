@@ -86,10 +86,8 @@ def match_points(
     found = np.where(_in_plane(given, dim), _nearest(given[:, :dim], places, slack), -1)
     missing = np.setdiff1d(node, node[found[found >= 0]])
     if len(missing) and len(given) == len(places) and (abs(given[:, :dim] - places) <= slack).all():
-        found, missing = (
-            np.arange(len(places)),
-            missing[:0],
-        )  # Nodes that coincide, as along a crack, go by order.
+        # Nodes that coincide, as along a crack, go by order.
+        found, missing = np.arange(len(places)), missing[:0]
     strays = given[found < 0, :dim]
     if unused is not None and len(unused) and len(strays):
         strays = strays[_nearest(strays, unused[:, :dim], slack) < 0]

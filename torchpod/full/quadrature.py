@@ -24,9 +24,8 @@ class CellQuadrature:
     weights: Tensor  # (points,)
     # Only where the equations need gradients:
     slopes: Tensor | None = None  # (reference axes, points in a cell, local nodes), of the shape functions
-    inverses: Tensor | None = (
-        None  # of the cells' Jacobians: (cells, 1 or points in a cell, reference axes, dim)
-    )
+    # Of the cells' Jacobians: (cells, 1 or points in a cell, reference axes, dim).
+    inverses: Tensor | None = None
 
     def _chain_rule(self, axis: Axis) -> list[tuple[Tensor, Tensor | float]]:
         """Tables on the reference cell, each with the factor by which it counts."""

@@ -13,9 +13,8 @@ from .jacobians import jacobians, spectral_radii
 _STILL = 1e3  # tolerances. A state that moves less than this tells the step control next to nothing.
 _LEAST_STEPS = 100  # for data that the gradient sees and the state does not, such as a wave of amplitude zero
 _FOLLOWED = 0.2  # h times a rate, up to which every method follows that motion to about 1e-8
-_STIFF_STEPS = (
-    400  # where the interval holds more of the fastest time scale than this, so many implicit steps do
-)
+# Where the interval holds more of the fastest time scale than this, so many implicit steps do.
+_STIFF_STEPS = 400
 
 
 def settings_at_rest(

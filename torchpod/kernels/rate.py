@@ -31,11 +31,8 @@ FORMULAS = (
     *("term_x", "term_blocks", "term_count", "terms_read_mu"),
 )
 MONOMIALS = ("degrees", "counts")
-CAPACITY = (
-    "capacities",
-    "capacity",
-    "capacity_varies",
-)  # see `capacity.py`. It varies if a parameter moves it.
+# See `capacity.py`. It varies if a parameter moves it.
+CAPACITY = ("capacities", "capacity", "capacity_varies")
 # What belongs to one solve: the members' `rows` of parameters, each `row_width` long; the signals; whether theta
 # `moves` and whether it `reads_time`; the linear terms whose coefficients move; and the `lift_shift` if `shifted`.
 SOLVE = (

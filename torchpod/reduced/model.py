@@ -343,9 +343,8 @@ class ReducedModel(nn.Module):
         check_choice("norm", norm, ("L2", "H1"))
         with full_precision(self.gram.device):
             z = self.lift(c, mu, t)
-            z = torch.where(
-                z[..., -1:].isnan(), z.detach(), z
-            )  # a marked member must not reach a shared gradient
+            # A marked member must not reach a shared gradient.
+            z = torch.where(z[..., -1:].isnan(), z.detach(), z)
             squares = torch.einsum("...i,sij,...j->...s", z, self.gram[int(norm == "H1")], z)
         return squares.clamp_min(torch.finfo(z.dtype).tiny).sqrt()
 

@@ -13,9 +13,8 @@ from .passes import Pass, RunStore
 from .plan import Plan
 from .pod import IncrementalPOD
 
-_SHARES = 3.0 ** np.arange(
-    -12, 0
-)  # of the first interval. A diffusion layer grows by 1.7 from one to the next
+# Of the first interval. A diffusion layer grows by 1.7 from one to the next.
+_SHARES = 3.0 ** np.arange(-12, 0)
 _RTOL = 1e-5  # the states only lend directions to a basis
 _RUNS = 4  # that are solved again, where there are more
 

@@ -10,9 +10,8 @@ from torch import Tensor
 _GRAM_ERROR = 0.05  # to which the stiffness matrix is held, so that modes which no run excites are damped too
 _NULL = 1e-14  # of the greatest eigenvalue of a scaled stiffness matrix: below it lie constants and rounding
 _FINEST = 1e-9  # the least tolerance: snapshots resolve no more
-_LOOKED_AT = (
-    24  # candidates for each that joins. They are drawn at random, since the best of all are neighbours
-)
+# Candidates for each that joins. They are drawn at random, since the best of all are neighbours.
+_LOOKED_AT = 24
 _ROUNDS = 80
 _STALL = 8  # rounds in which the residual must fall by a tenth
 

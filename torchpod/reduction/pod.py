@@ -25,9 +25,8 @@ from .spectrum import Spectrum, orthonormal
 Snapshots: TypeAlias = TensorLike | Iterable[TensorLike]  # one array, or its blocks
 
 _SPACE = 2**24  # entries that may wait to be compressed: 128 MB
-_SHARE = (
-    0.002  # of the squared tolerance, which the compressions may spend for each doubling of the snapshots
-)
+# Of the squared tolerance, which the compressions may spend for each doubling of the snapshots.
+_SHARE = 0.002
 _ORDINARY = 2.0**200  # magnitudes from its inverse up to this can be squared, and keep all their digits
 
 

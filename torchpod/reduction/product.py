@@ -56,9 +56,8 @@ class Product:
         if known is not None:
             gram.diagonal()[:first] = known
         step = max(8, min(64, _CHUNK // size))
-        space = rows.new_empty(
-            min(step, count), size
-        )  # touching new memory costs as much as a sparse product
+        # Touching new memory costs as much as a sparse product.
+        space = rows.new_empty(min(step, count), size)
         for start in range(first, count, step):
             end = start + step
             gram[start:end, :end] = self(rows[start:end], space) @ rows[:end].T

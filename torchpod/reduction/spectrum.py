@@ -35,9 +35,8 @@ class Spectrum:
             raise ValueError("product is too large for float64. Scale it down.")
         energies, vectors = torch.linalg.eigh(gram)
         self.energies, self.vectors = energies.flip(0), vectors.flip(1)
-        self.shortcut: tuple[Tensor, Tensor] | None = (
-            None  # vectors and rows that give the leading modes sooner
-        )
+        # Vectors and rows that give the leading modes sooner.
+        self.shortcut: tuple[Tensor, Tensor] | None = None
         if condensed is not None:
             self.shortcut, others = (self.vectors, condensed.rows), len(rows) - len(gram)
             leading, rest = condensed.rotation.split([len(gram), others], dim=1)

@@ -30,9 +30,8 @@ class Curves:
         x, cells = grid.points[:, 0], grid.linear_cells()
         order = np.argsort(x)
         self.node, self.x = grid.node[order], x[order]
-        self.gaps = 1 + np.flatnonzero(
-            ~np.isin(self.x[:-1], x[cells].min(axis=1))
-        )  # between pieces of a mesh
+        # Between pieces of a mesh.
+        self.gaps = 1 + np.flatnonzero(~np.isin(self.x[:-1], x[cells].min(axis=1)))
 
     def draw(self, axes: Axes, values: np.ndarray, style: str = "-", label: str | None = None) -> None:
         x, y = (np.insert(array, self.gaps, np.nan) for array in (self.x, values[self.node]))

@@ -226,9 +226,8 @@ def _index_put(x: Cells, indices: list[Cells | None], values: Cells, accumulate:
         and len(indices) == 1
         and values.ids.size == 1
     ):
-        return mask[(..., *[None] * (len(x.shape) - len(mask.shape)))].choose(
-            values.reshape(), x
-        )  # x[x < 0] = 0
+        # x[x < 0] = 0
+        return mask[(..., *[None] * (len(x.shape) - len(mask.shape)))].choose(values.reshape(), x)
     return _rearranging("index_put", (0, 2))(x, indices, values)
 
 

@@ -57,9 +57,8 @@ def _parse_log(text: str) -> Table:
             seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
         else:
             seconds = 3600 * int(found["h"]) + 60 * int(found["m"]) + float(found["s"])
-        written = (
-            f"{round(1e6 * seconds)}e-6"  # with no decimal mark, of which a table may have only one kind
-        )
+        # With no decimal mark, of which a table may have only one kind.
+        written = f"{round(1e6 * seconds)}e-6"
         clocks[float(written)] = bool(found["date"])
         return written
 

@@ -69,9 +69,8 @@ def locate(
     ends = after.diff(dim=1, prepend=first[:, None]).flatten().cumsum(0)
     offsets, outputs = after.flatten() - ends, table.outputs.expand(len(t), -1)
     begins, lengths = t.flatten(), (arrival - t).flatten()
-    chunk = max(
-        _CHUNK // room, t.numel()
-    )  # no less than the terms, of which each chunk's adjoint makes a copy
+    # No less than the terms, of which each chunk's adjoint makes a copy.
+    chunk = max(_CHUNK // room, t.numel())
     for low in range(0, count, chunk):
         serial = torch.arange(low, min(low + chunk, count), device=t.device)
         step = torch.searchsorted(ends, serial, right=True)

@@ -19,10 +19,8 @@ from .step import RUNNING, Members, Stepper, pinned
 from .timetable import count_until
 
 _FIRST_BLOCK, _LONGEST_BLOCK = 2, 32  # attempts. Blocks double, so that a short solve wastes few.
-_BLOCK_SIZE, _CPU_BLOCK_SIZE = (
-    2**24,
-    2**19,
-)  # numbers in a block's terms, at most. A CPU's should stay in its cache.
+# Numbers in a block's terms, at most. A CPU's should stay in its cache.
+_BLOCK_SIZE, _CPU_BLOCK_SIZE = 2**24, 2**19
 _WINDOW = 100  # attempts over which a member is judged to be pinned
 _MOST_ATTEMPTS = MAX_STEPS // 10  # some minutes, after which a solve is taken to be stuck
 

@@ -37,9 +37,8 @@ class Replay:
         """In plain torch, so every kind of derivative works. Autograd keeps all stages, unless `recompute`."""
         rate, y, terms, tapes = self.bind(parameters), starts, [], Recomputed()
         for k, (taken, delay) in enumerate(zip(self.steps.y.unbind(1), delays.unbind(1), strict=True)):
-            y = taken + (
-                y - y.detach()
-            )  # rounding must not lead away from the path that the steps were chosen for
+            # Rounding must not lead away from the path that the steps were chosen for.
+            y = taken + (y - y.detach())
             terms.append(
                 tapes.run(self._step, rate, k, y, delay, ORDER)
                 if recompute

@@ -79,7 +79,6 @@ def is_over_budget(
     """Whether to hand a member back. The last `WINDOW` steps cost `recent`, and advanced by `progress`."""
     ahead = (end - line[at.TIME]) / max(progress, WINDOW * h) * recent
     judged = line[at.STEPS] >= least_steps(rtol) and spent > _TRIAL * line[at.BUDGET]
-    average = spent * (
-        end / line[at.TIME] - 1
-    )  # a front that passes makes the recent steps too dear a sample
+    # A front that passes makes the recent steps too dear a sample.
+    average = spent * (end / line[at.TIME] - 1)
     return line[at.BUDGET] > 0 and judged and min(ahead, average) > 1.25 * line[at.BUDGET]

@@ -119,9 +119,8 @@ def forward(
                         copy(state_of(slopes, i, member), value, size)
                 if record:
                     tape = with_room(tape, rows)
-                    copy(
-                        note_step(tape, rows, work, line, h, arrival, after), y, (STAGES + 1) * n
-                    )  # z follows y
+                    # z follows y.
+                    copy(note_step(tape, rows, work, line, h, arrival, after), y, (STAGES + 1) * n)
                     rows += 1
                 add_scaled(y, 1.0, shift(z, (STAGES - 1) * n), n)
                 copy(old, z, STAGES * n)

@@ -13,9 +13,8 @@ from .elementwise import LOOPS
 from .interpreter import KIND, LENGTH, PRODUCT, K, M, N
 
 CODE = ("forward", "pull", "learn", "push")
-_FORMAT = zlib.crc32(
-    repr((1, WIDTH, LENGTH, *LOOPS)).encode()
-)  # raise the 1 when a field changes its meaning
+# Raise the 1 when a field changes its meaning.
+_FORMAT = zlib.crc32(repr((1, WIDTH, LENGTH, *LOOPS)).encode())
 _LOOP_COST = 20  # multiply-adds that one entry of an elementwise operation is taken to be worth
 
 
