@@ -64,12 +64,13 @@ def test_a_large_model_gives_the_same_by_both_methods():
     assert gap(*found) < 1e-7
 
 
-@pytest.mark.parametrize("end", [2, 400])
-def test_kept_stages_give_the_gradient_of_those_that_are_computed_again(end):
-    """Only the first backward pass has them, and in the long solve only for its first steps."""
+@pytest.mark.parametrize("room", [500_000, 2000], ids=["all steps", "the first steps"])
+def test_kept_stages_give_the_gradient_of_those_that_are_computed_again(room, monkeypatch):
+    """Only the first backward pass has them. A step takes at least 12 stages of 8 doubles."""
+    monkeypatch.setattr(batches, "_KEPT", room)
     a = tensor(1.0, grad=True)
-    out = small_rom().solve(times(end, 7), {"a": a}, method="explicit")
+    out = small_rom().solve(times(4, 7), {"a": a}, method="explicit")
     loss = out.coefficients.square().sum()
     first, second = (torch.autograd.grad(loss, a, retain_graph=True)[0] for _ in range(2))
     assert gap(first, second) < 1e-12
-    assert end == 2 or out.stats["steps"] > 1000
+    assert out.stats["steps"] > 2000 / (12 * 8)
