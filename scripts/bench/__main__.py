@@ -46,7 +46,7 @@ PARTS = {
     "startup": "growth.startup",
     "workers": "growth.workers",
 }
-ON_REQUEST = ("streaming", "offline-growth", "workers")  # together they take about five minutes
+ON_REQUEST = ("streaming", "offline-growth", "workers")  # together they take about six minutes
 PEERS = ("diffrax", "numbalsoda", "scipy", "torchdiffeq", "torchode")
 PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", *PEERS)
 DOCS = Path(__file__).parents[2] / "docs"
