@@ -13,6 +13,10 @@ from torch import Tensor
 
 import torchpod as tp
 from torchpod.cache import cache_folder
+from torchpod.reduction.options import Options
+from torchpod.reduction.passes import LocalRuns
+from torchpod.reduction.plan import Plan
+from torchpod.reduction.shared_basis import shared_bases
 
 Curves = dict[str, Tensor]  # "projection H1", "model L2" and so on, each over time
 
@@ -57,7 +61,7 @@ class Orbits:
         return self.fom.solve(t, {"beta": beta}, start["state"], progress=True)
 
     def singular_values(self, runs: list[tp.Trajectory], options: SnapshotSet, product: str = "H1") -> Tensor:
-        """They depend on the mesh and the boundary values alone, so the reaction is left out."""
+        """They depend on the mesh and the boundary values alone, so the reaction is left out, and no model is built."""
         problem = self.fom.problem
         assert problem is not None
         sides = ("right", "top")[: self.fom.nodes.shape[1]]
@@ -67,7 +71,8 @@ class Orbits:
             diffusion={"u": "nu", "v": "nu"},
             dirichlet={side: {"u": "alpha", "v": "beta/alpha"} for side in sides},
         )
-        values = tp.reduce(tp.FullModel(linear, self.fom.nodes.device), runs, **options).singular_values  # type: ignore[arg-type]
+        plan = Plan(tp.FullModel(linear, self.fom.nodes.device), runs, Options(product=product, **options))
+        values = shared_bases(plan, LocalRuns(runs, False))[0].singular_values
         return values[values > 0].cpu()
 
 
