@@ -69,8 +69,11 @@ def small_rom(**options):
     return tp.reduce(*small(), **{"modes": 8, "snapshots": "standard", **options})
 
 
-def scalar(reaction, initial=1.0, **parameters):
-    """The model of u' = reaction. Its one mode is the constant 1, so its coefficient is u."""
+def scalar(reaction, initial=1.0, reach=1e9, **parameters):
+    """The model of u' = reaction. Its one mode is the constant 1, so its coefficient is u.
+
+    Its parameters range over ±`reach`, and `reduce` tries it at both ends.
+    """
     fom = model(
         cells=1,
         degree=1,
@@ -80,7 +83,8 @@ def scalar(reaction, initial=1.0, **parameters):
         initial={"u": initial},
     )
     runs = [
-        tp.Trajectory([0, 1], [[1.0, 1.0], [2.0, 2.0]], dict.fromkeys(parameters, end)) for end in (-1e9, 1e9)
+        tp.Trajectory([0, 1], [[1.0, 1.0], [2.0, 2.0]], dict.fromkeys(parameters, end))
+        for end in (-reach, reach)
     ]
     with mock.patch("torchpod.reduction.training.diagnose", return_value=""):  # the runs are made up
         return tp.reduce(fom, runs, snapshots="standard", product="L2", nonlinearity="full")

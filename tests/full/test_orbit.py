@@ -16,13 +16,9 @@ def test_the_orbit_has_the_papers_period_and_phase():
     assert orbit.mu == {"alpha": 1.0, "beta": 2.75, "nu": 0.002}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    ("cells", "beta", "period"),
-    [
-        (20, 2.6, 6.635268),
-        pytest.param(20, 2.9, 6.960648, marks=pytest.mark.long),
-        pytest.param(40, 2.8, 6.841333, marks=pytest.mark.long),
-    ],
+    ("cells", "beta", "period"), [(20, 2.6, 6.635268), (20, 2.9, 6.960648), (40, 2.8, 6.841333)]
 )
 def test_other_periods(cells, beta, period):
     orbit = tp.FullModel(tp.problems.brusselator(cells)).periodic_orbit({"beta": beta}, steps=4)

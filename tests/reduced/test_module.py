@@ -242,7 +242,7 @@ def pipeline(device, nonlinearity, stiffness, path):
     [
         pytest.param("deim-quadrature", 1e5, marks=pytest.mark.long),
         ("deim", 1),
-        ("tensor", 1),
+        pytest.param("tensor", 1, marks=pytest.mark.long),
         pytest.param("full", 1, marks=pytest.mark.long),
     ],
 )

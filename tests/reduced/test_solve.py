@@ -65,8 +65,9 @@ def test_a_batch_on_several_threads_equals_its_members(nonlinearity):
 )
 def test_one_hard_member_among_easy_ones_keeps_its_accuracy(backend):
     w = torch.cat([torch.zeros(2000), torch.tensor([20.0])]).double()
-    out = scalar("w*u*cos(w*t)", w=1).solve(T, {"w": w}, rtol=1e-6, backend=backend).coefficients
-    alone = scalar("w*u*cos(w*t)", w=1).solve(T, {"w": 20}, rtol=1e-6, backend=backend).coefficients
+    rom = scalar("w*u*cos(w*t)", reach=20, w=1)
+    out = rom.solve(T, {"w": w}, rtol=1e-6, backend=backend).coefficients
+    alone = rom.solve(T, {"w": 20}, rtol=1e-6, backend=backend).coefficients
     assert gap(out[:, -1, 0], (20 * T).sin().exp()) <= 2 * gap(alone[:, 0], (20 * T).sin().exp()) < 1e-4
 
 

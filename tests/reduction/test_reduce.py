@@ -135,9 +135,12 @@ PROBLEMS = {
     },
     "stiff": {"reaction": {"u": "-1e5*(u^3 - 2 - sin(a*x + t))"}, "initial": {"u": "(2 + sin(a*x))^(1/3)"}},
 }
+COSTLY = ("diffusion in time", "moving source", "moving boundary")
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in COSTLY)) for name in PROBLEMS]
+)
 @pytest.mark.filterwarnings("error")
 def test_a_model_predicts_an_unseen_value_on_both_backends(name, tmp_path):
     arguments = {

@@ -125,7 +125,14 @@ def test_a_study_prints_nothing_and_makes_no_tensor_without_a_device(rod, capfd)
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize(("name", "cells"), [("thermal-block", 4), ("tissue-3d", 2), ("reactor", 20)])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("tissue-3d", 2),
+        pytest.param("thermal-block", 4, marks=pytest.mark.long),
+        pytest.param("reactor", 20, marks=pytest.mark.long),
+    ],
+)
 def test_a_gallery_study_is_accurate_on_a_small_mesh(tmp_path, name, cells):
     text = shipped()[name].read_text().replace("count = 8", "count = 4")
     (tmp_path / "small.toml").write_text(text.replace("\nmodes =", "\nestimate = false\n# modes ="))
