@@ -144,7 +144,7 @@ def scaled_closure(setup: Setup) -> Iterator[Row]:
 
 def transforms(setup: Setup) -> Iterator[Row]:
     """A ratio here is a cost, so the plain gradient comes first."""
-    rom = models.over_the_range(setup.device).without_warnings()
+    rom = models.over_the_range(setup.device)
     start = rom.project(models.start(COARSE, setup.device))
     t = torch.linspace(0, PERIOD, 17, dtype=torch.float64, device=setup.device)
     point = t.new_tensor([BETA, rom.defaults["nu"]])
@@ -155,7 +155,8 @@ def transforms(setup: Setup) -> Iterator[Row]:
     def loss(mu: Tensor) -> Tensor:
         return outputs(mu).square().sum()
 
-    leaf, points = point.clone().requires_grad_(), point * torch.linspace(0.98, 1.02, 8).to(point)[:, None]
+    leaf, points = point.clone().requires_grad_(), point.repeat(8, 1)
+    points[:, 0] *= torch.linspace(0.98, 1.02, 8).to(point)  # the model holds for one ν only
     field = {
         "backward()": lambda: torch.autograd.grad(loss(leaf), leaf),
         "func.grad": lambda: func.grad(loss)(point),
