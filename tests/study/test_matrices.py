@@ -42,7 +42,6 @@ def test_listed_nodes_take_dirichlet_values(heat):
         ("{ from = 0, to = 0.1 }", "[0, 1]", "training.runs[1].times = [0, 1] gives 2 times"),
         ('1.0.npz",', '1.0.npz", axis = 0,', "has 30 snapshots of 21 values"),
         ("k = 2.0", "kk = 2.0", "training.runs[1].mu.kk is not known. Did you mean 'k'"),
-        ("k = 2.0", "k = 1.0", "have the same parameters"),
         ("column = 1", "column = 2", "is no column of an array of shape (30, 2)"),
         ('"u0"', '"u1"', "no column 'u1'. Choose from 'x', 'u0'"),
         (", scale = -1", "", "stiffness"),
@@ -51,3 +50,11 @@ def test_listed_nodes_take_dirichlet_values(heat):
 def test_a_mistake_about_files_names_its_key(heat, old, new, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         read_study(heat(old, new))
+
+
+def test_runs_with_the_same_parameters_are_refused_by_quotients_alone(heat):
+    path = heat("k = 2.0", "k = 1.0")
+    assert "do not solve these equations" in " ".join(str(tp.run_study(path)).split())
+    path.write_text(path.read_text().replace("modes = 9", 'snapshots = "dq"'))
+    with pytest.raises(ValueError, match="have the same parameters"):
+        read_study(path)

@@ -11,10 +11,12 @@ import numpy as np
 from ..arguments import TensorLike, as_positive, as_times, check_names
 from ..files.signals import extent
 from ..signals import Signal, one_member, values_at
-from .options import ParameterScale
+from .options import Options, ParameterScale
 from .sampling import Range
 
-_USE_OTHERS = 'Use snapshots="balanced" or snapshots="standard", which pair nothing.'
+_USE_OTHERS = (
+    'Leave `snapshots` out, or use snapshots="balanced" or snapshots="standard", which pair nothing.'
+)
 _SAMPLES = 257  # times at which the signals of two runs are compared
 
 
@@ -65,10 +67,11 @@ class Header:
         return (self.course[0] + (self.course - self.course[0]).mean(axis=0)).tolist()
 
 
-def read_headers(
-    runs: Sequence[Labelled], defaults: Mapping[str, float], quotients: bool, scale: ParameterScale
-) -> list[Header]:
-    """Sorted by their parameter values, so that the order of the runs does not matter."""
+def read_headers(runs: Sequence[Labelled], defaults: Mapping[str, float], options: Options) -> list[Header]:
+    """Sorted by their parameter values, so that the order of the runs does not matter.
+
+    A run that cannot be paired with its nearest has no parent, as the first has none.
+    """
     headers = []
     for index in range(len(runs)):
         run = runs[index]
@@ -83,23 +86,28 @@ def read_headers(
     headers.sort(key=lambda header: (*header.means, *header.t, *header.course.ravel()))
     # Signals are as far apart as the root mean square of their difference.
     courses = np.array(np.broadcast_arrays(*(header.course for header in headers)))
-    points = (courses * _scales(scale, defaults)).reshape(len(headers), -1) / math.sqrt(courses.shape[1])
-    if not quotients:
+    scales = _scales(options.parameter_scale, defaults)
+    points = (courses * scales).reshape(len(headers), -1) / math.sqrt(courses.shape[1])
+    if not options.quotients:
         return headers
-    for first, second in zip(headers, headers[1:], strict=False):
-        pair = f"runs[{first.index}] and runs[{second.index}]"
-        if len(first.t) != len(second.t):
-            raise ValueError(
-                f"{pair} have {len(first.t)} and {len(second.t)} times, so their quotients do not pair. {_USE_OTHERS}"
-            )
-        if np.allclose(first.course, second.course, rtol=1e-12, atol=0):
-            raise ValueError(
-                f"{pair} have the same parameters {first.mu}, so they have no quotient. {_USE_OTHERS}"
-            )
-    return [
-        replace(header, parent=parent, distance=distance)
-        for header, (parent, distance) in zip(headers, spanning_tree(points), strict=True)
-    ]
+    for position, (parent, distance) in enumerate(spanning_tree(points)):
+        if parent is None:
+            continue
+        if not (obstacle := _why_unpaired(headers[parent], headers[position])):
+            headers[position] = replace(headers[position], parent=parent, distance=distance)
+        elif options.snapshots == "dq":
+            raise ValueError(f"{obstacle}. {_USE_OTHERS}")
+    return headers
+
+
+def _why_unpaired(first: Header, second: Header) -> str:
+    """Why two runs have no difference quotient in the parameters, or nothing."""
+    pair = f"runs[{first.index}] and runs[{second.index}]"
+    if len(first.t) != len(second.t):
+        return f"{pair} have {len(first.t)} and {len(second.t)} times, so their quotients do not pair"
+    if np.allclose(first.course, second.course, rtol=1e-12, atol=0):
+        return f"{pair} have the same parameters {first.mu}, so they have no quotient"
+    return ""
 
 
 def _scales(scale: ParameterScale, names: Mapping[str, float]) -> np.ndarray:

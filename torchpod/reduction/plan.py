@@ -42,7 +42,7 @@ class Plan:
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
         self.fom, self.model = fom, fom.discretisation
-        self.headers = read_headers(runs, fom.defaults, options.quotients, options.parameter_scale)
+        self.headers = read_headers(runs, fom.defaults, options)
         count = sum(len(header.t) for header in self.headers)
         most = (count + 1) * self.model.shape[0] if options.balanced else count
         if options.tol is None and (options.modes or 0) > most:

@@ -38,7 +38,8 @@ def reduce(
             "balanced", `tol` is relative to the species' spreads.
         product: "H1" or "L2". A balanced basis is always in L2.
         snapshots: "balanced", which depends on no unit; "dq", difference quotients in time and parameter; or
-            "standard", the states themselves. Left out, "dq" if that model follows its runs, or else "balanced".
+            "standard", the states themselves. Left out, "dq" if the runs pair and that model follows them, or
+            else "balanced".
         nonlinearity: "deim-quadrature", "deim" (at the nodes), "tensor" (polynomials) or "full" (on the mesh).
         points: For each distinct nonlinear term, up to its rank. Left out, enough to add little error.
         parameter_scale: A number, or one for each name, that multiplies distances in the quotients.

@@ -126,6 +126,8 @@ def _balanced_at(
 def _chosen(plan: Plan, runs: RunStore) -> Candidate:
     """The model from difference quotients if it follows its runs, or else a much closer balanced one."""
     balanced = plan.with_options(snapshots="balanced")
+    if any(header.parent is None for header in plan.headers[1:]):  # as where only the starts differ
+        return _balanced(balanced, runs, plan)
     try:
         first = _shared(plan, runs)
     except (ValueError, torch.linalg.LinAlgError) as error:  # units alone can leave quotients too few modes
