@@ -42,3 +42,8 @@ def test_a_batch_is_differentiable_in_its_values():
 def test_bad_knots_are_named(times, values, message):
     with pytest.raises(ValueError, match=message):
         tp.Signal(times, values)
+
+
+def test_knots_under_vmap_are_refused_by_name():
+    with pytest.raises(ValueError, match="Signal: times differs along the axis of a vmap"):
+        torch.func.vmap(lambda knots: tp.Signal(knots, [0.0, 1.0])(0.5))(torch.tensor([[0.0, 1], [0, 2]]))

@@ -44,6 +44,20 @@ def as_tensor(value: Any, name: str, device: Device | None, dtype: torch.dtype =
     return value if value.dtype == dtype and value.device == device else value.to(device=device, dtype=dtype)
 
 
+def is_mapped(x: Tensor) -> bool:
+    """Whether `x` differs along the axis of some vmap."""
+    while torch._C._functorch.is_gradtrackingtensor(x):
+        x = torch._C._functorch.get_unwrapped(x)
+    return torch._C._functorch.is_batchedtensor(x)
+
+
+def unwrapped(x: Tensor, level: int = 0) -> Tensor:
+    """`x` as it is outside all transforms of `torch.func` but the outermost `level` of them."""
+    while torch._C._functorch.maybe_get_level(x) > level:
+        x = torch._C._functorch.get_unwrapped(x)
+    return x
+
+
 def as_array(values: Tensor) -> NDArray[np.float64]:
     """Contiguous values on the host, also from within `torch.func.grad`. It may share the tensor's memory."""
     if not torch._C._are_functorch_transforms_active():

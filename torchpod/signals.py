@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .arguments import Device, as_array, as_tensor, check_finite, check_names, one_value_each
+from .arguments import Device, as_array, as_tensor, check_finite, check_names, is_mapped, one_value_each
 from .errors import check_choice
 
 KINDS = ("linear", "step")
@@ -48,6 +48,11 @@ class Signal:
             self._check_numbers()
 
     def _check_numbers(self) -> None:
+        if is_mapped(self.times):
+            raise ValueError(
+                "Signal: times differs along the axis of a vmap, but the members of a batch share their knots. "
+                "Map the values alone, on knots that serve all members, or loop over the signals."
+            )
         check_finite(self.times, "Signal: times")
         rising = self.times[1:] > self.times[:-1]
         if not bool(rising.all()):

@@ -40,13 +40,6 @@ def is_tracked(x: Tensor) -> bool:
     return x.requires_grad or _functorch.is_functorch_wrapped_tensor(x) or is_dual(x)
 
 
-def is_mapped(x: Tensor) -> bool:
-    """Whether `x` differs along the axis of some vmap."""
-    while _functorch.is_gradtrackingtensor(x):
-        x = _functorch.get_unwrapped(x)
-    return _functorch.is_batchedtensor(x)
-
-
 def is_vmap_innermost() -> bool:
     return _functorch.peek_interpreter_stack().key() == _functorch.TransformType.Vmap
 

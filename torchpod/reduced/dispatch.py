@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import TensorLike, as_tensor
+from ..arguments import TensorLike, as_tensor, is_mapped
 from ..integrate import backends
 from ..integrate.interface import Settings
-from ..integrate.transforms import below_vmap, is_dual, is_mapped, is_tracked, is_vmap_innermost
+from ..integrate.transforms import below_vmap, is_dual, is_tracked, is_vmap_innermost
 from ..tracing.in_graph import needs_whole_graph
 from . import networks, solving
 from .operation import as_operation, for_each_member, in_graph
