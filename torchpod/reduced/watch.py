@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..arguments import TensorLike
+from ..arguments import TensorLike, unwrapped
 from ..tracing.recording import READERS
 from ..tracing.trace import tensors_in
 
@@ -32,6 +32,8 @@ class Watch(TorchFunctionMode):
     def __init__(self, t: Tensor, observed: Observed) -> None:
         super().__init__()
         self.t, self.observed = t.clone(), observed
+        # The code may use `torch.func` itself, whose wrappers hide the time and are void after the call.
+        self.level = torch._C._functorch.maybe_current_level() or 0
         setattr(self.t, _UNWATCHED, t)
 
     def __torch_function__(
@@ -42,9 +44,13 @@ class Watch(TorchFunctionMode):
         kwargs: dict[str, object] | None = None,
     ) -> object:
         observed, kwargs = self.observed, kwargs or {}
-        observed.reads_time |= any(x is self.t for x in tensors_in([*args, *kwargs.values()]))
+        observed.reads_time |= any(
+            unwrapped(x, self.level) is self.t for x in tensors_in([*args, *kwargs.values()])
+        )
         observed.reads_values |= function in READERS
         result = function(*args, **kwargs)
         if observed.results is not None:
-            observed.results += [x.clone() for x in tensors_in([result]) if x.layout == torch.strided]
+            observed.results += [
+                unwrapped(x.clone(), self.level) for x in tensors_in([result]) if x.layout == torch.strided
+            ]
         return result

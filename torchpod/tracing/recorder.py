@@ -15,6 +15,7 @@ from torch._ops import OpOverload
 from torch.overrides import enable_reentrant_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..arguments import unwrapped
 from .stand_ins import StandIns
 from .trace import Argument, Captured, Known, NotLowerable, Step, Traced, tensors_in
 
@@ -69,7 +70,7 @@ class Recorder(TorchDispatchMode):
         return NotLowerable(reason)
 
     def depends(self, values: Iterable[Argument]) -> bool:
-        return any(tensor.untyped_storage() in self.traced for tensor in tensors_in(values))
+        return any(unwrapped(tensor).untyped_storage() in self.traced for tensor in tensors_in(values))
 
     def check_known(self, values: Sequence[Argument], reader: object) -> None:
         if self.stand_ins is not None and self.stand_ins.are_unknown(values):

@@ -38,7 +38,10 @@ class _Guard(TorchFunctionMode):
         kwargs: dict[str, Argument] | None = None,
     ) -> Argument:
         recorder, kwargs = self.recorder, kwargs or {}
+        transforms = torch._C._are_functorch_transforms_active()  # the code's own: any others are set aside
         if recorder.stand_ins is not None:
+            if transforms:
+                raise recorder.refuse("uses torch.func, within a solve that is itself transformed")
             args, kwargs = recorder.stand_ins.replace((args, kwargs))
             if function in READERS or function in _FROM_LISTS and not isinstance(args[-1], Tensor):
                 recorder.check_known(args[-1:], function.__name__)
@@ -46,6 +49,7 @@ class _Guard(TorchFunctionMode):
             function is torch.nn.functional.linear
             and not kwargs
             and args[1].ndim == 2
+            and not transforms
             and recorder.depends(args)
         ):
             with torch._C._DisableTorchDispatch():  # one step, where torch would make up to four

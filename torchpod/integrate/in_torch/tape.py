@@ -3,6 +3,7 @@
 `torch.utils.checkpoint` would call the user's code again. By then a loop variable or an attribute may have changed,
 or `functional_call` may have put other weights back, and the gradient would be wrong. So the operations that the
 code ran are noted, and those are run again. A step that cannot be repeated, as with dropout, keeps its tensors.
+So does one whose code refuses hooks on saved tensors, as `torch.func.grad` does.
 """
 
 import functools
@@ -141,9 +142,17 @@ class Recomputed:
 
     def __init__(self) -> None:
         self.latest: tuple[int, dict[_Slot, Tensor]] = -1, {}
-        self.count = 0
+        self.count, self.refused = 0, False
 
     def run(self, step: Callable[..., Tensor], *arguments: object) -> Tensor:
+        if not self.refused:
+            try:
+                return self._taped(step, *arguments)
+            except RuntimeError:  # an error of the code's own comes again below
+                self.refused = True
+        return step(*arguments)
+
+    def _taped(self, step: Callable[..., Tensor], *arguments: object) -> Tensor:
         tape, number, self.count = _Tape(), self.count, self.count + 1
 
         def unpack(saved: _Saved) -> Tensor:
