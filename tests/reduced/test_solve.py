@@ -482,3 +482,19 @@ def test_a_member_pinned_at_the_edge_of_a_domain_fails_promptly(method, dtype):
 def test_numbers_that_torch_cannot_hold_as_they_are(k):
     rom = scalar("-k*u", k=1)
     assert float(rom(0, [1.0], {"k": k})) == pytest.approx(-1e20)
+
+
+@pytest.mark.parametrize("as_signal", [False, True])
+def test_a_marked_member_reaches_no_gradient_that_it_shares(as_signal):
+    wall = {"left": {"u": "a*b*(1 + t)"}}
+    fom = model(cells=3, parameters={"a": 1.0, "b": 1.0}, diffusion={"u": 1}, dirichlet=wall)
+    rom = tp.reduce(fom, [fom.solve(T, {"a": a}) for a in (1, 2)], snapshots="standard", modes=3)
+
+    def gradients(*values):
+        t, b, a = T.clone().requires_grad_(), tensor(1.0, grad=True), tensor(values)
+        a = tp.Signal([0, 3], [0, 0]).with_values(torch.stack([a, a + 0.1])) if as_signal else a
+        out = rom.solve(t, {"a": a, "b": b}, on_failure="mark")
+        return torch.autograd.grad(out.states[:, ~out.failed].sum() + rom.mean(out)[:, 0].sum(), (t, b))
+
+    for found, expected in zip(gradients(1.2, math.nan, 1.7), gradients(1.2, 1.7), strict=True):
+        assert gap(found, expected) < 1e-9

@@ -78,8 +78,13 @@ class Lift(Points):
             )
         return times.reshape(*times.shape, *[1] * (len(shape) - times.ndim))
 
-    def at(self, shape: Sequence[int], mu: Mu, t: TensorLike | None, name: str) -> Tensor:
-        """The lift's coefficients for states or coefficients whose leading axes are `shape`."""
+    def at(
+        self, shape: Sequence[int], mu: Mu, t: TensorLike | None, name: str, c: Tensor | None = None
+    ) -> Tensor:
+        """The lift's coefficients for states or coefficients whose leading axes are `shape`.
+
+        A member whose `c` is NaN passes no gradient to the times and parameters, which it may share with others.
+        """
         values = self.resolve(mu)
         if t is None and self.section.moves(signals_of(values)):
             raise ValueError(
@@ -87,14 +92,23 @@ class Lift(Points):
             )
         times = self.times(0.0 if t is None else t, shape, name)
         batch_of({name: shape, **batch_shapes(values)})
-        return self.section.values(self.x, times, columns_at(values)(times))
+        if c is None or not self.width:
+            return self.section.values(self.x, times, columns_at(values)(times))
+        times = _detached_at_nan(times, c[..., 0])
+        columns = [_detached_at_nan(column, c[..., :1]) for column in columns_at(values)(times)]
+        return self.section.values(self.x, times, columns)
 
     def forward(self, c: Coefficients, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
         if isinstance(c, Solution):
             return self.forward(c.coefficients, c.mu if mu is None else mu, c.t if t is None else t)
         c = self.coefficients(c, "c")
-        theta = self.at(c.shape[:-1], mu, t, "c")
+        theta = self.at(c.shape[:-1], mu, t, "c", c)
         return joined([theta, c]) if self.width else c
+
+
+def _detached_at_nan(x: Tensor, c: Tensor) -> Tensor:
+    followed = x.requires_grad or torch._C._are_functorch_transforms_active()
+    return torch.where(c.isnan(), x.detach(), x) if followed else x
 
 
 def _as_tensor(value: TensorLike, name: str, like: Tensor, dtype: torch.dtype) -> Tensor:
