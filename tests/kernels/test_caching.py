@@ -2,11 +2,14 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import llvmlite.binding
 import numba
 import pytest
 
+from torchpod.kernels import caching
 from torchpod.kernels.caching import processor_features
 
 # The compiled load on a batch of cells, and a batch of reduced solves, each against its torch twin.
@@ -55,6 +58,26 @@ def test_the_cache_survives_rivals_and_damage(tmp_path):
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     (tmp_path / "file").write_text("")
     assert finish(start(LOAD, tmp_path / "file" / "cache")) == ""
+
+
+def test_compiled_code_is_taken_from_a_cache_that_is_read_only(tmp_path, monkeypatch):
+    def compiled():
+        monkeypatch.setattr(caching, "_COMPILED", {})
+        return caching.entry(doubled, numba.float64(numba.float64))
+
+    def refuse(dir):  # permissions would not stop an administrator
+        return temporary_file(dir=tmp_path / "missing" if Path(dir).is_relative_to(tmp_path) else dir)
+
+    monkeypatch.setenv("TORCHPOD_CACHE", str(tmp_path))
+    assert not compiled().stats.cache_hits
+    files, temporary_file = set(tmp_path.rglob("*")), tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    again = compiled()
+    assert again.stats.cache_hits and again(1.5) == 3 and set(tmp_path.rglob("*")) == files
+
+
+def doubled(x):
+    return 2 * x
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names an x86 processor")

@@ -10,7 +10,7 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -88,17 +88,35 @@ def _through_cache(folder: Path, build: Callable[[bool], Compiled]) -> Compiled:
     """Each function has a folder of its own, and Numba renames finished files into it."""
     previous = numba.config.CACHE_DIR
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        numba.config.CACHE_DIR = str(folder)
-        return build(True)
+        with _writable(folder) as place:
+            numba.config.CACHE_DIR = str(place)
+            return build(True)
     except Exception:
-        # The cache is read-only, full or damaged. A true error comes again below.
+        # The cache is full, damaged, or read-only without this function. A true error comes again below.
         with contextlib.suppress(OSError):
             shutil.rmtree(folder)
     finally:
         numba.config.CACHE_DIR = previous
     return build(False)
+
+
+@contextlib.contextmanager
+def _writable(folder: Path) -> Iterator[Path]:
+    """Numba reads only from a folder that it can write to. So it gets a copy of one that is read-only."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        pass
+    else:
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as copy:
+        for file in folder.glob("*/*.nb[ic]"):  # not by `copytree`, which would copy the permissions too
+            target = Path(copy, file.relative_to(folder))
+            target.parent.mkdir(exist_ok=True)
+            shutil.copyfile(file, target)
+        yield Path(copy)
 
 
 def _folder(name: str, module: str) -> Path:

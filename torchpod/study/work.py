@@ -38,6 +38,7 @@ def working(fom: FullModel, client: "Client | None", progress: bool) -> Iterator
     if any(receipt.origin == "unsaved" for receipt in work.receipts.values()):
         warn(
             "The cache cannot be written, so runs were held in memory and will be solved again next time. "
+            "Compiled code that it holds is used, and any other is compiled again too. "
             "Set TORCHPOD_CACHE to a writable folder with free space."
         )
     if dropped and not os.environ.get(eviction.VARIABLE):
