@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.devices import mock
-from tests.devices.uses import LONG, USES, results
+from tests.devices.uses import LONG, USES, anisotropic, results
 
 
 def check(found, name, folder, monkeypatch):
@@ -35,3 +35,8 @@ def test_the_mock_device(long, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", USES)
 def test_cuda(name, tmp_path, monkeypatch):
     check(results(name, "cuda", tmp_path), name, tmp_path, monkeypatch)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_tensor_diffusion_on_more_cells_than_cusolver_takes():
+    torch.testing.assert_close(anisotropic(15, "cuda").cpu(), anisotropic(15, "cpu"), rtol=0, atol=1e-4)

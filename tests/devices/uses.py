@@ -210,6 +210,18 @@ def a_run_from_files(device, folder):
     return [fom.read_run(paths, t=[0, 1]).states]
 
 
+def anisotropic(cells, device):
+    mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, cells + 1)] * 3)
+    diffusion = {"u": [["1 + x", 0.1, 0], [0.1, 1, 0], [0, 0, 2]]}
+    problem = tp.ReactionDiffusion(mesh, diffusion=diffusion, initial={"u": "x*y"}, degree=1)
+    return tp.FullModel(problem, device).solve([0, 1e-3], rtol=1e-4).states
+
+
+@use
+def a_tensor_diffusion(device, folder):
+    return (anisotropic(1, device),)
+
+
 @use
 def new_terms(device, folder):
     terms = {"capacity": {"u": "c*(1 + x)"}, "velocity": {"u": ["u"]}, "diffusion": {"u": "0.2 + 0.1*u^2"}}

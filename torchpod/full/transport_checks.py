@@ -137,4 +137,7 @@ class TransportChecks:
 def _eigenvalues(values: Tensor) -> Tensor:
     """Of the matrices whose entries lie along the last axis, the least first."""
     size = math.isqrt(values.shape[-1])
-    return values if size == 1 else torch.linalg.eigvalsh(values.unflatten(-1, (size, size)))
+    if size == 1:
+        return values
+    # On the host, since cuSOLVER refuses a batch of more than some 30,000 matrices.
+    return torch.linalg.eigvalsh(values.cpu().unflatten(-1, (size, size))).to(values.device)
