@@ -2,8 +2,9 @@ PYTHON ?= python3
 DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+CORE := tests/released tests/full/test_solve.py tests/reduced tests/reduction tests/files
 
-.PHONY: demo test test-long lint paper bench
+.PHONY: demo test test-long test-lowest lint paper bench
 
 demo: .venv/.base
 	$(BIN)/torchpod run brusselator --device $(DEVICE) --logdir logs
@@ -13,6 +14,14 @@ test: .venv/.test
 
 test-long: .venv/.test
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile -m long
+
+# In an environment of its own. uv chooses the versions, which pip cannot.
+test-lowest: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --requirements pyproject.toml --extra dask
+	$(BIN)/uv pip install --quiet --python .venv/lowest hypothesis pytest pytest-xdist
+	.venv/lowest/bin/python -m pytest --quiet --numprocesses 2 --dist loadfile $(CORE)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
