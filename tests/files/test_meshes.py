@@ -588,3 +588,20 @@ def test_abaqus_part_and_assembly_keep_their_own_sets_and_nodes(tmp_path):
     mesh = read_mesh(tmp_path / "a.inp")
     heights = {name: centre(mesh, name)[1] for name in mesh.boundaries}
     assert heights == {"P-1.Set-1": 0, "a": 0, "b": 0, "Set-1": 1, "P-1.Surf-1": 0, "Surf-1": 1}
+
+
+def test_an_exodus_file_is_called_cut_short_wherever_it_ends(tmp_path):
+    import netCDF4
+
+    with netCDF4.Dataset(path := tmp_path / "a.e", "w", format="NETCDF3_64BIT_OFFSET") as file:
+        for name, size in {"num_dim": 2, "nodes": 4, "cells": 2, "corners": 3}.items():
+            file.createDimension(name, size)
+        file.createVariable("coord", "f8", ("num_dim", "nodes"))[:] = np.asarray(SQUARE)[:, :2].T
+        file.createVariable("connect1", "i4", ("cells", "corners"))[:] = np.asarray(HALVES) + 1
+        file["connect1"].elem_type = "TRI3"
+    assert_measure(read_mesh(path), 1)
+    data = path.read_bytes()
+    for end in range(8, len(data), 8):
+        path.write_bytes(data[:end])
+        with pytest.raises(ValueError, match="cut short"):
+            read_mesh(path)

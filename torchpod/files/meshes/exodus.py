@@ -40,13 +40,14 @@ def open_exodus(path: Path) -> Iterator[tuple[Variables, int]]:
     import netCDF4
 
     # From disk, netCDF reads the missing part of a file that is cut short as zeros.
-    with netCDF4.Dataset("mesh", memory=np.memmap(path, mode="c").data) as file:
-        file.set_auto_mask(False)
-        file.set_auto_chartostring(False)
-        try:
+    memory = np.memmap(path, mode="c").data
+    try:
+        with netCDF4.Dataset("mesh", memory=memory) as file:
+            file.set_auto_mask(False)
+            file.set_auto_chartostring(False)
             yield file.variables, len(file.dimensions["num_dim"])
-        except PermissionError as error:  # netCDF's word for a read beyond the end
-            raise EOFError("data is missing") from error
+    except PermissionError as error:  # netCDF's word for a read beyond the end
+        raise Refusal("it is cut short. Copy or export it again.") from error
 
 
 def points_in(variables: Variables, dim: int) -> np.ndarray:
