@@ -15,7 +15,7 @@ from torchpod.files.sources import Paths, open_source, run_entries
 
 def has_mesh(file: Path) -> bool:
     """Whether its format is one of meshes."""
-    return file.suffix.lower() in EXODUS_SUFFIXES or meshio_format(file) is not None
+    return file.suffix.lower() in (*EXODUS_SUFFIXES, ".pvtu") or meshio_format(file) is not None
 
 
 def snapshot_facts(path: Paths) -> list[tuple[str, str]]:

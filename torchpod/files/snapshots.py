@@ -41,8 +41,9 @@ def read_snapshots(path: Paths, *, variable: str | None = None, axis: int | None
                         f"{blocks[0].shape[1]}. Interpolate the series to one mesh."
                     )
                 elif not _same_points(snapshots.points(), first_points):
+                    other = "its first step" if entry is entries[0] else first
                     raise Refusal(
-                        f"its points are not those of {first}, or are in another order. Interpolate the "
+                        f"its points are not those of {other}, or are in another order. Interpolate the "
                         "series to one mesh, or read it with FullModel.read_run, which goes by coordinates."
                     )
                 blocks.append(block)
@@ -56,7 +57,7 @@ def check_axis(axis: object) -> None:
 
 
 def _same_points(points: Points | None, first: Points | None) -> bool:
-    if points is None or first is None:
+    if points is None or first is None or points is first:
         return True
     a, b = points.coordinates, first.coordinates
     return a.shape == b.shape and not (abs(a - b) > 1e-5 * np.ptp(b, axis=0).max()).any()

@@ -20,12 +20,18 @@ from torchpod.files.meshes.meshio_tags import read_with_meshio
 from torchpod.files.meshes.netgen import read_netgen
 from torchpod.files.meshes.tetgen import read_tetgen
 from torchpod.files.meshes.truncation import UNCOUNTED, signs_of_a_cut
-from torchpod.files.meshes.vtk import collection, pieces_of
-from torchpod.files.meshes.xdmf import read_grids
+from torchpod.files.meshes.vtk import VTK_SUFFIXES, collection, read_vtk_mesh
+from torchpod.files.meshes.xdmf import read_xdmf
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.text import decode, encoding_of
 
-_READERS = {"abaqus": read_abaqus, "dolfin-xml": read_dolfin, "netgen": read_netgen, "tetgen": read_tetgen}
+_READERS = {
+    "abaqus": read_abaqus,
+    "dolfin-xml": read_dolfin,
+    "netgen": read_netgen,
+    "tetgen": read_tetgen,
+    "xdmf": read_xdmf,
+}
 
 
 def read_mesh(path: PathLike) -> skfem.Mesh:
@@ -66,11 +72,15 @@ def read_raw_mesh(file: Path) -> RawMesh:
     suffix = file.suffix.lower()
     if suffix in EXODUS_SUFFIXES:
         return read_exodus(file)
-    if suffix in (".pvd", ".pvtu"):
-        first, *others = next(iter(collection(file).values())) if suffix == ".pvd" else pieces_of(file)
-        if others or first.suffix.lower() == ".pvd":
-            raise Refusal("it lists several pieces. Give the solver's own mesh file, or merge them into one.")
-        return read_raw_mesh(first)
+    if suffix in (".vtu", ".pvtu"):
+        return read_vtk_mesh([file])
+    if suffix == ".pvd":
+        parts = next(iter(collection(file).values()))
+        if len(parts) == 1 and parts[0].suffix.lower() != ".pvd":
+            return read_raw_mesh(parts[0])
+        if any(part.suffix.lower() not in VTK_SUFFIXES for part in parts):
+            raise Refusal("it lists pieces that are not VTU or VTK files. Give the solver's own mesh file.")
+        return read_vtk_mesh(parts)
     file_format = meshio_format(file)
     if file_format in _READERS:
         return _READERS[file_format](file)
@@ -86,6 +96,6 @@ def read_raw_mesh(file: Path) -> RawMesh:
     if file_format is None:
         import meshio
 
-        known = sorted({*meshio.extension_to_filetypes, *EXODUS_SUFFIXES} - {".svg"})
+        known = sorted({*meshio.extension_to_filetypes, *EXODUS_SUFFIXES, ".pvtu", ".pvd"} - {".svg"})
         raise Refusal(f"{suffix!r} is not the suffix of a mesh format. {choices(suffix, known)}")
-    return (read_grids(file) if file_format == "xdmf" else None) or read_with_meshio(file, file_format)
+    return read_with_meshio(file, file_format)

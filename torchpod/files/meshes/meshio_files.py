@@ -31,7 +31,6 @@ _REWRITES = [
     ("obj", rb"(?m)^v[nt] .*", b""),  # It wants as many of these as there are vertices.
     # Its reader of version 5.1 fails on structured grids, which that version did not change.
     ("vtk", rb"\A(# vtk DataFile Version )5\.1(?=(\s.*){2}\s+DATASET (STRUCT|RECTI))", rb"\g<1>4.2"),
-    ("vtu", rb'(<VTKFile[^>]*\sversion=")2\.\d', rb"\g<1>1.0"),  # It refuses later versions unread.
 ]
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -62,24 +61,24 @@ def load(path: Path, file_format: str) -> "meshio.Mesh":
     if file_format == "wkt":
         return _read_wkt(decode(path.read_bytes()))
     with tempfile.TemporaryDirectory() as folder, _silence():
-        if file_format != "xdmf":  # It finds its arrays by its own path.
-            path = _prepared(path, file_format, Path(folder))
+        path = _prepared(path, file_format, Path(folder))
         mesh = _read(path, file_format)
         check_complete(path, file_format, sum(len(cells) for cells in mesh.cells))
     return mesh
 
 
 def check_vtk_cells(path: Path, mesh: "meshio.Mesh") -> None:
-    """meshio passes over the cells that it does not know, and keeps those of the last piece only."""
-    pattern = rb"(?m)^CELL_TYPES +(\d+)" if path.suffix.lower() == ".vtk" else rb"NumberOfCells=.\s*(\d+)"
-    counts = [int(count) for count in re.findall(pattern, path.read_bytes())]
-    if len(counts) > 1:
-        raise Refusal("it has several pieces. Merge them into one, as ParaView's Merge Blocks does.")
-    if (missing := sum(counts) - sum(len(cells) for cells in mesh.cells)) > 0:
-        raise Refusal(
-            f"{missing} of its {counts[0]} cells cannot be read: it is cut short, or they are of a type that "
-            "meshio skips. Export it again, tetrahedralized or triangulated."
-        )
+    """meshio passes over the cells of a legacy file that it does not know."""
+    stated = sum(int(count) for count in re.findall(rb"(?m)^CELL_TYPES +(\d+)", path.read_bytes()))
+    if (missing := stated - sum(len(cells) for cells in mesh.cells)) > 0:
+        raise skipped_cells(missing, stated)
+
+
+def skipped_cells(count: int, total: int) -> Refusal:
+    return Refusal(
+        f"{count} of its {total} cells cannot be read: it is cut short, or they are of a type that "
+        "meshio skips. Export it again, tetrahedralized or triangulated."
+    )
 
 
 @contextmanager
@@ -110,8 +109,6 @@ def _read_wkt(text: str) -> "meshio.Mesh":
 def _prepared(path: Path, file_format: str, folder: Path) -> Path:
     """The file, or a copy of it that meshio can read."""
     original = path.read_bytes()
-    if file_format == "vtu" and b'compressor="vtkLZ4' in original[:1000]:
-        raise Refusal("it is compressed with LZ4. Save it with zlib, or uncompressed.")
     data = _as_plain_text(original)
     for name, pattern, replacement in _REWRITES:
         if name == file_format:
@@ -125,12 +122,9 @@ def _prepared(path: Path, file_format: str, folder: Path) -> Path:
 
 def _as_plain_text(data: bytes) -> bytes:
     """Text of any kind as clean UTF-8, and other data as it is."""
-    if encoding_of(data) is None or re.search(rb'\nBINARY\s|format binary|encoding="raw"', data):
+    if encoding_of(data) is None or re.search(rb"\nBINARY\s|format binary", data):
         return data
-    if data.startswith(b"<?xml") and not data.isascii():  # It declares its encoding.
-        return data
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", decode(data, strict=False), count=1)
-    return (text.rstrip() + "\n").encode()
+    return (decode(data, strict=False).rstrip() + "\n").encode()
 
 
 def _read(path: Path, file_format: str) -> "meshio.Mesh":

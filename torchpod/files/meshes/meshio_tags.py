@@ -19,6 +19,7 @@ _NAMED_LIKE_TAGS = re.compile(r"(?i)physical|geometrical|material|region|domain|
 _NOT_TAGS = re.compile(r"(?i)skfem:|vtk|global.*id|pedigree|cell_ids")
 # A thousand regions are plausible. More values than that number the cells.
 _MOST_TAGS = 1000
+POLYHEDRAL = "it has polyhedral cells. Tetrahedralize it."
 
 Names = dict[tuple[int, int], list[str]]  # by dimension and tag
 
@@ -26,13 +27,8 @@ Names = dict[tuple[int, int], list[str]]  # by dimension and tag
 def read_with_meshio(path: Path, file_format: str) -> RawMesh:
     mesh = load(path, file_format)
     _check_whole(mesh, path, file_format)
-    blocks = [_block(cells) for cells in mesh.cells]
-    names = _names(mesh, path, file_format)
-    arrays = _tag_arrays(mesh.cell_data)
-    native = [key for key in arrays if _NATIVE_TAGS.fullmatch(key)]
-    plain = native or (list(arrays) if len(arrays) == 1 else [])
-    for key, tags in arrays.items():
-        _add_tags(blocks, tags, "" if key in plain[:1] else f"{key}:", names, key)
+    blocks = [block_of(cells) for cells in mesh.cells]
+    _add_tag_arrays(blocks, mesh.cell_data, _names(mesh, path, file_format))
     for name, parts in mesh.cell_sets.items():
         for block, rows in zip(blocks, parts, strict=False):
             if rows is not None and len(rows):
@@ -45,9 +41,30 @@ def read_with_meshio(path: Path, file_format: str) -> RawMesh:
     return RawMesh(np.asarray(mesh.points), blocks, node_sets, labels=getattr(mesh, "points_id", None))
 
 
+def tagged_mesh(
+    points: np.ndarray,
+    blocks: list[Block],
+    cell_data: dict[str, np.ndarray],
+    field_data: dict[str, np.ndarray],
+) -> RawMesh:
+    """With the tags among `cell_data`, whose arrays run through all the blocks."""
+    ends = np.cumsum([len(block.nodes) for block in blocks])[:-1]
+    parts = {name: np.split(values, ends) for name, values in cell_data.items()} if blocks else {}
+    _add_tag_arrays(blocks, parts, _tag_names(field_data))
+    return RawMesh(points, blocks + _skfem_groups(parts, blocks))
+
+
+def _add_tag_arrays(blocks: list[Block], cell_data: dict[str, list[np.ndarray]], names: Names) -> None:
+    arrays = _tag_arrays(cell_data)
+    native = [key for key in arrays if _NATIVE_TAGS.fullmatch(key)]
+    plain = native or (list(arrays) if len(arrays) == 1 else [])
+    for key, tags in arrays.items():
+        _add_tags(blocks, tags, "" if key in plain[:1] else f"{key}:", names, key)
+
+
 def _check_whole(mesh: "meshio.Mesh", path: Path, file_format: str) -> None:
     """Refuses files of which meshio takes in only a part."""
-    if file_format in ("vtk", "vtu"):
+    if file_format == "vtk":
         check_vtk_cells(path, mesh)
     if file_format == "nastran" and np.any(mesh.point_data.get("nastran:ref", 0)):
         raise Refusal("some of its points are in a local coordinate system. Export them in the basic one.")
@@ -57,9 +74,9 @@ def _check_whole(mesh: "meshio.Mesh", path: Path, file_format: str) -> None:
             raise Refusal(f"it has {zones} zones. Merge them, or export one.")
 
 
-def _block(cells: "meshio.CellBlock") -> Block:
+def block_of(cells: "meshio.CellBlock") -> Block:
     if cells.type.startswith("polyhedron"):
-        raise Refusal("it has polyhedral cells. Tetrahedralize it.")
+        raise Refusal(POLYHEDRAL)
     shape, nodes = shape_of(cells.type), np.asarray(cells.data, np.int64)
     if shape == "polygon":
         shape = {3: "triangle", 4: "quad"}.get(nodes.shape[1], shape)
@@ -90,11 +107,17 @@ def _tag_arrays(cell_data: dict[str, list[np.ndarray]]) -> dict[str, list[np.nda
     return arrays
 
 
+def _tag_names(field_data: dict[str, np.ndarray]) -> Names:
+    """meshio keeps the name of a tag as that of an array (tag, dimension)."""
+    return {
+        (int(value[1]), int(value[0])): [name]
+        for name, value in field_data.items()
+        if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu"
+    }
+
+
 def _names(mesh: "meshio.Mesh", path: Path, file_format: str) -> Names:
-    names: Names = {}
-    for name, value in mesh.field_data.items():
-        if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":
-            names[int(value[1]), int(value[0])] = [name]
+    names = _tag_names(mesh.field_data)
     for tag, groups in getattr(mesh, "cell_tags", {}).items():
         names |= {(dim, int(tag)): list(groups) for dim in range(4)}
     if file_format == "obj":

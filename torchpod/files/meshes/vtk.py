@@ -1,67 +1,109 @@
-"""Fields in VTU and VTK files, whole or in pieces, and the collections that list such files by time."""
+"""Meshes and fields in VTU and VTK files, whole or in pieces, and the collections that list such files by time."""
 
 import json
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchpod.files.arrays.stored import real_values
-from torchpod.files.fields import Points, Request, Snapshots, Source, listed, span
+from torchpod.files.cells import RawMesh
+from torchpod.files.fields import Request, Snapshots, Source, listed, span
 from torchpod.files.meshes.field_names import choose_field, component_of, described, on_cells
-from torchpod.files.meshes.meshio_files import check_vtk_cells, load
+from torchpod.files.meshes.meshio_files import skipped_cells
+from torchpod.files.meshes.meshio_tags import POLYHEDRAL, block_of, tagged_mesh
+from torchpod.files.meshes.vtk_grid import Grid
 from torchpod.files.meshes.xdmf import read_xml
 from torchpod.files.names import TIME
 from torchpod.files.reading import Refusal
 from torchpod.files.text import decode
 
-if TYPE_CHECKING:
-    import meshio
+VTK_SUFFIXES = (".vtu", ".pvtu", ".vtk")
 
-Pieces = dict[Path, "meshio.Mesh"]
 Steps = dict[str, list[tuple[float, str]]]  # for each field, its times and their arrays
 
 _AT_TIME = re.compile(r"(.+?)[_ ]@[_ ](?:t|Time)=([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?:[_ ,;].*)?")
-# meshio passes over the field data that a legacy file has before its points.
-_LEGACY_TIME = re.compile(rb"(?m)^(?:TIME|Time|time|TimeValue) 1 1 (double|float)\r?\n")
+_POLYHEDRON = 42
+# VTK's pixels and voxels are quadrilaterals and hexahedra whose corners are in the order of a lattice.
+_LATTICE_CELLS = {8: (9, [0, 1, 3, 2]), 11: (12, [0, 1, 3, 2, 4, 5, 7, 6])}
 
 
 def collection(file: Path) -> dict[float, list[Path]]:
     """The files of a .pvd or a .series by time. Several at one time are the parts of the mesh."""
     if file.suffix.lower() == ".series":
-        entries = [(float(e["time"]), "", e["name"]) for e in json.loads(decode(file.read_bytes()))["files"]]
+        files = json.loads(decode(file.read_bytes()))["files"]
+        entries = [(float(e["time"]), "", ("", ""), e["name"]) for e in files]
     else:
-        sets = read_xml(file).iter("DataSet")
-        entries = [(float(e.get("timestep", 0)), e.get("part", ""), e.attrib["file"]) for e in sets]
-    if not entries or len({entry[:2] for entry in entries}) < len(entries):
+        entries = [
+            (
+                float(e.get("timestep") or 0),
+                e.get("part", ""),
+                (e.get("group", ""), e.get("name", "")),
+                e.attrib["file"],
+            )
+            for e in read_xml(file).iter("DataSet")
+        ]
+    if not entries or len({entry[:3] for entry in entries}) < len(set(entries)):
         raise Refusal("it does not list exactly one file for each time. Give a pattern for the files.")
+    groups = list(dict.fromkeys(entry[2] for entry in entries))
     steps: dict[float, list[Path]] = {}
-    for time, _, name in sorted(entries):
+    for time, *_, name in sorted(set(entries), key=lambda entry: (*entry[:2], groups.index(entry[2]))):
         steps.setdefault(time, []).append(file.parent / name.replace("\\", "/"))
     return steps
 
 
+def read_vtk_mesh(files: Sequence[Path]) -> RawMesh:
+    """The mesh whose pieces are in `files`, or in those that a .pvtu among them lists."""
+    from meshio._vtk_common import vtk_cells_from_data
+
+    grid = Grid(files)
+    cells = grid.cells()
+    _check_types(cells.types)
+    if _POLYHEDRON in cells.types:
+        raise Refusal(POLYHEDRAL)
+    nodes, types, ends = cells.nodes.copy(), cells.types.copy(), np.cumsum(cells.sizes)
+    for lattice, (plain, order) in _LATTICE_CELLS.items():
+        starts = (ends - cells.sizes)[cells.types == lattice, None]
+        nodes[starts + np.arange(len(order))] = cells.nodes[starts + order]
+        types[cells.types == lattice] = plain
+    blocks = (
+        [block_of(block) for block in vtk_cells_from_data(nodes, ends, types, {})[0]] if len(types) else []
+    )
+    if sum(block.nodes.size for block in blocks) != len(nodes):
+        raise Refusal("its cells do not have the numbers of points that their types have. Export it again.")
+    in_all = [p.cell_data for p in grid.pieces if len(p.cells().types)]
+    cell_data = {name: grid.on_cells(name) for name in grid.cell_data if all(name in own for own in in_all)}
+    field_data = {name: array.load() for name, array in grid.field_data.items() if not array.is_float}
+    return tagged_mesh(grid.points(grid.rows).coordinates, blocks, cell_data, field_data)
+
+
+def _check_types(types: np.ndarray) -> None:
+    from meshio._vtk_common import vtk_to_meshio_type
+
+    if unknown := np.count_nonzero(~np.isin(types, [*vtk_to_meshio_type, *_LATTICE_CELLS])):
+        raise skipped_cells(unknown, len(types))
+
+
 def vtk_source(files: Sequence[Path]) -> Source:
-    """One step, whose pieces are `files` or those that a .pvtu among them lists. COMSOL's files hold several."""
-    pieces = {piece: load(piece, piece.suffix.lower()[1:]) for file in files for piece in pieces_of(file)}
-    first = next(iter(pieces.values()))
-    names = [*first.point_data, *first.cell_data]
+    """One step, whose pieces are in `files` or in those that a .pvtu among them lists. COMSOL's hold several."""
+    grid = Grid(files)
+    names = [*grid.point_data, *grid.cell_data]
     timed = _steps_in_names(names)
 
     def read(request: Request) -> list[Snapshots]:
         if not timed or request.variable in names:
-            return [_snapshot(pieces, request)]
+            return [_snapshot(grid, request)]
         field, _ = choose_field(timed, [], request.variable)
         return [
-            replace(_snapshot(pieces, replace(request, variable=name)), times=np.array([time]))
+            replace(_snapshot(grid, replace(request, variable=name)), times=np.array([time]))
             for time, name in timed[field]
         ]
 
-    return Source([*timed] or names, read, partial(_facts, pieces, timed))
+    return Source([*timed] or names, read, partial(_facts, grid, timed))
 
 
 def _steps_in_names(names: list[str]) -> Steps:
@@ -77,64 +119,46 @@ def _steps_in_names(names: list[str]) -> Steps:
     )
 
 
-def pieces_of(file: Path) -> list[Path]:
-    if file.suffix.lower() != ".pvtu":
-        return [file]
-    return [file.parent / piece.attrib["Source"].replace("\\", "/") for piece in read_xml(file).iter("Piece")]
-
-
-def _fields(mesh: "meshio.Mesh") -> dict[str, np.ndarray]:
-    return {name: np.concatenate(parts) for name, parts in mesh.cell_data.items()} | mesh.point_data
-
-
-def _snapshot(pieces: Pieces, request: Request) -> Snapshots:
-    first = next(iter(pieces.values()))
-    fields = _fields(first)
-    name, component = choose_field(
-        fields, [n for n in fields if fields[n].dtype.kind == "f"], request.variable
-    )
-    if name not in first.point_data:
-        if request.on_nodes:
-            raise on_cells(name)
-        for file, mesh in pieces.items():
-            check_vtk_cells(file, mesh)
-    whole = np.concatenate([_fields(mesh)[name] for mesh in pieces.values()])
+def _snapshot(grid: Grid, request: Request) -> Snapshots:
+    fields = grid.cell_data | grid.point_data
+    name, component = choose_field(fields, [n for n in fields if fields[n].is_float], request.variable)
+    if name in grid.point_data:
+        whole, rows = grid.on_points(name)
+    elif request.on_nodes:
+        raise on_cells(name)
+    else:
+        _check_types(grid.cells().types)
+        whole, rows = grid.on_cells(name), grid.rows
+    # On a model's nodes, values that disagree are refused when they are matched.
+    if len(rows) > len(grid.rows) and not request.on_nodes:
+        warnings.warn(
+            f"Check {grid.pieces[0].file}: the pieces have different values of {name!r} at points that they share, "
+            f"so it has {len(rows):,} values for {len(grid.rows):,} points. Unless it jumps there, update the "
+            "shared values before saving, or mark the copies in vtkGhostType.",
+            stacklevel=2,
+        )
     values = real_values(component_of(whole, name, component), repr(name), finite=not request.on_nodes)[None]
-    points = Points.joined(
-        [_points(f, mesh) if request.on_nodes else Points(mesh.points) for f, mesh in pieces.items()]
-    )
-    return Snapshots(repr(name), 1, values.__getitem__, _time(pieces), lambda: points)
+    points = partial(grid.points, rows, with_use=request.on_nodes)
+    return Snapshots(repr(name), 1, values.__getitem__, _time(grid), cache(points))
 
 
-def _points(file: Path, mesh: "meshio.Mesh") -> Points:
-    try:
-        check_vtk_cells(file, mesh)
-    except Refusal:  # Without all the cells, nothing tells which points are unused.
-        return Points(mesh.points)
-    return Points.of_cells(mesh.points, [c.data for c in mesh.cells if not c.type.startswith("polyhedron")])
+def _time(grid: Grid) -> np.ndarray | None:
+    found = [array.load() for name, array in grid.field_data.items() if TIME.fullmatch(name)]
+    return next((value.astype(float).ravel() for value in found if value.size == 1), None)
 
 
-def _time(pieces: Pieces) -> np.ndarray | None:
-    file, mesh = next(iter(pieces.items()))
-    found = [value for name, value in mesh.field_data.items() if TIME.fullmatch(name) and np.size(value) == 1]
-    if found or file.suffix.lower() != ".vtk":
-        return np.asarray(found[0], float).ravel() if found else None
-    with open(file, "rb") as stream:
-        head = stream.read(2048)
-    if (stated := _LEGACY_TIME.search(head[:1024])) is None:
-        return None
-    if re.search(rb"\nBINARY\s", head):
-        return np.frombuffer(head, ">f8" if stated[1] == b"double" else ">f4", 1, stated.end()).astype(float)
-    return np.array([float(head[stated.end() :].split()[0])])
-
-
-def _facts(pieces: Pieces, timed: Steps) -> list[tuple[str, str]]:
-    first, lines = next(iter(pieces.values())), []
-    arrays = {field: steps[0][1] for field, steps in timed.items()} or {name: name for name in _fields(first)}
-    for field, name in arrays.items():
-        shape = (sum(len(_fields(mesh)[name]) for mesh in pieces.values()), *_fields(first)[name].shape[1:])
-        lines.append(described(field, shape, "points" if name in first.point_data else "cells"))
-    facts = ([("Pieces", str(len(pieces)))] if len(pieces) > 1 else []) + listed("Fields", lines)
+def _facts(grid: Grid, timed: Steps) -> list[tuple[str, str]]:
+    arrays = {field: steps[0][1] for field, steps in timed.items()}
+    lines = []
+    for field, name in (arrays or {name: name for name in grid.cell_data | grid.point_data}).items():
+        try:
+            if name in grid.point_data:
+                lines.append(described(field, grid.on_points(name)[0].shape, "points"))
+            else:
+                lines.append(described(field, grid.on_cells(name).shape, "cells"))
+        except Refusal as refusal:
+            lines.append(f"{field!r} cannot be read: {refusal}")
+    facts = ([("Pieces", str(len(grid.pieces)))] if len(grid.pieces) > 1 else []) + listed("Fields", lines)
     if timed:
         return [*facts, ("Times", span(np.unique([time for steps in timed.values() for time, _ in steps])))]
-    return facts + ([] if (time := _time(pieces)) is None else [("Time", f"{time[0]:g}")])
+    return facts + ([] if (time := _time(grid)) is None else [("Time", f"{time[0]:g}")])

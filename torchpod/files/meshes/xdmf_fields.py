@@ -10,8 +10,16 @@ import numpy as np
 from torchpod.files.arrays.stored import real_values
 from torchpod.files.fields import Points, Request, Snapshots, Source, check_increasing, listed, span
 from torchpod.files.meshes.field_names import choose_field, component_of, described, on_cells
-from torchpod.files.meshes.xdmf import blocks_of, data_of, item_values, kind_of, read_xml
-from torchpod.files.reading import Refusal
+from torchpod.files.meshes.xdmf import (
+    blocks_of,
+    data_of,
+    item_values,
+    kind_of,
+    layout_of,
+    listed_points,
+    read_xml,
+    resolved,
+)
 
 
 @dataclass
@@ -34,7 +42,7 @@ class _Document:
         self.root, self.folder = read_xml(file), file.parent
         self.meshes = [grid for grid in self.root.iter("Grid") if grid.find("Geometry") is not None]
         self.steps: dict[str, list[_Step]] = {}
-        self.known: dict[tuple[bytes, ...], Points] = {}
+        self.known: dict[tuple[bool | bytes, ...], Points] = {}
         series = [g for g in self.root.iter("Grid") if g.get("CollectionType", "").lower() == "temporal"]
         for grids in series:
             times = self._listed_times(grids)
@@ -82,7 +90,7 @@ class _Document:
                 1,
                 partial(load, k),
                 None if step.time is None else np.array([step.time]),
-                partial(self._points, step) if request.on_nodes else lambda: None,
+                partial(self._points if request.on_nodes else self._points_to_compare, step),
             )
             for k, step in enumerate(steps)
         ]
@@ -92,7 +100,14 @@ class _Document:
         # A slab of a larger array keeps an axis of length 1 for the time.
         return np.concatenate([part[0] if part.ndim > 1 and len(part) == 1 else part for part in parts])
 
-    def _points(self, step: _Step) -> Points | None:
+    def _points_to_compare(self, step: _Step) -> Points | None:
+        """The values alone can be read without the mesh, which may be in a file that was not kept."""
+        try:
+            return self._points(step, with_use=False)
+        except (ValueError, LookupError, FileNotFoundError):
+            return None
+
+    def _points(self, step: _Step, with_use: bool = True) -> Points | None:
         """A grid without a geometry includes that of an earlier one. The last points that were read are kept."""
         if not self.meshes:
             return None
@@ -100,9 +115,9 @@ class _Document:
             grid if grid.find("Geometry") is not None else self._included(grid, piece)
             for piece, (grid, _) in enumerate(step.pieces)
         ]
-        key = tuple(ET.tostring(grid.findall("Geometry")[0]).strip() for grid in grids)
+        key = (with_use, *(ET.tostring(grid.findall("Geometry")[0]).strip() for grid in grids))
         if key not in self.known:
-            self.known = {key: Points.joined([self._grid_points(grid) for grid in grids])}
+            self.known = {key: Points.joined([self._grid_points(grid, with_use) for grid in grids])}
         return self.known[key]
 
     def _included(self, grid: ET.Element, piece: int) -> ET.Element:
@@ -110,31 +125,21 @@ class _Document:
         named = [mesh for mesh in self.meshes if f"@Name='{mesh.get('Name')}'" in pointers]
         return named[0] if named else self.meshes[piece]
 
-    def _grid_points(self, grid: ET.Element) -> Points:
-        geometry = self._resolved(grid.findall("Geometry")[0])
-        layout = (geometry.get("GeometryType") or geometry.get("Type", "XYZ")).upper()
-        items = [item_values(item, self.root, self.folder).ravel() for item in geometry.findall("DataItem")]
-        if layout.startswith("ORIGIN"):  # These list z first.
-            counts = grid.findall("Topology")[0].attrib["Dimensions"].split()
-            items = [a + h * np.arange(int(n)) for a, h, n in zip(*items, counts, strict=True)][::-1]
-        if layout.startswith(("ORIGIN", "VX")):  # x runs fastest
-            return Points(
-                np.column_stack([g.ravel() for g in np.meshgrid(*items[::-1], indexing="ij")[::-1]])
-            )
-        if layout not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
-            raise Refusal(f"its geometry is of type {layout}. Export it as an unstructured grid.")
-        points = np.column_stack(items) if "_" in layout else items[0].reshape(-1, len(layout))
-        topology = grid.find("Topology")
-        if topology is None or self._resolved(topology).find("DataItem") is None:
+    def _grid_points(self, grid: ET.Element, with_use: bool) -> Points:
+        geometry = resolved(grid.findall("Geometry")[0], self.root)
+        if (layout := layout_of(geometry)).startswith(("ORIGIN", "VX")):
+            ticks = [
+                item_values(item, self.root, self.folder).ravel() for item in geometry.findall("DataItem")
+            ]
+            if layout.startswith("ORIGIN"):  # These list z first.
+                counts = grid.findall("Topology")[0].attrib["Dimensions"].split()
+                ticks = [a + h * np.arange(int(n)) for a, h, n in zip(*ticks, counts, strict=True)][::-1]
+            axes = np.meshgrid(*ticks[::-1], indexing="ij")[::-1]  # x runs fastest
+            return Points(np.column_stack([axis.ravel() for axis in axes]))
+        points, topology = listed_points(geometry, self.root, self.folder), grid.find("Topology")
+        if not with_use or topology is None or resolved(topology, self.root).find("DataItem") is None:
             return Points(points)
-        blocks = blocks_of(self._resolved(topology), self.root, self.folder)
-        return Points.of_cells(points, [block.nodes - int(topology.get("BaseOffset", 0)) for block in blocks])
-
-    def _resolved(self, element: ET.Element) -> ET.Element:
-        if not (reference := element.get("Reference")):
-            return element
-        target = (element.text or "").strip() if reference == "XML" else reference
-        return self.root.findall("." + target.removeprefix("/Xdmf"))[0]
+        return Points.of_cells(points, [block.nodes for block in blocks_of(topology, self.root, self.folder)])
 
     def facts(self) -> list[tuple[str, str]]:
         lines = [described(name, self._values(s[0]).shape, _place(s[0])) for name, s in self.steps.items()]
