@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -129,6 +130,17 @@ def _copied(value: Tensor | ArrayLike, name: str) -> Tensor:
 
 
 Member = Mapping[str, float | Signal]  # the parameters of one solve; its signals have no batch
+
+
+class Run(Protocol):
+    """States `(time, species, nodes)` with their times and values, as either model gives them."""
+
+    @property
+    def t(self) -> Tensor: ...
+    @property
+    def states(self) -> Tensor: ...
+    @property
+    def mu(self) -> Mapping[str, Any]: ...
 
 
 def one_member(mu: object, defaults: Mapping[str, float]) -> dict[str, float | Signal]:

@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr
 from torch import Tensor
 
 from ..errors import check_choice
 from ..files.sparse import to_torch
+from ..formulas.jumps import Jumps
 from ..formulas.program import Field, field_parts
 from ..problems.equations import Entry, Equations, Transport
-from ..signals import Member, values_at
+from ..signals import Member, Signal, values_at
 from .matrix_space import MatrixSpace
 from .mesh_space import MeshSpace
 from .quadrature import Axis
@@ -99,7 +101,25 @@ class Discretisation:
             values[entry.species, nodes] = formula(self.space.nodes[nodes], t, now)[0]
         return values
 
+    @functools.cached_property
+    def _wall_jumps(self) -> Jumps:
+        formulas = [[entry.expr] for entry, _, _ in self.dirichlet]
+        return Jumps(formulas, list(self.equations.parameters), self.equations.dim)
+
+    def before_jumps(self, times: ArrayLike, mu: Member) -> np.ndarray:
+        """The times at which the wall values of the states at `times` are read."""
+        t = torch.tensor(times, dtype=torch.float64, device="cpu")
+        given = {name: mu[name] for name in self.equations.parameters}
+        values = {name: v if isinstance(v, Signal) else t.new_tensor(v) for name, v in given.items()}
+        points = [self.space.nodes[nodes].cpu() for _, nodes, _ in self.dirichlet]
+        return self._wall_jumps.before(t, values, points).numpy()
+
+    def with_walls(self, state: Tensor, t: float, mu: Member) -> Tensor:
+        """`state` at the time `t`, with the Dirichlet values in place of its own."""
+        return torch.where(self.fixed, self.boundary_values(float(self.before_jumps(t, mu)), mu), state)
+
     def initial(self, t: float, mu: Member) -> Tensor:
+        t = float(self.before_jumps(t, mu))
         state, now = self.zeros(), values_at(mu, t)
         for entry in self.equations.initial:
             state[entry.species] = self.formulas([entry.expr])(self.space.nodes, t, now)[0]

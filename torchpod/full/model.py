@@ -25,7 +25,7 @@ from ..problems.equations import Reaction, check_autonomous
 from ..problems.reaction_diffusion import ReactionDiffusion
 from ..problems.reading import ByBoundary, Formula, as_table
 from ..progress import progress_bar
-from ..signals import Signal, one_member, other_clock
+from ..signals import Run, Signal, one_member, other_clock
 from .discretisation import Discretisation, divisors
 from .file_run import Variables, read_run
 from .limit_cycle import limit_cycle
@@ -38,6 +38,7 @@ from .sources import callable_is_timed
 from .stepping import integrate
 from .system import System
 from .trajectory import Trajectory
+from .walls import after_jump
 
 Mu = Mapping[str, TensorLike | Signal] | None
 States = TensorLike | Trajectory
@@ -121,12 +122,16 @@ class FullModel:
         self,
         t: TensorLike,
         mu: Mu = None,
-        initial: TensorLike | None = None,
+        initial: TensorLike | Run | None = None,
         *,
         rtol: float = 1e-8,
         progress: bool = False,
     ) -> Trajectory:
-        """The states at the times `t`, from `initial` `(species, nodes)` or the problem's own at `t[0]`."""
+        """The states at the times `t`, from `initial` `(species, nodes)` or the problem's own at `t[0]`.
+
+        With an earlier run or reduced solution as `initial`, it goes on from its last state: walls whose values
+        have changed jump to the new ones.
+        """
         times, values = as_times(t, None).numpy(force=True), one_member(mu, self.defaults)
         if not 1e-13 <= as_positive(rtol, "rtol") < 1:
             raise ValueError(f"rtol={rtol!r} must lie between 1e-13 and 1.")
@@ -134,13 +139,19 @@ class FullModel:
             if isinstance(value, Signal) and (warning := other_clock(name, value, times[0], times[-1])):
                 warn(warning)
         system = System(self.discretisation, values, times[0])
-        start = (
-            self.discretisation.initial(times[0], values)
-            if initial is None
-            else self._state(initial, "initial")
-        )
+        model, earlier = self.discretisation, None
+        if initial is None:
+            start = model.initial(times[0], values)
+        elif hasattr(initial, "states"):
+            earlier = self._state(initial.states[-1], "initial")
+            start = after_jump(system.operator, earlier, model.with_walls(earlier, times[0], values))
+        else:
+            start = self._state(initial, "initial")
         with progress_bar("Full solve", times[-1] - times[0], progress) as advance:
-            return Trajectory(times.copy(), integrate(system, times, start, float(rtol), advance), values)
+            states = integrate(system, times, start, float(rtol), advance)
+        if earlier is not None:
+            states[0] = earlier
+        return Trajectory(times.copy(), states, values)
 
     def periodic_orbit(
         self, mu: Mu = None, *, steps: int = 128, guess: States | None = None, progress: bool = False

@@ -32,7 +32,7 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
     """The states `(times, species, nodes)`. `advance` is told each step's length."""
     model, mu = system.model, system.mu
     states, done = start.new_empty(len(times), *model.shape), 1
-    states[0] = torch.where(model.fixed, model.boundary_values(times[0], mu), start)
+    states[0] = model.with_walls(start, times[0], mu)
     checks = TransportChecks(model, mu)
     checks.look(times[0], states[0], given=True)
     if len(times) == 1:
@@ -71,7 +71,7 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
     finally:
         _warn_of_mesh(system, f"{checks.warning} {narrow}".strip())
     if stepped.walls:
-        for t, state in zip(times[1:], states[1:], strict=True):
+        for t, state in zip(model.before_jumps(times[1:], mu), states[1:], strict=True):
             state.copy_(true_state(t, state))
     return states
 

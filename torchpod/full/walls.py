@@ -4,7 +4,7 @@ The unknown is w, the state whose Dirichlet nodes keep their first values and wh
 true state's. It stays continuous when a wall's value jumps, as it does in the limit of ever faster ramps.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import scipy.sparse as sp
 import torch
@@ -26,11 +26,8 @@ class MovingWalls:
         model = self._model = operator.model
         moving = [TIME, *(Symbol(name) for name, value in mu.items() if isinstance(value, Signal))]
         self._conditions = [condition for condition in model.dirichlet if condition[0].expr.has(*moving)]
-        self._projections, self._uniform = {}, {}
-        for species in {entry.species for entry, _, _ in self._conditions}:
-            mass, free, device = operator.masses[species], operator.free[species], model.space.device
-            factor = cholesky(restricted(mass, free) + sp.diags((~free).astype(float)), device)
-            self._projections[species] = to_torch(sp.diags(free.astype(float)) @ mass, device), factor
+        species = {entry.species for entry, _, _ in self._conditions}
+        self._layers, self._uniform = {s: _layer(operator, s) for s in species}, {}
         for entry, nodes, _ in self._conditions:
             if not entry.expr.has(*AXES):
                 self._uniform[entry] = self._extended(entry.species, nodes, 1.0)
@@ -53,8 +50,22 @@ class MovingWalls:
         return y.view_as(w)
 
     def _extended(self, species: int, nodes: Tensor, change: Tensor | float) -> Tensor:
-        """What the free nodes must add so that a `change` at `nodes` leaves M y as it is."""
-        mass, factor = self._projections[species]
         edge = torch.zeros_like(self._model.fixed[species], dtype=torch.float64)
         edge[nodes] = change
-        return -factor((mass @ edge)[None])[0]
+        return self._layers[species](edge)
+
+
+def after_jump(operator: LinearOperator, state: Tensor, changed: Tensor) -> Tensor:
+    """What becomes of `state` if its Dirichlet nodes jump to the values that they have in `changed`."""
+    rows = enumerate(changed - state)
+    return changed + torch.stack(
+        [_layer(operator, s)(edge) if bool(edge.any()) else edge for s, edge in rows]
+    )
+
+
+def _layer(operator: LinearOperator, species: int) -> Callable[[Tensor], Tensor]:
+    """Gives what the free nodes must add so that a change at the Dirichlet nodes leaves M y as it is."""
+    mass, free, device = operator.masses[species], operator.free[species], operator.model.space.device
+    factor = cholesky(restricted(mass, free) + sp.diags((~free).astype(float)), device)
+    rows = to_torch(sp.diags(free.astype(float)) @ mass, device)
+    return lambda edge: -factor((rows @ edge)[None])[0]

@@ -25,7 +25,7 @@ _OFF_ORBIT = (
     "The model was built on periodic orbits alone, so a solve from the problem's initial state may be far off. "
     "Give initial=rom.periodic_orbit(mu).coefficients[0], or reduce runs of fom.solve too."
 )
-TOPICS = ("range", "start")  # of the warnings that a model gives once
+TOPICS = ("range", "start", "walls")  # of the warnings that a model gives once
 _WRONG_SIGN = {
     "diffusion": "a diffusion comes out as {:g}. It cannot be negative, and neither can a minor of its matrix.",
     "capacity_check": "a capacity comes out as {:g}. It must be positive.",
@@ -67,12 +67,15 @@ def _scale(structure: Structure) -> float:
     return size if structure.balanced else max(min(1.0, 100 * size), size / 10)
 
 
-def _is_new(system: System, topic: str, case: str = "") -> bool:
+def is_new(system: System, topic: str, case: str = "") -> bool:
     """Whether the model is yet to warn of this. It will not be so again."""
-    warned, key = system.memory.warned, f"{topic} {case}"
-    new = topic not in warned and key not in warned
-    warned.add(key)
+    new = not has_warned(system, topic, case)
+    system.memory.warned.add(f"{topic} {case}")
     return new
+
+
+def has_warned(system: System, topic: str, case: str = "") -> bool:
+    return topic in system.memory.warned or f"{topic} {case}" in system.memory.warned
 
 
 def invalid_members(
@@ -112,7 +115,7 @@ def invalid_members(
                 raise ValueError(f"{next(iter(cause.values()))}, and {_WRONG_SIGN[name].format(least.min())}")
             invalid |= wrong
         outside = {} if invalid.all() else _outside(system, rows[~invalid])
-        if phrases := [phrase for case, phrase in outside.items() if _is_new(system, "range", case)]:
+        if phrases := [phrase for case, phrase in outside.items() if is_new(system, "range", case)]:
             warn(" and ".join(phrases) + _OUT_OF_RANGE)
     return invalid if invalid.any() else None
 
@@ -154,7 +157,7 @@ def _least(system: System, section: str, times: Tensor, parameters: Tensor) -> F
 
 def check_own_start(system: System) -> None:
     """The modes of a cycle can hold the initial state well, and still lose all that follows it."""
-    if system.structure.runs.orbits and _is_new(system, "start"):
+    if system.structure.runs.orbits and is_new(system, "start"):
         warn(_OFF_ORBIT)
 
 
@@ -168,14 +171,14 @@ def check_times(system: System, times: Tensor) -> None:
     ):
         t, runs = as_array(times), system.structure.runs
         first, last, slack = t[0].min(), t[-1].max(), _SLACK * (runs.end - runs.start)
-        if (first < runs.start - slack or last > runs.end + slack) and _is_new(system, "range", "t"):
+        if (first < runs.start - slack or last > runs.end + slack) and is_new(system, "range", "t"):
             warn(f"t from {first:g} to {last:g} leaves [{runs.start:g}, {runs.end:g}]{_OUT_OF_RANGE}")
 
 
 def check_clocks(system: System, times: Tensor) -> None:
     t = as_array(times)
     for name, signal in system.signals.items():
-        if (warning := other_clock(name, signal, t[0].min(), t[-1].max())) and _is_new(system, "range", name):
+        if (warning := other_clock(name, signal, t[0].min(), t[-1].max())) and is_new(system, "range", name):
             warn(warning)
 
 

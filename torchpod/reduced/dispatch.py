@@ -19,7 +19,7 @@ from .operation import as_operation, for_each_member, in_graph
 from .parameters import Values, as_rows, batch_shapes, copied, varied
 from .routines import WEIGHTS
 from .shapes import batch_of
-from .solution import Origin, Reconstruct, Solution
+from .solution import Origin, Owner, Solution
 from .solving import Request
 from .system import System
 
@@ -32,7 +32,7 @@ def solution(
     settings: Settings,
     backend: str,
     progress: bool,
-    reconstruct: Reconstruct,
+    model: Owner,
 ) -> Solution:
     """Flattens the batch, solves, and gives the result the caller's shape."""
     if (
@@ -41,14 +41,10 @@ def solution(
         and not needs_whole_graph()
     ):
         # As a decorator, `torch.compiler.disable` would take a second to import.
-        return torch.compiler.disable(solution)(
-            system, t, mu, starts, settings, backend, progress, reconstruct
-        )
-    times = as_tensor(
-        t, "t", system.device
+        return torch.compiler.disable(solution)(system, t, mu, starts, settings, backend, progress, model)
+    times = output_times(
+        t, system.device
     ).clone()  # the solution keeps them, and the caller may change its own
-    if times.ndim == 0 or times.shape[0] == 0:
-        raise ValueError(f"t has shape {tuple(times.shape)}. Give a vector of times, the start first.")
     shapes = batch_shapes(mu)
     if starts is not None:
         shapes["initial"] = starts.shape[:-1]
@@ -66,7 +62,14 @@ def solution(
     request = Request(settings, backend, batch, varied(mu), progress)
     out, table = solve(system, request, columns, rows, starts)
     coefficients = out.reshape(times.shape[0], *batch, modes)
-    return Solution(times, coefficients, copied(mu), Origin(reconstruct, table, name, reason))
+    return Solution(times, coefficients, copied(mu), Origin(model, table, name, reason))
+
+
+def output_times(t: TensorLike, device: torch.device) -> Tensor:
+    times = as_tensor(t, "t", device)
+    if times.ndim == 0 or times.shape[0] == 0:
+        raise ValueError(f"t has shape {tuple(times.shape)}. Give a vector of times, the start first.")
+    return times
 
 
 def _is_better_eager(system: System, progress: bool) -> bool:

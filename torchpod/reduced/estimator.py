@@ -91,12 +91,19 @@ class Estimator(nn.Module):
         reference = (
             self._orbits(solution) if isinstance(solution, Orbit) else self._solves(solution, own_start)
         )
-        distances = self.distance(c, reference).nan_to_num(math.inf, math.inf)
+        distances = self.distance(c, reference)
+        if (earlier := solution._origin.earlier) is not None:
+            distances[0] = self.distance(earlier.coefficients, self.embed(earlier.coefficients))
+        distances = distances.nan_to_num(math.inf, math.inf)
         return distances.masked_fill(c[..., :1].isnan(), math.nan)
 
     def _solves(self, solution: Solution, own_start: Tensor) -> Tensor:
         """A solve from the problem's own initial value has also missed what the modes do not hold of that."""
         first, t, mu = solution.coefficients[0], solution.t, solution.mu
+        options = {"rtol": self._rtol(solution.coefficients), "on_failure": "mark"}
+        if (earlier := solution._origin.earlier) is not None:
+            end = earlier._replace(coefficients=self.embed(earlier.coefficients))
+            return self.model.solve(t, mu, end, **options).coefficients
         scale = solution.coefficients.abs().amax(dim=(0, -1))
         own = (first - own_start).abs().amax(dim=-1) <= _SAME_START[first.dtype] * scale
         start = self.embed(first)
@@ -104,9 +111,7 @@ class Estimator(nn.Module):
             initial = self.model.solve(t[:1], mu, on_failure="mark").coefficients[0]
             start = torch.where(own[..., None], initial, start)
         given = None if own.ndim == 0 and bool(own) else start
-        return self.model.solve(
-            t, mu, given, rtol=self._rtol(solution.coefficients), on_failure="mark"
-        ).coefficients
+        return self.model.solve(t, mu, given, **options).coefficients
 
     def _orbits(self, orbit: Orbit) -> Tensor:
         """The larger model's own cycles, at the same shares of their periods."""

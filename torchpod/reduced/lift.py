@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..arguments import TensorLike, as_tensor, check_names
 from ..signals import Signal
 from .parameters import Mu, Values, batch_shapes, columns_at, signals_of
-from .programs import Section
+from .programs import Programs
 from .shapes import batch_of, joined
 from .solution import Solution
 
@@ -30,8 +30,9 @@ class Lift(Points):
 
     defaults: Tensor
 
-    def __init__(self, section: Section, x: Tensor, defaults: Tensor, modes: int) -> None:
+    def __init__(self, programs: Programs, x: Tensor, defaults: Tensor, modes: int) -> None:
         super().__init__(x)
+        section, self.jumps = programs.sections["lift"], programs.wall_jumps
         self.section, self.names, self.width, self.modes = section, section.parameters, section.width, modes
         self.register_buffer("defaults", defaults)
 
@@ -92,6 +93,7 @@ class Lift(Points):
             )
         times = self.times(0.0 if t is None else t, shape, name)
         batch_of({name: shape, **batch_shapes(values)})
+        times = self.jumps.before(times, values, self.section.split(self.x))
         if c is None or not self.width:
             return self.section.values(self.x, times, columns_at(values)(times))
         times = _detached_at_nan(times, c[..., 0])
@@ -100,7 +102,11 @@ class Lift(Points):
 
     def forward(self, c: Coefficients, mu: Mu = None, t: TensorLike | None = None) -> Tensor:
         if isinstance(c, Solution):
-            return self.forward(c.coefficients, c.mu if mu is None else mu, c.t if t is None else t)
+            z = self.forward(c.coefficients, c.mu if mu is None else mu, c.t if t is None else t)
+            if (earlier := c._origin.earlier) is None or mu is not None or t is not None:
+                return z
+            first = self.forward(earlier.coefficients, earlier.mu, earlier.t)
+            return torch.cat([torch.where(z[0].isnan(), z[0], first)[None], z[1:]])
         c = self.coefficients(c, "c")
         theta = self.at(c.shape[:-1], mu, t, "c", c)
         return joined([theta, c]) if self.width else c

@@ -13,7 +13,8 @@ from ..errors import check_choice
 from ..integrate.transforms import is_eager
 from ..precision import full_precision
 from ..problems.grid import Grid
-from . import checks, description, dispatch, file, monomials, orbit, shortcut, truncation
+from ..signals import Run
+from . import checks, description, dispatch, file, going_on, monomials, orbit, shortcut, truncation
 from .capacity import check_steady_capacity
 from .estimator import Estimator
 from .lift import Coefficients, Lift, Points
@@ -23,7 +24,7 @@ from .parameters import Mu, Values, batch_shapes, signals_of
 from .probe import Probe, readings_at
 from .programs import Programs, points_of
 from .shapes import batch_of
-from .solution import Orbit, Solution
+from .solution import End, Orbit, Solution
 from .structure import ESTIMATOR, LARGER, Json, Structure, within
 from .system import Memory, System
 from .user_code import Closure, Reaction, UserCode
@@ -73,8 +74,7 @@ class ReducedModel(nn.Module):
         self._structure, self.training_errors = structure, structure.training_errors
         self._buffers.clear()
         self._programs, self._memory = Programs(structure), Memory()
-        lift = self._programs.sections["lift"]
-        self.lift = Lift(lift, own["lift.x"], own["lift.defaults"], len(own["mass"]))
+        self.lift = Lift(self._programs, own["lift.x"], own["lift.defaults"], len(own["mass"]))
         self.terms = Points(own["terms.x"])
         self.coefficients = nn.ModuleDict(
             {name: Points(own[points_of(name)]) for name in structure.coefficients}
@@ -216,7 +216,7 @@ class ReducedModel(nn.Module):
         self,
         t: TensorLike,
         mu: Mu = None,
-        initial: TensorLike | None = None,
+        initial: TensorLike | Solution | Run | End | None = None,
         *,
         rtol: float | None = None,
         atol: float | None = None,
@@ -232,7 +232,8 @@ class ReducedModel(nn.Module):
         Args:
             t: `(time,)`, or `(time, *batch)` to give each member its own. The start comes first. Times may repeat.
             mu: Numbers, tensors or signals. They broadcast with `initial.shape[:-1]` to the batch.
-            initial: Coefficients at `t[0]`. Left out, the projection of the problem's own.
+            initial: Coefficients at `t[0]`; or an earlier solution or run, from whose last state it goes on
+                whatever has changed in `mu`. Left out, the projection of the problem's own.
             rtol, atol: 1e-8 and 1e-10 in float64, 1e-5 and 1e-7 in float32. Each member meets them.
             method: "explicit", "implicit", or "auto", which turns implicit where that is cheaper.
             backend: "compiled", "torch", "torchdiffeq", or "auto", which takes the first of these that applies.
@@ -243,15 +244,50 @@ class ReducedModel(nn.Module):
         """
         lift, system = self.lift, self._system({}, closure, through_forward=True)
         settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
-        if is_eager() and backend in ("auto", "compiled") and not progress:
-            found = shortcut.solution(system, lift.defaults, t, mu, initial, settings, self.reconstruct)
-            if found is not None:
-                return found
-        values, starts = lift.resolve(mu), None if initial is None else lift.coefficients(initial, "initial")
-        if signals := signals_of(values):
-            system = self._system(signals, closure, through_forward=True)
-        with full_precision(system.device):
-            return dispatch.solution(system, t, values, starts, settings, backend, progress, self.reconstruct)
+        eager, found, walls_vary = is_eager(), None, bool(lift.section.reads)
+        earlier = self._end_of(initial)
+        starts: TensorLike | None = initial if earlier is None else earlier.coefficients  # type: ignore[assignment]
+        if earlier is not None and walls_vary:
+            first, values = dispatch.output_times(t, system.device)[0], lift.resolve(mu)
+            with full_precision(system.device):
+                starts = going_on.start_after(self._system(values), earlier, first, values)
+        if eager and backend in ("auto", "compiled") and not progress:
+            found = shortcut.solution(system, lift.defaults, t, mu, starts, settings, self)
+        if found is None:
+            values, starts = (
+                lift.resolve(mu),
+                None if starts is None else lift.coefficients(starts, "initial"),
+            )
+            if signals := signals_of(values):
+                system = self._system(signals, closure, through_forward=True)
+            with full_precision(system.device):
+                found = dispatch.solution(system, t, values, starts, settings, backend, progress, self)
+        if walls_vary and eager:
+            if earlier is None and starts is not None:
+                going_on.check_walls(system, lift.tensor(starts, "initial"), found)
+            going_on.remember(system, found)
+        return found._after(earlier) if earlier is not None and walls_vary else found
+
+    def _end_of(self, initial: object) -> End | None:
+        """The last state of a solution or of a run. Plain coefficients have none."""
+        if initial is None or isinstance(initial, (Tensor, End)):
+            return initial if isinstance(initial, End) else None
+        if isinstance(initial, Solution):
+            end, means = initial._end(), initial._origin.model.means
+            if means is not self.means and not going_on.has_same_modes(means, self.means):
+                raise ValueError(
+                    "initial is a solution of a model with other modes. Give its last state as a run: "
+                    "tp.Trajectory(solution.t[-1:], solution.states[-1:], solution.mu)."
+                )
+        elif hasattr(initial, "states"):
+            run: Run = initial  # type: ignore[assignment]
+            end = End(run.t[-1], self.project(run.states[-1], run.mu, run.t[-1]), run.mu)
+        else:
+            return None
+        lift = self.lift
+        return End(
+            end.t.to(self.mass.device), lift.coefficients(end.coefficients, "initial"), lift.resolve(end.mu)
+        )
 
     def periodic_orbit(
         self,
@@ -276,7 +312,7 @@ class ReducedModel(nn.Module):
             else orbit.periodic_orbit
         )
         with full_precision(system.device):
-            return search(system, values, as_count(steps, "steps"), start, progress, self.reconstruct)
+            return search(system, values, as_count(steps, "steps"), start, progress, self)
 
     def estimate(self, solution: Solution) -> Tensor:
         """`(time, *batch, species)`: the estimated L2 distance to the full model's solution. It is no bound.

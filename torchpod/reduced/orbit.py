@@ -24,14 +24,14 @@ from .code_traits import OWN_TIMES, traits_of
 from .parameters import Values, as_rows, batch_shapes, copied, varied
 from .routines import CLOSURE
 from .shapes import batch_of, joined
-from .solution import Orbit, Origin, Reconstruct
+from .solution import Orbit, Origin, Owner
 from .system import System
 
 _ROWS = 1024  # of monodromy matrices in one solve, which bounds its memory
 
 
 def periodic_orbit(
-    system: System, mu: Values, steps: int, guess: Tensor | None, progress: bool, reconstruct: Reconstruct
+    system: System, mu: Values, steps: int, guess: Tensor | None, progress: bool, model: Owner
 ) -> Orbit:
     checks.check_precision(system.arrays["mass"].dtype)
     batch = batch_of({"guess": () if guess is None else guess.shape[:-1], **batch_shapes(mu)})
@@ -65,7 +65,7 @@ def periodic_orbit(
     if coefficients.requires_grad:
         checks.check_jumps(system, varied(mu))
     monodromy = functools.partial(orbits.monodromies, cycles, batch)
-    return Orbit(t, coefficients, copied(mu), Origin(reconstruct, table, backend, reason), t[-1], monodromy)
+    return Orbit(t, coefficients, copied(mu), Origin(model, table, backend, reason), t[-1], monodromy)
 
 
 def _check_autonomous(system: System, rows: Tensor) -> None:

@@ -12,6 +12,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from ..formulas.functions import Heaviside, Sign
+from ..formulas.jumps import Jumps
 from ..formulas.parsing import TIME, parse
 from ..formulas.program import Program, filled, flatten, signature
 from .shapes import joined
@@ -130,6 +131,8 @@ class Programs:
         self.lift_slopes = {name: Section(structure.lift, structure, name) for name in variables}
         self.timed = any(TIME.name in self.sections[name].reads for name in RATE_SECTIONS)
         self.has_jumps = any(section.has_jumps for section in self.sections.values())
+        lift = self.sections["lift"]
+        self.wall_jumps = Jumps(list(map(lift.expressions, lift.blocks)), structure.parameters, structure.dim)
         # The buffers that a solve reads, and the structure as text: all that an exported solve carries.
         self.arrays = (
             *("linear", "forcing", "gather", "scatter", "mass", "gram", "start", "parameter_ranges"),

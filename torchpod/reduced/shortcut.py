@@ -17,7 +17,7 @@ from ..integrate.interface import Settings
 from ..kernels.pointers import Floats
 from . import checks, exact
 from .parameters import Mu
-from .solution import Origin, Reconstruct, Solution
+from .solution import Origin, Owner, Solution
 from .system import System
 
 
@@ -28,7 +28,7 @@ def solution(
     mu: Mu,
     initial: TensorLike | None,
     settings: Settings,
-    reconstruct: Reconstruct,
+    model: Owner,
 ) -> Solution | None:
     mass = system.arrays["mass"]
     if system.code or system.programs.timed or mass.dtype != torch.float64:
@@ -61,7 +61,7 @@ def solution(
         report = recording.report()
     if report.outcome[0]:
         return None
-    origin = Origin(reconstruct, torch.from_numpy(report.table), "compiled", None)
+    origin = Origin(model, torch.from_numpy(report.table), "compiled", None)
     return Solution(torch.from_numpy(times), torch.from_numpy(out[:, 0]), values, origin)
 
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, Protocol, TypedDict
 
 import torch
 from torch import Tensor
@@ -13,7 +13,21 @@ from ..integrate.interface import EXACT, Report
 from ..precision import full_precision
 from .parameters import Values
 
-Reconstruct = Callable[[Tensor, Values, Tensor], Tensor]  # states, from coefficients, parameters and times
+
+class Owner(Protocol):
+    """The model that made a solution."""
+
+    means: Tensor
+
+    def reconstruct(self, c: "Solution") -> Tensor: ...
+
+
+class End(NamedTuple):
+    """The last state of a solve: coefficients `(*batch, modes)`, and the time and the values that they belong to."""
+
+    t: Tensor
+    coefficients: Tensor
+    mu: Values
 
 
 class Stats(TypedDict):
@@ -31,10 +45,11 @@ class Stats(TypedDict):
 class Origin(NamedTuple):
     """What a solution knows of the solve that made it."""
 
-    reconstruct: Reconstruct
+    model: Owner
     table: Tensor  # that of the `Report`, on the host
     backend: str
     reason: str | None
+    earlier: End | None = None  # from which it went on. That is its first state, whatever its walls are now.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +65,18 @@ class Solution:
         values = self._origin.table[:, Report.NAMES.index(name)].reshape(self.coefficients.shape[1:-1])
         return values.to(self.coefficients.device, dtype, copy=True)
 
+    def _end(self) -> End:
+        return End(self.t[-1], self.coefficients[-1], self.mu)
+
+    def _after(self, earlier: End) -> "Solution":
+        origin = self._origin
+        return Solution(self.t, self.coefficients, self.mu, Origin(*origin[:-1], earlier))  # type: ignore[call-arg]
+
     @property
     def states(self) -> Tensor:
         """`(time, *batch, species, nodes)`, built when first asked for."""
         if torch.compiler.is_compiling():
-            return self._origin.reconstruct(self.coefficients, self.mu, self.t)
+            return self._origin.model.reconstruct(self)
         if "_states" not in vars(self):
             with (
                 contextlib.ExitStack() as modes
@@ -62,7 +84,7 @@ class Solution:
                 if self.coefficients.requires_grad and not torch.is_grad_enabled():
                     modes.enter_context(torch.inference_mode(False))
                     modes.enter_context(torch.enable_grad())
-                vars(self)["_states"] = self._origin.reconstruct(self.coefficients, self.mu, self.t)
+                vars(self)["_states"] = self._origin.model.reconstruct(self)
         return vars(self)["_states"]
 
     @property

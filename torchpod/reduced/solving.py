@@ -113,10 +113,23 @@ def _solve_shifted(
     shift = system.mass(mu).lift_shift
     if not system.structure.has_capacity and not shift.requires_grad:
         system = dataclasses.replace(system, known_shift=shift)
-    projection = times_matrix(system.section("lift", times, mu), shift)
-    projection = projection.expand(len(times), -1, -1)
+    read = system.before_jumps(times, mu)
+    projection = times_matrix(system.section("lift", read, mu), shift).expand(len(times), -1, -1)
+    if read is not times and (times.requires_grad or parameters.requires_grad):
+        times = _outputs_before_jumps(times, read)
     out, report = _integrate(system, request, times, parameters, starts + projection[0])
     return out - projection, report
+
+
+def _outputs_before_jumps(times: Tensor, read: Tensor) -> Tensor:
+    """The projection is continuous at a jump, but its derivatives in the output's time and in the jump's are not."""
+    moves = as_array(read) - as_array(times)
+    if not moves[1:].any():
+        return times
+    moves = moves[:, :1] if (moves == moves[:, :1]).all() else moves
+    plain = as_array(times)
+    wanted = np.minimum.accumulate((plain + moves)[::-1])[::-1].clip(min=plain[0])
+    return torch.from_numpy(wanted).to(times.device) + (times - times.detach())
 
 
 def _integrate(

@@ -6,6 +6,7 @@ y = c + theta S instead, the projection of the whole state. So a boundary value 
 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
+from collections import OrderedDict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -16,6 +17,7 @@ from ..formulas.breakpoints import BreakpointFinder
 from ..integrate.interface import Rate
 from ..integrate.transforms import is_tracked
 from ..kernels.networks.routine import Routine
+from ..kernels.pointers import Floats
 from ..signals import Signal
 from .capacity import Mass, own_mass, times_matrix
 from .compiled import Compiled, CompiledModel
@@ -36,6 +38,7 @@ class Memory:
     warned: set[str] = field(default_factory=set)  # the topics that need no further warning
     compiled: CompiledModel | None = None
     finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
+    ends: OrderedDict[bytes, Floats] = field(default_factory=OrderedDict)  # see `going_on.remember`
 
     def __reduce__(self) -> tuple[type[Memory], tuple[set[str]]]:
         return Memory, (self.warned,)
@@ -117,9 +120,19 @@ class System:
         """`(*batch, width)`: the values of a section other than the terms."""
         return self.programs.sections[name].values(self.arrays[points_of(name)], t, columns_at(mu)(t))
 
+    def before_jumps(self, t: Tensor, mu: Values) -> Tensor:
+        """The times at which the wall values of the states at `t` are read."""
+        return self.programs.wall_jumps.before(
+            t, mu, self.programs.sections["lift"].split(self.arrays["lift.x"])
+        )
+
+    def lift(self, t: Tensor, mu: Values) -> Tensor:
+        """theta, of the states at `t`."""
+        return self.section("lift", self.before_jumps(t, mu), mu)
+
     def own_start(self, t: Tensor, mu: Values) -> Tensor:
         """The projection of the problem's initial value."""
-        return self.section("start", t, mu) @ self.arrays["start"]
+        return self.section("start", self.before_jumps(t, mu), mu) @ self.arrays["start"]
 
     def mass(self, mu: Values) -> Mass:
         if not self.structure.has_capacity:

@@ -86,7 +86,7 @@ def _corrected(
     states = states.view_as(errors) + errors * (_GREATEST / sizes).clamp_max(1.0)[..., None]
     if scenario.first == scenario.start:
         start = model.initial(scenario.start, scenario.mu) if scenario.state is None else scenario.state
-        start = torch.where(model.fixed, model.boundary_values(scenario.start, scenario.mu), start)
+        start = model.with_walls(start, scenario.start, scenario.mu)
         times, states = np.append(scenario.start, times), torch.cat([start[None], states])
     return CorrectedRun(times, scenario.mu, states, sizes.amax(dim=0))
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..full.discretisation import Discretisation
 from ..full.lift import harmonic_extension
-from .expansions import Expander, Part, cases_of, evaluate
+from .expansions import Expander, Part, evaluate
 from .headers import Header
 
 Lifted = Callable[[slice], Tensor]  # some of a run's states less the lift, as rows
@@ -37,7 +38,8 @@ def lift_parts(model: Discretisation, expand: Expander) -> list[Part]:
 
 def lifted(model: Discretisation, lift: list[Part], header: Header, states: Tensor) -> Lifted:
     """Gives rows of `states` less the lift, which are zero at the Dirichlet nodes."""
-    cases, fixed = states.new_tensor(cases_of(header)), model.fixed.flatten()
+    read = model.before_jumps(header.t, header.mu)
+    cases, fixed = states.new_tensor(np.column_stack([read, header.values(read)])), model.fixed.flatten()
     coefficients = [evaluate(part.expr, model.equations, cases, part.x) for part in lift]
 
     def rows(times: slice) -> Tensor:
@@ -51,8 +53,10 @@ def lifted(model: Discretisation, lift: list[Part], header: Header, states: Tens
 
 def missed_boundary(model: Discretisation, header: Header, states: Tensor) -> str:
     """The warning for a run whose last state is not at its Dirichlet values, or nothing."""
-    wall = model.boundary_values(float(header.t[-1]), header.mu)
-    misses = ((states[-1] - wall) * model.fixed).abs().amax(dim=1)
+    end = float(header.t[-1])
+    sides = model.with_walls(states[-1], end, header.mu), model.boundary_values(end, header.mu)
+    # At a jump, another solver may give either side.
+    misses = ((states[-1] - torch.stack(sides)) * model.fixed).abs().amax(dim=2).amin(dim=0)
     sizes = states.amax(dim=(0, 2)).maximum(-states.amin(dim=(0, 2)))
     if bool((misses <= _MISS * sizes).all()):
         return ""

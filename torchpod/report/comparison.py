@@ -19,7 +19,7 @@ from ..reduction.diagnosis import POOR, full_miss, mismatch
 from ..reduction.distances import Distances, measure, relative_to
 from ..reduction.headers import Header
 from ..reduction.terms import is_trainable
-from ..signals import Member, values_at
+from ..signals import Member
 from .findings import Check, Picture
 
 START = 10  # the first tenth of a run is its start, whose errors say little of the rest
@@ -56,7 +56,7 @@ class ModelPair:
         """If it is, the reduced solve is to start as a user's would: from its own idea of that state."""
         model, start = self.fom.discretisation, float(header.t[0])
         try:
-            initial = model.initial(start, values_at(header.mu, start))
+            initial = model.initial(start, header.mu)
         except ValueError:  # the formula is not defined for these values
             return False
         return bool((torch.isclose(state, initial, rtol=1e-12, atol=0) | model.fixed).all())
