@@ -197,3 +197,11 @@ def test_coefficients_at_a_jump_mean_the_same_to_every_call():
     assert gap(rom.reconstruct(whole.coefficients, mu, whole.t), whole.states) == 0
     assert gap(rom.project(whole.states[1], mu, 10), whole.coefficients[1]) < 1e-10
     assert gap(rom.solve([10, 12], mu, first.coefficients[-1]).states, whole.states[1:]) < 1e-8
+
+
+def test_runs_that_went_on_serve_for_training_and_validation():
+    fom, t = rod(), np.append(0, np.geomspace(1e-3, 300, 40))
+    first = fom.solve(t, {"wall": 330}, rtol=1e-7)
+    second = fom.solve(t, {"wall": 350}, first, rtol=1e-7)
+    rom = tp.reduce(fom, [first, second], tol=1e-6)
+    assert tp.validate(fom, rom, [first, second]).errors.max() < 1e-4

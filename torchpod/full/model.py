@@ -148,10 +148,10 @@ class FullModel:
         else:
             start = self._state(initial, "initial")
         with progress_bar("Full solve", times[-1] - times[0], progress) as advance:
-            states = integrate(system, times, start, float(rtol), advance)
-        if earlier is not None:
-            states[0] = earlier
-        return Trajectory(times.copy(), states, values)
+            run = Trajectory(times.copy(), integrate(system, times, start, float(rtol), advance), values)
+        if earlier is not None and not torch.equal(earlier, start):
+            run.states[0], run._start = earlier, start
+        return run
 
     def periodic_orbit(
         self, mu: Mu = None, *, steps: int = 128, guess: States | None = None, progress: bool = False

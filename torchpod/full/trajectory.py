@@ -1,7 +1,9 @@
 """States over time, at one parameter value."""
 
 from collections.abc import Mapping
+from typing import Any
 
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -18,6 +20,9 @@ class Trajectory:
         mu: Parameter values, numbers or signals. `reduce` gives the defaults to those left out.
         period: For an orbit, its period; otherwise None.
     """
+
+    # Where the walls jump as a run goes on from another: the state just after, which alone has the run's own values.
+    _start: Tensor | None = None
 
     def __init__(
         self,
@@ -50,8 +55,17 @@ class Trajectory:
             )
         t = self.t[times]
         whole = len(t) > 1 and bool(t[0] == self.t[0]) and bool(t[-1] == self.t[-1])
-        return Trajectory(t, self.states[times], self.mu, self.period if whole else None)
+        part = Trajectory(t, self.states[times], self.mu, self.period if whole else None)
+        part._start = self._start if bool(t[0] == self.t[0]) else None
+        return part
 
     def __repr__(self) -> str:
         span = f"t from {float(self.t[0]):g} to {float(self.t[-1]):g}"
         return f"Trajectory({span}, states of shape {tuple(self.states.shape)}, mu={self.mu})"
+
+
+def own_states(run: object) -> Any:
+    """The states of any run as a reduced model is to follow them: from its start, with its own wall values."""
+    start = run._start if isinstance(run, Trajectory) else None
+    states: Any = getattr(run, "states", None)
+    return states if start is None else torch.cat([start[None].to(states), states[1:]])

@@ -12,6 +12,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ..full.trajectory import own_states
 from ..progress import progress_bar
 from .plan import Plan
 from .pod import IncrementalPOD
@@ -92,7 +93,7 @@ class LocalRuns:
                 needed = [p for p in (position, parent) if p is not None]
                 held = {p: held[p] for p in needed if p in held}
                 for p in set(needed) - set(held):
-                    held[p] = plan.states(p, self.runs[plan.headers[p].index].states)
+                    held[p] = plan.states(p, own_states(self.runs[plan.headers[p].index]))
                 work.add(gathered, position, held[position], None if parent is None else held[parent])
                 advance(1)
         return gathered

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..arguments import as_times
 from ..full.model import FullModel
+from ..full.trajectory import own_states
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
 from ..reduced.solution import Solution
@@ -143,4 +144,4 @@ def _header(index: int, run: Labelled, defaults: dict[str, float]) -> Header:
 
 def _states(fom: FullModel, header: Header, run: object) -> Tensor:
     name, shape = f"runs[{header.index}].states", (len(fom.species), len(fom.nodes))
-    return checked_states(getattr(run, "states", None), name, len(header.t), shape, fom.nodes)
+    return checked_states(own_states(run), name, len(header.t), shape, fom.nodes)
