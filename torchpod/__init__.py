@@ -21,6 +21,7 @@ _HOMES = {
     "problems": "problems",
     "read_matrix": "files.matrices",
     "read_mesh": "files.meshes",
+    "read_signal": "files.signals",
     "read_snapshots": "files.snapshots",
     "reduce": "reduction.reduce",
     "run_study": "study.run",
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from .errors import SolverError as SolverError
     from .files.matrices import read_matrix as read_matrix
     from .files.meshes import read_mesh as read_mesh
+    from .files.signals import read_signal as read_signal
     from .files.snapshots import read_snapshots as read_snapshots
     from .full.model import FullModel as FullModel
     from .full.trajectory import Trajectory as Trajectory

@@ -5,6 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
+def on_terminal() -> bool:
+    """Whether a command may draw bars: neither its results nor its messages go to a pipe or a file."""
+    return all(stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
+
+
 @contextmanager
 def progress_bar(label: str, total: float | None, shown: bool) -> Iterator[Callable[[float], object]]:
     """Yields a function that advances the bar by its argument. Without a `total` the bar counts."""

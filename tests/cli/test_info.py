@@ -1,5 +1,7 @@
 """`torchpod info` on the files of snapshots and matrices."""
 
+import io
+
 import meshio
 import numpy as np
 import pytest
@@ -50,3 +52,30 @@ def test_a_damaged_file_has_status_2(tmp_path, capsys):
     (tmp_path / "a.npz").write_bytes(b"PK123")
     assert main(["info", str(tmp_path / "a.npz")]) == 2
     assert "damaged" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "fact"),
+    [
+        (
+            "a.csv",
+            "Timestamp,P\n2024-05-01 10:00:00,5\n2024-05-01 10:01:00,2",
+            "'Timestamp': 2, from 0 to 60 s",
+        ),
+        ("a.log", "Date Time P\n2024-05-01 23:59:00 5\n2024-05-02 00:00:00 2", "2, from 0 to 60 s"),
+        ("a.csv", "time,P\n05/03/2024,5\n06/03/2024,2", "could be swapped"),
+        ("a.csv", "time,P\nmin,W\n0,5\n1,2", "from 0 to 1, in 'min'"),
+        ("a.csv", "0,5\n1,2", "2, of 2 columns"),
+        ("a.out", '("Time Step" "P" "flow-time")\n0 300 0\n1 305 0.5', "'flow-time': 2, from 0 to 0.5"),
+    ],
+)
+def test_logs(tmp_path, capsys, name, text, fact):
+    (tmp_path / name).write_text(text)
+    assert fact in info(capsys, tmp_path / name)
+
+
+def test_names_that_the_output_cannot_encode_are_spelt_out(tmp_path, monkeypatch):
+    (tmp_path / "a.csv").write_text("t,θ,é\n0,1,2\n1,3,4", encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["info", str(tmp_path / "a.csv")]) == 0
+    assert r"'\u03b8', 'é'" in stream.buffer.getvalue().decode("cp1252")

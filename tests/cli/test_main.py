@@ -89,6 +89,7 @@ def test_run_prints_json_saves_a_model_that_info_describes_and_fails_with_status
     out, err = capsys.readouterr()
     summary = json.loads(out)
     assert len(summary["failures"]) == 1 and "validation failed for 1" in err and "\x1b" not in err
+    assert "\r" not in err  # no progress bar
     assert list((tmp_path / summary["logdir"]).glob("events.*"))
     assert main(["info", "front.rom"]) == 0
     out = capsys.readouterr().out

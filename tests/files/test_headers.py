@@ -161,3 +161,17 @@ def test_a_value_for_each_node():
         node_values(table(",a,b", COUNT, U), None, 0, "u")
     with pytest.raises(ValueError, match="several columns.*'a', 'b'"):
         node_values(table(",a,b", COUNT, U), None, None, "u")
+
+
+@pytest.mark.parametrize(
+    ("header", "delimiter"),
+    [
+        ("r        z        T (K) @ t=0      T (K) @ t=1", " "),
+        ("X        Y        T (K) @ 1: Time=0 s, k=5 T (K) @ 2: Time=1 s, k=5", " "),
+        ("R        Z        u @ Time=0 min u @ Time=1 min", " "),
+        ("r,z,T (K) @ 1: Time=0 s, k=5,T (K) @ 2: Time=1 s, k=5", ","),
+    ],
+)
+def test_comsol_exports(read, header, delimiter):
+    content = text(f"% Model:     own.mph\n% {header}", T, T**2, U, delimiter=delimiter)
+    assert np.array_equal(read(content), U.T) and np.array_equal(read(content, axis=1), U.T)

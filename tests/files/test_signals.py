@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+import torchpod as tp
 from torchpod.files.tables.signals import read_knots
 
 
@@ -57,10 +58,25 @@ def test_arrays(tmp_path):
         ("t,a\n0,1\n1,NaN", "NaN.*line 3"),
         ("t,a\n1:30,1\n2:30,3", "rows of numbers|not a real number"),
         ("Date,a\n45413.4,3\n45413.5,1", "days or seconds"),
-        ("time,a\n01/05/2024 10:30:00,1\n01/05/2024 10:31:00,3", "'01/05/2024' are not read"),
+        ("time,a\n01/05/2024 10:30:00,1\n02/05/2024 10:31:00,3", "'02/05/2024 10:31:00'.*could be swapped"),
         ("t\n0\n1", "no values"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(tmp_path, text, cause):
     with pytest.raises(ValueError, match=cause):
         read(tmp_path, text)
+
+
+def test_read_signal_gives_a_signal(tmp_path):
+    (tmp_path / "a.csv").write_text("t (min),a,b\n0,1,2\n1,3,4")
+    signal = tp.read_signal(tmp_path / "a.csv", variable="b", kind="step", time_scale=60)
+    assert isinstance(signal, tp.Signal) and signal([59, 60]).tolist() == [2, 4]
+    for options, cause in (
+        ({}, "Name one with variable=.*'a', 'b'"),
+        ({"kind": "cubic"}, "kind"),
+        ({"time_scale": 0}, "time_scale=0 must be positive"),
+        ({"time_scale": "60"}, "must be a number"),
+        ({"variable": 1}, "variable=1 must be the name"),
+    ):
+        with pytest.raises((ValueError, TypeError), match=cause):
+            tp.read_signal(tmp_path / "a.csv", **options)

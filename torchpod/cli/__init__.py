@@ -1,6 +1,7 @@
 """The `torchpod` command. Each subcommand is a module with `add_arguments` and `run`, and is light to import."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -24,6 +25,9 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 for a solve that failed, 2 for a mistake in the input, or 130 after Ctrl-C."""
     words = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # Redirected on Windows, it has a code page that lacks θ.
+            stream.reconfigure(errors="backslashreplace")
     arguments = _parser(words).parse_args(words)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

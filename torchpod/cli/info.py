@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from ..report.layout import columns, printable
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _description(path: Path) -> str:
-    from ..files.contents import has_mesh, matrix_facts, snapshot_facts
+    from ..files.contents import has_mesh, log_facts, matrix_facts, snapshot_facts
     from ..files.sources import holds_snapshots
     from ..report.descriptions import describe_mesh, describe_model
 
@@ -43,15 +44,17 @@ def _description(path: Path) -> str:
         return describe_model(path)
     if {".mtx", ".mm"} & {suffix.lower() for suffix in path.suffixes} or b"matrixmarket" in start.lower():
         return columns([("Matrix", str(path)), *matrix_facts(path)], 2)
-    if not holds_snapshots(path):
-        return describe_mesh(path)
     # Many formats hold a mesh, snapshots or both. It is enough that one of them can be read.
     parts, faults = [], []
-    for describe in [describe_mesh] * has_mesh(path) + [lambda path: columns(snapshot_facts(path), 2)]:
+    readers = [describe_mesh] * (has_mesh(path) or not holds_snapshots(path))
+    for describe in readers + [lambda path: columns(snapshot_facts(path), 2)] * holds_snapshots(path):
         try:
             parts.append(describe(path))
         except ValueError as error:
             faults.append(error)
+    if not parts and not has_mesh(path):
+        with suppress(ValueError):
+            return columns(log_facts(path), 2)
     if not parts:
         raise faults[0]
     if faults and has_mesh(path) and path.suffix.lower() != ".dat":

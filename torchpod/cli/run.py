@@ -6,6 +6,7 @@ import json
 from typing import TYPE_CHECKING
 
 from ..errors import SolverError
+from ..progress import on_terminal
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -37,7 +38,7 @@ def run(arguments: argparse.Namespace) -> None:
         connection = clients.remote_client(arguments.scheduler)
     study = prepare(arguments.study, arguments.cells, arguments.device, arguments.logdir, arguments.out)
     with connection as client:
-        result = carry_out(study, arguments.logdir, arguments.out, client, progress=True)
+        result = carry_out(study, arguments.logdir, arguments.out, client, progress=on_terminal())
         print(json.dumps(result.summary, indent=2, allow_nan=False) if arguments.json else result, flush=True)
     if failures := result.summary["failures"]:
         raise SolverError(f"The validation failed for {len(failures)} of the runs, which the report lists.")

@@ -11,6 +11,8 @@ from torchpod.files.meshes.exodus import EXODUS_SUFFIXES
 from torchpod.files.meshes.meshio_files import meshio_format
 from torchpod.files.reading import reading
 from torchpod.files.sources import Paths, open_source, run_entries
+from torchpod.files.tables.facts import table_facts
+from torchpod.files.tables.parsing import parse_table
 
 
 def has_mesh(file: Path) -> bool:
@@ -37,6 +39,12 @@ def snapshot_facts(path: Paths) -> list[tuple[str, str]]:
         ("Files", f"{len(entries):,}, from {entries[0].files[0].name} to {entries[-1].files[0].name}"),
         *facts,
     ]
+
+
+def log_facts(path: Path) -> list[tuple[str, str]]:
+    """Of a table as the reader of signals takes it, whatever its suffix."""
+    with reading(path, "a table") as file:
+        return table_facts(parse_table(file.read_bytes(), several_columns=True))
 
 
 def matrix_facts(path: Path) -> list[tuple[str, str]]:

@@ -26,6 +26,9 @@ TIME = _with_unit(
     rf"|T(?=\s*(?:[(\[/]| in | IN )\s*{_TIME_UNITS}\s*[)\]]?$)",
     _TIME_UNITS,
 )
+DATE = re.compile(
+    rf"(?i:date(?:[-_ /]?time)?|time[-_ ]?stamp|datum|uhrzeit|zeitstempel)(?:{_BRACKETS}|[_ ]utc)?"
+)
 _PLACE = r"points?|coord(?:inate)?s?|pos(?:ition)?|location|node"
 COORDINATE = _with_unit(
     rf"(?i:(?P<letter>[xyz])(?:[-_ ]?(?:{_PLACE}|mesh|grid))?|(?:{_PLACE})[-:_ .\[]?(?P<after>[xyz])\]?"
@@ -60,6 +63,18 @@ def unit_of(name: str) -> str:
     """That of a time or a coordinate, or "" if its name has none."""
     found = TIME.fullmatch(name) or COORDINATE.fullmatch(name) or RADIUS.fullmatch(name)
     return re.sub(r"(?i)^[\s_]+in[\s_]+", "", found["unit"] or "").strip(" _-,/()[]") if found else ""
+
+
+def time_unit(name: str) -> str:
+    """That which the name of a column of times states, as "t/h", "Zeit [h]" and "Minutes" do, or ""."""
+    found = re.search(r"[(\[](.*)[)\]]", name) or re.search(rf"(?:^|[-_ /])(?!a$)({_TIME_UNITS})$", name)
+    return unit_of(name) or (found[1] if found else "")
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell could stand in a row of units."""
+    unit = rf"(?:{_TIME_UNITS}|{_LENGTH_UNITS}|{_OTHER_UNITS}|°F|%|1|-)(?:\^?-?[\d²³])?"
+    return bool(re.fullmatch(rf"(?:{_BRACKETS}|{unit}(?:[/*· ]{unit})*)?", cell))
 
 
 def is_seconds(unit: str) -> bool:

@@ -1,17 +1,20 @@
-"""Signals that a study or a command names, and how reports tell of a parameter that may be one."""
+"""Signals from files, and how reports tell of a parameter that may be one."""
 
+import math
 import warnings
 import zlib
 from collections.abc import Mapping
+from numbers import Real
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchpod.files.names import is_seconds
+from torchpod.errors import check_choice
 from torchpod.files.reading import PathLike
 from torchpod.files.tables.signals import read_knots
-from torchpod.signals import Signal
+from torchpod.signals import KINDS, Signal
 
 Value = float | Signal  # of a parameter, in one solve
 
@@ -43,24 +46,38 @@ class NamedSignal(Signal):
 
 
 def read_signal(
-    path: PathLike,
-    parameter: str,
-    name: str,
-    *,
-    variable: str | None = None,
-    kind: str = "linear",
-    scale: float = 1.0,
-    time_scale: float | None = None,
-) -> NamedSignal:
-    """From a table, or arrays, of times and values. The scales multiply them."""
-    knots = read_knots(path, parameter, variable)
-    if time_scale is None and knots.unit and not is_seconds(knots.unit):
-        warnings.warn(
-            f"The times in {path} are in {knots.unit!r}, and are taken as they are. Give time_scale: 1 if the "
-            "model counts time in that unit too, or else the factor, such as 60 from minutes to seconds.",
-            stacklevel=2,
+    path: PathLike, *, variable: str | None = None, kind: str = "linear", time_scale: float | None = None
+) -> Signal:
+    """The signal in a log: a table, or a file of arrays, of times and values.
+
+    Args:
+        variable: The column or array of the values, where there are several.
+        kind: "linear" or "step", as for `Signal`.
+        time_scale: Multiplies the times, such as 60 from minutes to seconds. Dates are read as seconds since
+            the first row, and clocks without a date as seconds since 00:00:00.
+    """
+    if not isinstance(variable, str | None):
+        raise TypeError(f"variable={variable!r} must be the name of a column or an array.")
+    check_choice("kind", kind, KINDS)
+    if isinstance(time_scale, bool) or not isinstance(time_scale, Real | None):
+        raise TypeError(
+            f"time_scale={time_scale!r} must be a number. It multiplies the times: 60 for minutes."
         )
-    return NamedSignal(name, knots.times * (time_scale or 1.0), knots.values * scale, kind)
+    if time_scale is not None and not 0 < time_scale < math.inf:
+        raise ValueError(
+            f"time_scale={time_scale!r} must be positive. It multiplies the times: 60 for minutes."
+        )
+    return Signal(*scaled_knots(path, None, variable, time_scale), kind=kind)
+
+
+def scaled_knots(
+    path: PathLike, parameter: str | None, variable: str | None, time_scale: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times and values. Without a `time_scale`, times that may not be seconds give a warning."""
+    knots = read_knots(path, parameter, variable, scaled=time_scale is not None)
+    if knots.doubt:
+        warnings.warn(f"The times in {path} {knots.doubt}", stacklevel=3)
+    return knots.times * float(time_scale or 1.0), knots.values
 
 
 def check_signals(mu: Mapping[str, Value], interval: tuple[float, float] | None) -> None:

@@ -118,5 +118,5 @@ def open_source(entry: Entry) -> Iterator[Source]:
 
 
 def _is_table(file: Path) -> bool:
-    """ParaView's u.csv.0 is one too."""
-    return (Path(file.stem) if file.suffix[1:].isdigit() else file).suffix.lower() in _TABLES
+    """ParaView's u.csv.0 is one too. So is Fluent's report.out, though a folder does not stand for it."""
+    return (Path(file.stem) if file.suffix[1:].isdigit() else file).suffix.lower() in (*_TABLES, ".out")

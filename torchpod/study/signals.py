@@ -4,7 +4,7 @@ from pathlib import Path, PurePath
 
 import numpy as np
 
-from ..files.signals import NamedSignal, Value, read_signal
+from ..files.signals import NamedSignal, Value, scaled_knots
 from ..signals import KINDS
 from .keys import Table, is_number
 
@@ -45,11 +45,10 @@ def _signal(entry: Table, parameter: str) -> NamedSignal:
     path, variable = entry.path("file"), entry.text("variable", None)
     name = entry.text("name", _file_name(entry, scale))
     try:
-        return read_signal(
-            path, parameter, name, variable=variable, kind=kind, scale=scale, time_scale=time_scale
-        )
+        times, values = scaled_knots(path, parameter, variable, time_scale)
     except (ValueError, FileNotFoundError) as error:
         raise type(error)(f"{entry.name}: {error}") from None
+    return NamedSignal(name, times, values * scale, kind)
 
 
 def _file_name(entry: Table, scale: float) -> str:

@@ -17,7 +17,7 @@ from torchpod.files.text import LEGACY, UNDECODED
 # The columns of `torchpod solve`: u(0.5 0.5), u(node 3), mean(u) and mean(u over wall).
 _READING = re.compile(r"mean\(\w+( over .+)?\)|\w+\((node \d+|[-+\d.e ]+)\)")
 _COMPONENT = r"[:_ ]?(\d+)|\[(\d+)\]"
-_UNIT_AND_TIME = r"\s*(\(.*\)|\[.*\])?\s*(@.*)?"
+_UNIT_AND_TIME = r"\s*(\(.*\)|\[.*\])?\s*(@.*|(?<=[)\]]), .*)?"
 # These name a quantity as often as a counter, so the column itself decides.
 _COUNTERS = re.compile(r"(?i)[ijkn]|it|no|num(ber)?|count(er)?|cycle|sample|point|nodes")
 _FEWEST_COUNTED = 4  # rows; fewer may be 0, 1, 2 by chance
@@ -35,10 +35,12 @@ class Columns:
 
 
 def sort_columns(table: Table, *, radial: bool = False) -> Columns:
-    """With `radial`, a column r stands for x where there is none."""
+    """A column r stands for x where there is none: with `radial`, or in "r,z,u" and "r,u @ t=0"."""
     names = table.names or []
     times = [k for k, name in enumerate(names) if TIME.fullmatch(name)]
     axes = {k: axis for k, name in enumerate(names) if (axis := axis_of(name)) is not None}
+    if len(names) > 1 and RADIUS.fullmatch(names[0]):
+        radial |= "@" in names[1] or (axes.get(1) == 2 and len(names) > 2)
     if radial and 0 not in axes.values():
         axes |= {k: 0 for k, name in enumerate(names) if RADIUS.fullmatch(name)}
     indices = [k for k, name in enumerate(names) if _is_index(table, k, name)]
@@ -143,9 +145,10 @@ def numbers(table: Table, columns: list[int]) -> np.ndarray:
         )
     values = table.values[:, columns]
     if len(bad := np.argwhere(~np.isfinite(values))):
+        row, column = bad[0, 0], columns[bad[0, 1]]
         raise Refusal(
             f"it has empty, NaN or infinite values ({len(bad)} of them, the first on line "
-            f"{table.lines[bad[0, 0]]}, column {columns[bad[0, 1]] + 1}). Remove or replace them."
+            f"{table.lines[row]}, column {column + 1}: {table.text(row, [column])!r}). Remove or replace them."
         )
     return values
 

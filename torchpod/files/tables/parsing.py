@@ -1,14 +1,16 @@
-"""Tables of numbers as programs, people and spreadsheets save them."""
+"""Text split into named columns, as programs, people and spreadsheets save it."""
 
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchpod.files.names import COORDINATE, INDEX, TIME
+from torchpod.files.names import COORDINATE, DATE, INDEX, RADIUS, TIME, is_unit, time_unit
 from torchpod.files.reading import Refusal
+from torchpod.files.tables.stamps import SPACED_STAMP, seems_stamp
 from torchpod.files.text import decode
 
 _UNIT = r"\s*(\(.*\)|\[.*\])?"
@@ -18,6 +20,16 @@ _LOOKS_NUMERIC = re.compile(r"[-+\u2212(]?[.,]?\d[-+\d.,eEdDij)%'\s]*")
 _MISSING = re.compile(r"(?i)|n/?a|null|none|#.*|[-?]")
 _NOTE = re.compile(r"([^\W\d].*)?")
 _PLAIN = str.maketrans({",": ".", "d": "e", "D": "e", "\u2212": "-"})
+_WORD = (
+    r'"[^"]*"|[(\[]\S*[)\]](?= +[(\[])|\S+(?: [(\[]\S*[)\]]| in \S+| / \S+)?(?: @ \S+(?:(?<=[,;]) \S+=\S+)*)?'
+)
+_WORDS, _WORDS_AND_STAMPS = re.compile(_WORD), re.compile(rf"{SPACED_STAMP}(?!\S)|{_WORD}")
+# Where names that hold the delimiter end. COMSOL pads a name to its column, and leaves one space after a long
+# one: "T (K) @ 1: Time=0 s, k=5 T (K) @ 2: ..." or "Temperature (K), Point Probe 1 Temperature (K), ...".
+_NAME_ENDS = {
+    None: (r"\s{2,}", r"\s{2,}| (?=[^\s(]\S*(?: \(\S*\))? @ )", r"\s{2,}|(?<=[\d)]) (?=[^\W\d])"),
+    ",": (r",(?! )",),
+}
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -27,7 +39,7 @@ class Table:
     """`values` is (rows, columns), and `lines` has each row's line. `names` is None without a header.
 
     `faults` tells, for each column that has one, of its first cell that is no number. `notes` are the columns
-    of words alone.
+    of words alone. `cells` are the rows as the file spells them, and `units` is its row of units, if any.
     """
 
     names: list[str] | None
@@ -35,10 +47,19 @@ class Table:
     lines: list[int]
     faults: dict[int, str]
     notes: frozenset[int] = frozenset()
+    cells: list[list[str]] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
 
     def name(self, column: int) -> str:
         """Without a header, the columns are named "0", "1", ..."""
         return self.names[column] if self.names else str(column)
+
+    def unit(self, column: int) -> str:
+        return self.units[column].strip("()[] ") if column < len(self.units) else ""
+
+    def text(self, row: int, columns: list[int]) -> str:
+        """Those cells, as a message quotes them."""
+        return " ".join(self.cells[row][k] if self.cells else f"{self.values[row, k]:g}" for k in columns)
 
 
 def parse_table(data: bytes, *, several_columns: bool = False) -> Table:
@@ -46,26 +67,33 @@ def parse_table(data: bytes, *, several_columns: bool = False) -> Table:
 
     A reader that needs `several_columns` has no doubt that "1,5" is two numbers.
     """
-    lines = [(n, line) for n, line in enumerate(decode(data, strict=False).split("\n"), 1) if line.strip()]
-    delimiter = _delimiter([line for _, line in lines])
-    comments = {n for n, line in lines if re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)", line)}
-    rows = [(n, _cells(line.lstrip("#%/ ") if n in comments else line, delimiter)) for n, line in lines]
-    rows = [(n, cells) for n, cells in rows if cells]
+    text = decode(data, strict=False).replace("\ufeff", "")  # Files that were joined have several marks.
+    lines = {n: line for n, line in enumerate(text.split("\n"), 1) if line.strip()}
+    delimiter = _delimiter(list(lines.values()))
+    comments = {n for n, line in lines.items() if re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)", line)}
+    lines |= {n: lines[n].lstrip("#%/ ") for n in comments}
+    rows = [(n, cells) for n, line in lines.items() if (cells := _trimmed(_cells(line, delimiter)))]
     start = _first_data_row(rows, comments)
-    body = [row for row in rows[start:] if row[0] not in comments]
-    header = _header(rows[:start], body, comments)
+    repeated = [cells for n, cells in rows[:start] if n not in comments]
+    body = [(n, cells) for n, cells in rows[start:] if n not in comments and cells not in repeated]
+    _pad(body, lines, delimiter, max(len(cells) for _, cells in body))
+    above = [(n, _fitted(cells, lines[n], delimiter, body[0][1])) for n, cells in rows[:start]]
+    header = _header(above, body, comments)
     width = len(header or body[0][1])
+    _pad(body, lines, delimiter, width)
     for n, cells in body:
         if len(cells) != width:
             raise Refusal(
                 f"line {n} has {len(cells)} values where {'the header' if header else 'the first row'} has "
-                f"{width}. Fill in missing values, and keep notes and totals out of the table."
+                f"{width}: {lines[n].strip()[:60]!r}. "
+                "Fill in missing values, and keep notes and totals out of the table."
             )
     if header is None:
         _check_unambiguous(body, None if several_columns else delimiter)
     values, faults = _values(body, delimiter)
     notes = [k for k in faults if header and all(_NOTE.fullmatch(cells[k]) for _, cells in body)]
-    return Table(header, values, [n for n, _ in body], faults, frozenset(notes))
+    numbered, texts = [n for n, _ in body], [cells for _, cells in body]
+    return Table(header, values, numbered, faults, frozenset(notes), texts, _units(above, header))
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -73,7 +101,7 @@ def _delimiter(lines: list[str]) -> str | None:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return declared[1]
     numeric = [line for line in lines[-50:] if len(re.findall(r"\d", line)) > len(re.findall("[a-z]", line))]
-    sample = [re.sub(r'"[^"]*"', "0", line).strip() for line in numeric or lines[-1:]]
+    sample = [re.sub(rf'"[^"]*"|(?<!\d){SPACED_STAMP}', "0", line).strip() for line in numeric or lines[-1:]]
     for delimiter in ";|\t,":
         if 2 * sum(delimiter in line for line in sample) > len(sample):
             if delimiter == "\t" and all(re.search(r",\s|\s,", line) for line in sample):
@@ -86,19 +114,50 @@ def _delimiter(lines: list[str]) -> str | None:
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        cells = [
-            cell.strip('"')
-            for cell in re.findall(
-                r'"[^"]*"|\S+(?: [(\[]\S*[)\]]| in \S+| / \S+)?(?: @ \S+(?:(?<=[,;]) \S+=\S+)*)?', line
-            )
-        ]
+        if listed := re.fullmatch(r'\s*\((".*")\)\s*', line):  # Fluent's header
+            line = listed[1]
+        cells = [cell.strip('"') for cell in (_WORDS_AND_STAMPS if ":" in line else _WORDS).findall(line)]
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(delimiter)
-    cells = [cell.strip() for cell in cells]
+    return [cell.strip() for cell in cells]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    """Spreadsheets fill titles up with delimiters, and loggers end each line with one."""
     while cells and not cells[-1]:
         cells.pop()
+    return cells
+
+
+def _pad(body: list[Row], lines: dict[int, str], delimiter: str | None, width: int) -> None:
+    """Gives back to short rows the empty cells that they end in."""
+    for n, cells in body:
+        if len(cells) < width <= len(_cells(lines[n], delimiter)):
+            cells += [""] * (width - len(cells))
+
+
+def _fitted(cells: list[str], line: str, delimiter: str | None, first: list[str]) -> list[str]:
+    """A row above the data, split again if it may be a header whose names hold the delimiter."""
+    if not 1 < len(first) < len(cells) or cells[0].endswith(":"):
+        return cells
+    for ends in _NAME_ENDS.get(delimiter, ()) if delimiter or "  " in line.strip() else ():
+        names = re.split(ends, line.strip())
+        if len(names) == len(first) and any(_is_label(n) or RADIUS.fullmatch(n) or "(" in n for n in names):
+            return names
+    if delimiter is not None:
+        return cells
+    if len(cells) == len(first) + 1:  # "Date Time" above one stamp
+        for k, cell in enumerate(first):
+            if (
+                " " in cell
+                and (DATE.fullmatch(cells[k]) or TIME.fullmatch(cells[k + 1]))
+                and seems_stamp(cell)
+            ):
+                return [*cells[:k], " ".join(cells[k : k + 2]), *cells[k + 2 :]]
+    if TIME.fullmatch(cells[0]) and line.strip().startswith(f"{cells[0]}  ") and "), " in line:
+        return [cells[0], *map(str, range(1, len(first)))]  # COMSOL's probes, whose names run together
     return cells
 
 
@@ -115,22 +174,51 @@ def _first_data_row(rows: list[Row], comments: set[int]) -> int:
     width = Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0] if rows else 0
     # A date above a header is a title, though it looks like a number.
     header = next((k for k, (_, cells) in enumerate(rows[:50]) if len(cells) == width and _labels(cells)), 0)
+    last = next((cells for n, cells in reversed(rows) if n not in comments and _count_numbers(cells)), [])
+    stamped = [k for k, cell in enumerate(last) if seems_stamp(cell)]
+
+    def is_logged(cells: list[str]) -> bool:
+        return any(seems_stamp(cells[k]) for k in stamped[:1] if k < len(cells))
+
     below_header = False
     for k, (n, cells) in enumerate(rows):
-        if n in comments or (k < header and len(cells) == 1 < width):
+        numbers = _count_numbers(cells)
+        if n in comments or (k < header and (len(cells) == 1 < width or (is_logged(cells) and not numbers))):
             continue
-        numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
         if _is_data(cells) or all(cell and cell != "-" and _MISSING.fullmatch(cell) for cell in cells):
             return k
+        is_whole = numbers and len(cells) == len(last) and k >= header
+        if is_logged(cells) and (is_whole or all(is_logged(below) for _, below in rows[k + 1 : k + 2])):
+            return k
+        if _are_units(cells):
+            continue
         if below_header and numbers and len(cells) == width and not (cells[0] and _is_label(cells[0])):
             return k
         below_header |= len(cells) == width and _labels(cells)
-    raise Refusal("it has no rows of numbers. Save a table whose first column is numeric.")
+    raise Refusal("it has no rows of numbers. Save a table whose first column holds numbers or times.")
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
 
 
 def _labels(cells: list[str]) -> bool:
     """Whether a row is surely a header: it has no numbers, and names a time, a coordinate or an index."""
-    return any(cell and _is_label(cell) for cell in cells) and not any(map(_NUMBER.fullmatch, cells))
+    is_dated = any(map(DATE.fullmatch, cells)) and not any(map(seems_stamp, cells))
+    return (is_dated or any(cell and _is_label(cell) for cell in cells)) and not _count_numbers(cells)
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Whether a row gives the units of a log: all in brackets, or known ones that begin with a time's."""
+    in_brackets = all(re.fullmatch(_UNIT, cell) for cell in cells)
+    return in_brackets or (bool(time_unit(cells[0])) and all(map(is_unit, cells)))
+
+
+def _units(above: list[Row], header: list[str] | None) -> list[str]:
+    """The row between the header and the data, unless that is a sentence."""
+    rows = [cells for _, cells in above]
+    below = rows[len(rows) - rows[::-1].index(header) :] if header in rows else []
+    return next((cells for cells in below if any(cell and is_unit(cell) for cell in cells)), [])
 
 
 def _is_label(cell: str) -> bool:
@@ -147,6 +235,7 @@ def _header(above: list[Row], body: list[Row], comments: set[int]) -> list[str] 
         words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
         is_indexed = all(row[0] == str(k) for k, (_, row) in enumerate(body, body[0][1][0] == "1"))
         labelled = all(_is_label(word) if word else is_indexed for word in words)
+        labelled |= _are_units(cells)
         if n not in comments and 2 * len(words) <= width and not labelled and _is_data(cells[1:] or ["-"]):
             raise Refusal(
                 f"line {n} has {words[0]!r} among numbers, so it is neither a header nor data. "
@@ -155,12 +244,14 @@ def _header(above: list[Row], body: list[Row], comments: set[int]) -> list[str] 
     labelled_rows = [cells for _, cells in fitting if any(cell and _is_label(cell) for cell in cells)]
     plain = [cells for n, cells in fitting if not (n in comments and _is_data(cells))]
     names = [cells for cells in plain if not all(re.fullmatch(_UNIT, cell) for cell in cells)]
+    names = [cells for cells in names if not _are_units(cells)] or names
     if labelled_rows or names:
         return (labelled_rows or names)[-1]
     if above and above[-1][0] not in comments and len(cells := above[-1][1]) > 1:
         if len(cells) == width - 1 and all(row[0] == str(k) for k, (_, row) in enumerate(body, 1)):
             return ["", *cells]  # R gives its row numbers no name.
-        if _is_label(cells[0]) or _is_label(cells[-1]) or (len(cells) > 2 and abs(len(cells) - width) == 1):
+        is_labelled = _is_label(cells[0]) or _is_label(cells[-1]) or (_labels(cells[:1]) and _labels(cells))
+        if is_labelled or (len(cells) > 2 and abs(len(cells) - width) == 1):
             return cells  # A header that does not fit is reported, where a title would be skipped.
     return None
 
@@ -204,7 +295,11 @@ def _values(body: list[Row], delimiter: str | None) -> tuple[np.ndarray, dict[in
 
 def _check_separators(body: list[Row], delimiter: str | None) -> None:
     """Refuses a table in which a comma or a point may separate thousands."""
-    comma, point = (next(((n, c) for n, row in body for c in row if mark in c), None) for mark in ",.")
+
+    def having(mark: str) -> Iterator[tuple[int, str]]:
+        return ((n, c) for n, row in body for c in row if mark in c and not seems_stamp(c))
+
+    comma, point = (next(having(mark), None) for mark in ",.")
     if comma and point and _NUMBER.fullmatch(comma[1]) and _NUMBER.fullmatch(point[1]):
         raise Refusal(
             f"it has both commas ({comma[1]!r}, line {comma[0]}) and points ({point[1]!r}, line {point[0]}) "
@@ -213,7 +308,7 @@ def _check_separators(body: list[Row], delimiter: str | None) -> None:
     # Semicolons go with decimal commas, and other delimiters with decimal points.
     mark, example = (".", point) if delimiter == ";" else (",", comma)
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}")
-    if example and all(grouped.fullmatch(c) for _, row in body for c in row if mark in c):
+    if example and all(grouped.fullmatch(c) for _, c in having(mark)):
         raise Refusal(
             f"the {mark!r} in {example[1]!r} (line {example[0]}) may mark decimals or thousands. "
             "Save it with commas between the values, decimal points and no thousands separators."

@@ -155,7 +155,7 @@ def _time_axis(
         )
         return 0
     if by_time:
-        fields = dict.fromkeys(_AT_TIME.split(table.name(k))[0].strip("@ ") for k in chosen)
+        fields = dict.fromkeys(_AT_TIME.split(table.name(k))[0].partition("@")[0].strip() for k in chosen)
         if len(fields) > 1:
             raise Refusal(
                 f"it has several fields: {', '.join(map(repr, fields))}. Choose one with variable=."

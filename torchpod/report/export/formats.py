@@ -2,7 +2,6 @@
 
 import functools
 import re
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ...errors import choices
 from ...files.signals import Value
-from ...progress import progress_bar
+from ...progress import on_terminal, progress_bar
 from ...reduced.model import ReducedModel
 from .readings import Sensors, write_csv, write_npz
 from .sweep import Sweep
@@ -49,7 +48,7 @@ def write(path: Path, sweep: Sweep, sensors: Sensors) -> list[Path]:
     paths = [path.with_stem(path.stem + "".join(f"_{n}={_in_name(mu[n])}" for n in swept)) for mu in sweep.mu]
     if len(set(paths)) < len(paths):
         raise ValueError(f"Cannot write {path}: two signals would give it the same name. Rename their files.")
-    with progress_bar(f"Writing {path.name}", len(paths) * len(sweep.t), sys.stderr.isatty()) as advance:
+    with progress_bar(f"Writing {path.name}", len(paths) * len(sweep.t), on_terminal()) as advance:
         for member, own in enumerate(paths):
             _write_fields(own, sweep, member, advance)
     return paths
