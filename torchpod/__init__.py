@@ -13,11 +13,11 @@ _HOMES = {
     "Signal": "signals",
     "SolverError": "errors",
     "Trajectory": "full.trajectory",
-    "deim_points": "reduction.deim",
+    "deim_points": "reduction.hyperreduction.points",
     "greedy": "study.greedy",
     "load": "reduced.loading",
     "plot": "report.plot",
-    "pod": "reduction.pod",
+    "pod": "reduction.pod.decomposition",
     "problems": "problems",
     "read_matrix": "files.matrices",
     "read_mesh": "files.meshes",
@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from .problems.reaction_diffusion import ReactionDiffusion as ReactionDiffusion
     from .reduced.loading import load as load
     from .reduced.model import ReducedModel as ReducedModel
-    from .reduction.deim import deim_points as deim_points
-    from .reduction.pod import pod as pod
+    from .reduction.hyperreduction.points import deim_points as deim_points
+    from .reduction.pod.decomposition import pod as pod
     from .reduction.reduce import reduce as reduce
     from .report.plot import plot as plot
     from .report.validation import validate as validate

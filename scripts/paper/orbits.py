@@ -13,10 +13,10 @@ from torch import Tensor
 
 import torchpod as tp
 from torchpod.cache import cache_folder
+from torchpod.reduction.basis.paper import shared_bases
 from torchpod.reduction.options import Options
-from torchpod.reduction.passes import LocalRuns
-from torchpod.reduction.plan import Plan
-from torchpod.reduction.shared_basis import shared_bases
+from torchpod.reduction.snapshots.passes import LocalRuns
+from torchpod.reduction.snapshots.plan import Plan
 
 Curves = dict[str, Tensor]  # "projection H1", "model L2" and so on, each over time
 

@@ -10,12 +10,12 @@ import torchpod as tp
 from scripts.bench.counting import counted, kept_bytes
 from tests.cases import brusselator, gap, scalar, tensor, times
 from tests.reduced.test_orbit import hopf
-from torchpod.integrate.in_torch.explicit import Explicit
-from torchpod.integrate.in_torch.implicit import Implicit
-from torchpod.integrate.in_torch.step import Stepper
-from torchpod.integrate.in_torch.timetable import Timetable
-from torchpod.integrate.interface import Settings
-from torchpod.reduced.schedule import schedule
+from torchpod.reduced.solving.schedule import schedule
+from torchpod.solvers.in_torch.explicit import Explicit
+from torchpod.solvers.in_torch.implicit import Implicit
+from torchpod.solvers.in_torch.step import Stepper
+from torchpod.solvers.in_torch.timetable import Timetable
+from torchpod.solvers.interface import Settings
 
 
 @functools.cache

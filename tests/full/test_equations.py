@@ -13,7 +13,7 @@ import torch
 
 import torchpod as tp
 from tests.cases import DIMENSIONS, box, gap, model, times
-from torchpod.full.sources import jacobian, sources
+from torchpod.full.operators.sources import jacobian, sources
 from torchpod.problems.equations import DOMAIN
 
 TERMS = {
@@ -62,7 +62,7 @@ def manufactured(kind, cells, degree, capacity=1, velocity=None, diffusion=1, sy
 @pytest.mark.parametrize("name", TERMS)
 def test_each_term_converges_at_the_full_rate(name, degree, monkeypatch):
     monkeypatch.setattr(
-        "torchpod.full.sources.enabled", lambda: False
+        "torchpod.full.operators.sources.enabled", lambda: False
     )  # a compilation would outlast the solves
     (kind, terms), errors = TERMS[name], []
     for cells in {1: (8, 16), 2: (4, 8), 3: (2, 4)}[DIMENSIONS[kind]]:

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import torch
 
 from tests.cases import gap, model, times
-from torchpod.full import factors
-from torchpod.full.linear import ShiftedSolver
+from torchpod.full.space import factors
+from torchpod.full.space.shifted import ShiftedSolver
 
 MATRIX = sp.diags([-1.0, 3.0, -1.0], [-1, 0, 1], shape=(9, 9), format="csr")
 RIGHT = torch.arange(18, dtype=torch.float64).view(2, 9)

@@ -8,8 +8,8 @@ import torch
 
 import torchpod as tp
 from tests.cases import DIMENSIONS, gap, model, times
-from torchpod.full.rules import rule
-from torchpod.full.sources import jacobian, sources
+from torchpod.full.operators.sources import jacobian, sources
+from torchpod.full.space.quadrature import rule
 from torchpod.problems.equations import Place
 
 

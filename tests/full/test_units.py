@@ -9,8 +9,8 @@ import torch
 
 import torchpod as tp
 from tests.cases import box, gap
-from torchpod.full.stepping import integrate
-from torchpod.full.system import System
+from torchpod.full.operators.system import System
+from torchpod.full.stepping.march import integrate
 
 HEAT = "6e8*exp(-1e5/(8.314*T))*c"
 # Length, duration, and for each species its diffusion, reaction, start and value at the right.

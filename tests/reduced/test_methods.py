@@ -7,7 +7,7 @@ import torch
 
 import torchpod as tp
 from tests.cases import gap, model, scalar, small_rom, tensor, times
-from torchpod.integrate import batches
+from torchpod.solvers.compiled import batches
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.cases import small_rom, tensor, times
-from torchpod.reduced import dispatch
+from torchpod.reduced.solving import dispatch
 
 T = times(2, 9)
 

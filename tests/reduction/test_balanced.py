@@ -7,7 +7,7 @@ import torch
 import torchpod as tp
 from tests.cases import gap, line_brusselator, model, small, times
 from tests.engineering import CASES, in_units, solve, solved, species_errors
-from torchpod.reduction import pod
+from torchpod.reduction.pod import decomposition as pod
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

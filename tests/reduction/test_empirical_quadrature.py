@@ -1,6 +1,6 @@
 import numpy as np
 
-from torchpod.reduction.empirical_quadrature import sparse_weights
+from torchpod.reduction.hyperreduction.points import sparse_weights
 
 
 def test_the_weights_reach_beyond_half_the_digits():

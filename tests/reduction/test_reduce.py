@@ -242,7 +242,7 @@ def test_a_tensor_that_cannot_fit_is_refused_before_any_run_is_read():
 
 
 def test_a_term_that_is_compressed_on_the_way_keeps_up_with_a_tiny_tolerance(monkeypatch):
-    monkeypatch.setattr("torchpod.reduction.pod._SPACE", 1)
+    monkeypatch.setattr("torchpod.reduction.pod.decomposition._SPACE", 1)
     equations = {"reaction": {"u": "a*u*(1 - u^2)"}, "initial": {"u": "0.5 + 0.3*cos(pi*x)"}}
     fom = model(cells=100, parameters={"a": 1.0}, diffusion={"u": 0.01}, **equations)
     runs = [fom.solve(times(1, 41), {"a": a}, rtol=1e-12) for a in (1, 2, 3)]
@@ -255,7 +255,7 @@ def test_a_term_that_is_compressed_on_the_way_keeps_up_with_a_tiny_tolerance(mon
 
 
 def test_a_term_that_is_compressed_on_the_way_keeps_up_with_modes_near_the_noise(monkeypatch):
-    monkeypatch.setattr("torchpod.reduction.pod._SPACE", 1)
+    monkeypatch.setattr("torchpod.reduction.pod.decomposition._SPACE", 1)
     fom, runs = line_brusselator()
     roms = (tp.reduce(fom, runs, modes=36, nonlinearity=n) for n in ("deim-quadrature", "full"))
     errors = [orbit_error(fom, rom, runs[0]) for rom in roms]

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 import torch
 
 import torchpod as tp
-from torchpod.reduction.product import Product
-from torchpod.reduction.sketch import condense
+from torchpod.reduction.pod.product import Product
+from torchpod.reduction.pod.sketch import condense
 
 COUNT, SIZE = 200, 3300
 WEIGHTS = np.linspace(1, 9, SIZE)

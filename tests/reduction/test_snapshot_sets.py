@@ -12,8 +12,8 @@ from scipy.spatial import distance_matrix
 
 import torchpod as tp
 from tests.cases import gap, line_brusselator, model, small, small_rom
-from torchpod.reduction import pod
 from torchpod.reduction.headers import spanning_tree
+from torchpod.reduction.pod import decomposition as pod
 
 FOM = model(cells=15, parameters={"a": 0, "b": 0}, diffusion={"u": 1}, dirichlet={"left": {"u": "a"}})
 

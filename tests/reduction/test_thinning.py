@@ -5,9 +5,9 @@ import torch
 
 import torchpod as tp
 from tests.cases import box, gap, model, times
-from torchpod.reduction import thinning
+from torchpod.reduction.hyperreduction import thinning
 from torchpod.reduction.options import Options
-from torchpod.reduction.plan import Plan
+from torchpod.reduction.snapshots.plan import Plan
 
 REGIONS = box("tetra", 4).with_subdomains({"core": lambda x: x[0] < 0.5, "shell": lambda x: x[0] > 0.5})
 REACTIONS = {

@@ -13,7 +13,7 @@ import torchpod as tp
 from tests.cases import box, gap, model, tensor, times
 from tests.engineering import line, species_errors
 from tests.transport import CASES, full_model
-from torchpod.reduction.empirical_quadrature import sparse_weights
+from torchpod.reduction.hyperreduction.points import sparse_weights
 
 HALVES = box("line", 8).with_subdomains({"a": lambda x: x[0] < 0.5, "b": lambda x: x[0] > 0.5})
 MU = {"c": 3.0, "v": 0.4, "g": 1.2}

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchpod as tp
-from torchpod.reduction import distances
+from torchpod.reduction.snapshots import distances
 from torchpod.study.definition import read_study
 from torchpod.study.source import shipped
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..reduction.diagnosis import POOR
-from ..reduction.distances import LEAST_SPREAD, relative_to, spreads_of
+from ..reduction.checks.diagnosis import POOR
+from ..reduction.snapshots.distances import LEAST_SPREAD, relative_to, spreads_of
 from ..report.export.sweep import Sweep
 from ..report.layout import brief, columns
 

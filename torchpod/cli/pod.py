@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from .values import as_flags, check_output
 
 if TYPE_CHECKING:
-    from ..reduction.pod import Basis
+    from ..reduction.pod.decomposition import Basis
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..arguments import as_device
     from ..files.matrices import read_matrix
     from ..files.snapshots import read_snapshots
-    from ..reduction.pod import pod
+    from ..reduction.pod.decomposition import pod
     from ..report.decay import decay, decay_report
 
     device, sources, product = as_device(arguments.device), arguments.snapshots, None

@@ -26,19 +26,19 @@ from ..problems.reaction_diffusion import ReactionDiffusion
 from ..problems.reading import ByBoundary, Formula, as_table
 from ..progress import progress_bar
 from ..signals import Run, Signal, one_member, other_clock
-from .discretisation import Discretisation, divisors
-from .file_run import Variables, read_run
-from .limit_cycle import limit_cycle
-from .matrix_problem import on_matrices
-from .matrix_space import MatrixSpace
-from .mesh_space import MeshSpace
-from .node_order import NodeOrder
-from .quadrature import apply
-from .sources import callable_is_timed
-from .stepping import integrate
-from .system import System
+from .importing.file_run import Variables, read_run
+from .importing.matrix_problem import on_matrices
+from .importing.node_order import NodeOrder
+from .operators.dirichlet import after_jump
+from .operators.sources import callable_is_timed
+from .operators.system import System
+from .orbit import limit_cycle
+from .space.discretisation import Discretisation, divisors
+from .space.matrices import MatrixSpace
+from .space.mesh import MeshSpace
+from .space.quadrature import apply
+from .stepping.march import integrate
 from .trajectory import Trajectory
-from .walls import after_jump
 
 Mu = Mapping[str, TensorLike | Signal] | None
 States = TensorLike | Trajectory

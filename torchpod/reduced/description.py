@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from .structure import Structure
+from .operators.structure import Structure
 
 
 def table(

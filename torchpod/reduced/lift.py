@@ -7,9 +7,8 @@ from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_tensor, check_names
 from ..signals import Signal
-from .parameters import Mu, Values, batch_shapes, columns_at, signals_of
-from .programs import Programs
-from .shapes import batch_of, joined
+from .operators.programs import Programs
+from .parameters import Mu, Values, batch_of, batch_shapes, columns_at, joined, signals_of
 from .solution import Solution
 
 Coefficients = TensorLike | Solution  # which brings its own mu and t

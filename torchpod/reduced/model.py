@@ -10,25 +10,25 @@ from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_count
 from ..errors import check_choice
-from ..integrate.transforms import is_eager
 from ..precision import full_precision
 from ..problems.grid import Grid
 from ..signals import Run
-from . import checks, description, dispatch, file, going_on, monomials, orbit, shortcut, truncation
-from .capacity import check_steady_capacity
+from ..solvers.derivatives.transforms import is_eager
+from . import description, orbit
 from .estimator import Estimator
+from .learned.user_code import Closure, Reaction, UserCode, unwatched
 from .lift import Coefficients, Lift, Points
-from .means import place_index, place_means
-from .migration import Released
-from .parameters import Mu, Values, batch_shapes, signals_of
-from .probe import Probe, readings_at
-from .programs import Programs, points_of
-from .shapes import batch_of
+from .operators import monomials, truncation
+from .operators.capacity import check_steady_capacity
+from .operators.programs import Programs, points_of
+from .operators.structure import ESTIMATOR, LARGER, Json, Structure, within
+from .operators.system import Memory, System
+from .parameters import Mu, Values, batch_of, batch_shapes, signals_of
+from .readout import Probe, place_index, place_means, readings_at
+from .saving import file
+from .saving.migration import Released
 from .solution import End, Orbit, Solution
-from .structure import ESTIMATOR, LARGER, Json, Structure, within
-from .system import Memory, System
-from .user_code import Closure, Reaction, UserCode
-from .watch import unwatched
+from .solving import checks, dispatch, going_on, shortcut
 
 Submodule: TypeAlias = Any  # or a buffer, as `nn.Module` keeps them
 

@@ -12,20 +12,19 @@ from torch import Tensor
 
 from ..arguments import check_finite
 from ..errors import SolverError
-from ..integrate import backends
-from ..integrate.interface import Backend, Report, Schedule, Settings
-from ..integrate.orbits import Cycle, Dynamics, Flow, Search, find_cycle, run_searches
-from ..integrate.outcomes import Stopped
-from ..integrate.transforms import Context, is_dual
 from ..problems.equations import check_autonomous
 from ..progress import progress_bar
-from . import checks, networks
-from .code_traits import OWN_TIMES, traits_of
-from .parameters import Values, as_rows, batch_shapes, copied, varied
-from .routines import CLOSURE
-from .shapes import batch_of, joined
+from ..solvers import backends
+from ..solvers.derivatives.transforms import Context, is_dual
+from ..solvers.interface import Backend, Report, Schedule, Settings
+from ..solvers.orbits import Cycle, Dynamics, Flow, Search, find_cycle, run_searches
+from ..solvers.outcomes import Stopped
+from .learned.routines import CLOSURE
+from .operators.system import System
+from .parameters import Values, as_rows, batch_of, batch_shapes, copied, joined, varied
 from .solution import Orbit, Origin, Owner
-from .system import System
+from .solving import checks, networks
+from .solving.code_traits import OWN_TIMES, traits_of
 
 _ROWS = 1024  # of monodromy matrices in one solve, which bounds its memory
 

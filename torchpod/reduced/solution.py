@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol, TypedDict
 import torch
 from torch import Tensor
 
-from ..integrate.interface import EXACT, Report
 from ..precision import full_precision
+from ..solvers.interface import EXACT, Report
 from .parameters import Values
 
 

@@ -18,18 +18,18 @@ from ..errors import SolverError
 from ..reduced.estimator import Estimator
 from ..reduced.model import ReducedModel
 from . import sampling
-from .assembly import assemble
-from .balanced import balanced_basis
-from .balanced_terms import balanced_terms
-from .candidates import Candidates, PredictedRun
-from .estimate import embedded, larger_model
+from .basis.balanced import balanced_basis
+from .basis.balanced_terms import balanced_terms
+from .checks.trial import Trial, solve_run, try_model
+from .estimate.candidates import Candidates, PredictedRun
+from .estimate.larger_model import embedded, larger_model
 from .headers import Labelled
 from .options import Options
-from .passes import RunStore, WithMore
-from .plan import Plan
+from .projection.assembly import assemble
 from .search import RunSource, Search, Step, Values
+from .snapshots.passes import RunStore, WithMore
+from .snapshots.plan import Plan
 from .training import Candidate, Trained, model_notes
-from .trial import Trial, solve_run, try_model
 
 _FIRST = 0.62  # of each range. In its very middle a forcing may vanish, and leave nothing to reduce.
 _POD_SHARES = (1e-2, 1e-3, 1e-4)  # of `tol`: the POD's own, in turn, until the model follows its runs

@@ -7,11 +7,11 @@ from typing import Any
 
 from ..full.model import FullModel
 from ..reduced.model import ReducedModel
-from .diagnosis import species_errors
+from .checks.diagnosis import species_errors
 from .headers import Labelled
 from .options import Options, ParameterScale
-from .passes import LocalRuns
-from .plan import Plan
+from .snapshots.passes import LocalRuns
+from .snapshots.plan import Plan
 from .training import train
 
 

@@ -14,8 +14,8 @@ from ..arguments import as_count, as_positive, as_times
 from ..full.model import FullModel
 from .headers import Labelled
 from .options import Options
-from .passes import RunStore
 from .sampling import Ranges, checked_ranges
+from .snapshots.passes import RunStore
 
 Values = list[dict[str, float]]
 

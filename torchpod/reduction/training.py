@@ -7,24 +7,22 @@ from dataclasses import dataclass
 import torch
 
 from ..formulas.parsing import unparse
-from ..reduced.migration import Released
 from ..reduced.model import ReducedModel
-from .absolute_tails import absolute_tails
-from .assembly import assemble
-from .balanced import balanced_basis
-from .balanced_terms import balanced_terms
-from .bases import StateBasis, TermBasis, check_not_empty
-from .diagnosis import POOR, diagnose
-from .early_states import EarlyStates, early_states
-from .estimate import embedded, larger_model
-from .gain import no_gain
+from ..reduced.saving.migration import Released
+from .basis.absolute_tails import absolute_tails
+from .basis.balanced import balanced_basis
+from .basis.balanced_terms import balanced_terms
+from .basis.bases import StateBasis, TermBasis, check_not_empty
+from .basis.paper import shared_bases
+from .checks.diagnosis import POOR, diagnose, no_gain, unseen_pulses
+from .checks.trial import Trial, try_model
+from .estimate.larger_model import embedded, larger_model
 from .options import DEFAULT_TOLERANCE
-from .passes import RunStore
-from .plan import Plan
-from .pod import unmet_tolerance
-from .shared_basis import shared_bases
-from .trial import Trial, try_model
-from .unseen_pulses import unseen_pulses
+from .pod.decomposition import unmet_tolerance
+from .projection.assembly import assemble
+from .snapshots.early_states import EarlyStates, early_states
+from .snapshots.passes import RunStore
+from .snapshots.plan import Plan
 
 _FOLLOWS = 1e-3  # with `snapshots` left out, a model from quotients that is this close to its runs is kept
 _GOAL = 1e-4  # a balanced model of no given size is refined until it is this close, to leave room between the runs

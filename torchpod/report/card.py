@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ..reduction.diagnosis import POOR
+from ..reduction.checks.diagnosis import POOR
 from .canvas import THUMBNAIL, new_figure
 from .findings import Findings
 from .layout import brief, counted

@@ -4,8 +4,8 @@ import math
 
 from ..files.signals import extent
 from ..reduced.model import ReducedModel
-from ..reduction.diagnosis import FAR, POOR, percent, too_few_modes, unstable
-from ..reduction.terms import is_trainable
+from ..reduction.checks.diagnosis import FAR, POOR, percent, too_few_modes, unstable
+from ..reduction.hyperreduction.terms import is_trainable
 from .findings import Check, Findings
 from .layout import counted
 

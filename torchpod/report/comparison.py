@@ -15,10 +15,10 @@ from ..errors import SolverError
 from ..full.model import FullModel
 from ..reduced.model import ReducedModel
 from ..reduced.solution import Solution
-from ..reduction.diagnosis import POOR, full_miss, mismatch
-from ..reduction.distances import Distances, measure, relative_to
+from ..reduction.checks.diagnosis import POOR, full_miss, mismatch
 from ..reduction.headers import Header
-from ..reduction.terms import is_trainable
+from ..reduction.hyperreduction.terms import is_trainable
+from ..reduction.snapshots.distances import Distances, measure, relative_to
 from ..signals import Member
 from .findings import Check, Picture
 

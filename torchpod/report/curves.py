@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from ..reduction.diagnosis import POOR
+from ..reduction.checks.diagnosis import POOR
 from .canvas import THUMBNAIL, LineStyle, new_figure
 from .card import COLOURS
 from .findings import NORMS, Check, Findings

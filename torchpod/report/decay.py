@@ -6,7 +6,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..reduction.pod import Basis
+from ..reduction.pod.decomposition import Basis
 from .layout import columns
 
 _TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from ..problems.grid import Grid
-    from ..reduced.structure import Structure
+    from ..reduced.operators.structure import Structure
 
 Arrays = dict[str, "Tensor"]
 Rows = list[tuple[str, str]]
@@ -27,7 +27,7 @@ _SHAPES = {
 
 def describe_model(path: Path) -> str:
     """From the file's own contents, so that a model whose reaction is Python code needs none."""
-    from ..reduced import file
+    from ..reduced.saving import file
 
     structure, arrays, grid = file.read(path)
     try:

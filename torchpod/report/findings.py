@@ -9,8 +9,8 @@ import torch
 
 from ..files.signals import as_plain, identity
 from ..reduced.model import ReducedModel
-from ..reduction.distances import NORMS as NORMS
-from ..reduction.distances import relative_to
+from ..reduction.snapshots.distances import NORMS as NORMS
+from ..reduction.snapshots.distances import relative_to
 from ..signals import Member
 from .search import SearchRecord
 

@@ -3,7 +3,7 @@
 from typing import TypedDict
 
 from ..reduced.model import ReducedModel
-from ..reduction.terms import is_trainable
+from ..reduction.hyperreduction.terms import is_trainable
 
 
 class Round(TypedDict):

@@ -17,8 +17,8 @@ from ..progress import progress_bar
 from ..reduced.model import ReducedModel
 from ..reduced.solution import Solution
 from ..reduction.headers import Header, Labelled
-from ..reduction.plan import checked_states
 from ..reduction.reduce import as_runs
+from ..reduction.snapshots.plan import checked_states
 from ..signals import one_member
 from .comparison import Comparison, ModelPair
 from .findings import Check, Findings, share_spreads

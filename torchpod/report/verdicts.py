@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from ..reduction.diagnosis import FAR, POOR, percent, species_errors
+from ..reduction.checks.diagnosis import FAR, POOR, percent, species_errors
 from .causes import cause_of, outside_ranges
 from .comparison import START
 from .findings import Check, Findings

@@ -17,7 +17,7 @@ from ..files.sparse import to_scipy
 from ..files.tables import parsing
 from ..files.tables.header import find_columns, numbers, sort_columns
 from ..files.tables.nodal import Nodal, node_coordinates, node_numbers, node_values, time_values
-from ..full.node_order import NodeOrder
+from ..full.importing.node_order import NodeOrder
 from .keys import Table
 
 TableReader = Callable[[parsing.Table, str | None, int | None], Nodal]

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..files.arrays.formats import SUFFIXES
 from ..files.names import TIME
-from ..full.file_run import FileStates, open_states, own_times
+from ..full.importing.file_run import FileStates, open_states, own_times
+from ..full.importing.node_order import NodeOrder
 from ..full.model import FullModel
-from ..full.node_order import NodeOrder
 from .arrays import read_array, times_at
 from .keys import Table
 from .values import Mu, named_values, shared_values

@@ -15,7 +15,7 @@ from ..errors import SolverError, warn
 from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from ..reduction.passes import Gathered, Pass, Result, RunStore
+from ..reduction.snapshots.passes import Gathered, Pass, Result, RunStore
 from ..report.findings import Check
 from ..version import __version__
 from . import tasks

@@ -15,7 +15,7 @@ from ..formulas.parsing import AXES
 from ..full.model import FullModel
 from ..problems.equations import check_autonomous
 from ..reduction.options import Options
-from ..reduction.plan import Plan
+from ..reduction.snapshots.plan import Plan
 from ..report.findings import Reference
 from ..signals import values_at
 from . import source, tolerance, values

@@ -11,8 +11,8 @@ from ..full.model import FullModel
 from ..reduced.model import ReducedModel
 from ..reduction.greedy import train_to_tolerance
 from ..reduction.headers import Labelled
-from ..reduction.passes import RunStore
 from ..reduction.search import Search, Step
+from ..reduction.snapshots.passes import RunStore
 from ..reduction.training import Trained
 from ..report.layout import brief
 from .cases import RTOL, STEPS, Solve

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from ..arguments import Device
 from ..errors import SolverError, warn
 from ..reduced.model import ReducedModel
-from ..reduction.plan import Plan
+from ..reduction.snapshots.plan import Plan
 from ..reduction.training import Trained, train
 from ..report.findings import Findings
 from ..report.search import search_record

@@ -9,7 +9,7 @@ import numpy as np
 from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from ..reduction.passes import LocalRuns, RunStore
+from ..reduction.snapshots.passes import LocalRuns, RunStore
 from ..report.comparison import ModelPair
 from ..report.findings import Check
 from .cases import Case, Recording, Run

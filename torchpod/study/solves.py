@@ -125,7 +125,7 @@ def _folder() -> Path:
 def _solver_source() -> str:
     """A changed solver must not answer with an older one's results, even under the same version."""
     package = Path(__file__).parent.parent
-    patterns = ("full/*.py", "formulas/*.py", "problems/*.py", "integrate/*.py", "signals.py")
+    patterns = ("full/**/*.py", "formulas/*.py", "problems/*.py", "solvers/**/*.py", "signals.py")
     return _digest([__version__, *(f.read_bytes() for p in patterns for f in sorted(package.glob(p)))])
 
 

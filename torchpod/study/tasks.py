@@ -12,7 +12,7 @@ import torch
 from distributed import Scheduler, get_worker
 
 from ..reduced.model import ReducedModel
-from ..reduction.passes import Gathered, Pass, Result
+from ..reduction.snapshots.passes import Gathered, Pass, Result
 from ..report.comparison import ModelPair
 from ..report.findings import Check
 from ..version import __version__

@@ -1,0 +1,1 @@
+"""What a full solve checks of its data and its mesh."""

@@ -1,0 +1,1 @@
+"""Matrices and runs that another solver made."""

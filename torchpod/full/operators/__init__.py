@@ -1,0 +1,1 @@
+"""The full equations at one parameter value: matrices, sources and Dirichlet values."""

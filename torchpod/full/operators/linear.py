@@ -1,0 +1,130 @@
+"""The matrices of the full model at one parameter value: the mass, and the linear diffusion and flow."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from sympy import Symbol
+from torch import Tensor
+
+from ...files.sparse import to_torch
+from ...formulas.parsing import AXES
+from ...problems.equations import Entry, Place
+from ...signals import Member, Signal, values_at
+from ..space.discretisation import Discretisation, check_defined
+from ..space.shifted import ShiftedSolver, equal_groups, is_symmetric
+from .sources import TransportSource
+
+Assembler = Callable[[Place, Tensor | None], sp.csr_matrix]
+
+
+class LinearOperator:
+    """M and K of M y' = -K y + sources, for the flattened state. Their rows at Dirichlet nodes are zero."""
+
+    def __init__(self, model: Discretisation, mu: Member, t: float) -> None:
+        self.model, self.free = model, ~model.fixed.numpy(force=True)
+        equations, space = model.equations, model.space
+        self.rows = sp.diags(self.free.ravel().astype(float))
+        self._diffusion = equations.plain_diffusion
+        linear = [term for term in model.transport if term.linear]
+        self._transport = [TransportSource(model, term) for term in linear]
+        entries = [*self._diffusion, *(entry for term in linear for entry in term.sources)]
+        self._formulas = functools.cache(lambda expr: model.formulas([expr]))
+        self._unit = functools.cache(lambda assemble, place: assemble(place, None))
+        self._shapes: dict[Entry, tuple[Tensor, sp.csr_matrix]] = {}
+        self._timed = any(entry.timed for entry in entries)
+        self._signals = [
+            name
+            for name, v in mu.items()
+            if isinstance(v, Signal) and any(e.expr.has(Symbol(name)) for e in entries)
+        ]
+        self.masses = [self._mass(species, mu, t) for species in range(model.shape[0])]
+        self.mass = self._free_rows(self.masses)
+        self.mass_tensor = to_torch(self.mass, space.device)
+        self._made_for: Hashable = None
+        self.update(t, values_at(mu, t))
+        self._solvers = []
+        for group in equal_groups([self._signature(species) for species in range(model.shape[0])]):
+            s = group[0]
+            flows = any(entry.species == s for entry in equations.velocity)
+            symmetric = not flows and is_symmetric(self._matrices[s])
+            self._solvers.append(
+                (group, ShiftedSolver(self.masses[s], self.free[s], symmetric, space.device))
+            )
+
+    def _signature(self, species: int) -> Hashable:
+        """Species for which it is equal share their factorisations."""
+        given = self.model.equations
+        kinds = given.capacity, given.velocity, given.diffusion
+        own = tuple(tuple((e.place, e.expr) for e in entries if e.species == species) for entries in kinds)
+        return self.free[species].tobytes(), own
+
+    def update(self, t: float, mu: Mapping[str, float]) -> None:
+        """Brings K to the time `t`, at which the parameters have the values `mu`."""
+        inputs = (t if self._timed else 0.0, *(mu[name] for name in self._signals))
+        if inputs == self._made_for:
+            return
+        self._made_for, (species, nodes) = inputs, self.model.shape
+        parts: list[list[sp.csr_matrix]] = [[] for _ in range(species)]
+        for entry in self._diffusion:
+            parts[entry.species].append(self._weighted(self.model.space.diffusion_matrix, entry, t, mu))
+        for term in self._transport:
+            parts[term.species].append(-term.blocks(t, mu, self.model.zeros())[term.species])
+        self._matrices = [sum(own[1:], own[0]) if own else sp.csr_matrix((nodes, nodes)) for own in parts]
+        self.stiffness = self._free_rows(self._matrices)
+        self.stiffness_tensor = to_torch(self.stiffness, self.model.space.device)
+
+    def _free_rows(self, blocks: list[sp.csr_matrix]) -> sp.csr_matrix:
+        """`rows @ block_diag(blocks)`, at a tenth of the cost. A coefficient in time needs it at each step."""
+        nodes, counts = self.model.shape[1], np.concatenate([np.diff(block.indptr) for block in blocks])
+        data = np.concatenate([block.data for block in blocks]) * np.repeat(self.free.ravel(), counts)
+        indices = np.concatenate([block.indices + s * nodes for s, block in enumerate(blocks)])
+        return sp.csr_matrix((data, indices, np.append(0, counts.cumsum())), shape=self.rows.shape)
+
+    def solve(self, c: float, right: Tensor) -> Tensor:
+        """(M + c K)^-1 right, for a `right` that is zero at the Dirichlet nodes."""
+        rows = right.view(self.model.shape)
+        if len(self._solvers) == 1:
+            return self._solvers[0][1](self._matrices[0], c, rows).reshape(-1)
+        solution = torch.empty_like(rows)
+        for group, solver in self._solvers:
+            for s, row in zip(group, solver(self._matrices[group[0]], c, rows[group]), strict=True):
+                solution[s] = row
+        return solution.view(-1)
+
+    def _mass(self, species: int, mu: Member, t: float) -> sp.csr_matrix:
+        entries = self.model.equations.capacities(species)
+        for entry in entries:
+            for name in sorted(symbol.name for symbol in entry.expr.free_symbols):
+                if isinstance(mu.get(name), Signal):
+                    raise ValueError(
+                        f"mu[{name!r}] is a signal, but it stands in {entry.label}. A capacity cannot change in "
+                        "time: give a number."
+                    )
+        assemble, now = self.model.space.mass_matrix, values_at(mu, t)
+        return sum(self._weighted(assemble, entry, t, now, capacity=True) for entry in entries)
+
+    def _weighted(
+        self, assemble: Assembler, entry: Entry, t: float, mu: Mapping[str, float], capacity: bool = False
+    ) -> sp.csr_matrix:
+        space, varies = self.model.space, entry.expr.has(*AXES)
+        if space.is_empty(entry.place):
+            return sp.csr_matrix((space.size, space.size))
+        x = space.coefficient_points(entry.place) if varies else space.nodes[:1]
+        values = self._formulas(entry.expr)(x, t, mu)[0]
+        check_defined(values, entry, t, mu)
+        least = float(values.min())
+        if least < 0 or (capacity and least == 0):
+            rule = "A capacity must be positive" if capacity else "A diffusion cannot be negative"
+            where = f" near {x[values.argmin()].tolist()}" if varies else ""
+            raise ValueError(f"{entry.label} is {least:g}{where} at t = {t:g} for mu = {dict(mu)}. {rule}.")
+        if not varies:
+            return least * self._unit(assemble, entry.place)
+        # A coefficient that changes in time mostly keeps its shape, and then its matrix.
+        peak, known = float(values.max()), self._shapes.get(entry)
+        shape = values / (peak or 1.0)
+        if known is None or not bool(((shape - known[0]).abs() <= 1e-14 * shape).all()):
+            known = self._shapes[entry] = shape, assemble(entry.place, shape)
+        return peak * known[1]

@@ -1,0 +1,165 @@
+"""The load vector of reactions, fluxes and transport, and its Jacobian."""
+
+import functools
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import scipy.sparse as sp
+import sympy
+import torch
+from torch import Tensor
+
+from ...formulas.program import Field
+from ...kernels.caching import enabled
+from ...kernels.load import CompiledLoad
+from ...problems.equations import DOMAIN, Place, Reaction, Transport
+from ...signals import Member, values_at
+from ..space.discretisation import Discretisation
+from ..space.quadrature import CellQuadrature
+
+Mu = Mapping[str, float]
+
+
+class FormulaSource:
+    """The formulas of all species in one place."""
+
+    def __init__(self, model: Discretisation, place: Place) -> None:
+        self.model, self.quadrature = model, model.space.quadrature(place)
+        entries = [entry for entry in model.equations.sources if entry.place == place]
+        self.exprs = [sympy.Add(*(e.expr for e in entries if e.species == s)) for s in range(model.shape[0])]
+        self.values = model.formulas(self.exprs, model.equations.species)
+        self.compiled = None
+        on_cpu = model.space.device.type == "cpu"
+        if on_cpu and enabled() and isinstance(self.quadrature, CellQuadrature) and not place.boundary:
+            self.compiled = CompiledLoad(self.quadrature, self.values)
+
+    def load(self, t: float, mu: Mu, u: Tensor) -> Tensor:
+        if self.compiled is not None:
+            return self.compiled(t, mu, u)
+        points = self.quadrature
+        return points.integrate(self.values(points.x, t, mu, points.evaluate(u).unbind()))
+
+    def slopes(self, t: float, mu: Mu, u: Tensor) -> Tensor:
+        """`(species, species, points)`: the derivative of each source in each species."""
+        values = self._slopes(self.quadrature.x, t, mu, self.quadrature.evaluate(u).unbind())
+        return values.unflatten(0, (len(u), len(u)))
+
+    @functools.cached_property
+    def _slopes(self) -> Field:
+        species = self.model.equations.species
+        return self.model.formulas([e.diff(sympy.Symbol(s)) for e in self.exprs for s in species], species)
+
+
+class CallableSource:
+    def __init__(self, model: Discretisation, reaction: Reaction) -> None:
+        self.quadrature, self.reaction = model.space.quadrature(DOMAIN), reaction
+
+    def values(self, t: float, mu: Mu, u: Tensor) -> Tensor:
+        """The reaction for `u` at the quadrature points."""
+        return call_reaction(self.reaction, u, self.quadrature.x, t, mu)
+
+    def load(self, t: float, mu: Mu, u: Tensor) -> Tensor:
+        return self.quadrature.integrate(self.values(t, mu, self.quadrature.evaluate(u)))
+
+    def slopes(self, t: float, mu: Mu, u: Tensor) -> Tensor:
+        with torch.inference_mode(False), torch.enable_grad():
+            at_points = self.quadrature.evaluate(u).clone().requires_grad_()
+            values = self.values(t, mu, at_points) + 0 * at_points
+            return torch.stack(
+                [torch.autograd.grad(row.sum(), at_points, retain_graph=True)[0] for row in values]
+            )
+
+
+class TransportSource:
+    """A velocity or a diffusion: formulas in the species and their gradients, tested against either."""
+
+    def __init__(self, model: Discretisation, term: Transport) -> None:
+        self.model, self.species, self.quadrature = model, term.species, model.space.quadrature(term.place)
+        exprs, self.tests = [e.expr for e in term.sources], [e.test for e in term.sources]
+        indices = model.fields_in(exprs)
+        names, self.fields = [model.equations.fields[k] for k in indices], list(map(model.field, indices))
+        self.values = model.formulas(exprs, names)
+        pairs = [
+            (t, f, e.diff(sympy.Symbol(n)))
+            for t, e in zip(self.tests, exprs, strict=True)
+            for f, n in zip(self.fields, names, strict=True)
+        ]
+        self._couplings = [(test, field) for test, field, slope in pairs if slope != 0]
+        self._slopes = model.formulas([slope for *_, slope in pairs if slope != 0], names)
+
+    def _at_points(self, u: Tensor) -> list[Tensor]:
+        return [self.quadrature.evaluate(u[species], axis) for species, axis in self.fields]
+
+    def load(self, t: float, mu: Mu, u: Tensor) -> Tensor:
+        load, points = torch.zeros_like(u), self.quadrature
+        for test, values in zip(self.tests, self.values(points.x, t, mu, self._at_points(u)), strict=True):
+            load[self.species] += points.integrate(values, test)
+        return load
+
+    def blocks(self, t: float, mu: Mu, u: Tensor) -> list[sp.csr_matrix]:
+        """The derivatives of its species' load in each species."""
+        points, blocks = self.quadrature, [sp.csr_matrix((u.shape[1],) * 2) for _ in u]
+        slopes = (
+            self._slopes(points.x, t, mu, self._at_points(u)).nan_to_num(0, 0, 0) if self._couplings else ()
+        )
+        for (test, (species, axis)), values in zip(self._couplings, slopes, strict=True):
+            blocks[species] += points.matrix(values, test, axis)
+        return blocks
+
+
+def call_reaction(reaction: Reaction, u: Tensor, x: Tensor, t: float, mu: Mu) -> Tensor:
+    if isinstance(reaction, torch.nn.Module):
+        weight = next(reaction.parameters(), u)
+        if (weight.dtype, weight.device) != (u.dtype, u.device):
+            raise ValueError(
+                f"reaction has {weight.dtype} weights on {weight.device}, but the full model works in float64 "
+                f"on {u.device}. Call reaction.to({str(u.device)!r}, torch.float64)."
+            )
+    values = reaction(u, x, u.new_tensor(t), {name: u.new_tensor(value) for name, value in mu.items()})
+    if not isinstance(values, Tensor) or values.shape != u.shape:
+        found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(
+            f"reaction gave {found}. It must give a tensor with the shape of u, {tuple(u.shape)}."
+        )
+    return values.to(u.dtype)
+
+
+@torch.no_grad()
+def callable_over_time(model: Discretisation, mu: Member, state: Tensor, times: Iterable[float]) -> Tensor:
+    """`(times, species, points)`: a callable reaction at a few nodes of `state`."""
+    reaction, some = model.equations.reaction, slice(None, None, model.shape[1] // 16 + 1)
+    assert reaction is not None
+    u, x = state[:, some] + 1e-3, model.space.nodes[some]  # off zero, where a product would hide its factor
+    return torch.stack(
+        [call_reaction(reaction, u, x, t, values_at(mu, t)) for t in map(float, times)]
+    ).nan_to_num()
+
+
+def callable_is_timed(model: Discretisation, mu: Member, state: Tensor, times: np.ndarray) -> bool:
+    """Whether a callable reaction differs between `times`, with the parameters' first values."""
+    if model.equations.reaction is None:
+        return False
+    values = callable_over_time(model, values_at(mu, times[0]), state, times)
+    return bool((values != values[0]).any())
+
+
+Source = FormulaSource | CallableSource | TransportSource
+
+
+def sources(model: Discretisation) -> list[Source]:
+    """All but the transport that is linear."""
+    places = dict.fromkeys(entry.place for entry in model.equations.sources)
+    found: list[Source] = [FormulaSource(model, place) for place in places if not model.space.is_empty(place)]
+    if model.equations.reaction is not None:
+        found.append(CallableSource(model, model.equations.reaction))
+    return found + [TransportSource(model, term) for term in model.transport if not term.linear]
+
+
+def jacobian(source: Source, t: float, mu: Mu, u: Tensor) -> sp.csr_matrix:
+    """The derivative of `source.load`. An infinite slope, as of a root at 0, counts as 0."""
+    if isinstance(source, TransportSource):
+        rows = [sp.csr_matrix((u.shape[1], u.numel())) for _ in u]
+        rows[source.species] = sp.hstack(source.blocks(t, mu, u), format="csr")
+        return sp.vstack(rows, format="csr")
+    slopes = source.slopes(t, mu, u).nan_to_num(0.0, 0.0, 0.0)
+    return sp.bmat([[source.quadrature.matrix(values) for values in row] for row in slopes], format="csr")

@@ -1,1 +1,0 @@
-"""ODE solvers and periodic orbits. Nothing here knows a PDE."""

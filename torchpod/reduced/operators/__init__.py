@@ -1,0 +1,1 @@
+"""The reduced equations: their structure, their operators and their rate."""

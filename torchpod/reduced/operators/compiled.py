@@ -1,0 +1,132 @@
+"""A reduced model as the compiled backend sees it: copies of its buffers, which the kernels have laid out."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...arguments import as_array
+from ...kernels.layout import Block, BoundLayout, Layout, Motion, Operators
+from ...kernels.networks.binding import WithRoutines
+from ...kernels.networks.routine import Routine
+from ...kernels.pointers import Floats
+from ...signals import Signal
+from ..learned.routines import WEIGHTS
+from ..parameters import knot_columns
+from .programs import RATE_SECTIONS, Programs, points_of
+from .structure import check_shapes
+
+_OPERATORS = ("linear", "forcing", "gather", "scatter")
+
+
+class CompiledModel:
+    def __init__(self, programs: Programs, arrays: Mapping[str, Tensor]) -> None:
+        structure = programs.structure
+        try:
+            check_shapes(structure, arrays, whole=False)
+        except ValueError as error:
+            raise ValueError(f"A buffer of the model was replaced: {error}. Keep its shape.") from None
+        tensors = [f"tensor_{k}" for k in range(len(structure.degrees))]
+        own = ["capacity"] * structure.has_capacity
+        points = map(points_of, (*RATE_SECTIONS, *own))
+        self.programs, self.names = programs, [*_OPERATORS, *tensors, *own, *points]
+        views = self._views(arrays)
+        self.shapes, self.contents = (
+            [view.shape for view in views],
+            [bytearray(view.tobytes()) for view in views],
+        )
+        self.seen: tuple[object, list[Tensor], list[np.ndarray]] = None, [], []
+        copies = {name: view.astype(np.float64) for name, view in zip(self.names, views, strict=True)}
+        scatter = np.concatenate([copies[name] for name in ("scatter", *tensors)])
+        capacity = copies.get("capacity", copies["linear"][:0])
+        varies = bool(own and set(programs.sections["capacity"].reads) & set(structure.parameters))
+        operators = Operators(
+            copies["linear"],
+            copies["forcing"],
+            copies["gather"],
+            scatter,
+            structure.degrees,
+            capacity,
+            varies,
+        )
+        theta, terms = self._blocks([*RATE_SECTIONS[:-1], *own], copies), self._blocks(["terms"], copies)
+        self.layout = Layout(operators, theta, terms, len(structure.parameters), structure.dim)
+
+    def _views(self, arrays: Mapping[str, Tensor]) -> list[np.ndarray]:
+        return [arrays[name].numpy(force=True) for name in self.names]
+
+    def matches(self, arrays: Mapping[str, Tensor]) -> bool:
+        """Bytes are compared: version counters miss fused optimisers, `.data`, NumPy views and inference tensors."""
+        tensors, (places, _, views) = list(map(arrays.__getitem__, self.names)), self.seen
+        now = [
+            *map(id, tensors),
+            *map(Tensor.data_ptr, tensors),
+            *map(Tensor.stride, tensors),
+            *map(Tensor.size, tensors),
+        ]
+        if now != places:  # a view is void once its tensor has moved, as to shared memory
+            views = self._views(arrays)
+            if self.shapes != [view.shape for view in views]:
+                return False
+            self.seen = now, tensors, views  # the tensors are held, so that no other can take their identity
+        return self.contents == list(map(np.ascontiguousarray, views))
+
+    def _blocks(self, names: Sequence[str], copies: Mapping[str, Floats]) -> list[Block]:
+        blocks = []
+        for name in names:
+            section, x = self.programs.sections[name], copies[points_of(name)]
+            for block, program in zip(section.blocks, section.programs, strict=True):
+                slopes = functools.partial(section.slopes, block)
+                blocks.append(
+                    Block(program, slopes, x[: block.count], len(block.species), not block.formulas)
+                )
+                x = x[block.count :]
+        return blocks
+
+    def motion(self, signals: Mapping[str, Signal], lift_shift: Tensor | None) -> Motion:
+        names, sections = self.programs.structure.parameters, self.programs.sections
+        table = [
+            (
+                names.index(name),
+                signals[name].kind == "step",
+                place.start - len(names),
+                place.stop - place.start,
+            )
+            for name, place in knot_columns(names, signals).items()
+        ]
+        linear, theta = sections["linear"], [sections[name] for name in RATE_SECTIONS[:-1]]
+        moving = [
+            "t" in reads or any(name in reads for name in signals)
+            for block, reads in zip(linear.blocks, linear.block_reads, strict=True)
+            for _ in range(block.outputs * block.count)
+        ]
+        return Motion(
+            np.array(table, dtype=np.int64),
+            np.concatenate([np.zeros(0), *(as_array(signal.times) for signal in signals.values())]),
+            any(section.moves(signals) for section in theta),
+            any(section.moves(()) for section in theta),
+            np.flatnonzero(moving),
+            None if lift_shift is None else as_array(lift_shift),
+        )
+
+
+class Compiled(NamedTuple):
+    """The model with the signals of one solve."""
+
+    model: CompiledModel
+    arrays: Mapping[str, Tensor]
+    signals: Mapping[str, Signal]
+    lift_shift: Tensor | None
+    routines: Mapping[str, Routine]
+
+    def bind(self, parameters: Floats) -> BoundLayout | WithRoutines:
+        moves = self.model.programs.timed or self.signals
+        bound = BoundLayout(
+            self.model.layout, parameters, self.model.motion(self.signals, self.lift_shift) if moves else None
+        )
+        return WithRoutines(bound, self.routines, as_array(self.arrays[WEIGHTS])) if self.routines else bound
+
+    def is_current(self) -> bool:
+        return self.model.matches(self.arrays)

@@ -1,0 +1,146 @@
+"""A reduced model's formulas as programs. They depend on its structure alone, and hold no tensor."""
+
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
+import dataclasses
+import functools
+import json
+from collections.abc import Callable, Collection, Sequence
+
+import sympy
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from ...formulas.functions import Heaviside, Sign
+from ...formulas.jumps import Jumps
+from ...formulas.parsing import TIME, parse
+from ...formulas.program import Program, filled, flatten, signature
+from ..parameters import joined
+from .structure import CAPACITY_SECTIONS, SECTIONS, Block, Structure, width
+
+# (t, parameters, gathered values or None) gives `(*batch, width)`. Each parameter is a column `(*batch, 1)`.
+Evaluate = Callable[[Tensor, Sequence[Tensor], Tensor | None], Tensor]
+# The same for one block without formulas, whose points come last.
+Callback = Callable[[Tensor, Sequence[Tensor], Tensor, Tensor], Tensor]
+
+RATE_SECTIONS = ("lift", "linear", "forcing", "scale", "terms")  # those that the rate reads
+
+
+def points_of(section: str) -> str:
+    """The name of the buffer with a section's points."""
+    return f"coefficients.{section}.x" if section in SECTIONS + CAPACITY_SECTIONS else f"{section}.x"
+
+
+@functools.lru_cache(maxsize=1024)
+def _parsed(text: str, names: tuple[str, ...]) -> Expr:
+    return parse(text, names, "A formula", slack=50)
+
+
+class Section:
+    """Blocks of formulas that are evaluated together, or their derivatives in the symbol named `slope_in`."""
+
+    def __init__(self, blocks: tuple[Block, ...], structure: Structure, slope_in: str | None = None) -> None:
+        self.blocks, self.width, self.slope_in = blocks, width(blocks), slope_in
+        self.parameters, self.fields, self.dim = structure.parameters, structure.fields, structure.dim
+        self.programs = tuple(flatten(self.expressions(block), self.inputs(block)) for block in blocks)
+        # For each block the names that it reads, and then those of all.
+        self.block_reads = tuple(
+            tuple(sorted({s.name for expr in self.expressions(block) for s in expr.free_symbols}))
+            for block in blocks
+        )
+        self.reads = tuple(sorted({name for names in self.block_reads for name in names}))
+        self.has_jumps = any(
+            expr.has(Heaviside, Sign) for block in blocks for expr in self.expressions(block)
+        )
+
+    def inputs(self, block: Block) -> list[Symbol]:
+        return signature(self.parameters, self.dim, [self.fields[s] for s in block.species])
+
+    def expressions(self, block: Block) -> list[Expr]:
+        """A block of the lift's rates counts as zero: `System` accounts for the lift's motion without them.
+
+        So does a callable reaction, whose values come from elsewhere.
+        """
+        names = tuple(symbol.name for symbol in self.inputs(block))
+        exprs = [
+            _parsed(text, names) * (0 if block.rate else 1)
+            for text in block.formulas or ["0"] * block.outputs
+        ]
+        return exprs if self.slope_in is None else [expr.diff(Symbol(self.slope_in)) for expr in exprs]
+
+    def slopes(self, block: Block) -> Program:
+        """The derivatives of a block's formulas: by formula, then gathered value and parameter."""
+        inputs = self.inputs(block)
+        variables = inputs[len(inputs) - len(block.species) :] + inputs[1 : 1 + len(self.parameters)]
+        return flatten([sympy.diff(expr, v) for expr in self.expressions(block) for v in variables], inputs)
+
+    def moves(self, signals: Collection[str]) -> bool:
+        """Whether the values change in time, if these parameters do."""
+        return TIME.name in self.reads or any(name in self.reads for name in signals)
+
+    def split(self, x: Tensor) -> Sequence[Tensor]:
+        """The points of each block."""
+        return (
+            x.split([block.count for block in self.blocks])
+            if len(self.blocks) > 1
+            else [x][: len(self.blocks)]
+        )
+
+    def bind(self, x: Tensor, callback: Callback | None = None) -> Evaluate:
+        points, timed = self.split(x), TIME.name in self.reads
+        axes, sizes = [part.unbind(1) for part in points], [len(b.species) * b.count for b in self.blocks]
+
+        def evaluate(t: Tensor, mu: Sequence[Tensor], u: Tensor | None) -> Tensor:
+            now, wider = t[..., None] if t.ndim else t, timed and t.dtype != x.dtype
+            parts = () if u is None else [u] if len(sizes) == 1 else u.split(sizes, dim=-1)
+            pieces = []
+            for k, block in enumerate(self.blocks):
+                if callback is not None and not block.formulas:
+                    pieces.append(callback(t, mu, parts[k], points[k]))
+                    continue
+                data = [*mu, *axes[k]]
+                if wider:  # float32 cannot tell the two sides of a jump apart
+                    data = [value.to(t.dtype) for value in data]
+                species = parts[k].chunk(len(block.species), dim=-1) if block.species else ()
+                pieces += [_at_points(v, block.count, x) for v in self.programs[k]([now, *data, *species])]
+            return joined(pieces) if pieces else x.new_zeros(0)
+
+        return evaluate
+
+    def values(self, x: Tensor, t: Tensor, mu: Sequence[Tensor]) -> Tensor:
+        """For a section that gathers nothing."""
+        return self.bind(x)(t, mu, None)
+
+
+def _at_points(value: Tensor | float, count: int, like: Tensor) -> Tensor:
+    if isinstance(value, float) or value.ndim == 0:
+        value = filled(value, (count,), like)
+    value = value if value.dtype == like.dtype else value.to(like.dtype)
+    return value if value.shape[-1] == count else value.expand(*value.shape[:-1], count)
+
+
+class Programs:
+    """The `sections` of a structure, and the derivatives of its lift in t and in each parameter."""
+
+    def __init__(self, structure: Structure) -> None:
+        blocks = {"lift": structure.lift, "terms": structure.terms, **structure.coefficients}
+        self.structure, self.sections = structure, {name: Section(b, structure) for name, b in blocks.items()}
+        variables = [
+            name for name in (TIME.name, *structure.parameters) if name in self.sections["lift"].reads
+        ]
+        self.lift_slopes = {name: Section(structure.lift, structure, name) for name in variables}
+        self.timed = any(TIME.name in self.sections[name].reads for name in RATE_SECTIONS)
+        self.has_jumps = any(section.has_jumps for section in self.sections.values())
+        lift = self.sections["lift"]
+        self.wall_jumps = Jumps(list(map(lift.expressions, lift.blocks)), structure.parameters, structure.dim)
+        # The buffers that a solve reads, and the structure as text: all that an exported solve carries.
+        self.arrays = (
+            *("linear", "forcing", "gather", "scatter", "mass", "gram", "start", "parameter_ranges"),
+            *["capacity"] * structure.has_capacity,
+            *(f"tensor_{k}" for k in range(len(structure.degrees))),
+            *(f"_recursion_{degree}" for degree in range(2, max(structure.degrees, default=0) + 1)),
+            *map(points_of, sorted(blocks)),
+        )
+        self.description = json.dumps(
+            dataclasses.asdict(dataclasses.replace(structure, provenance={}, larger=None))
+        )

@@ -1,0 +1,204 @@
+"""What a reduced solve or an orbit search refuses, and what it warns of."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+import torch
+from sympy import Symbol
+from torch import Tensor
+
+from ...arguments import as_array, as_count, as_positive, check_finite
+from ...errors import check_choice, warn
+from ...formulas.functions import Heaviside, Sign
+from ...formulas.parsing import TIME
+from ...kernels.pointers import Floats
+from ...signals import Signal, other_clock
+from ...solvers.interface import Settings
+from ..operators.programs import RATE_SECTIONS
+from ..operators.structure import CHECKS, Structure
+from ..operators.system import System
+from ..parameters import from_rows, knot_columns
+
+_OUT_OF_RANGE = ", the range that the model was built on. It may be inaccurate there."
+_OFF_ORBIT = (
+    "The model was built on periodic orbits alone, so a solve from the problem's initial state may be far off. "
+    "Give initial=rom.periodic_orbit(mu).coefficients[0], or reduce runs of fom.solve too."
+)
+TOPICS = ("range", "start", "walls")  # of the warnings that a model gives once
+_WRONG_SIGN = {
+    "diffusion": "a diffusion comes out as {:g}. It cannot be negative, and neither can a minor of its matrix.",
+    "capacity_check": "a capacity comes out as {:g}. It must be positive.",
+}
+_SLACK = 1e-6  # of a range, so that rounding to float32 does not leave it
+# The default rtol, and the least that rounding allows. The default atol is a hundredth of it, times the size.
+_RTOL = {torch.float64: (1e-8, 1e-14), torch.float32: (1e-5, 1e-7)}
+
+
+def check_precision(dtype: torch.dtype) -> None:
+    if dtype not in _RTOL:
+        raise ValueError(f"A model in {dtype} is too coarse to solve. Cast it with .float() or .double().")
+
+
+def settings_for(
+    system: System,
+    rtol: float | None,
+    atol: float | None,
+    method: str,
+    max_steps: int | None,
+    on_failure: str,
+) -> Settings:
+    check_choice("method", method, ("auto", "explicit", "implicit"))
+    check_choice("on_failure", on_failure, ("raise", "mark"))
+    dtype = system.arrays["mass"].dtype
+    check_precision(dtype)
+    default, least = _RTOL[dtype]
+    relative = default if rtol is None else as_positive(rtol, "rtol")
+    if not least <= relative < 1:
+        raise ValueError(f"rtol={rtol!r} cannot be met in {dtype}. It must lie between {least:g} and 1.")
+    absolute = default / 100 * _scale(system.structure) if atol is None else as_positive(atol, "atol")
+    steps = math.inf if max_steps is None else as_count(max_steps, "max_steps")
+    return Settings(relative, absolute, method, steps, go_on=on_failure == "mark")
+
+
+def _scale(structure: Structure) -> float:
+    """Of the default atol. Within the paper's sets it is 1 for all ordinary sizes, so such models can swap states."""
+    size = structure.runs.size
+    return size if structure.balanced else max(min(1.0, 100 * size), size / 10)
+
+
+def is_new(system: System, topic: str, case: str = "") -> bool:
+    """Whether the model is yet to warn of this. It will not be so again."""
+    new = not has_warned(system, topic, case)
+    system.memory.warned.add(f"{topic} {case}")
+    return new
+
+
+def has_warned(system: System, topic: str, case: str = "") -> bool:
+    return topic in system.memory.warned or f"{topic} {case}" in system.memory.warned
+
+
+def invalid_members(
+    system: System,
+    times: Tensor,
+    parameters: Tensor,
+    starts: Tensor | None,
+    batch: tuple[int, ...],
+    mark: bool,
+) -> np.ndarray | None:
+    """Those that cannot be solved, if any. Without `mark`, the first of them raises an error that says why."""
+    if len(parameters) == 0:
+        return None
+    t, rows = as_array(times), as_array(parameters)
+    invalid = np.zeros(len(rows), dtype=bool)
+    if not ((t[1:] >= t[:-1]).all() and math.isfinite((t[-1] - t[0]).sum())):
+        if not mark or t.shape[1] < len(rows) or not batch:
+            _refuse_times(t.reshape(len(t), *batch) if t.shape[1] > 1 else t[:, 0])
+        invalid |= ~((t[1:] >= t[:-1]).all(axis=0) & np.isfinite(t).all(axis=0))
+    if starts is not None and not np.isfinite(values := as_array(starts)).all():
+        if not mark:
+            check_finite(torch.from_numpy(values.reshape(*batch, -1)), "initial")
+        invalid |= ~np.isfinite(values).all(axis=1)
+    if _outside(system, rows):  # values within the ranges of the runs need no further look
+        if not mark:
+            named = from_rows(
+                torch.from_numpy(rows).view(*batch, -1), system.structure.parameters, system.signals
+            )
+            for name, value in named.items():
+                check_finite(value.values if isinstance(value, Signal) else value, f"mu[{name!r}]")
+        invalid |= ~np.isfinite(rows).all(axis=1)
+        for name in (name for name in CHECKS if name in system.programs.sections):
+            least = _least(system, name, times.detach(), parameters.detach())
+            wrong = least < 0 if name == "diffusion" else least <= 0
+            if wrong.any() and not mark:
+                cause = _outside(system, rows[wrong]) or _outside(system, rows)
+                raise ValueError(f"{next(iter(cause.values()))}, and {_WRONG_SIGN[name].format(least.min())}")
+            invalid |= wrong
+        outside = {} if invalid.all() else _outside(system, rows[~invalid])
+        if phrases := [phrase for case, phrase in outside.items() if is_new(system, "range", case)]:
+            warn(" and ".join(phrases) + _OUT_OF_RANGE)
+    return invalid if invalid.any() else None
+
+
+def _refuse_times(t: Floats) -> None:
+    check_finite(torch.from_numpy(t), "t")
+    i, *member = np.argwhere(t[1:] < t[:-1])[0].tolist()
+    first, second = ([k, *member] for k in (i, i + 1))
+    raise ValueError(f"t must increase, but t{first} = {t[tuple(first)]} and t{second} = {t[tuple(second)]}.")
+
+
+def _outside(system: System, rows: Floats) -> dict[str, str]:
+    """A phrase for each parameter that leaves its range, or is NaN. Its key tells the side, and whether by far."""
+    names, found = system.structure.parameters, {}
+    lows, highs = (rows[0], rows[0]) if len(rows) == 1 else (rows.min(axis=0), rows.max(axis=0))
+    extremes = dict(
+        zip(names, zip(lows[: len(names)].tolist(), highs[: len(names)].tolist(), strict=True), strict=True)
+    )
+    for name, place in knot_columns(names, system.signals).items():
+        extremes[name] = lows[place].min(), highs[place].max()
+    for name, (low, high) in zip(names, as_array(system.arrays["parameter_ranges"]).tolist(), strict=True):
+        (least, most), slack = extremes[name], _SLACK * max(abs(low), abs(high))
+        if not low - slack <= least <= most <= high + slack:
+            value = least if least < low - slack else most
+            case = f"{name} {value < low} {max(low - value, value - high) > high - low}"
+            found[case] = f"mu[{name!r}] = {value:g} lies outside [{low:g}, {high:g}]"
+    return found
+
+
+def _least(system: System, section: str, times: Tensor, parameters: Tensor) -> Floats:
+    """For each member, at its start and at the knots of its signals."""
+    when = torch.cat(
+        [times[:1], *(s.times[:, None].expand(-1, times.shape[1]) for s in system.signals.values())]
+    )
+    values = as_array(system.section(section, when.clamp(times[0], times[-1]), system.values(parameters)))
+    values = np.broadcast_to(values, (len(when), len(parameters), values.shape[-1]))
+    return np.fmin.reduce(values, axis=(0, 2), initial=math.inf)
+
+
+def check_own_start(system: System) -> None:
+    """The modes of a cycle can hold the initial state well, and still lose all that follows it."""
+    if system.structure.runs.orbits and is_new(system, "start"):
+        warn(_OFF_ORBIT)
+
+
+def check_times(system: System, times: Tensor) -> None:
+    """Data that moves through space was interpolated only for the times of the runs."""
+    sections = system.programs.sections.values()
+    if any(
+        b.interpolated and "t" in reads
+        for s in sections
+        for b, reads in zip(s.blocks, s.block_reads, strict=True)
+    ):
+        t, runs = as_array(times), system.structure.runs
+        first, last, slack = t[0].min(), t[-1].max(), _SLACK * (runs.end - runs.start)
+        if (first < runs.start - slack or last > runs.end + slack) and is_new(system, "range", "t"):
+            warn(f"t from {first:g} to {last:g} leaves [{runs.start:g}, {runs.end:g}]{_OUT_OF_RANGE}")
+
+
+def check_clocks(system: System, times: Tensor) -> None:
+    t = as_array(times)
+    for name, signal in system.signals.items():
+        if (warning := other_clock(name, signal, t[0].min(), t[-1].max())) and is_new(system, "range", name):
+            warn(warning)
+
+
+def check_jumps(system: System, varied: Collection[str]) -> None:
+    """A gradient follows a jump at a time that the data give. It misses one that the state or space decides."""
+    if not system.programs.has_jumps:
+        return
+    for name in sorted(_missed_jumps(system)):
+        if name in system.structure.species or name in varied:
+            warn(f"{name!r} moves a jump of heaviside or sign, which the gradient misses. Use tanh instead.")
+            return
+
+
+def _missed_jumps(system: System) -> set[str]:
+    clocks = TIME, *(Symbol(name) for name, signal in system.signals.items() if signal.kind == "linear")
+    species, missed = list(map(Symbol, system.structure.fields)), set[str]()
+    for name, section in system.programs.sections.items():
+        for block in section.blocks if section.has_jumps and name not in CHECKS else ():
+            for jump in set().union(*(expr.atoms(Heaviside, Sign) for expr in section.expressions(block))):
+                if name not in RATE_SECTIONS or jump.has(*species) or not jump.has(*clocks):
+                    timed = jump.has(*clocks) and name not in RATE_SECTIONS  # the lift's share of the start
+                    missed |= set() if timed else {symbol.name for symbol in jump.free_symbols}
+    return missed

@@ -1,0 +1,202 @@
+"""A reduced solve of a flat batch, in eager mode: its checks, its schedule, the backend, and its failures."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...arguments import as_array
+from ...errors import SolverError, warn
+from ...progress import progress_bar
+from ...solvers import backends
+from ...solvers.derivatives.at_rest import settings_at_rest
+from ...solvers.interface import Report, Settings
+from ...solvers.outcomes import DONE, EXHAUSTED, INVALID, LIMITED, Stopped
+from ..operators.capacity import times_matrix
+from ..operators.system import System
+from . import checks, exact
+from .code_traits import OWN_TIMES, traits_of
+from .schedule import schedule
+
+_LOOKS = 50  # the fewest steps for code that reads the time, so that it is seen even between few outputs
+_NAMED = 11  # failed members that an error lists
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a solve is told, apart from tensors."""
+
+    settings: Settings
+    backend: str
+    batch: tuple[int, ...]  # the caller's, by which messages name a member
+    varied: tuple[str, ...] = ()  # the parameters that require a gradient
+    progress: bool = False
+
+
+def solve(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor | None
+) -> tuple[Tensor, Report]:
+    """The coefficients `(times, members, modes)`. `times` has a column for each member, or one for all."""
+    count, batch, mark = len(parameters), request.batch, request.settings.go_on
+    if count != math.prod(batch):  # a vmap has added members
+        batch = (count // math.prod(batch), *batch)
+    invalid = checks.invalid_members(system, times, parameters, starts, batch, mark)
+    if invalid is None:
+        out, report = _solve_valid(system, request, times, parameters, starts)
+    else:
+        valid = torch.from_numpy(np.flatnonzero(~invalid)).to(parameters.device)
+        own = times[:, valid] if times.shape[1] == count else times
+        some, part = _solve_valid(
+            system, request, own, parameters[valid], None if starts is None else starts[valid]
+        )
+        out, report = some.new_full((len(times), count, some.shape[2]), math.nan), Report.blank(count)
+        out = out.index_copy(1, valid, some)
+        report.outcome[:], report.reached[:] = INVALID, as_array(times[0])
+        report.table[~invalid] = part.table
+    if not mark and report.outcome.any():
+        raise _failure(system, report, parameters, batch)
+    if out.requires_grad:
+        checks.check_jumps(system, request.varied)
+    return out, report
+
+
+def _solve_valid(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor | None
+) -> tuple[Tensor, Report]:
+    if system.programs.timed and len(parameters):
+        checks.check_times(system, times)
+    if system.signals and len(parameters):
+        checks.check_clocks(system, times)
+    if starts is None:
+        checks.check_own_start(system)
+        starts = system.own_start(times[0], system.values(parameters)).expand(len(parameters), -1)
+    if len(parameters) == 0:
+        return starts.expand(len(times), -1, -1) + parameters.sum().to(starts.dtype), Report.blank(0)
+    solve_with = _solve_shifted if system.code is None else _solve_with_python
+    return solve_with(system, request, times, parameters, starts)
+
+
+def _solve_with_python(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
+) -> tuple[Tensor, Report]:
+    span = float(as_array(times[-1] - times[0]).max())
+    code = traits_of(system, times[0, 0], parameters, starts, span, request.settings)
+    out, report = _solve_shifted(dataclasses.replace(system, code=code), request, times, parameters, starts)
+    if code.observed is not None and code.observed.reads_time:  # it was given the wrong ones
+        code = dataclasses.replace(code, reads_time=True, observed=None)
+        out, report = _solve_shifted(
+            dataclasses.replace(system, code=code), request, times, parameters, starts
+        )
+    if code.mixes and report.outcome.any():  # the others have seen its state
+        report.outcome[report.outcome == DONE] = report.outcome.max()
+        return torch.where(out.new_zeros((), dtype=torch.bool), out, math.nan), report
+    if code.mixes and out.requires_grad and report.implicit.any():
+        warn(
+            "The implicit method's gradient is inexact for code that mixes the members of the batch. "
+            "Use method='explicit', or treat each member by itself."
+        )
+    return out, report
+
+
+def _solve_shifted(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
+) -> tuple[Tensor, Report]:
+    """A backend integrates the projection of the whole state, which differs from c where the lift moves."""
+    if not system.lift_moves:
+        return _integrate(system, request, times, parameters, starts)
+    mu = system.values(parameters)
+    shift = system.mass(mu).lift_shift
+    if not system.structure.has_capacity and not shift.requires_grad:
+        system = dataclasses.replace(system, known_shift=shift)
+    read = system.before_jumps(times, mu)
+    projection = times_matrix(system.section("lift", read, mu), shift).expand(len(times), -1, -1)
+    if read is not times and (times.requires_grad or parameters.requires_grad):
+        times = _outputs_before_jumps(times, read)
+    out, report = _integrate(system, request, times, parameters, starts + projection[0])
+    return out - projection, report
+
+
+def _outputs_before_jumps(times: Tensor, read: Tensor) -> Tensor:
+    """The projection is continuous at a jump, but its derivatives in the output's time and in the jump's are not."""
+    moves = as_array(read) - as_array(times)
+    if not moves[1:].any():
+        return times
+    moves = moves[:, :1] if (moves == moves[:, :1]).all() else moves
+    plain = as_array(times)
+    wanted = np.minimum.accumulate((plain + moves)[::-1])[::-1].clip(min=plain[0])
+    return torch.from_numpy(wanted).to(times.device) + (times - times.detach())
+
+
+def _integrate(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
+) -> tuple[Tensor, Report]:
+    name = backends.choose(request.backend, system, times.device)[0]
+    if name == "compiled" and exact.applies(system, request.settings):
+        wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (times, parameters, starts))
+        given = as_array(times), as_array(starts), request.settings
+        if not wanted and (found := exact.solve(system, system.values(parameters), *given)):
+            return torch.from_numpy(found[0]), found[1]
+    integrate = backends.BACKENDS[name].integrate
+    plan, parameters = schedule(system, times, parameters)
+    if system.code is not None and system.code.mixes and not plan.is_shared:
+        raise ValueError(OWN_TIMES)
+    if system.code_reads_time:
+        longest = float(as_array(times[-1] - times[0]).max()) / _LOOKS or math.inf
+        request = dataclasses.replace(
+            request, settings=dataclasses.replace(request.settings, longest_step=longest)
+        )
+
+    def run(settings: Settings) -> tuple[Tensor, Report]:
+        out, report = integrate(system, plan, starts, parameters, settings)
+        if out.requires_grad and len(times) > 1:
+            careful = settings_at_rest(system, times.detach(), out.detach(), parameters.detach(), settings)
+            if careful is not None:
+                return integrate(system, plan, starts, parameters, careful)
+        return out, report
+
+    if not request.progress:
+        return run(request.settings)
+    with _progress(request.settings) as settings:
+        return run(settings)
+
+
+@contextmanager
+def _progress(settings: Settings) -> Iterator[Settings]:
+    shown = 0.0
+
+    def show(done: float) -> None:
+        """The bar waits while work is done again."""
+        nonlocal shown
+        if done > shown:
+            advance(done - shown)
+            shown = done
+
+    with progress_bar("Reduced solve", 1.0, True) as advance:
+        yield dataclasses.replace(settings, progress=show)
+
+
+def _failure(system: System, report: Report, parameters: Tensor, batch: tuple[int, ...]) -> SolverError:
+    failed = np.flatnonzero(report.outcome)
+    first, outcome = failed[0], int(report.outcome[failed[0]])
+    values = dict(zip(system.structure.parameters, as_array(parameters)[first].tolist(), strict=False))
+    stop = str(Stopped(outcome, report.reached[first]))
+    stop += "" if outcome == LIMITED else " Too few modes or points can do this too."
+    stop += " If you chose method='explicit', try 'auto'." if outcome == EXHAUSTED else ""
+    mu = {**values, **system.signals}
+    if not batch:
+        return SolverError(f"The reduced solve for mu = {mu} {stop}")
+    names = [
+        str(m if len(batch) == 1 else tuple(map(int, np.unravel_index(m, batch)))) for m in failed[:_NAMED]
+    ]
+    others = (
+        f" So did members {', '.join(names[1:])}{' and more' * (len(failed) > _NAMED)}." if names[1:] else ""
+    )
+    return SolverError(
+        f"Member {names[0]} of the batch, with mu = {mu}, {stop}{others} "
+        "With on_failure='mark' the others finish, and `.failed` marks such members."
+    )

@@ -1,0 +1,1 @@
+"""The bases of the states and of the nonlinear terms."""

@@ -1,0 +1,1 @@
+"""The larger model behind `rom.estimate`."""

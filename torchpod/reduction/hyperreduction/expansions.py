@@ -1,0 +1,149 @@
+"""Data as sums of coefficients in time and parameters, times shapes in space.
+
+What does not separate symbolically is interpolated empirically. Its coefficients are then its own values at a
+few points, which are formulas in time and parameters like any other.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from ...formulas.parsing import unparse
+from ...formulas.program import filled, flatten, signature
+from ...formulas.splitting import by_space
+from ...problems.equations import Equations
+from ...reduced.operators.structure import Block
+from ..headers import Header
+from ..pod.decomposition import IncrementalPOD
+from ..pod.product import Product
+from ..sampling import Ranges
+from .points import deim_points
+
+_TOLERANCE = 2e-7  # relative: just above what one call of eigh resolves
+_MOST_POINTS = 200  # each costs a matrix or a vector of the reduced model
+_SAMPLES = 400  # of time and parameters, of each kind: twice the points
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The sum over k of `expr` at the point `x[k]`, times `values[k]`."""
+
+    expr: Expr
+    x: Tensor
+    values: Tensor
+    interpolated: bool = False
+    rate: bool = False  # take the time derivative of `expr`
+
+    def carrying(self, values: Tensor, rate: bool = False) -> "Part":
+        return Part(self.expr, self.x, values, self.interpolated, rate)
+
+
+def evaluate(expr: Expr, equations: Equations, cases: Tensor, x: Tensor) -> Tensor:
+    """`(cases, points)`, a case being a row of time and parameter values."""
+    program = flatten([expr], signature(list(equations.parameters), equations.dim))
+    return filled(program([*cases.T[..., None], *x.T])[0], (len(cases), len(x)), x)
+
+
+def cases_of(header: Header) -> np.ndarray:
+    return np.column_stack([header.t, header.values(header.t)])
+
+
+class Expander:
+    """Formulas are cheap, so they are sampled at the runs and also at random within the runs' ranges."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        headers: Sequence[Header],
+        ranges: Ranges,
+        device: torch.device,
+        quiet: bool = False,
+    ) -> None:
+        self.equations, self.quiet = equations, quiet
+        self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
+        seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
+        spans = [(seen[:, 0].min(), seen[:, 0].max()), *((span.low, span.high) for span in ranges.values())]
+        low, high = np.array(spans).T
+        # A parameter with one value is varied a little, so that the gradient in it is right.
+        margin = np.where(low == high, 0.01 * np.where(low == 0, 1, abs(low)), 0)
+        low[1:], high[1:] = (low - margin)[1:], (high + margin)[1:]
+        # The arcsine law favours the edges of the box, where interpolation is weakest.
+        drawn = low + (high - low) * random.beta(0.5, 0.5, (_SAMPLES, seen.shape[1]))
+        ends = np.vstack([cases_of(header)[[0, -1]] for header in headers])
+        cases = np.vstack([random.permutation(ends)[:_SAMPLES], random.permutation(seen)[:_SAMPLES], drawn])
+        self.cases = torch.from_numpy(cases).to(device)
+
+    def __call__(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
+        """Parts whose values are shapes at `x`."""
+        separate, rest = by_space(expr)
+        parts = [
+            Part(coefficient, x.new_zeros(1, x.shape[1]), evaluate(shape, self.equations, self.cases[:1], x))
+            for coefficient, shape in separate.items()
+        ]
+        return parts + (self._interpolate(rest, x, label) if rest != 0 else [])
+
+    def _interpolate(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
+        if len(x) <= 16:
+            return [Part(expr, x, torch.eye(len(x), dtype=x.dtype, device=x.device))]
+        self.moving |= {symbol.name for symbol in expr.free_symbols}
+        used = [symbol in expr.free_symbols for symbol in signature(list(self.equations.parameters), 0)]
+        distinct = np.unique(self.cases.numpy(force=True)[:, used], axis=0, return_index=True)[1]
+        pod, product = IncrementalPOD(most=2 * _MOST_POINTS), Product()
+        for cases in self.cases[distinct.tolist()].split(max(1, 2**21 // len(x))):
+            rows = evaluate(expr, self.equations, cases, x)
+            pod.add(rows[rows.isfinite().all(dim=1)], product)
+        if pod.count == 0:
+            raise ValueError(
+                f"{label} is NaN or infinite at the runs' parameters. Look for a division by zero."
+            )
+        basis = pod.basis(product, relative=_TOLERANCE)
+        modes, values = basis.modes[:_MOST_POINTS], basis.singular_values
+        if len(modes) == 0:
+            return []
+        error = float(values[_MOST_POINTS:].norm() / values.norm())
+        if error > 1e-4 and not self.quiet:
+            warnings.warn(
+                f"{label} does not compress: {_MOST_POINTS} interpolation points leave a relative error of "
+                f"{error:.1e}. Smooth it, or narrow the parameter ranges.",
+                stacklevel=2,
+            )
+        points = deim_points(modes)
+        return [Part(expr, x[points], torch.linalg.solve(modes[:, points], modes), interpolated=True)]
+
+
+class Section(NamedTuple):
+    """Blocks of formulas, their points, and what each of their results multiplies."""
+
+    blocks: tuple[Block, ...]
+    x: Tensor
+    values: Tensor
+
+
+def section(parts: Sequence[Part], shape: Sequence[int], nodes: Tensor) -> Section:
+    """Each of the values has `shape`. Equal coefficients are merged."""
+    merged: dict[tuple[Expr, bool, bytes], Part] = {}
+    for part in parts:
+        key = (part.expr, part.rate, part.x.numpy(force=True).tobytes())
+        merged[key] = part.carrying(part.values + merged[key].values, part.rate) if key in merged else part
+    blocks, xs, values = [], [nodes[:0]], [nodes.new_zeros(0, *shape)]
+    groups: dict[tuple[bool, bytes, int], list[Part]] = {}
+    for (_, rate, where), part in merged.items():
+        groups.setdefault((rate, where, len(part.x)), []).append(part)
+    for (rate, _, count), group in groups.items():
+        blocks.append(
+            Block(
+                tuple(unparse(part.expr) for part in group),
+                count,
+                rate=rate,
+                interpolated=any(part.interpolated for part in group),
+            )
+        )
+        xs.append(group[0].x)
+        values += [part.values for part in group]
+    return Section(tuple(blocks), torch.cat(xs), torch.cat(values))

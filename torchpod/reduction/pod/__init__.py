@@ -1,0 +1,1 @@
+"""Proper orthogonal decomposition of rows, in any inner product."""

@@ -1,0 +1,1 @@
+"""From the bases to the reduced module."""

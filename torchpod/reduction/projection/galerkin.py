@@ -1,0 +1,246 @@
+"""Galerkin projection of every operator onto the modes."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import scipy.sparse as sp
+import torch
+from sympy import Expr, S
+from torch import Tensor
+
+from ...files.sparse import to_torch
+from ...formulas.parsing import AXES, unparse
+from ...full.space.discretisation import Discretisation
+from ...full.space.quadrature import Axis, Quadrature, apply
+from ...problems.equations import DOMAIN, Entry, Place
+from ...reduced.operators.structure import Block
+from ..hyperreduction.expansions import Expander, Part
+from ..hyperreduction.points import diffusion_quadrature
+from ..hyperreduction.samplers import FluxSampler, Interpolant, Sampler, shape_at
+from ..hyperreduction.tensors import factors, galerkin_tensor
+from ..hyperreduction.terms import Affine, Term
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampled:
+    """A term that is evaluated at points. `interpolation` is its basis at those points."""
+
+    block: Block
+    x: Tensor
+    gather: Tensor
+    scatter: Tensor
+    interpolation: Tensor | None
+
+
+class Galerkin:
+    """`basis` is the lift's vectors and then the `modes`. The inverse mass matrix is not yet applied.
+
+    The `tests` are the modes over each species' mean capacity at `mu`. That is all that a constant capacity needs,
+    and where species share their modes it keeps one from drowning the other.
+    """
+
+    def __init__(
+        self, model: Discretisation, expand: Expander, lift: Tensor, modes: Tensor, mu: Mapping[str, float]
+    ) -> None:
+        self.model, self.space, self.expand = model, model.space, expand
+        self.basis = torch.cat([lift, modes])
+        self.modes = self.tests = self.basis[len(lift) :]
+        if model.equations.capacity:
+            self.tests = (
+                self.modes / torch.stack([self._mean_capacity(s, mu) for s in range(model.shape[0])])[:, None]
+            )
+        self.origin = modes.new_zeros(1, model.equations.dim)
+        self.grams = torch.stack([self._gram("L2"), self._gram("H1")])
+        self.mass = self.grams[0].sum(dim=0)[len(lift) :, len(lift) :]
+
+    def _gram(self, norm: str) -> Tensor:
+        """`(species, entries, entries)`."""
+        matrices = (to_torch(m, self.space.device) for m in self.model.species_products(norm))
+        return torch.stack(
+            [apply(m, rows) @ rows.T for m, rows in zip(matrices, self.basis.unbind(1), strict=True)]
+        )
+
+    def _mean_capacity(self, species: int, mu: Mapping[str, float]) -> Tensor:
+        total = self.basis.new_zeros(())
+        for entry in self.model.equations.capacities(species):
+            if not self.space.is_empty(entry.place):
+                points = self.space.quadrature(entry.place)
+                total += self.model.formulas([entry.expr])(points.x, 0.0, mu)[0] @ points.weights
+        return total / self.space.mass.sum()
+
+    def _projected(
+        self, entry: Entry, assemble: Callable[[Place, Tensor | None], sp.csr_matrix]
+    ) -> Iterator[Part]:
+        """A coefficient's matrix, as operators `(entries, modes)`."""
+        if self.space.is_empty(entry.place):
+            return
+        s, varies = entry.species, entry.expr.has(*AXES)
+        x = self.space.coefficient_points(entry.place) if varies else self.origin
+        for part in self.expand(entry.expr, x, entry.label):
+            operators = []
+            for shape in part.values:
+                matrix = to_torch(assemble(entry.place, shape if varies else None), self.space.device)
+                operators.append(
+                    apply(matrix, self.basis[:, s]) * (1 if varies else shape) @ self.tests[:, s].T
+                )
+            yield part.carrying(torch.stack(operators))
+
+    def capacity(self) -> Iterator[Part]:
+        """Nothing if the `tests` have left the plain mass matrix."""
+        equations = self.model.equations
+        if not all(entry.place == DOMAIN and entry.expr.is_Number for entry in equations.capacity):
+            for species in range(self.model.shape[0]):
+                for entry in equations.capacities(species):
+                    yield from self._projected(entry, self.space.mass_matrix)
+
+    def diffusion(self) -> Iterator[Part]:
+        """The plain ones. The others are among the affine parts or the terms."""
+        for entry in self.model.equations.plain_diffusion:
+            for part in self._projected(entry, self.space.diffusion_matrix):
+                yield part.carrying(-part.values)
+
+    def linear(self, affine: Sequence[Affine]) -> Iterator[Part]:
+        for entry, variable, factor in affine:
+            if variable != 1:
+                points = self.space.quadrature(entry.place)
+                species, axis = self.model.field(self.model.equations.fields.index(variable.name))
+                trial, device = self.basis[:, species], self.space.device
+                for part in self.expand(factor, points.x, entry.label):
+                    matrices = (
+                        to_torch(points.matrix(shape, entry.test, axis), device) for shape in part.values
+                    )
+                    tests = self.tests[:, entry.species].T
+                    yield part.carrying(torch.stack([apply(matrix, trial) @ tests for matrix in matrices]))
+
+    def forcing(self, affine: Sequence[Affine]) -> Iterator[Part]:
+        for entry, variable, factor in affine:
+            if variable == 1:
+                points = self.space.quadrature(entry.place)
+                for part in self.expand(factor, points.x, entry.label):
+                    yield part.carrying(
+                        _by_rows(points.integrate, part.values) @ self.tests[:, entry.species].T
+                    )
+        for entry, vector in self.model.loads:
+            yield Part(entry.expr, self.origin, (self.tests[:, entry.species] @ vector)[None])
+
+    def drift(self, moving: Sequence[Part]) -> list[Part]:
+        """What the moving parts of the lift add to the forcing, by their own rates."""
+        if not moving:
+            return []
+        weighted = apply(self.model.product("L2"), self.modes.flatten(1)).T
+        return [part.carrying(-part.values.flatten(1) @ weighted, rate=True) for part in moving]
+
+    def start(self, lift: Sequence[Part], dual: Tensor) -> Iterator[Part]:
+        """The projection of the initial value less the lift. Dirichlet values override the former."""
+        free = ~self.model.fixed
+        for entry in self.model.equations.initial:
+            nodes = free[entry.species]
+            for part in self.expand(entry.expr, self.space.nodes[nodes], entry.label):
+                yield part.carrying(part.values @ dual[:, entry.species, nodes].T)
+        for species, values in self.model.starts.items():
+            yield Part(S.One, self.origin, (dual[:, species] @ (values * free[species]))[None])
+        for part in lift:
+            yield part.carrying(-(part.values * free).flatten(1) @ dual.flatten(1).T)
+
+    def tensors(self, terms: Sequence[Term]) -> dict[tuple[int, Expr], Tensor]:
+        """One for each degree and coefficient."""
+        found: dict[tuple[int, Expr], Tensor] = {}
+        for term in terms:
+            points, species = (
+                self.space.quadrature(term.place),
+                factors(term.expr, self.model.equations.fields),
+            )
+            values = {k: self._field(points, k) for k in set(species)}
+            for coefficient, tests in self._tests(points, term).items():
+                tensor, key = (
+                    galerkin_tensor([values[s] for s in species], tests),
+                    (len(species), coefficient),
+                )
+                found[key] = found[key] + tensor if key in found else tensor
+        return found
+
+    def sampled(self, sampler: Sampler, interpolant: Interpolant | None) -> Sampled:
+        """A term at all its points, or at those of an `interpolant`."""
+        term, points, species = sampler.term, sampler.points, sampler.fields
+        channels: dict[object, list[tuple[int, Expr]]] = {}
+        for s, coefficient, shape in term.uses:
+            channels.setdefault(s if term.expr is None else coefficient, []).append((s, shape))
+        formulas = () if term.expr is None else tuple(unparse(c * term.expr) for c in channels)
+        if interpolant is None:
+            gather = torch.cat([self._field(points, k) for k in species], dim=1)
+            scatter = torch.cat(
+                [self._weighted_tests(points, uses, term.test).T for uses in channels.values()]
+            )
+            return Sampled(Block(formulas, len(points.x), species), points.x, gather, scatter, None)
+        modes, chosen, values = interpolant
+        gather = self._gather(sampler, chosen)
+        loads = [
+            sum(sampler.loads(modes, shape) @ self.tests[:, s].T for s, shape in uses)
+            for uses in channels.values()
+        ]
+        scatter = torch.cat([torch.linalg.solve(values, load) for load in loads])
+        block = Block(formulas, len(chosen), species, interpolated=True, anchored=sampler.anchor is not None)
+        return Sampled(block, points.x[chosen], gather, scatter, values)
+
+    def empirical_quadrature(self, sampler: FluxSampler, snapshots: Tensor, tolerance: float) -> Sampled:
+        """A diffusion at a few points. `snapshots` span its flux, each as long as it is important."""
+        (species, *_), points, size = (
+            sampler.term.uses[0],
+            sampler.points,
+            (sampler.product(snapshots) * snapshots).sum(),
+        )
+        fluxes, loads = sampler.split(snapshots / size.sqrt() if size > 0 else snapshots)
+        modes = self.modes[:, species]
+        slopes = _gradients(points, modes, sampler.candidates)
+        varying = slopes.abs().amax(dim=(1, 2)) > 0
+        if not bool(varying.any()):  # no mode feels this diffusion
+            return self._diffusion_at(sampler, sampler.candidates[:1], points.weights[:1])
+        modes, matrix = (
+            modes[varying],
+            to_torch(self.space.diffusion_matrix(sampler.term.place, None), self.space.device),
+        )
+        stiffness = apply(matrix, modes) @ modes.T
+        chosen, weights = diffusion_quadrature(fluxes, loads @ modes.T, slopes[varying], stiffness, tolerance)
+        return self._diffusion_at(sampler, sampler.candidates[chosen], weights)
+
+    def _diffusion_at(self, sampler: Sampler, chosen: Tensor, weights: Tensor) -> Sampled:
+        term, points = sampler.term, sampler.points
+        scatter = (_gradients(points, self.tests[:, term.uses[0][0]], chosen) * weights).flatten(1).T
+        block = Block(tuple(map(unparse, term.fluxes)), len(chosen), sampler.fields)
+        return Sampled(block, points.x[chosen], self._gather(sampler, chosen), scatter, None)
+
+    def _field(self, points: Quadrature, field: int) -> Tensor:
+        """`(entries, points)`: a species or a component of its gradient, for each vector of the basis."""
+        species, axis = self.model.field(field)
+        return _by_rows(lambda rows: points.evaluate(rows, axis), self.basis[:, species])
+
+    def _gather(self, sampler: Sampler, chosen: Tensor) -> Tensor:
+        fields = map(self.model.field, sampler.fields)
+        return torch.cat(
+            [sampler.points.evaluate_at(self.basis[:, s], chosen, axis) for s, axis in fields], dim=1
+        )
+
+    def _weighted_tests(self, points: Quadrature, uses: Sequence[tuple[int, Expr]], axis: Axis) -> Tensor:
+        total = self.modes.new_zeros(len(self.modes), len(points.x))
+        for species, shape in uses:
+            tests = _by_rows(lambda rows: points.test(rows, axis), self.tests[:, species])
+            total.addcmul_(tests, shape_at(self.model, shape, points))
+        return total
+
+    def _tests(self, points: Quadrature, term: Term) -> dict[Expr, Tensor]:
+        uses = {c: [(s, shape) for s, other, shape in term.uses if other == c] for _, c, _ in term.uses}
+        return {
+            coefficient: self._weighted_tests(points, pairs, term.test) for coefficient, pairs in uses.items()
+        }
+
+
+def _gradients(points: Quadrature, rows: Tensor, chosen: Tensor) -> Tensor:
+    """`(rows, dim, chosen points)`."""
+    axes = range(points.x.shape[1])
+    return _by_rows(
+        lambda part: torch.stack([points.evaluate_at(part, chosen, a) for a in axes], dim=1), rows
+    )
+
+
+def _by_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    return torch.cat([function(part) for part in rows.split(8)])

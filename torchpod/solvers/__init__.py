@@ -1,0 +1,1 @@
+"""Numerical methods for either model. Nothing here knows a PDE."""

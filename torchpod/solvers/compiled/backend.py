@@ -1,0 +1,195 @@
+"""The compiled backend, and its place in autograd.
+
+First derivatives, in both modes, are those of the steps taken and run in the kernels. Second ones solve again in
+torch, and only when autograd asks for them.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...arguments import as_array
+from ...kernels.caching import enabled
+from ...kernels.integrators.interface import STOP_COLUMNS
+from ...kernels.pointers import Floats
+from ..derivatives.transforms import Context, Gradients
+from ..in_torch import backend as in_torch
+from ..interface import CompiledSystem, Report, Schedule, Settings, System
+from . import batches
+
+NO_STOPS = np.empty((1, 0, STOP_COLUMNS))
+
+
+def obstacle(system: System, device: torch.device) -> str | None:
+    if device.type != "cpu":
+        return "the model is not on the CPU"
+    return system.obstacle() if enabled() else "compiled kernels are switched off"
+
+
+def integrate(
+    system: System, schedule: Schedule, starts: Tensor, parameters: Tensor, settings: Settings
+) -> tuple[Tensor, Report]:
+    kernel, inputs = system.compiled(), (schedule.outputs, starts, parameters, schedule.stops, system.weights)
+    wanted = [x is not None and x.requires_grad and torch.is_grad_enabled() for x in inputs]
+    stops = NO_STOPS
+    if schedule.stops is not None:
+        stops = np.stack([as_array(schedule.stops), schedule.before, schedule.after, schedule.jumps], axis=-1)
+    times, bound = (
+        np.ascontiguousarray(as_array(schedule.outputs).T),
+        kernel.bind(as_array(parameters).copy()),
+    )
+    batch = batches.Batch(bound, times, np.ascontiguousarray(stops), as_array(starts))
+    out, recording = batches.integrate(batch, settings, any(wanted), with_slopes=wanted[0])
+    if not any(wanted):
+        return _tensor(out, starts), recording.report()
+    solved = _Solved(system, kernel, schedule, settings, recording, wanted)
+    return _Steps.apply((solved, out), *inputs), recording.report()
+
+
+def _tensor(array: Floats, like: Tensor) -> Tensor:
+    return torch.from_numpy(array) if like.dtype == torch.float64 else torch.from_numpy(array).to(like.dtype)
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """A solve as a function of its `inputs`: output times, starts, parameters, stops and weights."""
+
+    system: System
+    kernel: CompiledSystem
+    schedule: Schedule
+    settings: Settings
+    recording: batches.Recording
+    wanted: list[bool]
+
+    def _zeros(self, inputs: Sequence[Tensor]) -> list[Floats]:
+        """For the starts, the parameters and the stops, with a row for each member."""
+        stops = inputs[3].shape[1] if self.wanted[3] else 0
+        return [np.zeros(inputs[1].shape), np.zeros(inputs[2].shape), np.zeros((len(inputs[1]), stops))]
+
+    def adjoint(self, inputs: Sequence[Tensor], out_bar: Tensor) -> Gradients:
+        given, bars, slopes = as_array(out_bar), self._zeros(inputs), self.recording.slopes
+        weights_bar = np.zeros(inputs[4].shape) if self.wanted[4] else None
+        batches.differentiate(self.recording, (given, *bars), weights_bar, adjoint=True)
+        times_bar = np.zeros(0)
+        if self.wanted[0]:  # a later output moves along the slope, and a later start is an earlier state
+            times_bar = np.einsum("tmi,tmi->tm", given, slopes)
+            times_bar[0] -= np.einsum("mi,mi->m", bars[0], slopes[0])
+            times_bar[:, ~self.recording.solved] = 0
+        found = zip(
+            (times_bar, *bars, np.zeros(0) if weights_bar is None else weights_bar),
+            inputs,
+            self.wanted,
+            strict=True,
+        )
+        return tuple(_tensor(bar, x).sum_to_size(x.shape) if want else None for bar, x, want in found)
+
+    def tangent(self, inputs: Sequence[Tensor], dots: Gradients) -> Tensor:
+        given, slopes = self._zeros(inputs), self.recording.slopes
+        for array, dot in zip(given, dots[1:4], strict=True):
+            array += 0 if dot is None else as_array(dot)
+        moves = None if dots[0] is None else as_array(dots[0])[..., None] * slopes
+        given[0] -= 0 if moves is None else moves[0]
+        out_dot = np.zeros((len(inputs[0]), *inputs[1].shape))
+        weights_dot = None if dots[4] is None else as_array(dots[4])
+        batches.differentiate(self.recording, (out_dot, *given), weights_dot, adjoint=False)
+        if moves is not None:
+            out_dot[:, self.recording.solved] += moves[:, self.recording.solved]
+        return _tensor(out_dot, inputs[1])
+
+    def check_current(self) -> None:
+        if not self.kernel.is_current():
+            raise RuntimeError("The model has changed since this solve. Solve again, and differentiate that.")
+
+    @torch.enable_grad()
+    def adjoint_in_torch(
+        self, inputs: Sequence[Tensor], out_bar: Tensor, graph: bool
+    ) -> tuple[list[Tensor], Gradients]:
+        """Views of the inputs, and the gradients in them. A start that depends on mu then counts only once."""
+        self.check_current()
+        views = [x.view_as(x) if want else x for x, want in zip(inputs, self.wanted, strict=True)]
+        schedule = dataclasses.replace(self.schedule, outputs=views[0], stops=views[3])
+        settings = dataclasses.replace(self.settings, go_on=True, max_steps=np.inf, progress=None)
+        system = self.system.with_weights(views[4]) if self.wanted[4] else self.system
+        out = in_torch.integrate(system, schedule, views[1], views[2], settings)[0]
+        return views, self.gradients([out], views, [out_bar], graph)
+
+    def gradients(
+        self, outputs: Gradients, views: Sequence[Tensor], bars: Gradients, graph: bool
+    ) -> Gradients:
+        wanted = [x for x, want in zip(views, self.wanted, strict=True) if want]
+        found = iter(_gradients(outputs, wanted, bars, graph))
+        return tuple(next(found) if want else None for want in self.wanted)
+
+
+def _gradients(outputs: Gradients, inputs: Sequence[Tensor], bars: Gradients, graph: bool) -> Gradients:
+    pairs = [(y, bar) for y, bar in zip(outputs, bars, strict=True) if y is not None and bar is not None]
+    pairs = [(y, bar) for y, bar in pairs if y.requires_grad]
+    if not pairs:
+        return [None] * len(inputs)
+    live, given = zip(*pairs, strict=True)
+    return torch.autograd.grad(live, inputs, given, retain_graph=True, create_graph=graph, allow_unused=True)
+
+
+def _is_plain(tensors: Gradients) -> bool:
+    """A vmap of gradients has no storage for a kernel to read."""
+    return all(x is None or torch._C._has_storage(x) for x in tensors)
+
+
+class _Steps(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Context, result: tuple[_Solved, Floats], *inputs: Tensor) -> Tensor:
+        context.solved, out = result
+        context.save_for_backward(*inputs)
+        return _tensor(out, inputs[1])
+
+    @staticmethod
+    def backward(context: Context, out_bar: Tensor) -> Gradients:
+        solved, inputs, graph = context.solved, context.saved_tensors, torch.is_grad_enabled()
+        if not _is_plain([out_bar]):
+            return None, *solved.adjoint_in_torch(inputs, out_bar, graph)[1]
+        if not graph:
+            return None, *solved.adjoint(inputs, out_bar)
+        solved.check_current()
+        # Two nodes, so that autograd runs the costly one only for a true second derivative.
+        parts = _Adjoint.apply((solved, inputs), out_bar), _Curvature.apply((solved, out_bar), *inputs)
+        return None, *(None if bar is None else bar + zero for bar, zero in zip(*parts, strict=True))
+
+
+class _Adjoint(torch.autograd.Function):
+    """The gradients as a linear function of `out_bar`. Its own adjoint is the tangent of the solve."""
+
+    @staticmethod
+    def forward(context: Context, point: tuple[_Solved, Sequence[Tensor]], out_bar: Tensor) -> Gradients:
+        context.solved, context.inputs = point
+        context.set_materialize_grads(False)
+        return context.solved.adjoint(context.inputs, out_bar)
+
+    @staticmethod
+    def backward(context: Context, *dots: Tensor | None) -> Gradients:
+        solved, inputs, graph = context.solved, context.inputs, torch.is_grad_enabled()
+        if _is_plain(dots) and not graph:
+            return None, solved.tangent(inputs, dots)
+        out_bar = inputs[1].new_zeros(len(inputs[0]), *inputs[1].shape).requires_grad_()
+        return None, *_gradients(solved.adjoint_in_torch(inputs, out_bar, True)[1], [out_bar], dots, graph)
+
+
+class _Curvature(torch.autograd.Function):
+    """Zeros, which carry the derivative of the gradients in the inputs."""
+
+    @staticmethod
+    def forward(context: Context, point: tuple[_Solved, Tensor], *inputs: Tensor) -> Gradients:
+        context.solved, context.out_bar = point
+        context.save_for_backward(*inputs)
+        context.set_materialize_grads(False)
+        return tuple(
+            torch.zeros_like(x) if want else None for x, want in zip(inputs, point[0].wanted, strict=True)
+        )
+
+    @staticmethod
+    def backward(context: Context, *dots: Tensor | None) -> Gradients:
+        views, bars = context.solved.adjoint_in_torch(context.saved_tensors, context.out_bar, True)
+        return None, *context.solved.gradients(bars, views, dots, torch.is_grad_enabled())
