@@ -1,6 +1,7 @@
-"""Programs written for the first release keep working, and its files keep opening."""
+"""Programs written for a release keep working, and its files keep opening."""
 
 import json
+import tomllib
 import warnings
 
 import pytest
@@ -9,8 +10,9 @@ import torch
 
 import torchpod as tp
 from tests.cases import gap
-from tests.released import models
+from tests.released import models, models_2
 from tests.released.models import CALLS, DATA
+from torchpod.study.definition import read_study
 
 # `snapshots` left out is now chosen by a rule, which keeps the released model where that follows its runs.
 NEW_DEFAULTS = {("reduce", "snapshots")}
@@ -39,9 +41,43 @@ def test_a_released_state_loads_into_the_model_that_the_same_call_builds(name):
     assert_as_released(rom, name)
 
 
-def test_released_arguments_keep_their_names_places_and_defaults():
+def assert_as_in_format_2(rom, name):
+    found = models_2.results(rom, name)
+    released = safetensors.torch.load_file(models_2.DATA / f"{name}.results.safetensors")
+    assert set(found) == set(released)
+    for key in set(found) - {"rate"}:
+        # The estimate is a small difference of two solves at the default tolerance.
+        assert gap(found[key], released[key]) < (1e-2 if key == "estimate" else 1e-7), key
+    assert gap(rom(0.3, released["coefficients"][1], models.UNSEEN), released["rate"]) < 1e-10
+
+
+@pytest.mark.parametrize("name", models_2.CALLS)
+def test_a_file_of_format_2_gives_the_released_results_and_saves_again(name, tmp_path):
+    reaction = models.Cubic() if name == "module" else None
+    rom = tp.load(models_2.DATA / f"{name}.safetensors", reaction=reaction)
+    assert_as_in_format_2(rom, name)
+    rom.save(tmp_path / "again.safetensors")
+    assert_as_in_format_2(tp.load(tmp_path / "again.safetensors", reaction=reaction), name)
+
+
+@pytest.mark.parametrize("name", models_2.CALLS)
+def test_a_state_of_format_2_loads_into_the_model_that_the_same_call_builds(name):
+    rom = models_2.build(name)
+    rom.load_state_dict(torch.load(models_2.DATA / f"{name}.state.pt", weights_only=True))
+    assert_as_in_format_2(rom, name)
+
+
+@pytest.mark.parametrize("path", sorted((DATA / "studies").glob("*.toml")), ids=lambda path: path.stem)
+def test_a_released_study_file_is_read(path):
+    study, given = read_study(path), tomllib.loads(path.read_text(encoding="utf-8"))
+    assert list(study.fom.species) == list(given["diffusion"])
+    assert study.fom.defaults == given["parameters"]
+
+
+@pytest.mark.parametrize("folder", [DATA, models_2.DATA], ids=["first", "second"])
+def test_released_arguments_keep_their_names_places_and_defaults(folder):
     now = models.signatures()
-    for call, released in json.loads((DATA / "signatures.json").read_text()).items():
+    for call, released in json.loads((folder / "signatures.json").read_text()).items():
         by_name = {argument[0]: argument for argument in now[call]}
         for position, (name, kind, default) in enumerate(released):
             assert by_name[name][1] == kind, (call, name)
