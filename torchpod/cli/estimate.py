@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..reduction.checks.diagnosis import POOR
+from ..reduction.checks.diagnosis import POOR, Symptoms, diagnose
 from ..reduction.snapshots.distances import LEAST_SPREAD, relative_to, spreads_of
 from ..report.export.sweep import Sweep
 from ..report.layout import brief, columns
@@ -32,7 +32,7 @@ def estimate_report(sweep: Sweep) -> Iterator[str]:
     else:
         message = f"The estimated error of {name} is {brief(worst)} of its spread."
     if worst > POOR:
-        warnings.warn(f"{message} Build the model on runs like this solve, or with more modes.", stacklevel=2)
+        warnings.warn(f"{message} {diagnose(sweep.rom, Symptoms(worst))}", stacklevel=2)
 
 
 def _spreads(sweep: Sweep, volume: float) -> Tensor:

@@ -20,6 +20,7 @@ from ..reduced.model import ReducedModel
 from . import sampling
 from .basis.balanced import balanced_basis
 from .basis.balanced_terms import balanced_terms
+from .checks.diagnosis import Symptoms, diagnose
 from .checks.trial import Trial, solve_run, try_model
 from .estimate.candidates import Candidates, PredictedRun
 from .estimate.larger_model import embedded, larger_model
@@ -249,15 +250,7 @@ def _shortfall(search: Search, reached: dict[str, float], best: _Round, cause: s
 
 
 def _limit(search: Search, best: _Round, runs: int) -> str:
-    own = best.model.trial.error
-    if runs == search.max_runs and 2 * own <= best.error:
-        return f"It has made max_runs={runs} full solves. Allow more, or narrow the ranges."
-    if best.model.rom.dimension == _MOST_MODES:
-        return (
-            f"With {_MOST_MODES} modes the model is {own:.2g} off on its own runs: POD does badly where fronts "
-            "travel or patterns form. Ask for a greater tol, a shorter time or narrower ranges."
-        )
-    return (
-        f"More runs would not help: the model is {own:.2g} off on those that it has, by the solvers' own errors "
-        "or because the equations amplify what is left out. Ask for a greater tol."
-    )
+    trial = best.model.trial
+    limit = f"max_runs={runs}" * (runs == search.max_runs and 2 * trial.error <= best.error)
+    seen = Symptoms(trial.error, float(trial.worst.projection.max()), limit=limit, searched=True)
+    return diagnose(best.model.rom, seen)

@@ -14,7 +14,7 @@ from .basis.balanced import balanced_basis
 from .basis.balanced_terms import balanced_terms
 from .basis.bases import StateBasis, TermBasis, check_not_empty
 from .basis.paper import shared_bases
-from .checks.diagnosis import POOR, diagnose, no_gain, unseen_pulses
+from .checks.diagnosis import POOR, diagnose, no_gain, on_own_runs, unseen_pulses
 from .checks.trial import Trial, try_model
 from .estimate.larger_model import embedded, larger_model
 from .options import DEFAULT_TOLERANCE
@@ -66,7 +66,8 @@ def train(plan: Plan, runs: RunStore) -> Trained:
     rom, cause = best.rom, ""
     rom.training_errors = dict(zip(rom.species, best.trial.errors.tolist(), strict=True))
     if best.trial.error > POOR:
-        cause = diagnose(best.plan, runs, rom, best.trial, best.basis.relative_tail, best.with_more_points)
+        tail = best.basis.relative_tail
+        cause = diagnose(rom, on_own_runs(best.plan, runs, rom, best.trial, tail, best.with_more_points))
     if plan.options.estimate:
         rom.estimator = embedded(best.plan, rom, larger_model(best.plan, runs, rom, best.trial))
     unmet = unmet_tolerance(plan.options.tol, plan.options.modes, rom.dimension, rom.bounds["tail"])

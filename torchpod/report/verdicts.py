@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from ..reduction.checks.diagnosis import FAR, POOR, percent, species_errors
-from .causes import cause_of, outside_ranges
+from ..files.signals import extent
+from ..reduced.model import ReducedModel
+from ..reduction.checks.diagnosis import FAR, POOR, Symptoms, diagnose, percent, species_errors
 from .comparison import START
 from .findings import Check, Findings
 from .layout import counted
@@ -17,6 +18,7 @@ _GRADES = get_args(Grade)
 GOOD = 1e-3  # every species of a good model is within this
 _FRAGILE = 100.0  # a ratio of the model's error to the projection's that is worth a word, above GOOD
 _BLIND = 0.2  # and likewise of the estimate to the error
+_ROUNDING = 1e-6  # of a range's ends, which a model in float32 has rounded
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,10 @@ def _on_the_runs(findings: Findings) -> Verdict:
         )
     if _later(roughest) > max(_FRAGILE * _h1(roughest, "projection"), GOOD):
         fault = f"The model is fragile: {lead}, and the H1 error reaches {h1}, which is far above the projection's."
-        return Verdict("fair", errors, fault, _fragile(findings), "Fragile: far worse than its projection")
+        seen = Symptoms(_later(roughest), _h1(roughest, "projection"))
+        return Verdict(
+            "fair", errors, fault, diagnose(findings.rom, seen), "Fragile: far worse than its projection"
+        )
     if any(check.failure for check in findings.measured):
         return Verdict("fair", errors, gist="It finds no orbit of its own")
     return Verdict(grade_of(worst.species_error()), errors)
@@ -118,13 +123,33 @@ def _rough(check: Check, findings: Findings) -> str:
     return remedy
 
 
-def _fragile(findings: Findings) -> str:
-    rom = findings.rom
-    if rom.provenance["nonlinearity"] == "deim" and rom.interpolation_points:
-        return 'DEIM at the nodes has an error floor: try nonlinearity = "deim-quadrature".'
-    if findings.search:
-        return "Try a smaller tol, or a shorter time."
-    return f"Try more modes{' and points' * bool(rom.interpolation_points)}, or a shorter time."
+def cause_of(check: Check, findings: Findings) -> str:
+    """What `reduce` found on the training runs holds for all others too."""
+    if findings.cause or check.mismatch:
+        return findings.cause or check.mismatch
+    rom, held, error = findings.rom, check.species["projection"].max(axis=0), check.severity[0]
+    fits = [run.species_error("projection") for run in findings.training] or (
+        rom.training_errors or {}
+    ).values()
+    seen = Symptoms(
+        error,
+        float(held.max()),
+        fit=max(fits, default=None),
+        untried=not fits,
+        outside=outside_ranges(check, rom),
+        far_start=check.own_start and math.isnan(check.period) and FAR * held[0] > held.max(),
+    )
+    return diagnose(rom, seen)
+
+
+def outside_ranges(check: Check, rom: ReducedModel) -> list[str]:
+    """The parameters that leave the range of the training runs."""
+    names = []
+    for name, (low, high) in rom.ranges.items():
+        (least, most), slack = extent(check.mu[name]), _ROUNDING * max(abs(low), abs(high))
+        if least < low - slack or most > high + slack:
+            names.append(name)
+    return names
 
 
 def _estimates(findings: Findings) -> Iterator[str]:

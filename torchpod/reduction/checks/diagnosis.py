@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
@@ -16,6 +17,7 @@ from ...reduced.model import ReducedModel
 from ...signals import Member, Signal
 from ..basis.balanced import SpeciesSpace
 from ..headers import Header
+from ..hyperreduction.terms import is_trainable
 from ..pod.decomposition import IncrementalPOD
 from ..snapshots.distances import measure
 from ..snapshots.passes import Pass, RunStore
@@ -41,54 +43,109 @@ def species_errors(errors: Mapping[str, float]) -> str:
     return ", ".join([f"{name} is {percent(error)} off", *(f"{n} {percent(e)}" for n, e in others)])
 
 
-def too_few_modes(modes: int, projection: float) -> str:
-    return (
-        f"There are too few modes: with {modes} even the projection is {percent(projection)} off. "
-        "Use more modes, or a smaller tol. Where fronts travel or patterns form, POD does badly and needs many."
-    )
+@dataclass(frozen=True)
+class Symptoms:
+    """What is known of a poor solve. Errors are those of the worst species. The dear tests are made on demand."""
+
+    error: float
+    projection: float | None = None  # of the true solution, if that is known
+    fit: float | None = None  # how well the modes hold the training runs, if this is another run
+    untried: bool = False  # neither this run nor the training runs are known to be held, as after `truncate`
+    outside: Sequence[str] = ()  # the parameters that leave their ranges
+    far_start: bool = False  # the modes miss the first state, which is not the problem's own
+    lost: str = ""  # what a shared POD has given no weight
+    small: str = ""  # a species that shares its modes with far greater ones
+    limit: str = ""  # the argument that stopped a search, as in "max_runs=3"
+    searched: bool = False  # a search chose the modes and the points, so the user sets only its tolerance
+    mismatch: Callable[[], str] = str  # says so if the full model does not follow the run either
+    points_help: Callable[[], bool] = bool
 
 
-def unstable(projection: float) -> str:
+def diagnose(rom: ReducedModel, seen: Symptoms) -> str:
+    """The cause with its remedy. It begins with its gist, up to a colon or a full stop."""
+    if seen.limit:
+        return f"It has reached {seen.limit}. Allow more, or narrow the ranges."
+    if (projection := seen.projection) is None:
+        return "Build the model on runs like this solve, or with more modes."
+    unheld, counts = projection > min(POOR, seen.error / FAR), [len(x) for x in rom.interpolation_points]
+    if unheld and seen.fit is not None and projection > FAR * seen.fit:
+        return _unlike_the_training(rom.dimension, seen, seen.fit, projection)
+    if unheld and seen.lost:
+        return (
+            f"The snapshot set has lost {seen.lost}: its projection is {percent(projection)} off. {_BALANCE}"
+        )
+    if projection <= seen.error / FAR:
+        if other_equations := seen.mismatch():
+            return other_equations
+        if seen.points_help() or (seen.untried and not unheld and 0 < sum(counts) < rom.dimension):
+            points = " + ".join(map(str, counts))
+            return f"There are too few points: {points} for {rom.dimension} modes. Use more, or leave `points` out."
+        if seen.small:
+            return (
+                f"The snapshot set has lost {seen.small}, which is small beside the other species. {_BALANCE}"
+            )
+    more = "Ask for a greater tol, a shorter time or narrower ranges." if seen.searched else ""
+    if unheld:
+        return (
+            f"There are too few modes: with {rom.dimension} even the projection is {percent(projection)} off. "
+            f"Where fronts travel or patterns form, POD does badly and needs many. "
+            + (
+                more
+                or "Use more modes, or a smaller tol." + " More training runs may help too." * seen.untried
+            )
+        )
+    if is_trainable(rom.reaction):
+        return f"The reaction is not trained well enough: the modes hold the run to {percent(projection)}."
+    if counts and rom.provenance["nonlinearity"] == "deim":
+        return (
+            'DEIM at the nodes has an error floor, and can be unstable. Use nonlinearity="deim-quadrature".'
+        )
     return (
         f"The modes hold the run to {percent(projection)}, but the reduced equations are unstable: they amplify "
-        "the little that is left out. POD does badly so on fronts and patterns. Use more modes, or a shorter time."
+        "the little that is left out. POD does badly so on fronts and patterns. "
+        + (more or "Use more modes or a smaller tol, or a shorter time.")
     )
 
 
-def diagnose(
+def _unlike_the_training(modes: int, seen: Symptoms, fit: float, projection: float) -> str:
+    held = (
+        f"with {modes} mode{'s' * (modes != 1)} the training snapshots are held to {percent(fit)}, but that run "
+        f"only to {percent(projection)}"
+    )
+    if seen.outside:
+        names = " and ".join(seen.outside)
+        return f"The run takes {names} outside the training range: {held}. Train on a wider range."
+    if seen.far_start:
+        return f"The run starts far from the training runs: {held}. Add runs from such starts."
+    return (
+        f"There are too few runs: {held}. POD does badly between these runs, as when fronts or patterns move with "
+        "the parameters, and beyond their end. Add training values, steps or time, or narrow the range."
+    )
+
+
+def on_own_runs(
     plan: Plan,
     runs: RunStore,
     rom: ReducedModel,
     trial: Trial,
     relative_tail: float,
     with_more_points: Callable[[], ReducedModel | None],
-) -> str:
-    """The cause of the worst error, with its remedy. The cheap tests come first."""
+) -> Symptoms:
+    """Those of the worst run of a `trial`."""
     run = trial.worst
     species = int((run.model if math.isfinite(trial.error) else run.projection).amax(dim=1).argmax())
-    name, projection = rom.species[species], float(run.projection[species].max())
-    unheld = projection > min(POOR, trial.error / FAR)
+    projection = float(run.projection[species].max())
     shared = plan.options.snapshots in ("dq", "standard")  # left out, the balanced set was no better
-    if shared and unheld and projection > _UNSEEN * relative_tail:
-        lost = "the start of " * (float(run.projection[species, 0]) > projection / 2) + name
-        return f"The snapshot set has lost {lost}: its projection is {percent(projection)} off. {_BALANCE}"
-    if projection > trial.error / FAR:
-        return too_few_modes(rom.dimension, projection)
-    if other_equations := _mismatch(plan, runs, run):
-        return other_equations
-    if _points_help(plan, run, with_more_points()):
-        points = " + ".join(str(len(x)) for x in rom.interpolation_points)
-        return f"There are too few points: {points}. Use more points, or leave `points` out."
-    if shared and float(run.spreads.min() / run.spreads.max()) < _SMALL:
-        small = rom.species[int(run.spreads.argmin())]
-        return f"The snapshot set has lost {small}, which is small beside the other species. {_BALANCE}"
-    if unheld:
-        return too_few_modes(rom.dimension, projection)
-    if plan.options.nonlinearity == "deim" and rom.interpolation_points:
-        return (
-            'DEIM at the nodes has an error floor, and can be unstable. Use nonlinearity="deim-quadrature".'
-        )
-    return unstable(projection)
+    lost = "the start of " * (float(run.projection[species, 0]) > projection / 2) + rom.species[species]
+    dwarfed = shared and float(run.spreads.min() / run.spreads.max()) < _SMALL
+    return Symptoms(
+        trial.error,
+        projection,
+        lost=lost if shared and projection > _UNSEEN * relative_tail else "",
+        small=rom.species[int(run.spreads.argmin())] if dwarfed else "",
+        mismatch=lambda: _mismatch(plan, runs, run),
+        points_help=lambda: _points_help(plan, run, with_more_points()),
+    )
 
 
 def _points_help(plan: Plan, run: RunErrors, richer: ReducedModel | None) -> bool:
