@@ -20,7 +20,7 @@ test-lowest: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --requirements pyproject.toml --extra dask
-	$(BIN)/uv pip install --quiet --python .venv/lowest hypothesis pytest pytest-xdist
+	$(BIN)/uv pip install --quiet --python .venv/lowest hypothesis pytest pytest-xdist vtk
 	.venv/lowest/bin/python -m pytest --quiet --numprocesses 2 --dist loadfile $(CORE)
 
 lint: .venv/.test
