@@ -85,7 +85,7 @@ def _check_types(types: np.ndarray) -> None:
     from meshio._vtk_common import vtk_to_meshio_type
 
     if unknown := np.count_nonzero(~np.isin(types, [*vtk_to_meshio_type, *_LATTICE_CELLS])):
-        raise skipped_cells(unknown, len(types))
+        raise skipped_cells(int(unknown), len(types))
 
 
 def vtk_source(files: Sequence[Path]) -> Source:

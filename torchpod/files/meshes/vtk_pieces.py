@@ -130,7 +130,7 @@ def _legacy_piece(file: Path) -> Piece:
 
     def cells() -> Cells:
         check_vtk_cells(file, mesh)
-        parts = [np.zeros((3, 0), np.int64)]
+        parts = [[np.zeros(0, np.int64)] * 3]
         for block in mesh.cells:
             order, count = meshio_to_vtk_order(block.type), len(block)
             nodes = block.data if order is None else block.data[:, order]

@@ -7,6 +7,7 @@ import xml.etree.ElementTree as ET
 import zlib
 from itertools import pairwise
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class VtkXml:
         order = self.root.get("byte_order")
         if self.root.tag != "VTKFile" or order not in (None, "LittleEndian", "BigEndian"):
             raise self.damaged("the XML", f"it begins with <{self.root.tag}>, in the byte order {order}")
-        self._order = ">" if order == "BigEndian" else "<"
+        self._order: Literal["<", ">"] = ">" if order == "BigEndian" else "<"
         starts = {int(e.attrib["offset"]) for e in self.root.iterfind(".//*[@format='appended'][@offset]")}
         self._ends = dict(pairwise(sorted(starts)))
 

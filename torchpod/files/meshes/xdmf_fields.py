@@ -42,7 +42,7 @@ class _Document:
         self.root, self.folder = read_xml(file), file.parent
         self.meshes = [grid for grid in self.root.iter("Grid") if grid.find("Geometry") is not None]
         self.steps: dict[str, list[_Step]] = {}
-        self.known: dict[tuple[bool | bytes, ...], Points] = {}
+        self.known: dict[tuple[object, ...], Points] = {}
         series = [g for g in self.root.iter("Grid") if g.get("CollectionType", "").lower() == "temporal"]
         for grids in series:
             times = self._listed_times(grids)
