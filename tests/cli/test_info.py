@@ -65,6 +65,7 @@ def test_a_damaged_file_has_status_2(tmp_path, capsys):
         ("a.log", "Date Time P\n2024-05-01 23:59:00 5\n2024-05-02 00:00:00 2", "2, from 0 to 60 s"),
         ("a.csv", "time,P\n05/03/2024,5\n06/03/2024,2", "could be swapped"),
         ("a.csv", "time,P\nmin,W\n0,5\n1,2", "from 0 to 1, in 'min'"),
+        ("a.txt", "% x  u @ t=0  u @ t=0.5\n0 1 2\n1 3 4", "in the header: 2, from 0 to 0.5"),
         ("a.csv", "0,5\n1,2", "2, of 2 columns"),
         ("a.out", '("Time Step" "P" "flow-time")\n0 300 0\n1 305 0.5', "'flow-time': 2, from 0 to 0.5"),
     ],

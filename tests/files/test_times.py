@@ -47,6 +47,20 @@ def read(tmp_path):
         ("Date|Time", "%m/%d/%Y|%I:%M %p"),
         ("sensor|Timestamp", "probe|%Y-%m-%d %H:%M:%S"),
         (None, "%Y-%m-%d|%H:%M:%S"),
+        (None, "%Y%m%d|%H:%M:%S"),
+        (None, "[%Y-%m-%d %H:%M:%S]"),
+        ("time", "%Y%m%d%H%M%S"),
+        ("MESS_DATUM", "%Y%m%d%H%M"),
+        ("time", "%Y%m%d:%H%M"),
+        ("time", "%Y-%m-%d_%H-%M-%S"),
+        ("time", "%m/%d/%Y %H:%M:%S:250"),
+        ("Date|Time", "%d.%m.%Y|%H.%M.%S"),
+        ("LogDate|LogTime", "%Y%m%d|%H:%M:%S"),
+        ("DOY|Time", "%j|%H:%M:%S"),
+        ("Year|Month|Day|Hour|Minute", "%Y|%m|%d|%H|%M"),
+        ("Year|Month|Day|Time", "%Y|%b|%d|%H:%M"),
+        ("year|doy|hr|min|sec", "%Y|%j|%H|%M|%S"),
+        ("Date|Hour|Minute", "%Y-%m-%d|%H|%M"),
     ],
 )
 def test_stamps(read, header, form, delimiter):
@@ -80,6 +94,34 @@ def test_stamps(read, header, form, delimiter):
         ("time,P,note\n0:00:00,5,\n0:01:00,2,door open\n0:02:00,3,", [0, 60, 120]),
         ("5 May 2024,Rig 2\ntime,P\ns,W\n0:00:00,5\n0:01:00,2\n\ufefftime,P\ns,W\n0:02:00,3", [0, 60, 120]),
         ("Date,Time,P\n45413,23:59:00,5\n45414,0:00:00,2\n45415,0:00:00,3", [0, 60, 86460]),
+        ("Date,Time,P\n2024-05-01,10:00:00,5\n,11:00:00,2\n2024-05-02,12:00:00,3", [0, 3600, 93600]),
+        ("Date,Hour,P\n2024-05-01,10,5\n2024-05-02,11,2\n2024-05-03,12,3", [0, 90000, 180000]),
+        ("time,P\n20240430,5\n20240501,2\n20240502,3", [0, 86400, 172800]),
+        ("time,P\n2024-05-01 11 AM,5\n2024-05-01 12 PM,2\n2024-05-01 1 PM,3", [0, 3600, 7200]),
+        ("Time,ms,P\n10:00:00,0,5\n10:00:00,500,2\n10:00:01,250,3", [36000, 36000.5, 36001.25]),
+        ("Time,ms\n10:00:00,5\n10:00:01,2\n10:00:02,3", [36000, 36001, 36002]),
+        ("Time,P\n9:59:58,5\n10:0:1,2\n10:1:0,3", [35998, 36001, 36060]),
+        ("Time,P\n23:00:00,5\n1.00:00:00,2\n1.01:00:00,3", [82800, 86400, 90000]),
+        ("Time,P,half\n10:00:00,5,AM\n11:00:00,2,PM\n11:30:00,3,PM", [36000, 82800, 84600]),
+        ("t,P,zone\n2024-03-31 1:59,5,CET\n2024-03-31 3:00,2,CEST\n2024-03-31 3:01,3,CEST", [0, 60, 120]),
+        (
+            "t,P\n2024-10-27T02:59+02:00[Europe/Berlin],5\n2024-10-27 02:00 +0100 CET,2\n2024-10-27 01:01Z,3",
+            [0, 60, 120],
+        ),
+        (
+            '"Title"\n"#","Date Time, GMT-05:00","T, °C"\n'
+            "1,05/21/24 11:59:00 PM,5\n2,05/22/24 12:00:00 AM,2\n3,05/22/24 12:01:00 AM,3",
+            [0, 60, 120],
+        ),
+        (
+            "LabVIEW Measurement\t\nTime\t10:00:00.1\n***End_of_Header***\t\nChannels\t1\t\n***End_of_Header***\n"
+            "X_Value\tP\tComment\n0.0\t5.0\n1.0\t2.0\n2.0\t3.0",
+            [0, 1, 2],
+        ),
+        ('"time\n(s)",P,note\n0,5,"door\nopen"\n1,2,"\n2,3,"', [0, 1, 2]),
+        ("Timestamp (s),P\n1714557600,5\n1714557660,2\n1714557720,3", [0, 60, 120]),
+        ("Date,time,P\n2024-05-01,0,5\n2024-05-02,86400,2\n2024-05-04,259200,3", [0, 86400, 259200]),
+        ("time,P \n0:00:00,5 \n0:00:01,2 \n0:00:02,3 ", [0, 1, 2]),
         ("Seconds,power\n0,5\n1,2\n2,3", [0, 1, 2]),
         ("time,power\n36000,5\n36060,2\n36120,3", [36000, 36060, 36120]),
     ],
@@ -98,6 +140,10 @@ def test_logs(read, text, times):
         ("time;P\nStd;W\n0;5\n1;6", "'Std'"),
         ("Minutes,power\n0,5\n1,6", "'Minutes'"),
         ("elapsed_h,power\n0,5\n1,6", "'h'"),
+        ("millis,power\n0,5\n1,6", "'millis'"),
+        ("timeMs,power\n0,5\n1,6", "'Ms'"),
+        ("time,power\n1714557600000,5\n1714557660000,6", "Unix"),
+        ("Date,Time,power\n2024-05-01,100000,5\n2024-05-02,110000,6", "without the dates"),
         ("time,power\n45413.5,5\n45413.75,6", "days"),
     ],
 )
@@ -109,6 +155,13 @@ def test_times_in_another_unit_are_warned_of(read, text, unit):
 
 def test_numbered_dates_count_from_the_first_row(read):
     assert read("Date,a\n45413.5,3\n45413.75,4", time_scale=86400) == ([0, 21600], [3, 4])
+
+
+def test_a_minimum_is_no_minute(read):
+    assert read("Date,Hour,min,max\n2024-05-01,1,7,8\n2024-05-01,2,3,9", variable="max") == (
+        [0, 3600],
+        [8, 9],
+    )
 
 
 @pytest.mark.parametrize(
@@ -133,6 +186,11 @@ def test_numbered_dates_count_from_the_first_row(read):
             r"line 3.*month could be swapped.*dd/mm",
         ),
         ("Month,Day,Time,P\n1,5,10:00:00,5\n2,6,11:00:00,6", "'Month' changes"),
+        ("time,P\nMay 1 10:00:00,5\nMay 1 10:01:00,6", "line 2.*has no year"),
+        ("time;P\n10:00:00;5 W\n10:01:00;6 W", "line 2, column 2 is '5 W'"),
+        ("Day,Hour,P\n0,0,5\n2,48,6", "line 3 has '48' in the column 'Hour'"),
+        ("Date,Time,P\n2024-05-01,86340,5\n2024-05-02,0,6", "line 3.*days in the column 'Date'"),
+        ('time,P,note\n0,5,"a\nb"\n1,x,c', "line 4, column 2"),
         ("time,P\n0:00:00,5\n0:00:01,#N/A", "line 3, column 2: '#N/A'"),
         ("Day,Time,P\nMon,10:00:00,5\nTue,11:00:00,6", "line 2 has 'Mon' in the column 'Day'"),
         ("time;P\n05.03.2024 10:00;1.234\n05.03.2024 10:01;2", "decimals or thousands"),
@@ -151,6 +209,7 @@ COMSOL = "% Model:              own.mph\n% Table:              Probe Table 1\n"
     [
         ('"p-rfile"\n"Time Step" "power etc.."\n("Time Step" "power" "flow-time")', None),
         (f"{COMSOL}% T (K), Probe 1     Power (W), Probe 2     Time (s)", "Power"),
+        (f"{COMSOL}% Step     Power\xa0(W),\xa0Probe\xa01     Time\xa0(s)", "Power"),
         (f"{COMSOL}% Step     Power (W), Domain Probe 2 Time (s)", "Power (W), Domain Probe 2"),
     ],
 )

@@ -4,10 +4,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-_SECONDS = r"s|secs?|seconds?"
+_SECONDS = r"s|secs?|seconds?|sekunden"
 _TIME_UNITS = (
     rf"(?i:{_SECONDS}|[mnpfuµμk]s|msec|(?:milli|micro|nano)seconds?|mins?|minutes?|h|hrs?|hours?|d|days?"
-    r"|a|yrs?|years?)"
+    r"|a|yrs?|years?|millis|micros|minuten|stunden)"
 )
 _LENGTH_UNITS = r"(?i:[mcdnuµμk]?m|(?:milli|centi|micro|kilo)?met(?:er|re)s?|microns?|in|inch|ft)"
 _OTHER_UNITS = r"(?i:[mkuµμ]?(?:W|V|A|J|N|Pa|g|mol|Hz)|K|°?C|deg_?[CF]?|bar|rpm|pct)"
@@ -67,7 +67,9 @@ def unit_of(name: str) -> str:
 
 def time_unit(name: str) -> str:
     """That which the name of a column of times states, as "t/h", "Zeit [h]" and "Minutes" do, or ""."""
-    found = re.search(r"[(\[](.*)[)\]]", name) or re.search(rf"(?:^|[-_ /])(?!a$)({_TIME_UNITS})$", name)
+    found = re.search(r"[(\[](.*)[)\]]", name) or re.search(
+        rf"(?:^|[-_ /]|(?<=[a-z])(?=[A-Z]))(?!a$)({_TIME_UNITS})$", name
+    )
     return unit_of(name) or (found[1] if found else "")
 
 

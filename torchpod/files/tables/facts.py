@@ -6,7 +6,7 @@ import numpy as np
 
 from torchpod.files.fields import listed, span
 from torchpod.files.reading import Refusal
-from torchpod.files.tables.header import sort_columns
+from torchpod.files.tables.header import AT_TIME, header_times, sort_columns
 from torchpod.files.tables.parsing import Table
 from torchpod.files.tables.times import Times, find_times, stamp_columns
 
@@ -21,7 +21,7 @@ def table_facts(table: Table) -> list[tuple[str, str]]:
     columns = sort_columns(replace(table, notes=table.notes | set(stamps)))
     times = {k: span(np.unique(table.values[:, k])) for k in columns.times if k not in stamps}
     try:
-        found = find_times(table, columns.values)
+        found = find_times(table, columns.values + columns.parameters)
     except Refusal as refusal:
         found, lines = None, [f"not read as a signal's: {refusal}"]
     else:
@@ -29,6 +29,8 @@ def table_facts(table: Table) -> list[tuple[str, str]]:
     if found is not None:
         times.pop(found.columns[0], None)
         lines = [_described(table, found)]
+    if steps := [k for k in columns.values if AT_TIME.search(table.name(k))]:
+        lines.append(f"in the header: {span(np.unique(header_times(table, steps)))}")
     facts += listed("Times", lines + [f"{table.name(k)!r}: {text}" for k, text in times.items()])
     roles = {"Coordinates": columns.coordinates, "Indices": columns.indices, "Not values": columns.parameters}
     # Snapshots take a column such as "Minutes" for values, so it is listed with them too.

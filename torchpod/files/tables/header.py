@@ -14,6 +14,8 @@ from torchpod.files.reading import Refusal
 from torchpod.files.tables.parsing import Table
 from torchpod.files.text import LEGACY, UNDECODED
 
+NUMBER = r"[-+]?[.,]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
+AT_TIME = re.compile(rf"\b(?:t|(?i:time))\s*=\s*({NUMBER})")
 # The columns of `torchpod solve`: u(0.5 0.5), u(node 3), mean(u) and mean(u over wall).
 _READING = re.compile(r"mean\(\w+( over .+)?\)|\w+\((node \d+|[-+\d.e ]+)\)")
 _COMPONENT = r"[:_ ]?(\d+)|\[(\d+)\]"
@@ -151,6 +153,11 @@ def numbers(table: Table, columns: list[int]) -> np.ndarray:
             f"{table.lines[row]}, column {column + 1}: {table.text(row, [column])!r}). Remove or replace them."
         )
     return values
+
+
+def header_times(table: Table, columns: list[int]) -> np.ndarray:
+    """Those in names such as "u @ t=0.1"."""
+    return np.array([float(AT_TIME.split(table.name(k))[1].replace(",", ".")) for k in columns])
 
 
 def coordinates(table: Table, columns: list[int]) -> np.ndarray:

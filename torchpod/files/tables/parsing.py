@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"(?i)[-+\u2212]?((\d[\d.,]*|[.,]\d+)([ed][-+\u2212]?\d+)?|
 _LOOKS_NUMERIC = re.compile(r"[-+\u2212(]?[.,]?\d[-+\d.,eEdDij)%'\s]*")
 _MISSING = re.compile(r"(?i)|n/?a|null|none|#.*|[-?]")
 _NOTE = re.compile(r"([^\W\d].*)?")
+_QUOTED = re.compile(r'(?m)(?<![^\n,;\t])"(?![\n,;\t])(?:[^"]|""){0,500}"(?=[,;\t]|$)')
 _PLAIN = str.maketrans({",": ".", "d": "e", "D": "e", "\u2212": "-"})
 _WORD = (
     r'"[^"]*"|[(\[]\S*[)\]](?= +[(\[])|\S+(?: [(\[]\S*[)\]]| in \S+| / \S+)?(?: @ \S+(?:(?<=[,;]) \S+=\S+)*)?'
@@ -67,8 +68,7 @@ def parse_table(data: bytes, *, several_columns: bool = False) -> Table:
 
     A reader that needs `several_columns` has no doubt that "1,5" is two numbers.
     """
-    text = decode(data, strict=False).replace("\ufeff", "")  # Files that were joined have several marks.
-    lines = {n: line for n, line in enumerate(text.split("\n"), 1) if line.strip()}
+    lines = _lines(decode(data, strict=False))
     delimiter = _delimiter(list(lines.values()))
     comments = {n for n, line in lines.items() if re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)", line)}
     lines |= {n: lines[n].lstrip("#%/ ") for n in comments}
@@ -96,12 +96,32 @@ def parse_table(data: bytes, *, several_columns: bool = False) -> Table:
     return Table(header, values, numbered, faults, frozenset(notes), texts, _units(above, header))
 
 
+def _lines(text: str) -> dict[int, str]:
+    """By their numbers, without empty ones and LabVIEW's settings. A quoted cell may run over several."""
+    text = text.replace("\ufeff", "")  # Files that were joined have several marks.
+    if "\xa0" in text:
+        text = re.sub(r"(?<!\d)\xa0|\xa0(?!\d)", " ", text)  # Between digits it separates thousands.
+    if '"' in text:
+        text = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\r"), text)  # `decode` has left no \r.
+    lines: dict[int, str] = {}
+    n = 1
+    for line in text.split("\n"):
+        if line.startswith("***End_of_Header***") and not any(
+            _NUMBER.match(a.strip()) for a in lines.values()
+        ):
+            lines.clear()
+        elif line.strip():
+            lines[n] = line.replace("\r", " ")
+        n += 1 + line.count("\r")
+    return lines
+
+
 def _delimiter(lines: list[str]) -> str | None:
     """None stands for runs of white space."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return declared[1]
     numeric = [line for line in lines[-50:] if len(re.findall(r"\d", line)) > len(re.findall("[a-z]", line))]
-    sample = [re.sub(rf'"[^"]*"|(?<!\d){SPACED_STAMP}', "0", line).strip() for line in numeric or lines[-1:]]
+    sample = [re.sub(rf'"[^"]*"|(?<!\d){SPACED_STAMP}', "0", line.strip()) for line in numeric or lines[-1:]]
     for delimiter in ";|\t,":
         if 2 * sum(delimiter in line for line in sample) > len(sample):
             if delimiter == "\t" and all(re.search(r",\s|\s,", line) for line in sample):
@@ -142,6 +162,8 @@ def _fitted(cells: list[str], line: str, delimiter: str | None, first: list[str]
     """A row above the data, split again if it may be a header whose names hold the delimiter."""
     if not 1 < len(first) < len(cells) or cells[0].endswith(":"):
         return cells
+    if cells[len(first) :] == ["Comment"]:  # LabVIEW's, which rows without one leave out
+        return cells[:-1]
     for ends in _NAME_ENDS.get(delimiter, ()) if delimiter or "  " in line.strip() else ():
         names = re.split(ends, line.strip())
         if len(names) == len(first) and any(_is_label(n) or RADIUS.fullmatch(n) or "(" in n for n in names):
@@ -174,7 +196,8 @@ def _first_data_row(rows: list[Row], comments: set[int]) -> int:
     width = Counter(len(cells) for _, cells in reversed(rows)).most_common(1)[0][0] if rows else 0
     # A date above a header is a title, though it looks like a number.
     header = next((k for k, (_, cells) in enumerate(rows[:50]) if len(cells) == width and _labels(cells)), 0)
-    last = next((cells for n, cells in reversed(rows) if n not in comments and _count_numbers(cells)), [])
+    plain = [cells for n, cells in reversed(rows) if n not in comments]
+    last = next((cells for cells in plain if _count_numbers(cells)), plain[0] if plain else [])
     stamped = [k for k, cell in enumerate(last) if seems_stamp(cell)]
 
     def is_logged(cells: list[str]) -> bool:

@@ -12,9 +12,10 @@ from torchpod.files.names import STEP_SIZE, TIME, is_seconds, named
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.tables.header import find_columns, numbers, sort_columns
 from torchpod.files.tables.parsing import Table, parse_table
-from torchpod.files.tables.times import Times, find_times, plain_times, stamp_columns
+from torchpod.files.tables.times import Times, find_times, plain_times, stamp_columns, unused_dates
 
 _SERIAL_DAYS = (29221, 58441)  # 1980 to 2060, as spreadsheets count days
+_UNIX_SECONDS = (1e9, 2.5e9)  # 2001 to 2049
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +60,14 @@ def _table_knots(table: Table, parameter: str | None, variable: str | None, scal
     values = numbers(table, chosen)[:, 0]
     times.check_increasing(table)
     if _are_numbered_dates(table, times):
-        if not scaled:
+        if not scaled and not is_seconds(times.unit):
             raise Refusal(
                 f"the dates in the column {table.name(times.columns[0])!r} are plain numbers, such as "
                 f"{table.text(0, times.columns)} on line {table.lines[0]}, which may count days or seconds. "
-                "Give time_scale: 86400 for a spreadsheet's days, or 1 for seconds."
+                "Give time_scale: 86400 for a spreadsheet's days, 1 for seconds, or 0.001 for milliseconds."
             )
         return Knots(times.values - times.values[0], values)
-    return Knots(times.values, values, "" if scaled else _doubt(times))
+    return Knots(times.values, values, "" if scaled else _doubt(table, times))
 
 
 def _first_of_two(table: Table, others: list[int], has_values: bool) -> int:
@@ -85,7 +86,12 @@ def _are_numbered_dates(table: Table, times: Times) -> bool:
     return not times.from_stamps and bool(re.search(r"(?i)date|stamp", table.name(times.columns[0])))
 
 
-def _doubt(times: Times) -> str:
+def _doubt(table: Table, times: Times) -> str:
+    if (day := unused_dates(table, times)) is not None:
+        return (
+            f"are taken as they are, without the dates in the column {table.name(day)!r}. If they are times of "
+            "day, write them as 10:30:00. If they run on from day to day, give time_scale: 1 for seconds."
+        )
     if times.from_stamps or is_seconds(times.unit):
         return ""
     if times.unit:
@@ -99,6 +105,12 @@ def _doubt(times: Times) -> str:
             f"start at {first:.10g}, like a spreadsheet's dates, whose unit is days, and are taken as they are. "
             "If they are dates, name the column 'date' and give time_scale 86400. If not, give time_scale 1."
         )
+    for scale in (1, 1e-3, 1e-6, 1e-9):
+        if _UNIX_SECONDS[0] < first * scale < last * scale < min(1.2 * first * scale, _UNIX_SECONDS[1]):
+            return (
+                f"start at {first:.0f}, like Unix time, and are taken as they are. Give time_scale 1 to keep them. "
+                f"To count from the first row, name the column 'timestamp' and give time_scale {scale:g}."
+            )
     return ""
 
 

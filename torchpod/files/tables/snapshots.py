@@ -11,9 +11,12 @@ from torchpod.files.fields import Points, Request, Snapshots, Source, check_incr
 from torchpod.files.reading import Refusal
 from torchpod.files.tables.facts import table_facts
 from torchpod.files.tables.header import (
+    AT_TIME,
+    NUMBER,
     Columns,
     coordinates,
     find_columns,
+    header_times,
     is_constant,
     node_column,
     node_order,
@@ -23,9 +26,7 @@ from torchpod.files.tables.header import (
 )
 from torchpod.files.tables.parsing import Table
 
-_NUMBER = r"[-+]?[.,]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?"
-_AT_TIME = re.compile(rf"\b(?:t|(?i:time))\s*=\s*({_NUMBER})")
-_AT_POINT = re.compile(rf"\w+\(({_NUMBER}(?: {_NUMBER})*)\)|.*\b[xX]\s*=\s*({_NUMBER}).*|({_NUMBER})")
+_AT_POINT = re.compile(rf"\w+\(({NUMBER}(?: {NUMBER})*)\)|.*\b[xX]\s*=\s*({NUMBER}).*|({NUMBER})")
 
 
 def table_source(table: Table) -> Source:
@@ -54,9 +55,9 @@ def _snapshots(table: Table, request: Request) -> Snapshots:
         columns = replace(columns, coordinates=[])
     if is_long:
         return _long(table, columns, running[0], _one_field(table, chosen, request))
-    by_time = bool(table.names) and all(_AT_TIME.search(table.name(k)) for k in chosen)
+    by_time = bool(table.names) and all(AT_TIME.search(table.name(k)) for k in chosen)
     if by_time and request.on_nodes:
-        chosen = [chosen[k] for k in np.argsort(_header_times(table, chosen), kind="stable")]
+        chosen = [chosen[k] for k in np.argsort(header_times(table, chosen), kind="stable")]
     if not running and not by_time and _is_one_snapshot(table, columns, chosen, request):
         return _single(table, columns, _one_field(table, chosen, request), request)
     if request.variable is None:
@@ -111,7 +112,7 @@ def _header_numbers(table: Table, chosen: list[int]) -> np.ndarray | None:
     """Times or coordinates that head the columns. 0, 1, 2, ... only number them."""
     heads = [table.name(k) for k in chosen]
     counted = any(heads == [str(k + first) for k in range(len(heads))] for first in (0, 1))
-    if counted or not table.names or not all(re.fullmatch(_NUMBER, head) for head in heads):
+    if counted or not table.names or not all(re.fullmatch(NUMBER, head) for head in heads):
         return None
     return np.array([float(head.replace(",", ".")) for head in heads])
 
@@ -155,12 +156,12 @@ def _time_axis(
         )
         return 0
     if by_time:
-        fields = dict.fromkeys(_AT_TIME.split(table.name(k))[0].partition("@")[0].strip() for k in chosen)
+        fields = dict.fromkeys(AT_TIME.split(table.name(k))[0].partition("@")[0].strip() for k in chosen)
         if len(fields) > 1:
             raise Refusal(
                 f"it has several fields: {', '.join(map(repr, fields))}. Choose one with variable=."
             )
-        check_increasing(_header_times(table, chosen), "its header")
+        check_increasing(header_times(table, chosen), "its header")
         return 1
     if columns.coordinates and request.on_nodes:
         return 1
@@ -173,10 +174,6 @@ def _time_axis(
         + " The column 'T' counts as a temperature."
         * ("T" in (table.names or ()))
     )
-
-
-def _header_times(table: Table, chosen: list[int]) -> np.ndarray:
-    return np.array([float(_AT_TIME.split(table.name(k))[1].replace(",", ".")) for k in chosen])
 
 
 def _rows_and_points(
@@ -202,7 +199,7 @@ def _single(table: Table, columns: Columns, chosen: list[int], request: Request)
 def _across(table: Table, columns: Columns, chosen: list[int], by_time: bool, request: Request) -> Snapshots:
     """A column for each time."""
     rows, points = _rows_and_points(table, columns, request)
-    times = _header_times(table, chosen) if by_time else _header_numbers(table, chosen)
+    times = header_times(table, chosen) if by_time else _header_numbers(table, chosen)
     if request.on_nodes and times is None:
         chosen = _by_number(table, chosen)
     return _by_rows(

@@ -32,21 +32,40 @@ _OFFSET = r"(?:UTC|GMT)?(?P<sign>[-+\u2212])(?P<hours>\d\d??):?(?P<minutes>[0-5]
 # After a space these are zones, where -12 or -1000 may be the next value.
 _SURE_ZONE = rf"(?:UTC|GMT)[-+][\d:]+|[-+]\d\d:\d\d|(?:[-+]0\d|\+1[0-4])[034][05]|{'|'.join(_ZONES)}"
 _STAMP = re.compile(
-    r"(?P<before>.*?)(?<![\d.])(?P<clock>\d+:[0-5]\d(?::[0-5]\d)?)(?:[.,](?P<fraction>\d+))?"
+    r"(?P<before>.*?)(?<![\d.])(?P<clock>\d+:(?:[0-5]?\d:[0-5]?\d|[0-5]\d))(?:[.,](?P<fraction>\d+))?"
     rf"\s*(?P<half>{_HALF})?\s*(?P<zone>(?:UTC|GMT)?[-+\u2212][\d:]+|[A-Z]{{1,5}}\b)?(?P<after>\s.*)?"
 )
-_COMPACT = re.compile(r"^(\d{8})T(\d\d)(\d\d)(\d\d)")
-_SEEMS_STAMP = re.compile(rf"{_DATE}$|\d{{8}}T\d{{6}}|.*\d:\d\d")
+_PACKED_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
+_PACKED_CLOCK = r"([01]\d|2[0-4])([0-5]\d)"
+# Other spellings, and how `_STAMP` knows them.
+_RESPELLINGS = [
+    (re.compile(pattern), plain)
+    for pattern, plain in (
+        (r"^\[(.*)\]:?$", r"\1"),
+        (rf"^({_PACKED_DATE})[-T_: ]?{_PACKED_CLOCK}([0-5]\d)(?![\d:])", r"\1T\2:\3:\4"),
+        (rf"^({_PACKED_DATE})[-T_: ]?{_PACKED_CLOCK}(?![\d:.])", r"\1T\2:\3"),
+        (rf"^({_DATE}[-T_ ]+\d\d?)([-.])(\d\d)\2(\d\d)", r"\1:\3:\4"),  # as in the names of files
+        (rf"^({_DATE},? +\d\d?)(\s?{_HALF})", r"\1:00\2"),
+        (r"(:\d\d:\d\d):(\d{3})\b", r"\1.\2"),
+        (r"^(\d+)\.(\d\d:\d\d:\d\d)", r"\1 days \2"),  # .NET's durations
+        (r"(:\d\d[\d.]*(?:Z|\s?(?:GMT|UTC)?[-+][\d:]+))(?:\[\S+\]| \(.*\)| [A-Z]{3,5})$", r"\1"),
+    )
+]
+_SEEMS_STAMP = re.compile(
+    rf"{_DATE}(?:$|[-T_ ]+\d)|{_PACKED_DATE}[-T_: ]\d{{4}}|.*(?<!GMT[-+])(?<!UTC[-+])(?<!\d)\d+:\d[\d:]"
+)
 _FIELD_ORDERS = {"dd/mm/yy": "%d %m %y", "mm/dd/yy": "%m %d %y", "yy/mm/dd": "%y %m %d"}
 _NAMED_MONTHS = ("%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y")
-_NANO = 10**9
+NANO = 10**9
 _ISO = "2024-05-01 10:30:00"
 
 # A stamp within a line, whose spaces do not separate cells.
 SPACED_STAMP = (
-    rf"(?:{_DATE}(?:T|,?\s+)|\d+ days? )?\d+:\d\d(?::\d\d)?(?:\.\d+|,\d+(?=\S*\s))?"
-    rf"(?:\s?{_HALF})?(?:Z|[-+][\d:]+| (?:{_SURE_ZONE})(?![\w.]))?"
+    rf"\[?(?:{_DATE}(?:T|,?\s+)|\d+ days? )?\d+:(?:\d\d?:\d\d?|\d\d)(?:[.:]\d+|,\d+(?=\S*\s))?"
+    rf"(?:\s?{_HALF})?(?:Z|[-+][\d:]+| (?:{_SURE_ZONE})(?![\w.]))?\]?"
 )
+# A stamp that passes for a number, such as 20240501 or 20240501103000.
+PACKED_STAMP = re.compile(rf"{_PACKED_DATE}(?:{_PACKED_CLOCK}(?:[0-5]\d)?)?")
 # A cell that belongs to the clock in the column before it.
 CLOCK_SUFFIX = re.compile(rf"{_HALF}|{_SURE_ZONE}")
 
@@ -71,19 +90,28 @@ def split_stamps(
     cells: Sequence[str], lines: Sequence[int], heading: str, role: Role = "whole"
 ) -> list[Stamp]:
     """`heading` is the column's name and unit, which may state a form."""
-    stamps = []
+    known: dict[str, Stamp] = {}  # A column of dates, or of clocks over many days, repeats itself.
     for cell, line in zip(cells, lines, strict=True):
         try:
-            stamps.append(_split(cell, heading, role))
+            known[cell] = known.get(cell) or _split(cell, heading, role)
         except Refusal as cause:
             raise Refusal(f"line {line} has {cell[:60]!r} in the column {heading!r}, {cause}") from None
-    return stamps
+    return [known[cell] for cell in cells]
 
 
 def _split(cell: str, heading: str, role: Role) -> Stamp:
-    if (found := _STAMP.fullmatch(_COMPACT.sub(r"\1T\2:\3:\4", cell))) is None:
+    for pattern, plain in _RESPELLINGS:
+        if pattern.search(cell):
+            cell = pattern.sub(plain, cell)
+    if (
+        role == "clock" and ":" not in cell and re.search(r"(?i)time|zeit", heading)
+    ):  # Elsewhere 10.05.24 is a date.
+        cell = re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", cell)
+    if (found := _STAMP.fullmatch(cell)) is None:
         if re.fullmatch(rf"{_DATE}|\d{{8}}|\d{{1,5}}" if role == "date" else _DATE, cell):
             return Stamp(cell, None, "")
+        if not cell and role == "date":  # as in the row above
+            return Stamp("", None, "")
         raise Refusal(f"which is no date or time. Write it as {_ISO}, or delete the row.")
     date, days = (found["before"].removesuffix("T") + (found["after"] or "")).strip(" \t,_-:"), 0
     if elapsed := re.fullmatch(r"(\d+) days?", date):
@@ -106,7 +134,7 @@ def _split(cell: str, heading: str, role: Role) -> Stamp:
     if found["half"]:
         hours = hours % 12 + 12 * (found["half"][0] in "pP")
     whole = 86400 * days + 3600 * hours + 60 * minutes + seconds
-    return Stamp(date, whole * _NANO + int((found["fraction"] or "")[:9].ljust(9, "0")), found["zone"] or "")
+    return Stamp(date, whole * NANO + int((found["fraction"] or "")[:9].ljust(9, "0")), found["zone"] or "")
 
 
 def stamp_seconds(
@@ -123,21 +151,22 @@ def stamp_seconds(
             f"{place(offsets.index(None))}, whose time zone is unknown, and not that of all the rows. "
             "Give each row its offset, such as +02:00."
         )
-    clocks = [(s.clock or 0) - (offset or 0) * _NANO for s, offset in zip(stamps, offsets, strict=True)]
+    clocks = [(s.clock or 0) - (offset or 0) * NANO for s, offset in zip(stamps, offsets, strict=True)]
     dates = [stamp.date for stamp in stamps]
     if not any(dates):
-        return np.array([clock / _NANO for clock in clocks])
+        return np.array([clock / NANO for clock in clocks])
     calendars = {order: {date: _day(date, order) for date in set(dates)} for order in _orders(heading)}
     readings = {}
     for order, days in calendars.items():
         if all(days.values()):
-            moments = [86400 * _NANO * days[date] + clock for date, clock in zip(dates, clocks, strict=True)]
-            readings[order] = np.array([(moment - moments[0]) / _NANO for moment in moments])
+            moments = [86400 * NANO * days[date] + clock for date, clock in zip(dates, clocks, strict=True)]
+            readings[order] = np.array([(moment - moments[0]) / NANO for moment in moments])
     if not readings:
         row = max([days[date] for date in dates].index(0) for days in calendars.values())
-        raise Refusal(
-            f"{place(row)}, whose date cannot be read, or not as those above it. Write it as {_ISO}."
-        )
+        cause = "cannot be read, or not as those above it" if row else "cannot be read"
+        if not dates[row] or re.fullmatch(rf"\d\d?[-/.]\d\d?\.?|{_MONTH} +\d\d?|\d\d? {_MONTH}", dates[row]):
+            cause = "has no year" if dates[row] else "is missing"
+        raise Refusal(f"{place(row)}, whose date {cause}. Write it as {_ISO}.")
     (order, times), *others = _plausible(readings, several_clocks=len(set(clocks)) > 1).items()
     for other, other_times in others:
         if (differ := times != other_times).any():
@@ -165,6 +194,8 @@ def _day(date: str, order: str) -> int:
         return int(date) + 1
     fields = re.findall(r"\d+|[^\W\d_]+", re.sub(f"^{_WEEKDAY}", "", date))
     forms = ["%Y %m %d", *_NAMED_MONTHS] if len(fields) == 3 else ["%Y%m%d"] * (len(date) == 8)
+    if re.fullmatch(r"\d{4}-\d{3}", date):  # the day of the year
+        forms = ["%Y %j"]
     if form := _FIELD_ORDERS.get(order or "dd/mm/yy" * ("." in date)):  # Points go with the day first.
         forms += [form, form.replace("%y", "%Y")]
     for form in forms:

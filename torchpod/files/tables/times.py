@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -9,15 +10,41 @@ from torchpod.files.names import DATE, TIME, is_seconds, time_unit
 from torchpod.files.reading import Refusal
 from torchpod.files.tables.header import numbers
 from torchpod.files.tables.parsing import Table
-from torchpod.files.tables.stamps import CLOCK_SUFFIX, Role, Stamp, seems_stamp, split_stamps, stamp_seconds
+from torchpod.files.tables.stamps import (
+    CLOCK_SUFFIX,
+    NANO,
+    PACKED_STAMP,
+    Role,
+    Stamp,
+    seems_stamp,
+    split_stamps,
+    stamp_seconds,
+)
 
 _SAMPLED = 20  # rows that tell whether a column holds stamps
 _ELAPSED = re.compile(r"(?i)elapsed|duration|total|run|sim|\brel")
 _COUNTED = re.compile(
-    r"(?i)(elapsed[-_ ]?)?(seconds?|secs?|minutes?|hours?|hrs?|days?)|(elapsed|zeit)([\W_].*)?"
+    r"(?i)(elapsed[-_ ]?|time)?(seconds?|secs?|minutes?|hours?|hrs?|days?|millis|micros)|time(ms|min)"
+    r"|(elapsed|zeit)([\W_].*)?|X_Value"
 )
-_DAY = re.compile(r"(?i)(date|day|datum)\b")
-_MONTH = re.compile(r"(?i)(month|year)$")
+_PARTS = {
+    "year": "year|yr|yyyy|jahr",
+    "month": "month|mo|mon|monat",
+    "day": "day|dy|doy|jday|julian[-_ ]?day|day[-_ ]?of[-_ ]?(?:year|month)",
+    "hour": "hour|hr|stunde",
+    "minute": "minute|min",
+    "second": "second|sec",
+    "millisecond": "ms|msec|milliseconds?",
+}
+_DAY = re.compile(rf"(?i:(?<![a-z])(?:date|datum)(?![a-z])|^(?:{_PARTS['day']})\b)|[a-z]Date")
+# The nanoseconds in each, and how far a clock counts it.
+_CLOCK_PARTS = {
+    "hour": (3600 * NANO, 24),
+    "minute": (60 * NANO, 60),
+    "second": (NANO, 60),
+    "millisecond": (NANO // 1000, 1000),
+}
+_LAST_CLOCK = 240000  # the end of a day as hhmmss, which is more than in any unit up from seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +65,11 @@ class Times:
         row = int(rising.argmin()) + 1
         later, earlier = (table.text(k, self.columns) for k in (row, row - 1))
         back = self.values[row - 1] - self.values[row]
-        if not self.from_stamps:
+        if (day := unused_dates(table, self)) is not None:
+            remedy = (
+                f"If they are times of the days in the column {table.name(day)!r}, write them as 10:30:00"
+            )
+        elif not self.from_stamps:
             remedy = "Sort the rows" if back else "For a jump, give two close times"
         elif not back:
             remedy = "Keep one row for each stamp, or log finer stamps, such as 10:30:00.25"
@@ -58,13 +89,24 @@ class Times:
 
 def stamp_columns(table: Table) -> list[int]:
     """Those of dates or clocks, and of the zones and AM or PM that stand apart from them."""
-    rows = table.cells[:_SAMPLED]
-    found = [k for k in sorted(table.faults) if 2 * sum(seems_stamp(row[k]) for row in rows) >= len(rows)]
+    found = [k for k in range(table.values.shape[1]) if table.cells and _holds_stamps(table, k)]
     return sorted({k for column in found for k in _with_suffixes(table, column)})
 
 
+def _holds_stamps(table: Table, column: int) -> bool:
+    if column not in table.faults:
+        return all(PACKED_STAMP.fullmatch(row[column]) for row in table.cells)
+    cells = [row[column] for row in table.cells[:_SAMPLED]]
+    if cells[0] and ":" not in cells[0]:  # Dates may stand only where they change.
+        cells = [cell for cell in cells if cell]
+    return 2 * sum(map(seems_stamp, cells)) >= len(cells)
+
+
 def find_times(table: Table, others: list[int]) -> Times | None:
-    """From a column named as a time, or else from stamps, or else from one of `others` named as "Minutes" is."""
+    """From a column named as a time, or else from stamps or their parts, or else from one such as "Minutes".
+
+    The parts and the last kind are looked for among `others`.
+    """
     stamps = stamp_columns(table)
     named = [k for k, name in enumerate(table.names or []) if TIME.fullmatch(name)]
     plain = [k for k in named if k not in stamps]
@@ -75,11 +117,23 @@ def find_times(table: Table, others: list[int]) -> Times | None:
         plain = in_seconds
     if plain:
         return plain_times(table, plain[0])
-    if stamps:
-        return _from_stamps(table, named or stamps, stamps)
+    parts = _parts(table, [*others, *table.notes]) if table.cells else {}
+    if stamps or any(
+        {*pair} <= parts.keys() for pair in (("year", "day"), ("day", "hour"), ("hour", "minute"))
+    ):
+        return _from_stamps(table, named or stamps, stamps, parts)
     likely = [k for k in others if _COUNTED.fullmatch(table.name(k)) or DATE.fullmatch(table.name(k))]
     rising = len(likely) == 1 and not (np.diff(table.values[:, likely[0]]) <= 0).any()
     return plain_times(table, likely[0]) if rising else None
+
+
+def _parts(table: Table, columns: list[int]) -> dict[str, int]:
+    names = {table.name(k).lower(): k for k in columns}
+    if "max" in map(str.lower, table.names or []):
+        names.pop("min", None)  # a minimum
+    return {
+        part: k for part, known in _PARTS.items() for name, k in names.items() if re.fullmatch(known, name)
+    }
 
 
 def plain_times(table: Table, column: int) -> Times:
@@ -95,13 +149,18 @@ def _heading(table: Table, columns: list[int]) -> str:
     return " ".join(names) if table.names and any(names) else " and ".join(str(k + 1) for k in columns)
 
 
+def _is_suffix(table: Table, column: int) -> bool:
+    return all(CLOCK_SUFFIX.fullmatch(row[column]) for row in table.cells)
+
+
 def _with_suffixes(table: Table, column: int) -> list[int]:
+    """With AM or PM, and then a zone. One that could be a number counts only right behind the clock."""
     last = column
-    while last + 1 < table.values.shape[1] and all(
-        CLOCK_SUFFIX.fullmatch(row[last + 1]) for row in table.cells
-    ):
+    while last + 1 < table.values.shape[1] and _is_suffix(table, last + 1):
         last += 1
-    return list(range(column, last + 1))
+    apart = [k for k in table.faults if not column <= k <= last and _is_suffix(table, k)]
+    suffixes = [*range(column + 1, last + 1), *apart]
+    return [column, *sorted(suffixes, key=lambda k: not re.match(r"(?i)[ap]\.?m", table.cells[0][k]))]
 
 
 def _cells(table: Table, columns: list[int]) -> list[str]:
@@ -112,37 +171,118 @@ def _split(table: Table, columns: list[int], role: Role) -> list[Stamp]:
     return split_stamps(_cells(table, columns), table.lines, _heading(table, columns), role)
 
 
-def _from_stamps(table: Table, candidates: list[int], every: list[int]) -> Times:
-    """The first column with clocks, joined to a column of dates if it has none of its own."""
-    with_clocks = [k for k in candidates + every if any(":" in row[k] for row in table.cells[:_SAMPLED])]
-    running = (k for k in with_clocks if not all(row[k].endswith(" 00:00:00") for row in table.cells))
-    columns = _with_suffixes(table, next(running, candidates[0]))
-    day = None if _ELAPSED.search(table.name(columns[0])) else _date_column(table, columns, every)
-    stamps = _split(table, columns, "whole" if day is None else "clock")
-    if day is not None and not any(stamp.date for stamp in stamps):
-        dates = _split(table, [day], "date")
-        if not any(date.clock for date in dates):
-            stamps = [stamp._replace(date=date.date) for stamp, date in zip(stamps, dates, strict=True)]
-            columns = sorted([day, *columns])
-        elif len({date.date for date in dates}) > 1:
-            stamps, columns = dates, [day]
-    if not any(len(stamp.date) > 5 for stamp in stamps) and (months := _changing(table, _MONTH)):
-        raise Refusal(
-            f"the column {table.name(months[0])!r} changes, but holds only a part of the date. "
-            "Join the parts in one column, as 2024-05-01."
-        )
+def _from_stamps(table: Table, candidates: list[int], every: list[int], parts: dict[str, int]) -> Times:
+    stamps = [Stamp("", None, "")] * len(table.cells)
+    columns: list[int] = []
+    if candidates:
+        stamps, columns = _date_and_clock(table, candidates, every)
+    if not (columns and _ELAPSED.search(table.name(columns[-1]))):
+        stamps, columns = _with_parts(table, stamps, columns, parts)
     seconds = stamp_seconds(stamps, _cells(table, columns), table.lines, _heading(table, columns))
     return Times(seconds, columns, from_stamps=True)
 
 
-def _changing(table: Table, name: re.Pattern[str]) -> list[int]:
-    found = [k for k, heading in enumerate(table.names or []) if name.match(heading)]
-    return [k for k in found if len({row[k] for row in table.cells}) > 1]
+def _date_and_clock(table: Table, candidates: list[int], every: list[int]) -> tuple[list[Stamp], list[int]]:
+    """The first column with clocks, joined to a column of dates if it has none of its own."""
+    with_clocks = [k for k in candidates + every if _has_clocks(table, k) and not _is_suffix(table, k)]
+    running = (k for k in with_clocks if not all(row[k].endswith(" 00:00:00") for row in table.cells))
+    columns = _with_suffixes(table, next(running, candidates[0]))
+    day = None if _ELAPSED.search(table.name(columns[0])) else _date_column(table, columns, every)
+    role: Role = "whole" if day is None else "clock"
+    stamps = _split(table, columns, "date" if _is_packed_date(table, columns[0]) else role)
+    if day is not None and not any(stamp.date for stamp in stamps):
+        dates = _split(table, [day], "date")
+        if not any(date.clock for date in dates):
+            # A table may give a date only in the first row of its day.
+            date = ""
+            for row, own in enumerate(dates):
+                date = own.date or date
+                stamps[row] = stamps[row]._replace(date=date)
+            return stamps, sorted([day, *columns])
+        if len({date.date for date in dates}) > 1:
+            return dates, [day]
+    return stamps, columns
+
+
+def _has_clocks(table: Table, column: int) -> bool:
+    return any(re.search(r":|\d{12}", row[column]) for row in table.cells[:_SAMPLED])
+
+
+def _is_packed_date(table: Table, column: int) -> bool:
+    return all(re.fullmatch(r"\d{8}", row[column]) for row in table.cells)
+
+
+def _with_parts(
+    table: Table, stamps: list[Stamp], columns: list[int], parts: dict[str, int]
+) -> tuple[list[Stamp], list[int]]:
+    """Fills in what the stamps lack from columns such as Year, Month, Day, Hour and Minute."""
+    used = []
+    if not any(len(stamp.date) > 5 for stamp in stamps):  # no date, or a count of days
+        if {"year", "day"} <= parts.keys():
+            used = [parts[part] for part in ("year", "month", "day") if part in parts]
+            rows = ([row[k] for k in used] for row in table.cells)
+            dates = ["-".join([*row[:-1], row[-1].zfill(2 if "month" in parts else 3)]) for row in rows]
+            stamps = [stamp._replace(date=date) for stamp, date in zip(stamps, dates, strict=True)]
+        elif lone := [
+            parts[part] for part in ("year", "month") if part in parts and _changes(table, parts[part])
+        ]:
+            raise Refusal(
+                f"the column {table.name(lone[0])!r} changes, but holds only a part of the date. "
+                "Join the parts in one column, as 2024-05-01."
+            )
+        elif "day" in parts and not columns:
+            used = [parts["day"]]
+            stamps = _split(table, used, "date")
+    lacking = (
+        list(takewhile(parts.__contains__, _CLOCK_PARTS)) if all(s.clock is None for s in stamps) else []
+    )
+    if "millisecond" in parts and _are_milliseconds(table, parts["millisecond"], stamps, columns):
+        lacking = ["millisecond"]
+    for part in lacking:
+        (size, most), counts = _CLOCK_PARTS[part], numbers(table, [parts[part]])[:, 0]
+        if len(bad := np.flatnonzero((counts < 0) | (counts > most))):
+            raise Refusal(
+                f"line {table.lines[bad[0]]} has {table.text(bad[0], [parts[part]])!r} in the column "
+                f"{table.name(parts[part])!r}, which is no {part} of a clock. Name the column of the times 'time'."
+            )
+        stamps = [
+            s._replace(clock=(s.clock or 0) + round(n * size)) for s, n in zip(stamps, counts, strict=True)
+        ]
+    added = {*used, *(parts[part] for part in lacking)}
+    return stamps, sorted(added.union(columns)) if added else columns
+
+
+def _are_milliseconds(table: Table, column: int, stamps: list[Stamp], clock: list[int]) -> bool:
+    """Whether it stands between a clock of whole seconds and the values. Elsewhere "ms" is a measured time."""
+    return (
+        column - 1 in clock
+        and column + 1 < table.values.shape[1]
+        and all(stamp.clock is not None and stamp.clock % NANO == 0 for stamp in stamps)
+        and all(re.fullmatch(r"\d{1,3}", row[column]) for row in table.cells)
+    )
+
+
+def _changes(table: Table, column: int) -> bool:
+    return len({row[column] for row in table.cells}) > 1
 
 
 def _date_column(table: Table, clock: list[int], stamps: list[int]) -> int | None:
     """The nearest one. One that is only named so counts if it changes, so that no day is lost unread."""
-    changing = _changing(table, _DAY)
+    changing = [k for k, name in enumerate(table.names or []) if _DAY.search(name) and _changes(table, k)]
     dated = [k for k in stamps if not re.fullmatch(r"[-+]?\d+:.*|[A-Za-z.]+|[-+]\d+", table.cells[0][k])]
     found = [k for k in dated if k not in clock] or [k for k in changing if k not in clock]
     return min(found, key=lambda k: (k not in changing, abs(k - clock[0])), default=None)
+
+
+def unused_dates(table: Table, times: Times) -> int | None:
+    """A column of dates that change beside plain times, which may then be times of day."""
+    stamps = stamp_columns(table)
+    if (
+        times.from_stamps
+        or any(_has_clocks(table, k) for k in stamps)
+        or _ELAPSED.search(table.name(times.columns[0]))
+    ):
+        return None
+    return (
+        next((k for k in stamps if _changes(table, k)), None) if times.values.max() <= _LAST_CLOCK else None
+    )
