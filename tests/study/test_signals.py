@@ -73,7 +73,7 @@ def test_mistakes_name_their_key(rod, old, new, cause):
 
 
 def test_a_log_on_another_clock_is_warned_of(rod, log):
-    log.write_text("t,k\n7000,1\n7001,2\n")
+    log.write_text("t,k\n1700000000,1\n1700000001,2\n")
     with pytest.warns(UserWarning, match="constant over the solve from 0 to 0.5"):
         read_study(rod((VALIDATION, 'mu.k = "log.csv"')))
     log.write_text("t (min),k\n0,1\n1,2\n")
