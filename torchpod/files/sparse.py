@@ -12,10 +12,13 @@ MatrixLike: TypeAlias = torch.Tensor | sp.sparray | sp.spmatrix | ArrayLike
 
 
 def to_torch(
-    matrix: sp.sparray | sp.spmatrix | np.ndarray, device: torch.device | str = "cpu"
+    matrix: sp.sparray | sp.spmatrix | np.ndarray, device: torch.device | str = "cpu", *, copy: bool = True
 ) -> torch.Tensor:
-    """A float64 CSR tensor, made without torch's warnings about beta status and invariant checks."""
-    csr = sp.csr_matrix(matrix, dtype=np.float64, copy=True)
+    """A float64 CSR tensor, made without torch's warnings about beta status and invariant checks.
+
+    Without `copy` it keeps the matrix's type, and on the CPU its memory.
+    """
+    csr = sp.csr_matrix(matrix, dtype=np.float64 if copy else None, copy=copy)
     csr.sum_duplicates()
     parts = [torch.from_numpy(part) for part in (csr.indptr, csr.indices, csr.data)]
     with warnings.catch_warnings():

@@ -15,8 +15,8 @@ from torch import Tensor
 from ...files.sparse import to_torch
 from ...formulas.parsing import AXES, TIME
 from ...signals import Member, Signal
+from ...solvers.sparse import Solver
 from ..space.discretisation import Discretisation
-from ..space.factors import cholesky
 from ..space.quadrature import apply
 from ..space.shifted import restricted
 from .linear import LinearOperator
@@ -30,8 +30,10 @@ def harmonic_extension(model: Discretisation, species: int, boundary: Tensor) ->
     values = boundary[:, fixed]
     if bool((values == values[:, :1]).all()) and abs(stiffness.sum(axis=1)).max() <= 1e-12 * stiffness.max():
         return values[:, :1] * boundary.new_tensor(~model.floating(species))
-    solver = cholesky(restricted(stiffness, free) + sp.diags((~free).astype(np.float64)), device)
-    return boundary - solver(apply(to_torch(stiffness, device), boundary) * boundary.new_tensor(free))
+    solver = Solver(restricted(stiffness, free) + sp.diags((~free).astype(np.float64)))
+    return boundary - solver(
+        apply(to_torch(stiffness, device), boundary) * boundary.new_tensor(free), rtol=1e-13
+    )
 
 
 class MovingWalls:
@@ -81,6 +83,6 @@ def after_jump(operator: LinearOperator, state: Tensor, changed: Tensor) -> Tens
 def _layer(operator: LinearOperator, species: int) -> Callable[[Tensor], Tensor]:
     """Gives what the free nodes must add so that a change at the Dirichlet nodes leaves M y as it is."""
     mass, free, device = operator.masses[species], operator.free[species], operator.model.space.device
-    factor = cholesky(restricted(mass, free) + sp.diags((~free).astype(float)), device)
+    factor = Solver(restricted(mass, free) + sp.diags((~free).astype(float)))
     rows = to_torch(sp.diags(free.astype(float)) @ mass, device)
     return lambda edge: -factor((rows @ edge)[None])[0]

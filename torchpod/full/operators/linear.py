@@ -14,7 +14,7 @@ from ...formulas.parsing import AXES
 from ...problems.equations import Entry, Place
 from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
-from ..space.shifted import ShiftedSolver, equal_groups, is_symmetric
+from ..space.shifted import ShiftedSolver, equal_groups
 from .sources import TransportSource
 
 Assembler = Callable[[Place, Tensor | None], sp.csr_matrix]
@@ -48,11 +48,7 @@ class LinearOperator:
         self._solvers = []
         for group in equal_groups([self._signature(species) for species in range(model.shape[0])]):
             s = group[0]
-            flows = any(entry.species == s for entry in equations.velocity)
-            symmetric = not flows and is_symmetric(self._matrices[s])
-            self._solvers.append(
-                (group, ShiftedSolver(self.masses[s], self.free[s], symmetric, space.device))
-            )
+            self._solvers.append((group, ShiftedSolver(self.masses[s], self.free[s])))
 
     def _signature(self, species: int) -> Hashable:
         """Species for which it is equal share their factorisations."""

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ...signals import Member, values_at
+from ...solvers import sparse
 from ...solvers.radau import Solver
 from ..space.discretisation import Discretisation, check_defined
-from ..space.factors import LU
 from .linear import LinearOperator
 from .sources import jacobian, sources
 
@@ -69,11 +69,17 @@ class System:
             base = base - rows @ jacobian(source, t, mu, u)
 
         def factor(shift: complex) -> Solver:
-            try:
-                lu = LU(base + (shift if shift.imag else shift.real) * self.operator.mass)
-            except RuntimeError:  # singular: the step is refused, and tried again shorter
-                return lambda right: right * math.nan
-            # No residual holds the boundary values in place, so rounding must not move them.
-            return lambda right: lu(right) * self.free.view(-1)
+            linear = sparse.Solver(
+                base + (shift if shift.imag else shift.real) * self.operator.mass, solves=30
+            )
+
+            def solve(right: Tensor) -> Tensor:
+                try:
+                    # No residual holds the boundary values in place, so rounding must not move them.
+                    return linear(right) * self.free.view(-1)
+                except sparse.SingularMatrixError:  # the step is refused, and tried again shorter
+                    return right * math.nan
+
+            return solve
 
         return factor

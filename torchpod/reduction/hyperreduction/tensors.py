@@ -1,14 +1,12 @@
 """Galerkin tensors of polynomial terms, in symmetric storage, built as matrix products."""
 
-import contextlib
 from collections.abc import Sequence
-from pathlib import Path
 
-import psutil
 import torch
 from sympy import Expr
 from torch import Tensor
 
+from ...memory import free_memory
 from ...reduced.operators import monomials
 
 
@@ -30,25 +28,13 @@ def build_bytes(degree: int, entries: int, modes: int) -> int:
 
 def check_memory(stored: int, building: int, device: torch.device, what: str) -> None:
     """The module, its compiled form and that form's transpose each hold the operators."""
-    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else _host_memory()
+    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else free_memory()
     needed = max(4 * stored, 2 * stored + building)
     if needed > free:
         raise ValueError(
             f"{what} would hold {stored / 1e9:,.1f} GB and need {needed / 1e9:,.1f} GB of memory, "
             f"but {free / 1e9:,.1f} GB is free. Use DEIM (nonlinearity='deim-quadrature'), or fewer modes."
         )
-
-
-def _host_memory() -> float:
-    """What is free, within the limits that a container or a batch job sets on Linux."""
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # no limit at this level
-                limit = int(Path("/sys/fs/cgroup", folder, "memory.max").read_text())
-                free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
 
 
 def galerkin_tensor(values: Sequence[Tensor], tests: Tensor) -> Tensor:

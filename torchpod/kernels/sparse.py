@@ -1,0 +1,95 @@
+"""Substitution with sparse triangular factors, and the residual that checks it.
+
+Their twins are SuperLU's own solve, and `solvers.sparse.direct.residual_norms` in NumPy.
+"""
+
+import functools
+
+import numpy as np
+import scipy.sparse as sp
+from numba import types
+
+from .caching import entry
+from .pointers import Compiled, Floats, Integers
+
+Compressed = tuple[np.ndarray, np.ndarray, Floats]  # starts, indices and values
+
+_INDICES, _VECTOR, _ROWS = types.uint32[::1], types.float64[::1], types.float64[:, ::1]
+_COMPRESSED = _INDICES, _INDICES, _VECTOR
+
+
+def compressed(matrix: sp.csr_matrix | sp.csc_matrix) -> Compressed:
+    """Unsigned indices spare each access the test for a negative one."""
+    starts, indices = (
+        np.ascontiguousarray(a, np.int32).view(np.uint32) for a in (matrix.indptr, matrix.indices)
+    )
+    return starts, indices, np.require(matrix.data, np.float64, "CW")
+
+
+@functools.cache
+def substitution() -> Compiled:
+    return entry(
+        _substitute, types.void(*_COMPRESSED, _VECTOR, *_COMPRESSED, _INDICES, _INDICES, _ROWS, _ROWS)
+    )
+
+
+@functools.cache
+def residual() -> Compiled:
+    return entry(_residual, types.void(*_COMPRESSED, _VECTOR, _ROWS, _ROWS, _ROWS))
+
+
+def _substitute(
+    lower_starts: Integers,
+    lower_rows: Integers,
+    lower: Floats,
+    inverse_pivots: Floats,
+    upper_starts: Integers,
+    upper_columns: Integers,
+    upper: Floats,
+    row_order: Integers,
+    column_order: Integers,
+    right: Floats,
+    x: Floats,
+) -> None:
+    """L D U, with L by columns and U by rows, less their unit diagonals. Two vectors cost little more than one."""
+    size = len(inverse_pivots)
+    work = np.empty((size, 2))
+    for first in range(0, len(right), 2):
+        second = min(first + 1, len(right) - 1)
+        for i in range(size):
+            work[row_order[i], 0], work[row_order[i], 1] = right[first, i], right[second, i]
+        for j in range(size):
+            a, b = work[j, 0], work[j, 1]
+            for p in range(lower_starts[j], lower_starts[j + 1]):
+                row, value = lower_rows[p], lower[p]
+                work[row, 0], work[row, 1] = work[row, 0] - value * a, work[row, 1] - value * b
+        for i in range(size - 1, -1, -1):
+            a, b = work[i, 0] * inverse_pivots[i], work[i, 1] * inverse_pivots[i]
+            for p in range(upper_starts[i], upper_starts[i + 1]):
+                column, value = upper_columns[p], upper[p]
+                a, b = a - value * work[column, 0], b - value * work[column, 1]
+            work[i, 0], work[i, 1] = a, b
+        for i in range(size):
+            x[first, i], x[second, i] = work[column_order[i], 0], work[column_order[i], 1]
+
+
+def _residual(
+    starts: Integers,
+    columns: Integers,
+    values: Floats,
+    weights: Floats,
+    right: Floats,
+    x: Floats,
+    norms: Floats,
+) -> None:
+    for k in range(len(right)):
+        left = given = terms = 0.0
+        for i in range(len(weights)):
+            total, size = right[k, i], 0.0
+            for p in range(starts[i], starts[i + 1]):
+                term = values[p] * x[k, columns[p]]
+                total, size = total - term, size + abs(term)
+            left += weights[i] * abs(total)
+            given += weights[i] * abs(right[k, i])
+            terms += weights[i] * size
+        norms[k, 0], norms[k, 1], norms[k, 2] = left, given, terms
