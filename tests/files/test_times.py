@@ -122,6 +122,11 @@ def test_stamps(read, header, form, delimiter):
         ("Timestamp (s),P\n1714557600,5\n1714557660,2\n1714557720,3", [0, 60, 120]),
         ("Date,time,P\n2024-05-01,0,5\n2024-05-02,86400,2\n2024-05-04,259200,3", [0, 86400, 259200]),
         ("time,P \n0:00:00,5 \n0:00:01,2 \n0:00:02,3 ", [0, 1, 2]),
+        ("Days,Time,P\n0,08:00:00,5\n0,09:00:00,2\n1,10:00:00,3", [0, 3600, 93600]),
+        ("test_day_no,Time,P\n1,08:00:00,5\n1,09:00:00,2\n2,10:00:00,3", [0, 3600, 93600]),
+        ("Time,P\n-00:00:10.5,5\n00:00:20,2\n00:00:30,3", [-10.5, 20, 30]),
+        ("Time,P\n-1 days +23:59:50,5\n0 days 00:00:00,2\n1d 00:00:30,3", [-10, 0, 86430]),
+        ("Time (dd:hh:mm:ss),P\n00:00:00:00,5\n00:23:00:00,2\n01:00:00:01,3", [0, 82800, 86401]),
         ("Seconds,power\n0,5\n1,2\n2,3", [0, 1, 2]),
         ("time,power\n36000,5\n36060,2\n36120,3", [36000, 36060, 36120]),
     ],
@@ -144,6 +149,8 @@ def test_logs(read, text, times):
         ("timeMs,power\n0,5\n1,6", "'Ms'"),
         ("time,power\n1714557600000,5\n1714557660000,6", "Unix"),
         ("Date,Time,power\n2024-05-01,100000,5\n2024-05-02,110000,6", "without the dates"),
+        ("Time,power\n080000,5\n083000,6", "without its colons"),
+        ("Date,Time,power\n2024-05-01,800,5\n2024-05-01,830,6", "without its colons"),
         ("time,power\n45413.5,5\n45413.75,6", "days"),
     ],
 )
@@ -151,6 +158,38 @@ def test_times_in_another_unit_are_warned_of(read, text, unit):
     with pytest.warns(UserWarning, match=f"{unit}.*time_scale"):
         times, values = read(text)
     assert read(text, time_scale=60) == ([60 * time for time in times], values) and values == [5, 6]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Jour,Heure,P\n1,08:00:00,5\n1,09:00:00,6\n2,10:00:00,7",
+        "Fecha,Hora,P\n5 ene 2024,08:00:00,5\n6 ene 2024,09:00:00,6",
+        "Weekday,Time,P\nMon,08:00:00,5\nTue,09:00:00,6",
+        "Day,Time,P\n1,0,5\n2,3600,6",
+        "Date,Time,P\n45356,0.25,5\n45357,0.5,6",
+        "utc_offset,time,P\n1,2024-03-31 01:30,5\n2,2024-03-31 03:30,6",
+        "nanosec,sec,P\n250000000,10,5\n500000000,11,6",
+    ],
+)
+def test_a_column_that_may_belong_to_the_times_is_named(read, text):
+    with pytest.warns(UserWarning, match=f"column '{text.split(',')[0]}'.*time_scale"):
+        doubted = read(text, variable="P")
+    assert read(text, variable="P", time_scale=1) == doubted
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("Record", "1021 1022 1023 1024"),
+        ("Valve", "0 1 0 1"),
+        ("T", "20.5 20.6 21 22"),
+        ("Day temp", "9 7 8 8"),
+    ],
+)
+def test_data_before_a_clock_are_no_days(read, name, cells):
+    rows = [f"{cell},0:0{k}:00,5" for k, cell in enumerate(cells.split())]
+    assert read("\n".join([f"{name},Time,P", *rows]), variable="P")[0] == [0, 60, 120, 180]
 
 
 def test_numbered_dates_count_from_the_first_row(read):
@@ -172,6 +211,8 @@ def test_a_minimum_is_no_minute(read):
             "'Timestamp'.*'2024-05-01 10:00' at line 3. Keep",
         ),
         ("time,P\n23:59:00,5\n00:00:00,6", "'00:00:00' follows '23:59:00' at line 3.*midnight"),
+        ("time,P\n10:00:01:12,5\n10:00:02:15,6", "line 2 has '10:00:01:12'.*hundredths"),
+        ("# t,P\n0,5\n1,6\n# P,t\n7,2", "line 4 repeats the header"),
         ("time,P\n3:00:00,5\n2:00:00,6\n1:00:00,6", "oldest first"),
         ("time,P\n2024-02-28 10:00,5\n2024-02-30 10:00,6", "line 3 has '2024-02-30 10:00'"),
         ("time,P\n13/03/2024 10:00,5\n03/14/2024 10:00,6", "line 3 has '03/14/2024 10:00'"),

@@ -68,6 +68,13 @@ def counts(table: Table, column: int) -> bool:
     return len(values) >= _FEWEST_COUNTED and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def is_counter(table: Table, column: int) -> bool:
+    """Whether a column numbers the rows, from any start."""
+    name, values = table.name(column), table.values[:, column]
+    is_named = table.names is not None and (INDEX.fullmatch(name) or _COUNTERS.fullmatch(name))
+    return bool(is_named or (len(values) >= _FEWEST_COUNTED and (np.diff(values) == 1).all()))
+
+
 def is_constant(table: Table, column: int) -> bool:
     return bool((table.values[:, column] == table.values[0, column]).all())
 

@@ -69,6 +69,12 @@ def parse_table(data: bytes, *, several_columns: bool = False) -> Table:
     pad(body, lines, delimiter, max(len(cells) for _, cells in body))
     above = [(n, fitted(cells, lines[n], delimiter, body[0][1])) for n, cells in rows[:start]]
     header = find_header(above, body, comments)
+    for n, cells in rows[start:]:
+        if header and cells != header and len(cells) == len(header) and set(cells) == set(header):
+            raise Refusal(
+                f"line {n} repeats the header with its columns in another order: {lines[n].strip()[:60]!r}. "
+                "Give all the rows one order, or save the parts as separate files."
+            )
     width = len(header or body[0][1])
     pad(body, lines, delimiter, width)
     for n, cells in body:

@@ -12,7 +12,7 @@ from torchpod.files.names import STEP_SIZE, TIME, is_seconds, named
 from torchpod.files.reading import PathLike, Refusal, reading
 from torchpod.files.tables.header import find_columns, numbers, sort_columns
 from torchpod.files.tables.parsing import Table, parse_table
-from torchpod.files.tables.times import Times, find_times, plain_times, stamp_columns, unused_dates
+from torchpod.files.tables.times import Times, find_times, plain_times, stamp_columns, unread_part
 
 _SERIAL_DAYS = (29221, 58441)  # 1980 to 2060, as spreadsheets count days
 _UNIX_SECONDS = (1e9, 2.5e9)  # 2001 to 2049
@@ -67,7 +67,9 @@ def _table_knots(table: Table, parameter: str | None, variable: str | None, scal
                 "Give time_scale: 86400 for a spreadsheet's days, 1 for seconds, or 0.001 for milliseconds."
             )
         return Knots(times.values - times.values[0], values)
-    return Knots(times.values, values, "" if scaled else _doubt(table, times))
+    return Knots(
+        times.values, values, "" if scaled else unread_part(table, times, chosen[0]) or _doubt(times)
+    )
 
 
 def _first_of_two(table: Table, others: list[int], has_values: bool) -> int:
@@ -86,12 +88,7 @@ def _are_numbered_dates(table: Table, times: Times) -> bool:
     return not times.from_stamps and bool(re.search(r"(?i)date|stamp", table.name(times.columns[0])))
 
 
-def _doubt(table: Table, times: Times) -> str:
-    if (day := unused_dates(table, times)) is not None:
-        return (
-            f"are taken as they are, without the dates in the column {table.name(day)!r}. If they are times of "
-            "day, write them as 10:30:00. If they run on from day to day, give time_scale: 1 for seconds."
-        )
+def _doubt(times: Times) -> str:
     if times.from_stamps or is_seconds(times.unit):
         return ""
     if times.unit:

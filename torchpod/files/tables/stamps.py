@@ -113,8 +113,14 @@ def _split(cell: str, heading: str, role: Role) -> Stamp:
         if not cell and role == "date":  # as in the row above
             return Stamp("", None, "")
         raise Refusal(f"which is no date or time. Write it as {_ISO}, or delete the row.")
-    date, days = (found["before"].removesuffix("T") + (found["after"] or "")).strip(" \t,_-:"), 0
-    if elapsed := re.fullmatch(r"(\d+) days?", date):
+    if re.match(r"\d\d(:\d\d){3}$", cell) and not re.search(r"(?i)d:h", heading):
+        raise Refusal(
+            "which may begin with days or end in hundredths or frames. Write it as 10:30:00.25, or put "
+            "(dd:hh:mm:ss) after the column's name."
+        )
+    sign = -1 if found["before"] in ("-", "\u2212") else 1  # before a trigger
+    date, days = (found["before"].removesuffix("T") + (found["after"] or "")).strip(" \t,_-:+\u2212"), 0
+    if elapsed := re.fullmatch(r"(-?\d+) ?d(?:ays?)?[ ,+]*", found["before"]):
         date, days = "", int(elapsed[1])
     fields, of_day = (
         [int(field) for field in found["clock"].split(":")],
@@ -134,7 +140,8 @@ def _split(cell: str, heading: str, role: Role) -> Stamp:
     if found["half"]:
         hours = hours % 12 + 12 * (found["half"][0] in "pP")
     whole = 86400 * days + 3600 * hours + 60 * minutes + seconds
-    return Stamp(date, whole * NANO + int((found["fraction"] or "")[:9].ljust(9, "0")), found["zone"] or "")
+    clock = whole * NANO + int((found["fraction"] or "")[:9].ljust(9, "0"))
+    return Stamp(date, sign * clock, found["zone"] or "")
 
 
 def stamp_seconds(

@@ -2,13 +2,13 @@
 
 import re
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import groupby, takewhile
 
 import numpy as np
 
 from torchpod.files.names import DATE, TIME, is_seconds, time_unit
 from torchpod.files.reading import Refusal
-from torchpod.files.tables.header import numbers
+from torchpod.files.tables.header import is_counter, numbers
 from torchpod.files.tables.parsing import Table
 from torchpod.files.tables.stamps import (
     CLOCK_SUFFIX,
@@ -36,7 +36,15 @@ _PARTS = {
     "second": "second|sec",
     "millisecond": "ms|msec|milliseconds?",
 }
-_DAY = re.compile(rf"(?i:(?<![a-z])(?:date|datum)(?![a-z])|^(?:{_PARTS['day']})\b)|[a-z]Date")
+_DAY = re.compile(
+    rf"(?i:(?<![a-z])(?:date|datum)(?![a-z])|^(?:(?:test|run|elapsed)[-_ ]?)?(?:days|{_PARTS['day']})"
+    r"(?:[-_ ]?(?:no\.?|nr\.?|number|count|index|#))?\s*(?:[(\[].*)?$)|[a-z]Date"
+)
+# Names of what may belong to a time, though it is not read.
+_UNREAD_PART = re.compile(
+    r"(?i)(week|day[-_ ]?of[-_ ]?)(day|week)|(time[-_ ]?)?zone|tz|(utc|gmt|tz)[-_ ]?offset|(is[-_ ]?)?dst|am[-_ /]?pm"
+    r"|(.*[._])?(nanos(ec)?|[nu]secs?)"
+)
 # The nanoseconds in each, and how far a clock counts it.
 _CLOCK_PARTS = {
     "hour": (3600 * NANO, 24),
@@ -58,6 +66,7 @@ class Times:
     columns: list[int]
     unit: str = ""
     from_stamps: bool = False
+    has_days: bool = False
 
     def check_increasing(self, table: Table) -> None:
         if (rising := np.diff(self.values) > 0).all():
@@ -65,7 +74,7 @@ class Times:
         row = int(rising.argmin()) + 1
         later, earlier = (table.text(k, self.columns) for k in (row, row - 1))
         back = self.values[row - 1] - self.values[row]
-        if (day := unused_dates(table, self)) is not None:
+        if not self.from_stamps and (day := _unused_dates(table, self, stamp_columns(table))) is not None:
             remedy = (
                 f"If they are times of the days in the column {table.name(day)!r}, write them as 10:30:00"
             )
@@ -179,7 +188,8 @@ def _from_stamps(table: Table, candidates: list[int], every: list[int], parts: d
     if not (columns and _ELAPSED.search(table.name(columns[-1]))):
         stamps, columns = _with_parts(table, stamps, columns, parts)
     seconds = stamp_seconds(stamps, _cells(table, columns), table.lines, _heading(table, columns))
-    return Times(seconds, columns, from_stamps=True)
+    has_days = any(stamp.date for stamp in stamps) or seconds.max() > 86400
+    return Times(seconds, columns, from_stamps=True, has_days=bool(has_days))
 
 
 def _date_and_clock(table: Table, candidates: list[int], every: list[int]) -> tuple[list[Stamp], list[int]]:
@@ -274,15 +284,79 @@ def _date_column(table: Table, clock: list[int], stamps: list[int]) -> int | Non
     return min(found, key=lambda k: (k not in changing, abs(k - clock[0])), default=None)
 
 
-def unused_dates(table: Table, times: Times) -> int | None:
-    """A column of dates that change beside plain times, which may then be times of day."""
+def unread_part(table: Table, times: Times, values: int) -> str:
+    """Why the `times` may not be all that the table says of them, and what to do. `values` is the signal's column."""
+    if not table.cells:
+        return ""
     stamps = stamp_columns(table)
+    day = None if times.from_stamps else _unused_dates(table, times, stamps)
+    if day is not None and day != values:
+        return (
+            f"are taken as they are, without the dates in the column {table.name(day)!r}. If they are times of "
+            "day, write them as 10:30:00. If they run on from day to day, give time_scale: 1 for seconds."
+        )
+    if not (times.from_stamps or is_seconds(times.unit)) and _are_packed_clocks(table, times, stamps):
+        return (
+            f"are taken as they are, though {table.text(-1, times.columns)!r} looks like a clock without its colons. "
+            "If so, write them as 10:30:00. If not, give time_scale: 1 for seconds."
+        )
+    for k in range(table.values.shape[1]):
+        if k == values or k in times.columns or not _changes(table, k):
+            continue
+        is_named = _UNREAD_PART.fullmatch(table.name(k))
+        if (is_named and not _is_known(table, times, k)) or _may_count_days(table, times, k):
+            return (
+                f"are read without the column {table.name(k)!r}, which changes and may belong to them. If it counts "
+                "days, name it 'day'. If it is another part of the time, join it to the rest, as in "
+                "2024-05-01 10:30:00.25+02:00. If it is data, give time_scale 1."
+            )
+    return ""
+
+
+def _unused_dates(table: Table, times: Times, stamps: list[int]) -> int | None:
+    """A column of dates that change beside plain times, which may then be times of day."""
     if (
-        times.from_stamps
+        not table.cells
         or any(_has_clocks(table, k) for k in stamps)
         or _ELAPSED.search(table.name(times.columns[0]))
+        or times.values.max() > _LAST_CLOCK
     ):
         return None
-    return (
-        next((k for k in stamps if _changes(table, k)), None) if times.values.max() <= _LAST_CLOCK else None
+    named = [k for k, name in enumerate(table.names or []) if _DAY.search(name) and k not in times.columns]
+    return next((k for k in stamps + named if _changes(table, k)), None)
+
+
+def _are_packed_clocks(table: Table, times: Times, stamps: list[int]) -> bool:
+    """Such as 083000. Seconds have no zero in front, and seldom a date beside them."""
+    cells = _cells(table, times.columns)
+    is_dated = bool(stamps) and not any(_has_clocks(table, k) for k in stamps)
+    return (is_dated or cells[0].startswith("0")) and all(
+        re.fullmatch(r"([01]?\d|2[0-4])([0-5]\d){1,2}", cell) for cell in cells
     )
+
+
+def _is_known(table: Table, times: Times, column: int) -> bool:
+    """Whether the times say what that part does: a date its weekday, and a stamp its zone or half of the day."""
+    if re.search("(?i)week", table.name(column)):
+        return times.has_days or not times.from_stamps
+    if re.search("(?i)sec|nano", table.name(column)):
+        return bool((times.values % 1).any())
+    return not times.from_stamps or bool(re.search(r":\d\d[\d.]*\s?[-+A-Za-z]", table.text(0, times.columns)))
+
+
+def _may_count_days(table: Table, times: Times, column: int) -> bool:
+    """Only its name tells a count of days from one of batches, so its place and its form can only raise a doubt.
+
+    It stands just before a clock without a date, holds whole numbers that rise or text with digits, and never
+    returns to an earlier value.
+    """
+    if not times.from_stamps or times.has_days or column + 1 != min(times.columns):
+        return False
+    if _ELAPSED.search(table.name(times.columns[0])) or is_counter(table, column):
+        return False
+    cells = [cell for cell, _ in groupby(row[column] for row in table.cells if row[column])]
+    if not 1 < len(cells) == len(set(cells)):
+        return False
+    if column in table.faults:
+        return all(re.search(r"\d", cell) for cell in cells)
+    return all(map(str.isdecimal, cells)) and sorted(cells, key=int) == cells
