@@ -53,24 +53,26 @@ def _substitute(
 ) -> None:
     """L D U, with L by columns and U by rows, less their unit diagonals. Two vectors cost little more than one."""
     size = len(inverse_pivots)
-    work = np.empty((size, 2))
+    work, one, two = np.empty(2 * size), np.uint64(1), np.uint64(2)  # the two vectors, interleaved
     for first in range(0, len(right), 2):
         second = min(first + 1, len(right) - 1)
         for i in range(size):
-            work[row_order[i], 0], work[row_order[i], 1] = right[first, i], right[second, i]
+            k = two * row_order[i]
+            work[k], work[k + one] = right[first, i], right[second, i]
         for j in range(size):
-            a, b = work[j, 0], work[j, 1]
-            for p in range(lower_starts[j], lower_starts[j + 1]):
-                row, value = lower_rows[p], lower[p]
-                work[row, 0], work[row, 1] = work[row, 0] - value * a, work[row, 1] - value * b
+            a, b = work[2 * j], work[2 * j + 1]
+            for p in range(np.uint64(lower_starts[j]), np.uint64(lower_starts[j + 1])):
+                k, value = two * lower_rows[p], lower[p]
+                work[k], work[k + one] = work[k] - value * a, work[k + one] - value * b
         for i in range(size - 1, -1, -1):
-            a, b = work[i, 0] * inverse_pivots[i], work[i, 1] * inverse_pivots[i]
-            for p in range(upper_starts[i], upper_starts[i + 1]):
-                column, value = upper_columns[p], upper[p]
-                a, b = a - value * work[column, 0], b - value * work[column, 1]
-            work[i, 0], work[i, 1] = a, b
+            a, b = work[2 * i] * inverse_pivots[i], work[2 * i + 1] * inverse_pivots[i]
+            for p in range(np.uint64(upper_starts[i]), np.uint64(upper_starts[i + 1])):
+                k, value = two * upper_columns[p], upper[p]
+                a, b = a - value * work[k], b - value * work[k + one]
+            work[2 * i], work[2 * i + 1] = a, b
         for i in range(size):
-            x[first, i], x[second, i] = work[column_order[i], 0], work[column_order[i], 1]
+            k = two * column_order[i]
+            x[first, i], x[second, i] = work[k], work[k + one]
 
 
 def _residual(
@@ -86,7 +88,7 @@ def _residual(
         left = given = terms = 0.0
         for i in range(len(weights)):
             total, size = right[k, i], 0.0
-            for p in range(starts[i], starts[i + 1]):
+            for p in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
                 term = values[p] * x[k, columns[p]]
                 total, size = total - term, size + abs(term)
             left += weights[i] * abs(total)

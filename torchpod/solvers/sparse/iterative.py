@@ -1,4 +1,4 @@
-"""Krylov iterations and their preconditioners, in torch on any device. Vectors are the columns of `(n, k)` tensors."""
+"""Krylov iterations and their preconditioners, in torch on any device. Vectors are the rows of `(k, n)` tensors."""
 
 import math
 import warnings
@@ -38,7 +38,7 @@ class Krylov:
         self, matrix: sp.csr_matrix, weights: np.ndarray, symmetric: bool, device: torch.device
     ) -> None:
         self.matrix, self.definite = to_torch(matrix, device, copy=False), symmetric
-        self.weights = torch.from_numpy(weights[:, None]).to(device)
+        self.weights = torch.from_numpy(weights).to(device)
 
     def __call__(
         self,
@@ -50,19 +50,17 @@ class Krylov:
         limit: int,
     ) -> tuple[Tensor | None, int]:
         """The solution, or None if it fails its check or takes more than `limit` iterations, and their count."""
-        size = (right * self.weights).abs().amax(dim=0)
+        size = (right * self.weights).abs().amax(dim=1, keepdim=True)
         scale = torch.where(size > 0, size, 1.0)  # keeps the products, and a cycle in float32, within range
         b = right / scale
         x = torch.zeros_like(b) if guess is None else guess.nan_to_num(0, 0, 0) * ((size > 0) / scale)
-        r = b.clone() if guess is None else _add_product(b, self.matrix, x, -1)
+        r = b.clone() if guess is None else _residual(b, self.matrix, x)
         terms = _norms(x / self.weights)
         count = self._iterate(precondition, x, r, rtol, atol / scale, limit)
         if count > limit:
             return None, limit
         # The residual that the iteration has carried along must be the true one.
-        drift, left, given = (
-            _norms(self.weights * v) for v in (_add_product(b - r, self.matrix, x, -1), r, b)
-        )
+        drift, left, given = (_norms(self.weights * v) for v in (_residual(b - r, self.matrix, x), r, b))
         terms += _norms(x / self.weights)
         sound = (drift <= left + ROUNDING * (terms + given)) & (1e-15 * terms <= USELESS * given)
         return x.mul_(scale) if bool(sound.all()) else None, count
@@ -74,15 +72,21 @@ class Krylov:
         earlier: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(
             maxlen=1 if self.definite else _DIRECTIONS
         )
-        root, before = math.sqrt(len(x)), None
+        root, before = math.sqrt(x.shape[1]), None
         for count in range(1, limit + 1):
             z = precondition.apply(r)
-            p, q = z.clone(), _product(self.matrix, z)
-            for direction, image, test, square in earlier:
-                share = (_dots(test, q) / square).nan_to_num_(0, 0, 0)
-                p.addcmul_(direction, share, value=-1)
-                q.addcmul_(image, share, value=-1)
-            test = p if self.definite else q * self.weights * self.weights
+            if self.definite:
+                p = z
+                for direction, image, _, square in earlier:
+                    p = torch.addcmul(z, direction, (_dots(z, image) / square).nan_to_num_(0, 0, 0), value=-1)
+                test, q = p, _product(self.matrix, p)
+            else:
+                p, q = z.clone(), _product(self.matrix, z)
+                for direction, image, test, square in earlier:
+                    share = (_dots(test, q) / square).nan_to_num_(0, 0, 0)
+                    p.addcmul_(direction, share, value=-1)
+                    q.addcmul_(image, share, value=-1)
+                test = q * self.weights * self.weights
             square = _dots(test, q)
             length = (_dots(test, r) / square).nan_to_num_(0, 0, 0)
             x.addcmul_(p, length)
@@ -90,7 +94,7 @@ class Krylov:
             earlier.append((p, q, test, square))
             # The error before this step was at least the step. It is taken to shrink as it did in the last one.
             allowed = (root * atol + rtol * _norms(x)).clamp_min_(1e-150)
-            now, step = (_norms(v / allowed) if allowed.ndim == 2 else _norms(v) / allowed for v in (z, p))
+            now, step = (_norms(v / allowed) if atol.shape[1] > 1 else _norms(v) / allowed for v in (z, p))
             gain = (step * length.abs() / now).nan_to_num_(0, 0, 0).max()
             error = now if before is None else now * (now / before).nan_to_num_(1, 1, 1).clamp_max_(1)
             worst, seen, least = torch.stack([error.max(), gain, square.min()]).tolist()
@@ -106,7 +110,7 @@ class Krylov:
 
 def iteration_work(matrix: sp.csr_matrix, count: int, symmetric: bool) -> float:
     """Without the preconditioner's."""
-    return 1.2e5 + _product_work(matrix.nnz, count) + (8 if symmetric else 25) * matrix.shape[0] * count
+    return 1.2e5 + _product_work(matrix.nnz, count) + (6 if symmetric else 25) * matrix.shape[0] * count
 
 
 def cycle_work(matrix: sp.csr_matrix, count: int) -> float:
@@ -127,7 +131,7 @@ def jacobi(krylov: Krylov, matrix: sp.csr_matrix, limit: int) -> tuple[Precondit
     if smoothest * limit**2 < 4 and limit < matrix.shape[0] ** (1 / 3):
         return None
     method = Preconditioner(squares.mul, lambda count: 0.0, 0)
-    x, count = krylov(method, 1 / squares, None, 0.0, 1e-2, limit)
+    x, count = krylov(method, 1 / squares[None], None, 0.0, 1e-2, limit)
     if x is None:
         return None
     method.gain = max(method.gain, float(x.abs().max()))
@@ -156,9 +160,7 @@ def multigrid(matrix: sp.csr_matrix, device: torch.device) -> Preconditioner | N
     for a, s in zip(matrices, scales, strict=True):
         unit = _scaled(a, s, s)
         sums = np.add.reduceat(abs(unit.data), unit.indptr[:-1])
-        levels.append(
-            (to_torch(unit, device, copy=False), torch.from_numpy(_DAMPING / sums[:, None]).to(device))
-        )
+        levels.append((to_torch(unit, device, copy=False), torch.from_numpy(_DAMPING / sums).to(device)))
         entries += unit.nnz
     for level, fine, coarse in zip(hierarchy, scales, scales[1:], strict=False):
         up = _scaled(level.P.tocsr(), 1 / fine, coarse)
@@ -173,10 +175,10 @@ def multigrid(matrix: sp.csr_matrix, device: torch.device) -> Preconditioner | N
             )
         except np.linalg.LinAlgError:
             return None
-    outer = torch.from_numpy(scales[0][:, None]).to(device)
+    outer = torch.from_numpy(scales[0]).to(device)
 
     def apply(r: Tensor) -> Tensor:
-        return _cycle(levels, transfers, inverse, (outer * r).float()) * outer
+        return _cycle(levels, transfers, inverse, (outer * r).float()).double().mul_(outer)
 
     overhead = 4e4 * len(levels)
     return Preconditioner(apply, lambda count: overhead + 1.5 * _product_work(entries, count), 9 * entries)
@@ -189,14 +191,14 @@ def _cycle(
     b: Tensor,
 ) -> Tensor:
     if not transfers and inverse is not None:
-        return (inverse @ b.double()).float()
+        return (b.double() @ inverse.T).float()
     matrix, damping = levels[0]
     x = damping * b
     if transfers:
         down, up = transfers[0]
-        coarse = _product(down, _add_product(b, matrix, x, -1))
+        coarse = _product(down, _residual(b, matrix, x))
         x += _product(up, _cycle(levels[1:], transfers[1:], inverse, coarse))
-    return x.addcmul_(damping, _add_product(b, matrix, x, -1))
+    return x.addcmul_(damping, _residual(b, matrix, x))
 
 
 def _scaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
@@ -208,21 +210,32 @@ def _scaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.
 
 
 def _product_work(entries: int, count: int) -> float:
-    return 0.75 * entries * (1 if count == 1 else 1 + 0.35 * count)
+    return 0.75 * entries * min(count, 2 + 0.5 * count)
+
+
+def _one_by_one(x: Tensor) -> bool:
+    """Whether that is faster than transposing twice."""
+    return len(x) == 1 or (x.is_cpu and len(x) <= 4)
 
 
 def _product(matrix: Tensor, x: Tensor) -> Tensor:
-    return (matrix @ x[:, 0])[:, None] if x.shape[1] == 1 else matrix @ x
+    if not _one_by_one(x):
+        return (matrix @ x.T.contiguous()).T.contiguous()
+    result = x.new_empty(len(x), matrix.shape[0])
+    for row, out in zip(x, result, strict=True):
+        torch.addmv(out, matrix, row, beta=0, out=out)
+    return result
 
 
-def _add_product(b: Tensor, matrix: Tensor, x: Tensor, alpha: float) -> Tensor:
-    if x.shape[1] == 1:
-        return torch.addmv(b[:, 0], matrix, x[:, 0], alpha=alpha)[:, None]
-    return torch.addmm(b, matrix, x, alpha=alpha)
+def _residual(b: Tensor, matrix: Tensor, x: Tensor) -> Tensor:
+    return b - _product(matrix, x)
 
 
 def _dots(a: Tensor, b: Tensor) -> Tensor:
-    return torch.dot(a[:, 0], b[:, 0])[None] if a.shape[1] == 1 else (a * b).sum(dim=0)
+    """`(k, 1)`."""
+    if a.is_cpu:
+        return torch.stack([p @ q for p, q in zip(a, b, strict=True)])[:, None]
+    return (a * b).sum(dim=1, keepdim=True)
 
 
 def _norms(a: Tensor) -> Tensor:

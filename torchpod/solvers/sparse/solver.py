@@ -220,9 +220,8 @@ class Solver:
         return factor
 
     def _as_preconditioner(self, factor: Factor) -> Preconditioner:
-        def apply(columns: Tensor) -> Tensor:
-            rows = factor(np.ascontiguousarray(columns.numpy(force=True).T))
-            return torch.from_numpy(np.ascontiguousarray(rows.T)).to(columns.device)
+        def apply(rows: Tensor) -> Tensor:
+            return torch.from_numpy(factor(np.ascontiguousarray(rows.numpy(force=True)))).to(rows.device)
 
         return Preconditioner(apply, self._forecast.work, factor.nbytes)
 
@@ -233,30 +232,30 @@ class Solver:
     def _iterate(
         self, right: Tensor, rtol: float, atol: Tensor | float, guess: Tensor | None, digits: float
     ) -> Tensor | None:
-        def columns(vectors: Tensor) -> Tensor:
-            return vectors.detach().expand_as(right).reshape(-1, right.shape[-1]).T.contiguous()
+        def rows(vectors: Tensor) -> Tensor:
+            return vectors.detach().expand_as(right).reshape(-1, right.shape[-1])
 
         assert self._preconditioner is not None
-        b = columns(right)
-        finite = b.sum(dim=0).isfinite()
-        each = iterative.iteration_work(self.matrix, b.shape[1], self._symmetric)
-        each += self._preconditioner.work(b.shape[1])
+        b = rows(right)
+        finite = b.sum(dim=1, keepdim=True).isfinite()
+        each = iterative.iteration_work(self.matrix, len(b), self._symmetric)
+        each += self._preconditioner.work(len(b))
         if self.method == "jacobi":
             limit = 50 + 20 * self._jacobi_rate * digits
         else:
             limit = 100 + 30 * digits if self._fresh else min(max(self._setup / each, 3), 20 + 10 * digits)
         x, count = self._iteration(right.device)(
             self._preconditioner,
-            torch.where(finite, b, 0.0),
-            None if guess is None else columns(guess),
+            b.nan_to_num(0, 0, 0).contiguous(),
+            None if guess is None else rows(guess),
             rtol,
-            columns(atol) if isinstance(atol, Tensor) else atol,
+            rows(atol) if isinstance(atol, Tensor) else atol,
             int(limit),
         )
         self._uses, self._spent = self._uses + 1, self._spent + (count + 1) * each
         if self._fresh and self.method == "multigrid":
             self._rate = count / digits
-        return None if x is None else torch.where(finite, x, math.nan).T.contiguous().view(right.shape)
+        return None if x is None else x.mul_(torch.where(finite, 1.0, math.nan)).reshape(right.shape)
 
     def _substitute(self, right: Tensor, rtol: float) -> Tensor | None:
         assert self._factor is not None
