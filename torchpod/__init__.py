@@ -8,6 +8,7 @@ from .version import __version__ as __version__
 # Names load on first use, so that `torchpod --help` does not wait for torch.
 _HOMES = {
     "FullModel": "full.model",
+    "Output": "problems.outputs",
     "ReactionDiffusion": "problems.reaction_diffusion",
     "ReducedModel": "reduced.model",
     "Signal": "signals",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from .files.snapshots import read_snapshots as read_snapshots
     from .full.model import FullModel as FullModel
     from .full.trajectory import Trajectory as Trajectory
+    from .problems.outputs import Output as Output
     from .problems.reaction_diffusion import ReactionDiffusion as ReactionDiffusion
     from .reduced.loading import load as load
     from .reduced.model import ReducedModel as ReducedModel

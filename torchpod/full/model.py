@@ -20,21 +20,21 @@ from ..arguments import (
 )
 from ..errors import warn
 from ..files.sources import Paths
-from ..files.sparse import MatrixLike, to_torch
+from ..files.sparse import to_torch
 from ..problems.equations import Reaction, check_autonomous
+from ..problems.outputs import Outputs, point_weights
 from ..problems.reaction_diffusion import ReactionDiffusion
-from ..problems.reading import ByBoundary, Formula, as_table
+from ..problems.reading import ByBoundary, Formula
 from ..progress import progress_bar
 from ..signals import Run, Signal, one_member, other_clock
 from .importing.file_run import Variables, read_run
-from .importing.matrix_problem import on_matrices
+from .importing.matrix_problem import MatrixSum, on_matrices
 from .importing.node_order import NodeOrder
 from .operators.dirichlet import after_jump
 from .operators.sources import callable_is_timed
 from .operators.system import System
 from .orbit import limit_cycle
 from .space.discretisation import Discretisation, divisors
-from .space.matrices import MatrixSpace
 from .space.mesh import MeshSpace
 from .space.quadrature import apply
 from .stepping.march import integrate
@@ -55,8 +55,8 @@ class FullModel:
     @classmethod
     def from_matrices(
         cls,
-        mass: MatrixLike,
-        stiffness: MatrixLike,
+        mass: MatrixSum,
+        stiffness: MatrixSum,
         *,
         parameters: Mapping[str, float] | None = None,
         diffusion: Mapping[str, Formula] | None = None,
@@ -72,6 +72,8 @@ class FullModel:
 
         Args:
             mass, stiffness: For one species; torch, SciPy or NumPy. The mass is symmetric and positive definite.
+                Either may be a dict from a formula in the parameters to a matrix, and then stands for the sum,
+                as in `{"1": K, "h": R}`.
             diffusion: Left out, there is one species "u" with the coefficient 1.
             reaction: As in `ReactionDiffusion`, but evaluated at the nodes.
             initial: Species to a formula, or to a vector of nodal values.
@@ -79,9 +81,20 @@ class FullModel:
             nodes: `(nodes, dim)`, if formulas use coordinates.
             boundaries: Name to node indices, for `dirichlet`.
         """
-        space = MatrixSpace(mass, stiffness, nodes, as_table(boundaries, "boundaries"), as_device(device))
         model = cls.__new__(cls)
-        model.discretisation = on_matrices(space, parameters, diffusion, reaction, initial, loads, dirichlet)
+        model.discretisation = on_matrices(
+            mass,
+            stiffness,
+            parameters,
+            diffusion,
+            reaction,
+            initial,
+            loads,
+            nodes,
+            boundaries,
+            dirichlet,
+            as_device(device),
+        )
         return model
 
     @property
@@ -110,8 +123,9 @@ class FullModel:
 
     @property
     def stiffness(self) -> Tensor:
-        """Like `mass`, for a diffusion of 1."""
-        return to_torch(self.discretisation.space.stiffness, self.nodes.device)
+        """Like `mass`, for a diffusion of 1. A sum of matrices is taken at the parameters' defaults."""
+        space = self.discretisation.space
+        return to_torch(getattr(space, "default_stiffness", space.stiffness), self.nodes.device)
 
     def __repr__(self) -> str:
         return (
@@ -207,6 +221,16 @@ class FullModel:
         """`(..., species)`: the means of `(..., species, nodes)` over the domain, or a named region or boundary."""
         return self._states(states, "states") @ self.discretisation.averaging(over)
 
+    def measure(self, solution: States, outputs: Outputs) -> dict[str, Tensor]:
+        """The value `(time, *batch)` of each named `Output`, for a run, a reduced solution or plain states."""
+        functionals, states = self.discretisation.functionals(outputs), self._states(solution, "solution")
+        return {name: functional(states) for name, functional in functionals.items()}
+
+    def probe(self, points: TensorLike) -> "Probe":
+        """A module that gives `(..., species, points)` of a run or its states, at the coordinates `(points, dim)`."""
+        grid, shape = self.discretisation.space.grid, self.discretisation.shape
+        return Probe(shape, *point_weights(points, grid, self.nodes.device))
+
     def norm(self, states: States, norm: str = "H1") -> Tensor:
         """The norm over all species of `(..., species, nodes)`.
 
@@ -248,13 +272,7 @@ class FullModel:
         return (errors / divisors(sizes.square(), rounding)).view(states.shape[:-2])
 
     def _states(self, value: States, name: str) -> Tensor:
-        states = as_tensor(getattr(value, "states", value), name, self.nodes.device)
-        if states.shape[-2:] != self.discretisation.shape:
-            shape = self.discretisation.shape
-            raise ValueError(
-                f"{name} has shape {tuple(states.shape)}. It must end in (species, nodes) = {shape}."
-            )
-        return states
+        return _as_states(value, name, self.discretisation.shape, self.nodes)
 
     def _state(self, value: States, name: str) -> Tensor:
         state = as_tensor(value, name, self.nodes.device).detach()
@@ -263,3 +281,29 @@ class FullModel:
             raise ValueError(f"{name} has shape {tuple(state.shape)}. The full model takes one state a call.")
         check_finite(state, name)
         return state
+
+
+class Probe(torch.nn.Module):
+    """Values at fixed points: a run or its states give `(..., species, points)`."""
+
+    nodes: Tensor
+    weights: Tensor
+
+    def __init__(self, shape: tuple[int, int], nodes: Tensor, weights: Tensor) -> None:
+        super().__init__()
+        self.shape = shape
+        self.register_buffer("nodes", nodes)
+        self.register_buffer("weights", weights)
+
+    def forward(self, states: States) -> Tensor:
+        values = _as_states(states, "states", self.shape, self.weights)
+        return (values[..., self.nodes] * self.weights).sum(dim=-1)
+
+
+def _as_states(value: States, name: str, shape: tuple[int, int], like: Tensor) -> Tensor:
+    states = as_tensor(getattr(value, "states", value), name, like.device, like.dtype)
+    if states.shape[-2:] != shape:
+        raise ValueError(
+            f"{name} has shape {tuple(states.shape)}. It must end in (species, nodes) = {shape}."
+        )
+    return states

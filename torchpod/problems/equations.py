@@ -42,6 +42,7 @@ class Entry:
     expr: Expr
     label: str
     axes: tuple[int, ...] = ()  # which entry of a vector or a matrix it is
+    signed: bool = False  # one term of a sum of matrices, which alone may have either sign
 
     @property
     def timed(self) -> bool:

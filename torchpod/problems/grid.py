@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import check_choice
 from ..files.cells import REFERENCE_CORNERS as CORNERS
 
 # What is left of a quadratic simplex after the small copies at its corners, in half edge lengths.
@@ -66,7 +67,7 @@ class Grid:
         local = [[index[tuple(corner)] for corner in piece.tolist()] for piece in pieces]
         return self.cells[:, local].reshape(-1, len(corners))
 
-    def interpolation(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def interpolation(self, points: np.ndarray, name: str = "points[{}]") -> tuple[np.ndarray, np.ndarray]:
         """The nodes and weights, each `(points, local nodes)`, that give a field's values at `points`."""
         from scipy.spatial import KDTree
 
@@ -84,10 +85,24 @@ class Grid:
         if len(best) < len(points):
             lost = np.setdiff1d(np.arange(len(points)), point[best])[0]
             raise ValueError(
-                f"points[{lost}] = {points[lost].tolist()} lies outside the mesh, which spans "
+                f"{name.format(lost)} = {points[lost].tolist()} lies outside the mesh, which spans "
                 f"{self.points.min(axis=0).tolist()} to {self.points.max(axis=0).tolist()}. Move it inside."
             )
         return self.node[self.cells[cell[best]]], shape_functions(self.reference, local[best])
+
+    def support(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """All nodes of the region or boundary whose mean has these weights.
+
+        Nodes beside a boundary have rounding errors for weights. A corner of a quadratic cell may have none, and is
+        known by the edges and faces that do.
+        """
+        cells, sizes = self.node[self.cells], np.bincount(nodes, abs(weights), self.node.max() + 1)
+        inside = sizes > 0
+        inside[cells[sizes[cells] < 1e-11 * sizes[cells].max(axis=1, keepdims=True)]] = False
+        far = 1 - (self.reference.sum(axis=1, keepdims=True) if self.kind in _MIDDLES else self.reference)
+        sides = abs(np.hstack([self.reference, far])) < 1e-9  # on which each local node lies
+        closure = (sides[:, None] <= sides[None]).all(axis=-1)
+        return np.unique(cells[inside[cells] @ closure])
 
     def _invert(
         self, cells: np.ndarray, targets: np.ndarray, sizes: np.ndarray
@@ -106,3 +121,13 @@ class Grid:
         highest = local.sum(axis=1) if self.kind in _MIDDLES else local.max(axis=1)
         unsolved = np.linalg.norm(miss[:, 0], axis=1) / sizes
         return local, np.maximum(np.maximum(-local.min(axis=1), highest - 1), 0) + unsolved
+
+
+def named_average(grid: Grid, over: str) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of the mean over a region or a boundary."""
+    if grid.averages is None:
+        raise ValueError(
+            f"over={over!r}: this model was saved without its regions and boundaries. Reduce it anew."
+        )
+    check_choice("over", over, grid.averages)
+    return grid.averages[over]

@@ -41,10 +41,7 @@ def read_equations(
     velocity: BySpecies[Vector] | None = None,
 ) -> Equations:
     """Parses the arguments of `ReactionDiffusion`."""
-    defaults = {}
-    for name, value in as_table(parameters, "parameters").items():
-        check_name(name, "parameter")
-        defaults[name] = float(parse(value, (), f"parameters[{name!r}]"))
+    defaults = read_parameters(parameters)
     species = tuple(as_table(diffusion, "diffusion"))
     if not species:
         raise ValueError("diffusion names no species. Give one entry for each, as in diffusion={'u': 1.0}.")
@@ -74,6 +71,14 @@ def read_equations(
     _check_signs(equations)
     _check_conditions(equations)
     return equations
+
+
+def read_parameters(parameters: Mapping[str, float] | None) -> dict[str, float]:
+    defaults = {}
+    for name, value in as_table(parameters, "parameters").items():
+        check_name(name, "parameter")
+        defaults[name] = float(parse(value, (), f"parameters[{name!r}]"))
+    return defaults
 
 
 def as_table(value: Mapping[Key, Value] | None, label: str) -> Mapping[Key, Value]:

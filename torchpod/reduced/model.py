@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from ..arguments import TensorLike, as_count
+from ..arguments import TensorLike, as_count, as_tensor
 from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
+from ..problems.outputs import Outputs, check_outputs, on_nodes
 from ..signals import Run
 from ..solvers.derivatives.transforms import is_eager
 from . import description, orbit
@@ -23,6 +24,7 @@ from .operators.capacity import check_steady_capacity
 from .operators.programs import Programs, points_of
 from .operators.structure import ESTIMATOR, LARGER, Json, Structure, within
 from .operators.system import Memory, System
+from .outputs import KeptMatrices, OutputMatrix, needs_full_model
 from .parameters import Mu, Values, batch_of, batch_shapes, signals_of
 from .readout import Probe, place_index, place_means, readings_at
 from .saving import file
@@ -61,7 +63,7 @@ class ReducedModel(nn.Module):
         self, structure: Structure, arrays: dict[str, Tensor], grid: Grid | None, reaction: Reaction | None
     ) -> None:
         super().__init__()
-        self._grid = grid
+        self._grid, self._kept_outputs = grid, KeptMatrices()
         self.released: Released | None = None  # set by `reduce`, for `load_state_dict`
         self.reaction = reaction
         self._register(structure, arrays)
@@ -362,6 +364,32 @@ class ReducedModel(nn.Module):
         """A module `(c, mu=None, t=None)` that gives `(..., species, points)` at the coordinates `(points, dim)`."""
         return Probe(
             copy.deepcopy(self.lift), readings_at(points, self.basis, self._grid, self.nodes.shape[1])
+        )
+
+    def measure(
+        self, solution: Coefficients | Run, outputs: Outputs, *, mu: Mu = None, t: TensorLike | None = None
+    ) -> dict[str, Tensor]:
+        """The value `(time, *batch)` of each named `Output`. Only an extreme costs more for a finer mesh.
+
+        `solution` may also be a run of the full model, or coefficients with their `mu` and `t`.
+        """
+        if isinstance(solution, Solution) or not hasattr(solution, "states"):
+            with full_precision(self.basis.device):
+                return self._output_matrix(outputs)(self.lift(solution, mu, t))
+        states, shape = as_tensor(solution.states, "solution", self.basis.device), self.basis.shape[1:]
+        if states.shape[-2:] != shape:
+            raise ValueError(
+                f"solution has shape {tuple(states.shape)}. It must end in (species, nodes) = {tuple(shape)}."
+            )
+        return {
+            name: on_nodes(name, output, self.species, shape[1], self._grid, needs_full_model)(states)
+            for name, output in check_outputs(outputs).items()
+        }
+
+    def _output_matrix(self, outputs: Outputs) -> OutputMatrix:
+        """The outputs as rows that act on z, which `self.lift` gives."""
+        return self._kept_outputs.get(
+            check_outputs(outputs), self.species, self.basis, self.means, self._grid
         )
 
     def mean(

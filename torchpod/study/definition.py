@@ -117,7 +117,7 @@ def _check_case(fom: FullModel, case: Case) -> None:
     if (size := 8 * (case.steps + 1) * math.prod(model.shape)) > psutil.virtual_memory().total:
         raise ValueError(f"A run of {case.steps} steps takes {size / 1e9:,.0f} GB. Use fewer steps or cells.")
     for entry in model.equations.plain_diffusion:
-        if not entry.expr.has(*AXES):
+        if not (entry.signed or entry.expr.has(*AXES)):
             value = float(
                 model.formulas([entry.expr])(fom.nodes[:1], case.start, values_at(case.mu, case.start))[0]
             )

@@ -140,7 +140,7 @@ def _ingredients(fom: FullModel) -> Iterator[object]:
     for species, vector in model.starts.items():
         yield from (species, vector.numpy(force=True))
     if problem is None:
-        for matrix in map(sp.csr_matrix, (model.space.mass, model.space.stiffness)):
+        for matrix in map(sp.csr_matrix, model.space.matrices):  # type: ignore[union-attr]
             yield from (matrix.indptr, matrix.indices, matrix.data)
         yield fom.nodes.numpy(force=True)
         places = [model.space.boundaries]  # type: ignore[union-attr]

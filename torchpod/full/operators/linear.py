@@ -112,7 +112,7 @@ class LinearOperator:
         values = self._formulas(entry.expr)(x, t, mu)[0]
         check_defined(values, entry, t, mu)
         least = float(values.min())
-        if least < 0 or (capacity and least == 0):
+        if not entry.signed and (least < 0 or (capacity and least == 0)):
             rule = "A capacity must be positive" if capacity else "A diffusion cannot be negative"
             where = f" near {x[values.argmin()].tolist()}" if varies else ""
             raise ValueError(f"{entry.label} is {least:g}{where} at t = {t:g} for mu = {dict(mu)}. {rule}.")

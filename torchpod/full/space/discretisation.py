@@ -1,7 +1,7 @@
 """Equations on a space: all that the full model knows before a parameter value is chosen."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,6 +17,7 @@ from ...files.sparse import to_torch
 from ...formulas.jumps import Jumps
 from ...formulas.program import Field, field_parts
 from ...problems.equations import Entry, Equations, Transport
+from ...problems.outputs import Functional, Output, Outputs, check_outputs, on_nodes
 from ...signals import Member, Signal, values_at
 from .matrices import MatrixSpace
 from .mesh import MeshSpace
@@ -140,6 +141,19 @@ class Discretisation:
         places = self.space.problem.places.named()
         check_choice("over", over, places)
         return self.space.averaging(places[over])
+
+    def functionals(self, outputs: Outputs) -> dict[str, Functional]:
+        """The outputs on the nodes."""
+        return {name: self._functional(name, output) for name, output in check_outputs(outputs).items()}
+
+    @functools.cached_property
+    def _functional(self) -> Callable[[str, Output], Functional]:
+        def make(name: str, output: Output) -> Functional:
+            grid = self.space.grid if output.over is None else self.space.grid_with_averages
+            species, size = self.equations.species, self.space.size
+            return on_nodes(name, output, species, size, grid, lambda: self.averaging(None).numpy(force=True))
+
+        return functools.lru_cache(64)(make)
 
     def floating(self, species: int) -> np.ndarray:
         """The nodes in connected pieces of the mesh where a species has no Dirichlet value."""

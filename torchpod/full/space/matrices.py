@@ -1,6 +1,6 @@
 """A space that is known only by another code's mass and stiffness matrices."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,26 +9,41 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ...arguments import as_tensor, check_finite
-from ...files.sparse import MatrixLike, check_product, to_scipy
-from ...problems.equations import Place
+from ...files.sparse import check_product
+from ...problems.equations import DOMAIN, Place
 from .quadrature import NodalQuadrature
 from .shifted import is_symmetric
 
 _FILE_ROUNDING = 1e-7  # what a matrix keeps of its symmetry when it is written as text
+_TRACE = 1e-6  # of the stiffness: far above rounding, and too little to change a norm
 
 
 class MatrixSpace:
+    """Each term of a sum of matrices is a place of its own, as a region is in a mesh.
+
+    `mass` and `stiffness` are the sums at the parameters' defaults, and give the norms. The stiffness keeps a trace
+    of a term that vanishes there, so that it shows all couplings and losses that the equations can have.
+    """
+
     grid = grid_with_averages = None
 
     def __init__(
         self,
-        mass: MatrixLike,
-        stiffness: MatrixLike,
+        mass: sp.csr_matrix,
+        stiffness: sp.csr_matrix,
         nodes: Tensor | ArrayLike | None,
         boundaries: Mapping[str, ArrayLike] | None,
         device: torch.device,
+        terms: Mapping[Place, sp.csr_matrix] | None = None,
+        vanishing: Sequence[sp.csr_matrix] = (),
     ) -> None:
-        self.mass, self.stiffness = to_scipy(mass, "mass"), to_scipy(stiffness, "stiffness")
+        self.mass, self.stiffness, self.default_stiffness = mass, stiffness, stiffness
+        self.terms = dict(terms or {})
+        for term in vanishing:
+            sign = -1 if term.diagonal().sum() < 0 else 1
+            self.stiffness = (
+                self.stiffness + sign * _TRACE * (abs(stiffness).max() or 1) / abs(term).max() * term
+            )
         if self.mass.shape != self.stiffness.shape:
             raise ValueError(
                 f"mass has shape {self.mass.shape} and stiffness {self.stiffness.shape}. They must match."
@@ -52,11 +67,15 @@ class MatrixSpace:
             ):
                 raise ValueError(f"boundaries[{name!r}] must hold node indices from 0 to {self.size - 1}.")
 
+    @property
+    def matrices(self) -> list[sp.csr_matrix]:
+        return [self.mass, self.stiffness, *self.terms.values()]
+
     def boundary_nodes(self, place: Place) -> np.ndarray:
         return np.unique(self.boundaries[str(place.name)]).astype(np.int64)
 
     def quadrature(self, place: Place) -> NodalQuadrature:
-        return NodalQuadrature(self.mass, self.nodes)
+        return NodalQuadrature(self.mass_matrix(place, None), self.nodes, self.mass)
 
     def is_empty(self, place: Place) -> bool:
         return False
@@ -65,10 +84,10 @@ class MatrixSpace:
         return self.nodes
 
     def diffusion_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
-        return self.stiffness
+        return self.stiffness if place == DOMAIN else self.terms[place]
 
     def mass_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
-        return self.mass
+        return self.mass if place == DOMAIN else self.terms[place]
 
 
 def _energy(stiffness: sp.csr_matrix) -> sp.csr_matrix:

@@ -105,10 +105,11 @@ class NodalQuadrature:
 
     mass: sp.csr_matrix
     x: Tensor
+    whole: sp.csr_matrix | None = None  # where `mass` is one term of a sum, and may be singular
 
     @functools.cached_property
     def weights(self) -> Tensor:
-        return self.x.new_tensor(self.mass.diagonal())
+        return self.x.new_tensor((self.mass if self.whole is None else self.whole).diagonal())
 
     @functools.cached_property
     def _mass(self) -> Tensor:

@@ -65,7 +65,7 @@ class Galerkin:
         for entry in self.model.equations.capacities(species):
             if not self.space.is_empty(entry.place):
                 points = self.space.quadrature(entry.place)
-                total += self.model.formulas([entry.expr])(points.x, 0.0, mu)[0] @ points.weights
+                total += points.integrate(self.model.formulas([entry.expr])(points.x, 0.0, mu)[0]).sum()
         return total / self.space.mass.sum()
 
     def _projected(

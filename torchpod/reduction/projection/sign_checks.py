@@ -22,7 +22,7 @@ def diffusion_checks(
     """None may be negative. The species have the values `state`, at which a run with `t` and `mu` has been."""
     values = dict(zip(map(Symbol, model.equations.species), map(sympy.Float, state.tolist()), strict=True))
     for entries in by_coefficient(model.equations.diffusion):
-        if model.space.is_empty(entries[0].place):
+        if entries[0].signed or model.space.is_empty(entries[0].place):
             continue
         for minor in _principal_minors(entries):
             x = _points(model, entries[0], minor)
@@ -39,7 +39,7 @@ def diffusion_checks(
 def capacity_checks(model: Discretisation) -> Iterator[Part]:
     """All must be positive."""
     for entry in model.equations.capacity:
-        if entry.expr.free_symbols - set(AXES) and not model.space.is_empty(entry.place):
+        if entry.expr.free_symbols - set(AXES) and not (entry.signed or model.space.is_empty(entry.place)):
             x = _points(model, entry, entry.expr)
             yield Part(entry.expr, x, x.new_zeros(len(x)))
 
