@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from .tiles import GRANULE
 
 _CACHE_BYTES = 400_000  # a `scatter` beyond this drops all padding, to stay in the second-level cache
 _FORMULA_COST = 50  # multiply-adds that a formula at one point is taken to be worth
+
+COEFFICIENTS = ("lift", "linear", "forcing", "scale", "capacity")  # the sections of theta, in its order
 
 # A record is held as a vector of integers, which is far faster to copy than one with named fields.
 PLACES = {name: k for k, name in enumerate(rate.MODEL.names or ())}
@@ -40,15 +42,21 @@ class Block:
 
 @dataclass(frozen=True)
 class Operators:
-    """As `reduced.structure` defines them. The tensors, of the `degrees`, are further rows of `scatter`."""
+    """Each kind in `reduced.operators` gives its own fields."""
 
     linear: Floats
     forcing: Floats
     gather: Floats
     scatter: Floats
+    tensors: Sequence[Floats]
     degrees: tuple[int, ...]
-    capacity: Floats  # with no terms if the mass matrix is the plain one
-    capacity_varies: bool  # with the parameters
+    capacity: Floats = field(default_factory=lambda: np.zeros((0, 0, 0)))  # none, for the plain mass matrix
+    capacity_varies: bool = False  # with the parameters
+
+    @functools.cached_property
+    def channels(self) -> Floats:
+        """The kernels take the tensors as further rows of `scatter`."""
+        return np.concatenate([self.scatter, *self.tensors])
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,7 @@ class Layout:
         self.operators, self.groups, self.parameters, self.dim = operators, (theta, terms), parameters, dim
         self.record, self.fields = np.zeros(len(PLACES), np.int64), dict[str, Field]()
         (linears, entries, size), samples = operators.linear.shape, operators.gather.shape[1]
-        highest, fits = max(operators.degrees, default=0), 8 * operators.scatter.size < _CACHE_BYTES
+        highest, fits = max(operators.degrees, default=0), 8 * operators.channels.size < _CACHE_BYTES
         counts = [
             [math.comb(k + d - 1, d) if d else 1 for k in range(entries + 1)] for d in range(highest + 1)
         ]
@@ -81,7 +89,7 @@ class Layout:
             size=size,
             padded=padded(size),
             cost=entries * (size + samples)
-            + operators.scatter.size
+            + operators.channels.size
             + size**2 * bool(len(operators.capacity))
             + _FORMULA_COST * _width([*theta, *terms]),
             parameters=parameters,
@@ -95,11 +103,11 @@ class Layout:
             samples=samples,
             pointwise=_width(terms),
             terms_read_mu=any(_reads(block.program, range(1, 1 + parameters)) for block in terms),
-            channels=len(operators.scatter),
+            channels=len(operators.channels),
             degrees=np.array(operators.degrees, dtype=np.int64),
             counts=np.array(counts),
             scatter=packed(
-                np.append(np.pad(operators.scatter, [(0, 0), (0, stride - size)]), np.zeros(WIDTH))
+                np.append(np.pad(operators.channels, [(0, 0), (0, stride - size)]), np.zeros(WIDTH))
             ),
             stride=stride,
             memo=offsets["u"],
@@ -133,7 +141,7 @@ class Layout:
             "mu": self.parameters,
             "z": entries,
             "u": samples,
-            "g": len(self.operators.scatter),
+            "g": len(self.operators.channels),
             "monomials": monomials,
         }
         sizes = {
@@ -164,9 +172,8 @@ class Layout:
         operators, function = self.operators, callback(rate_adjoint.pull, interface.PULL)
         self._set(slopes=self._compile(lambda block: block.slopes()), pull=function)
         self._set(linear_t=packed(operators.linear.transpose(0, 2, 1)))
-        self._set(
-            **{f"{name}_t": packed(getattr(operators, name).T) for name in ("forcing", "gather", "scatter")}
-        )
+        self._set(forcing_t=packed(operators.forcing.T), gather_t=packed(operators.gather.T))
+        self._set(scatter_t=packed(operators.channels.T))
         return function
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
-from .operators.structure import Structure
+from .structure import Structure
 
 
 def table(

@@ -6,9 +6,9 @@ from torch import nn
 
 from ..arguments import Device, as_device
 from ..formulas.parsing import check_name
-from .learned.user_code import Reaction
 from .model import ReducedModel
 from .saving import file
+from .user_code import Reaction
 
 
 def load(

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import os
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import torch
@@ -14,23 +15,22 @@ from ..precision import full_precision
 from ..problems.grid import Grid
 from ..problems.outputs import Outputs, check_outputs, on_nodes
 from ..signals import Run
+from ..solvers import backends
 from ..solvers.derivatives.transforms import is_eager
 from . import description, orbit
+from .equations import Equations, fewer_modes
 from .estimator import Estimator
-from .learned.user_code import Closure, Reaction, UserCode, unwatched
-from .lift import Coefficients, Lift, Points
-from .operators import monomials, truncation
-from .operators.capacity import check_steady_capacity
-from .operators.programs import Programs, points_of
-from .operators.structure import ESTIMATOR, LARGER, Json, Structure, within
-from .operators.system import Memory, System
+from .operators.pointwise import fewer_points
 from .outputs import KeptMatrices, OutputMatrix, needs_full_model
-from .parameters import Mu, Values, batch_of, batch_shapes, signals_of
-from .readout import Probe, place_index, place_means, readings_at
+from .parameters import Mu, Values, batch_of, batch_shapes
+from .readout import Coefficients, Lift, Points, Probe, place_index, place_means, readings_at
 from .saving import file
 from .saving.migration import Released
 from .solution import End, Orbit, Solution
 from .solving import checks, dispatch, going_on, shortcut
+from .structure import ESTIMATOR, LARGER, Json, Structure, points_of, within
+from .system import Memory, System
+from .user_code import Closure, Reaction, UserCode, unwatched
 
 Submodule: TypeAlias = Any  # or a buffer, as `nn.Module` keeps them
 
@@ -68,30 +68,28 @@ class ReducedModel(nn.Module):
         self.reaction = reaction
         self._register(structure, arrays)
 
-    def _register(self, structure: Structure, arrays: dict[str, Tensor]) -> None:
+    def _register(self, structure: Structure, arrays: Mapping[str, Tensor]) -> None:
         own = {
             name: array.detach().clone(memory_format=torch.contiguous_format)
             for name, array in arrays.items()
         }
         self._structure, self.training_errors = structure, structure.training_errors
         self._buffers.clear()
-        self._programs, self._memory = Programs(structure), Memory()
-        self.lift = Lift(self._programs, own["lift.x"], own["lift.defaults"], len(own["mass"]))
+        self._equations, self._memory = Equations(structure), Memory()
+        self.lift = Lift(self._equations, own["lift.x"], own["lift.defaults"], len(own["mass"]))
         self.terms = Points(own["terms.x"])
         self.coefficients = nn.ModuleDict(
             {name: Points(own[points_of(name)]) for name in structure.coefficients}
         )
-        self._section_points = tuple((name, points_of(name)) for name in self._programs.sections)
+        self._section_points = tuple((name, points_of(name)) for name in self._equations.sections)
         plain = [name for name, kind in ReducedModel.__annotations__.items() if kind is Tensor]
-        numbered = [f"tensor_{k}" for k in range(len(structure.degrees))]
-        numbered += [f"interpolation_{k}" for k, block in enumerate(structure.terms) if block.interpolated]
-        for name in (
-            plain + numbered + ["spreads"] * structure.balanced + ["capacity"] * structure.has_capacity
-        ):
+        for name in (*plain, *self._equations.matrices, *["spreads"] * structure.balanced):
             self.register_buffer(name, own[name])
-        for degree in range(2, max(structure.degrees, default=0) + 1):
-            table = torch.from_numpy(monomials.recursion(len(self.basis), degree)).to(self.mass.device)
-            self.register_buffer(f"_recursion_{degree}", table, persistent=False)
+        for operator in self._equations.operators:
+            for name in operator.other_buffers():
+                self.register_buffer(name, own[name])
+            for name, table in operator.index_tables(len(self.basis)).items():
+                self.register_buffer(name, table.to(self.mass.device), persistent=False)
         self.estimator: Estimator | None = None
         if structure.larger is not None:
             larger = ReducedModel(structure.larger, within(own, LARGER), None, None).without_warnings()
@@ -191,10 +189,7 @@ class ReducedModel(nn.Module):
         forward, reaction = self if through_forward and self._is_altered() else None, self.reaction
         plain = reaction is None and closure is None and forward is None
         code = None if plain else UserCode(self._structure.parameters, reaction, closure, forward)
-        signals = signals_of(mu)
-        if signals and self._structure.has_capacity:
-            check_steady_capacity(self._programs.sections["capacity"].reads, signals)
-        return System(self._programs, arrays, self._memory, code, signals)
+        return System(self._equations, arrays, self._memory, code, {}).with_signals(mu)
 
     def _is_altered(self) -> bool:
         replaced = "forward" in self.__dict__ or type(self).forward is not ReducedModel.forward
@@ -246,24 +241,24 @@ class ReducedModel(nn.Module):
         """
         lift, system = self.lift, self._system({}, closure, through_forward=True)
         settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
+        choice = backends.choose(backend, system, system.device)
         eager, found, walls_vary = is_eager(), None, bool(lift.section.reads)
         earlier = self._end_of(initial)
         starts: TensorLike | None = initial if earlier is None else earlier.coefficients  # type: ignore[assignment]
         if earlier is not None and walls_vary:
             first, values = dispatch.output_times(t, system.device)[0], lift.resolve(mu)
             with full_precision(system.device):
-                starts = going_on.start_after(self._system(values), earlier, first, values)
-        if eager and backend in ("auto", "compiled") and not progress:
+                starts = going_on.start_after(system.with_signals(values), earlier, first, values)
+        if eager and choice.name == "compiled" and not progress:
             found = shortcut.solution(system, lift.defaults, t, mu, starts, settings, self)
         if found is None:
             values, starts = (
                 lift.resolve(mu),
                 None if starts is None else lift.coefficients(starts, "initial"),
             )
-            if signals := signals_of(values):
-                system = self._system(signals, closure, through_forward=True)
+            system = system.with_signals(values)
             with full_precision(system.device):
-                found = dispatch.solution(system, t, values, starts, settings, backend, progress, self)
+                found = dispatch.solution(system, t, values, starts, settings, choice, progress, self)
         if walls_vary and eager:
             if earlier is None and starts is not None:
                 going_on.check_walls(system, lift.tensor(starts, "initial"), found)
@@ -416,15 +411,13 @@ class ReducedModel(nn.Module):
         """A model with the first `modes` modes, and the first `points` points of each term."""
         if as_count(modes, "modes") > self.dimension:
             raise ValueError(f"modes={modes}, but the model has {self.dimension}. Use fewer, or reduce anew.")
-        structure, arrays = (
-            dataclasses.replace(self.structure, training_errors=None),
-            {name: a for name, a in self.state_dict().items() if not name.startswith("reaction.")},
-        )
+        structure = dataclasses.replace(self.structure, training_errors=None)
+        arrays: Mapping[str, Tensor] = {
+            n: a for n, a in self.state_dict().items() if not n.startswith("reaction.")
+        }
         if points is not None:
-            structure, arrays = truncation.fewer_points(structure, arrays, as_count(points, "points"))
-        return ReducedModel(
-            structure, truncation.fewer_modes(structure, arrays, int(modes)), self._grid, self.reaction
-        )
+            structure, arrays = fewer_points(structure, arrays, as_count(points, "points"))
+        return ReducedModel(structure, fewer_modes(structure, arrays, int(modes)), self._grid, self.reaction)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file. If that fails, an older file at `path` stays whole."""

@@ -19,12 +19,12 @@ from ..solvers.derivatives.transforms import Context, is_dual
 from ..solvers.interface import Backend, Report, Schedule, Settings
 from ..solvers.orbits import Cycle, Dynamics, Flow, Search, find_cycle, run_searches
 from ..solvers.outcomes import Stopped
-from .learned.routines import CLOSURE
-from .operators.system import System
 from .parameters import Values, as_rows, batch_of, batch_shapes, copied, joined, varied
 from .solution import Orbit, Origin, Owner
 from .solving import checks, networks
 from .solving.code_traits import OWN_TIMES, traits_of
+from .system import System
+from .user_code import CLOSURE
 
 _ROWS = 1024  # of monodromy matrices in one solve, which bounds its memory
 
@@ -44,7 +44,9 @@ def periodic_orbit(
         raise ValueError("mu is an empty batch. Give at least one value.")
     if guess is not None:
         check_finite(guess, "guess")
-    system, rows = networks.prepared(system, "auto", batch, rows)
+    system, backend, rows = networks.prepared(
+        system, backends.choose("auto", system, system.device), batch, rows
+    )
     _check_autonomous(system, rows)
     checks.invalid_members(system, rows.new_zeros(1, 1), rows, None, batch, mark=False)
     if system.code is not None:
@@ -54,8 +56,7 @@ def periodic_orbit(
         if code.mixes:
             raise ValueError(OWN_TIMES)
         system = dataclasses.replace(system, code=dataclasses.replace(code, reads_time=False))
-    backend, reason = backends.choose("auto", system, system.device)
-    orbits = _Orbits(system, rows, backends.BACKENDS[backend].integrate)
+    orbits = _Orbits(system, rows, backends.BACKENDS[backend.name].integrate)
     with progress_bar("Reduced orbits", count, progress) as advance:
         cycles = orbits.find(None if guess is None else guess.expand(*batch, -1).reshape(count, -1), advance)
     t, coefficients, report = orbits.sample(cycles, steps)
@@ -64,12 +65,13 @@ def periodic_orbit(
     if coefficients.requires_grad:
         checks.check_jumps(system, varied(mu))
     monodromy = functools.partial(orbits.monodromies, cycles, batch)
-    return Orbit(t, coefficients, copied(mu), Origin(model, table, backend, reason), t[-1], monodromy)
+    origin = Origin(model, table, backend.name, backend.reason)
+    return Orbit(t, coefficients, copied(mu), origin, t[-1], monodromy)
 
 
 def _check_autonomous(system: System, rows: Tensor) -> None:
     timed = [f"mu[{name!r}]" for name in system.signals]
-    if system.programs.timed or system.structure.runs.timed_callable:
+    if system.equations.reads_time or system.structure.runs.timed_callable:
         timed.append("a formula of this model")
     if system.code is not None and system.code.closure is not None and not timed:
         alone = dataclasses.replace(system.code, forward=lambda t, c, mu: c)

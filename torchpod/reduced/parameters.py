@@ -115,3 +115,8 @@ def joined(pieces: Sequence[Tensor]) -> Tensor:
         return pieces[0]
     batch = broadcast([piece.shape[:-1] for piece in pieces])
     return torch.cat([p if p.shape[:-1] == batch else p.expand(*batch, p.shape[-1]) for p in pieces], dim=-1)
+
+
+def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`rows @ matrix`, where each member may have its own matrix."""
+    return rows @ matrix if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix).squeeze(-2)

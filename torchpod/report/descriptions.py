@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from ..problems.grid import Grid
-    from ..reduced.operators.structure import Structure
+    from ..reduced.structure import Structure
 
 Arrays = dict[str, "Tensor"]
 Rows = list[tuple[str, str]]

@@ -25,14 +25,20 @@ BACKENDS = {
 }
 
 
-def choose(backend: str, system: System, device: torch.device) -> tuple[str, str | None]:
-    """The backend's name, and why "auto" did not take the first."""
-    check_choice("backend", backend, ("auto", *BACKENDS))
+class Choice(NamedTuple):
+    asked: str  # by the caller
+    name: str
+    reason: str | None  # why "auto" did not take the first
+
+
+def choose(asked: str, system: System, device: torch.device, not_lowered: str | None = None) -> Choice:
+    """The only place that decides. `not_lowered` says why the kernels cannot take the user's code, if so."""
+    check_choice("backend", asked, ("auto", *BACKENDS))
     reason = None
     for name, entry in BACKENDS.items():
-        if backend in ("auto", name):
-            obstacle = entry.obstacle(system, device)
+        if asked in ("auto", name):
+            obstacle = entry.obstacle(system, device) or (not_lowered if name == "compiled" else None)
             if obstacle is None:
-                return name, reason
+                return Choice(asked, name, reason)
             reason = reason or obstacle
-    raise ValueError(f"backend={backend!r} does not apply: {reason}. Use backend='auto'.")
+    raise ValueError(f"backend={asked!r} does not apply: {reason}. Use backend='auto'.")

@@ -1,42 +1,56 @@
 """The mass matrix of a model whose capacity varies in space or with the parameters.
 
-The operators hold the inverse of the plain mass matrix. What is left of the left-hand side is dz/dt @ C, and C has
-the rows C_l of the lift and C_m of the modes.
+The operators hold the inverse of the plain mass matrix. What is left of the left-hand side is dz/dt @ C, where
+C = sum_q theta[q] capacity[q] has the rows C_l of the lift and C_m of the modes.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...kernels.pointers import Floats
+from ..sections import Section
+from .base import Arrays, Inputs, Operator, SignCheck
+
 
 class Mass(NamedTuple):
     """Each is one matrix, or has the batch's axes first."""
 
-    inverse: Tensor | None  # W = C_m^-1, by which the right-hand side is multiplied. None stands for 1
+    matrix: Tensor | None  # C_m. None stands for the identity, here and in the inverse
+    inverse: Tensor | None  # W = C_m^-1, by which the right-hand side is multiplied
     lift_shift: Tensor  # S = C_l W
 
 
-def own_mass(theta: Tensor, capacity: Tensor) -> Mass:
-    """For the coefficients `(*batch, terms)` of `capacity`, which is `(terms, entries, modes)`."""
-    matrix, lifts = (
-        torch.tensordot(theta.double(), capacity.double(), 1),
-        capacity.shape[1] - capacity.shape[2],
-    )
-    inverse = torch.linalg.inv_ex(matrix[..., lifts:, :])[0]
-    return Mass(inverse.to(capacity.dtype), (matrix[..., :lifts, :] @ inverse).to(capacity.dtype))
+class Capacity(Operator):
+    section, required = "capacity", False
+    sign_check = SignCheck("capacity_check", False, "a capacity comes out as {:g}. It must be positive.")
 
+    @property
+    def file_version(self) -> int:
+        return 2
 
-def check_steady_capacity(reads: Collection[str], signals: Collection[str]) -> None:
-    for name in signals:
-        if name in reads:
-            raise ValueError(
-                f"mu[{name!r}] is a signal, but it stands in a capacity. A capacity cannot change in time: "
-                "give a number."
-            )
+    def bind(self, inputs: Inputs) -> None:
+        """It stands on the left-hand side."""
 
+    def mass(self, arrays: Arrays, theta: Tensor) -> Mass:
+        """For its coefficients `(*batch, width)`."""
+        capacity = arrays["capacity"]
+        matrix = torch.tensordot(theta.double(), capacity.double(), 1)
+        lifts, dtype = capacity.shape[1] - capacity.shape[2], capacity.dtype
+        own = matrix[..., lifts:, :]
+        inverse = torch.linalg.inv_ex(own)[0]
+        return Mass(own.to(dtype), inverse.to(dtype), (matrix[..., :lifts, :] @ inverse).to(dtype))
 
-def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
-    """`rows @ matrix`, where each member may have its own matrix."""
-    return rows @ matrix if matrix.ndim == 2 else (rows.unsqueeze(-2) @ matrix).squeeze(-2)
+    def check_steady(self, formulas: Section, signals: Collection[str]) -> None:
+        for name in signals:
+            if name in formulas.reads:
+                raise ValueError(
+                    f"mu[{name!r}] is a signal, but it stands in a capacity. A capacity cannot change in time: "
+                    "give a number."
+                )
+
+    def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:
+        varies = any(name in formulas.reads for name in formulas.parameters)
+        return {"capacity": arrays["capacity"], "capacity_varies": varies}

@@ -1,12 +1,76 @@
-"""The distinct products of d entries of a vector, which is all that a symmetric tensor needs.
+"""Polynomial terms as symmetric tensors: sum_k theta[k] monomials(z) @ tensor_k.
 
-They are ordered by their greatest index first, so those of a shorter vector come before all others. That makes
-truncation a slice, and those that end in index k a multiple of the first few of one degree less.
+The monomials are the distinct products of d entries of z. They are ordered by their greatest index first, so those of
+a shorter vector come before all others. That makes truncation a slice, and those that end in index k a multiple of
+the first few of one degree less.
 """
 
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
 import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from ...kernels.pointers import Floats
+from ..parameters import Columns
+from ..sections import Section
+from ..structure import Structure
+from .base import Arrays, Inputs, Operator, Shapes, Summand, plus
+
+_HIGHEST_DEGREE = 1000  # a file with more is damaged
+
+
+class Monomials(Operator):
+    section = "scale"
+
+    def __init__(self, structure: Structure) -> None:
+        super().__init__(structure)
+        self.degrees = {f"tensor_{k}": degree for k, degree in enumerate(structure.degrees)}
+        if self.width != len(self.degrees) or not all(2 <= d <= _HIGHEST_DEGREE for d in structure.degrees):
+            raise ValueError("the tensors do not match their coefficients")
+        self.recursions = {f"_recursion_{d}": d for d in range(2, max(structure.degrees, default=0) + 1)}
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.degrees
+
+    def shapes(self, entries: int, modes: int) -> Shapes:
+        return {name: (count(entries, degree), modes) for name, degree in self.degrees.items()}
+
+    def index_tables(self, entries: int) -> dict[str, Tensor]:
+        return {name: torch.from_numpy(recursion(entries, d)) for name, d in self.recursions.items()}
+
+    def truncated(self, arrays: Arrays, entries: int, tested: Callable[[Tensor], Tensor]) -> Arrays:
+        return {name: tested(arrays[name][: count(entries, degree)]) for name, degree in self.degrees.items()}
+
+    def bind(self, inputs: Inputs) -> Summand | None:
+        if not self.degrees:
+            return None
+        arrays, scales = inputs.arrays, inputs.coefficients("scale", lambda theta: theta)
+
+        def add(total: Tensor | None, t: Tensor, columns: Columns, z: Tensor) -> Tensor:
+            levels, scale = self._levels(arrays, z), scales(t, columns)
+            for k, (name, degree) in enumerate(self.degrees.items()):
+                product = torch.einsum("...m,mi->...i", levels[degree - 1], arrays[name])
+                total = plus(total, scale[..., k, None] * product)
+            assert total is not None
+            return total
+
+        return add
+
+    def _levels(self, arrays: Arrays, z: Tensor) -> list[Tensor]:
+        """The monomials of each degree from 1. They are gathered as rows, which copies a whole batch at a time."""
+        levels = [z.movedim(-1, 0).contiguous()]
+        for name in self.recursions:
+            earlier, last = arrays[name].unbind()
+            levels.append(levels[-1].index_select(0, earlier) * levels[0].index_select(0, last))
+        return [level.movedim(0, -1) for level in levels]
+
+    def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:
+        return {"tensors": [arrays[name] for name in self.degrees], "degrees": self.structure.degrees}
 
 
 def count(size: int, degree: int) -> int:

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from ...files.atomic import replacing
-from ...formulas.parsing import names_in
 from ...problems.grid import CORNERS, Grid
-from ..operators.structure import Structure, check_shapes
+from ..equations import check_shapes
+from ..operators import operators_of
+from ..structure import Structure
 
 FORMAT, VERSION = "torchpod.ReducedModel", 2
 _GRID = [field.name for field in dataclasses.fields(Grid) if field.name not in ("kind", "averages")]
@@ -51,13 +52,8 @@ def write(
 
 
 def _version(structure: Structure) -> int:
-    """The first release would misread a capacity, a term in a gradient, or a boundary value that jumps."""
-    gradients = any(field >= len(structure.species) for block in structure.terms for field in block.species)
-    walls = [
-        formula for block in structure.coefficients["forcing"] if block.rate for formula in block.formulas
-    ]
-    jumps = any({"heaviside", "sign"} & names_in(formula) for formula in walls)
-    return 2 if structure.has_capacity or gradients or jumps else 1
+    """The first that holds it all, so that an older release opens what it can."""
+    return max(operator.file_version for operator in operators_of(structure))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Grid | None]:

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..operators.structure import Structure, check_shapes
+from ..equations import check_shapes
+from ..operators.pointwise import with_points_of
+from ..structure import Structure
 
 
 @dataclass(frozen=True)
@@ -24,16 +26,11 @@ class Released:
     def structure_for(self, state: Mapping[str, Tensor]) -> Structure | None:
         """None if that call cannot have given this `state`."""
         try:
-            terms = tuple(
-                dataclasses.replace(block, count=len(state[f"interpolation_{k}"]))
-                if block.interpolated
-                else block
-                for k, block in enumerate(self.structure.terms)
-            )
-            structure = dataclasses.replace(self.structure, terms=terms, training_errors=None)
+            structure = dataclasses.replace(with_points_of(self.structure, state), training_errors=None)
             check_shapes(structure, state)
         except (KeyError, ValueError):
             return None
-        too_many = any(b.interpolated and b.count - b.anchored > (self.points or b.count) for b in terms)
+        counts = [block.count - block.anchored for block in structure.terms if block.interpolated]
+        too_many = any(count > (self.points or count) for count in counts)
         wrong = "spreads" in state or too_many or self.modes not in (None, len(state["mass"]))
         return None if wrong else structure

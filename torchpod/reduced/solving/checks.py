@@ -15,10 +15,9 @@ from ...formulas.parsing import TIME
 from ...kernels.pointers import Floats
 from ...signals import Signal, other_clock
 from ...solvers.interface import Settings
-from ..operators.programs import RATE_SECTIONS
-from ..operators.structure import CHECKS, Structure
-from ..operators.system import System
 from ..parameters import from_rows, knot_columns
+from ..structure import Structure
+from ..system import System
 
 _OUT_OF_RANGE = ", the range that the model was built on. It may be inaccurate there."
 _OFF_ORBIT = (
@@ -26,10 +25,6 @@ _OFF_ORBIT = (
     "Give initial=rom.periodic_orbit(mu).coefficients[0], or reduce runs of fom.solve too."
 )
 TOPICS = ("range", "start", "walls")  # of the warnings that a model gives once
-_WRONG_SIGN = {
-    "diffusion": "a diffusion comes out as {:g}. It cannot be negative, and neither can a minor of its matrix.",
-    "capacity_check": "a capacity comes out as {:g}. It must be positive.",
-}
 _SLACK = 1e-6  # of a range, so that rounding to float32 does not leave it
 # The default rtol, and the least that rounding allows. The default atol is a hundredth of it, times the size.
 _RTOL = {torch.float64: (1e-8, 1e-14), torch.float32: (1e-5, 1e-7)}
@@ -107,12 +102,12 @@ def invalid_members(
             for name, value in named.items():
                 check_finite(value.values if isinstance(value, Signal) else value, f"mu[{name!r}]")
         invalid |= ~np.isfinite(rows).all(axis=1)
-        for name in (name for name in CHECKS if name in system.programs.sections):
-            least = _least(system, name, times.detach(), parameters.detach())
-            wrong = least < 0 if name == "diffusion" else least <= 0
+        for check in system.equations.sign_checks:
+            least = _least(system, check.section, times.detach(), parameters.detach())
+            wrong = least < 0 if check.allows_zero else least <= 0
             if wrong.any() and not mark:
                 cause = _outside(system, rows[wrong]) or _outside(system, rows)
-                raise ValueError(f"{next(iter(cause.values()))}, and {_WRONG_SIGN[name].format(least.min())}")
+                raise ValueError(f"{next(iter(cause.values()))}, and {check.message.format(least.min())}")
             invalid |= wrong
         outside = {} if invalid.all() else _outside(system, rows[~invalid])
         if phrases := [phrase for case, phrase in outside.items() if is_new(system, "range", case)]:
@@ -163,12 +158,8 @@ def check_own_start(system: System) -> None:
 
 def check_times(system: System, times: Tensor) -> None:
     """Data that moves through space was interpolated only for the times of the runs."""
-    sections = system.programs.sections.values()
-    if any(
-        b.interpolated and "t" in reads
-        for s in sections
-        for b, reads in zip(s.blocks, s.block_reads, strict=True)
-    ):
+    sections = system.equations.sections.values()
+    if any(b.interpolated and s.depends_on_time(block=k) for s in sections for k, b in enumerate(s.blocks)):
         t, runs = as_array(times), system.structure.runs
         first, last, slack = t[0].min(), t[-1].max(), _SLACK * (runs.end - runs.start)
         if (first < runs.start - slack or last > runs.end + slack) and is_new(system, "range", "t"):
@@ -184,7 +175,7 @@ def check_clocks(system: System, times: Tensor) -> None:
 
 def check_jumps(system: System, varied: Collection[str]) -> None:
     """A gradient follows a jump at a time that the data give. It misses one that the state or space decides."""
-    if not system.programs.has_jumps:
+    if not system.equations.has_jumps:
         return
     for name in sorted(_missed_jumps(system)):
         if name in system.structure.species or name in varied:
@@ -195,10 +186,11 @@ def check_jumps(system: System, varied: Collection[str]) -> None:
 def _missed_jumps(system: System) -> set[str]:
     clocks = TIME, *(Symbol(name) for name, signal in system.signals.items() if signal.kind == "linear")
     species, missed = list(map(Symbol, system.structure.fields)), set[str]()
-    for name, section in system.programs.sections.items():
-        for block in section.blocks if section.has_jumps and name not in CHECKS else ():
+    in_rate, checks = system.equations.rate_sections, [c.section for c in system.equations.sign_checks]
+    for name, section in system.equations.sections.items():
+        for block in section.blocks if section.has_jumps and name not in checks else ():
             for jump in set().union(*(expr.atoms(Heaviside, Sign) for expr in section.expressions(block))):
-                if name not in RATE_SECTIONS or jump.has(*species) or not jump.has(*clocks):
-                    timed = jump.has(*clocks) and name not in RATE_SECTIONS  # the lift's share of the start
+                if name not in in_rate or jump.has(*species) or not jump.has(*clocks):
+                    timed = jump.has(*clocks) and name not in in_rate  # the lift's share of the start
                     missed |= set() if timed else {symbol.name for symbol in jump.free_symbols}
     return missed

@@ -13,8 +13,8 @@ from ...arguments import as_array
 from ...errors import warn
 from ...solvers.interface import Settings
 from ...solvers.jacobians import stirred
-from ..learned.user_code import Observed, UserCode
-from ..operators.system import System
+from ..system import System
+from ..user_code import Observed, UserCode
 
 _NUDGE = 0.1  # of the runs' coefficients, by which members are moved to see what follows them
 _MANY_STEPS = 1e3  # from which on the noise of a random rate is worth a warning

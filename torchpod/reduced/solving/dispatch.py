@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ...arguments import TensorLike, as_tensor, is_mapped
-from ...solvers import backends
+from ...solvers.backends import Choice
 from ...solvers.derivatives.transforms import below_vmap, is_dual, is_tracked, is_vmap_innermost
 from ...solvers.interface import Settings
 from ...tracing.in_graph import needs_whole_graph
-from ..learned.routines import WEIGHTS
-from ..operators.system import System
 from ..parameters import Values, as_rows, batch_of, batch_shapes, copied, varied
 from ..solution import Origin, Owner, Solution
+from ..system import System
+from ..user_code import WEIGHTS
 from . import eager, networks
 from .eager import Request
 from .operation import as_operation, for_each_member, in_graph
@@ -29,7 +29,7 @@ def solution(
     mu: Values,
     starts: Tensor | None,
     settings: Settings,
-    backend: str,
+    backend: Choice,
     progress: bool,
     model: Owner,
 ) -> Solution:
@@ -55,13 +55,12 @@ def solution(
         times = times.movedim(0, -1).expand(*batch, -1).movedim(-1, 0)
     if starts is not None:
         starts = starts.expand(*batch, modes).reshape(count, modes)
-    system, rows = networks.prepared(system, backend, batch, as_rows(mu, batch, times), varied(mu))
-    name, reason = backends.choose(backend, system, system.device)
+    system, backend, rows = networks.prepared(system, backend, batch, as_rows(mu, batch, times), varied(mu))
     columns = times.reshape(times.shape[0], count if times.ndim > 1 else 1)
     request = Request(settings, backend, batch, varied(mu), progress)
     out, table = solve(system, request, columns, rows, starts)
     coefficients = out.reshape(times.shape[0], *batch, modes)
-    return Solution(times, coefficients, copied(mu), Origin(model, table, name, reason))
+    return Solution(times, coefficients, copied(mu), Origin(model, table, backend.name, backend.reason))
 
 
 def output_times(t: TensorLike, device: torch.device) -> Tensor:
@@ -75,9 +74,8 @@ def _is_better_eager(system: System, progress: bool) -> bool:
     return system.code is not None or progress or torch._C._are_functorch_transforms_active()
 
 
-def _why_python(system: System, request: Request) -> str:
-    reason = backends.choose(request.backend, system, system.device)[1]
-    return reason or f"backend={request.backend!r} runs the reaction and the closure in Python"
+def _why_python(backend: Choice) -> str:
+    return backend.reason or f"backend={backend.asked!r} runs the reaction and the closure in Python"
 
 
 def solve(
@@ -88,14 +86,14 @@ def solve(
     transformed = torch._C._are_functorch_transforms_active()
     if torch.compiler.is_compiling():
         if system.code is not None:
-            raise ValueError(f"A graph cannot hold this solve, since {_why_python(system, request)}.")
+            raise ValueError(f"A graph cannot hold this solve, since {_why_python(request.backend)}.")
         return in_graph(system, request, given)
     if torch.jit.is_tracing():
         raise RuntimeError(
             "torch.jit.trace would fix a solve's result as a constant. Use torch.export instead."
         )
     if transformed or torch.autograd.forward_ad._current_level >= 0:
-        tracked = [name for name in system.programs.arrays if is_tracked(system.arrays[name])]
+        tracked = [name for name in system.equations.arrays if is_tracked(system.arrays[name])]
         tracked += [WEIGHTS] if system.routines else []
         shared = [system.arrays[name] for name in tracked]
         if system.code is None and (transformed or any(map(is_dual, (*given, *shared)))):
@@ -111,7 +109,7 @@ def _python_under_vmap(system: System, request: Request, given: Sequence[Tensor]
     """An `Operation` would hide the tensors that the code captures from autograd. So the vmap is only set aside."""
     if not is_vmap_innermost():
         raise ValueError(
-            f"A vmap of derivatives needs compiled code, but {_why_python(system, request)}. "
+            f"A vmap of derivatives needs compiled code, but {_why_python(request.backend)}. "
             "Give the batch in mu or initial instead."
         )
     times, shared = given[0], given[0].shape[1] == 1 and not is_mapped(given[0])

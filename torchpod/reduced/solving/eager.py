@@ -17,8 +17,8 @@ from ...solvers import backends
 from ...solvers.derivatives.at_rest import settings_at_rest
 from ...solvers.interface import Report, Settings
 from ...solvers.outcomes import DONE, EXHAUSTED, INVALID, LIMITED, Stopped
-from ..operators.capacity import times_matrix
-from ..operators.system import System
+from ..parameters import times_matrix
+from ..system import System
 from . import checks, exact
 from .code_traits import OWN_TIMES, traits_of
 from .schedule import schedule
@@ -32,7 +32,7 @@ class Request:
     """All that a solve is told, apart from tensors."""
 
     settings: Settings
-    backend: str
+    backend: backends.Choice
     batch: tuple[int, ...]  # the caller's, by which messages name a member
     varied: tuple[str, ...] = ()  # the parameters that require a gradient
     progress: bool = False
@@ -68,7 +68,7 @@ def solve(
 def _solve_valid(
     system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor | None
 ) -> tuple[Tensor, Report]:
-    if system.programs.timed and len(parameters):
+    if system.equations.reads_time and len(parameters):
         checks.check_times(system, times)
     if system.signals and len(parameters):
         checks.check_clocks(system, times)
@@ -110,8 +110,8 @@ def _solve_shifted(
     if not system.lift_moves:
         return _integrate(system, request, times, parameters, starts)
     mu = system.values(parameters)
-    shift = system.mass(mu).lift_shift
-    if not system.structure.has_capacity and not shift.requires_grad:
+    _, inverse, shift = system.mass(mu)
+    if inverse is None and not shift.requires_grad:
         system = dataclasses.replace(system, known_shift=shift)
     read = system.before_jumps(times, mu)
     projection = times_matrix(system.section("lift", read, mu), shift).expand(len(times), -1, -1)
@@ -135,13 +135,12 @@ def _outputs_before_jumps(times: Tensor, read: Tensor) -> Tensor:
 def _integrate(
     system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
 ) -> tuple[Tensor, Report]:
-    name = backends.choose(request.backend, system, times.device)[0]
-    if name == "compiled" and exact.applies(system, request.settings):
+    if request.backend.name == "compiled" and exact.applies(system, request.settings):
         wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (times, parameters, starts))
         given = as_array(times), as_array(starts), request.settings
         if not wanted and (found := exact.solve(system, system.values(parameters), *given)):
             return torch.from_numpy(found[0]), found[1]
-    integrate = backends.BACKENDS[name].integrate
+    integrate = backends.BACKENDS[request.backend.name].integrate
     plan, parameters = schedule(system, times, parameters)
     if system.code is not None and system.code.mixes and not plan.is_shared:
         raise ValueError(OWN_TIMES)

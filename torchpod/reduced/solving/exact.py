@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...kernels.pointers import Floats
 from ...solvers.interface import EXACT, Report, Settings
-from ..operators.system import System
 from ..parameters import Values
+from ..system import System
 
 _LEAST_MODES = 12  # with fewer, implicit steps cost less than the calls here
 _LEAST_STIFFNESS = 1e3  # the fastest rate times the interval. Below it, explicit steps cost less.
@@ -25,10 +25,10 @@ _ROUNDING = 1e-15  # of the eigenvalues and the transformations, relative to the
 
 def applies(system: System, settings: Settings) -> bool:
     """Whether the equations and the options are of the kind. The caller sees to it that no gradient is wanted."""
-    structure, mass = system.structure, system.arrays["mass"]
+    mass = system.arrays["mass"]
     return (
-        not (structure.terms or structure.degrees or system.programs.timed)
-        and not (system.code or system.routines or system.signals)
+        system.equations.is_affine
+        and not (system.code or system.routines or system.depends_on_time)
         and (settings.method, settings.max_steps) == ("auto", math.inf)
         and mass.dtype == torch.float64
         and mass.shape[0] >= _LEAST_MODES
@@ -39,26 +39,14 @@ def solve(
     system: System, mu: Values, times: Floats, starts: Floats, settings: Settings
 ) -> tuple[Floats, Report] | None:
     """The coefficients `(times, members, modes)`, for `times` of `(times, rows)` and flat values `mu`."""
-    mass, size = system.arrays["mass"].detach().cpu(), starts.shape[1]
-    if max(len(times), size) * starts.size > _MOST_NUMBERS:
+    if max(len(times), starts.shape[1]) * starts.size > _MOST_NUMBERS:
         return None
-    zero, elapsed = system.arrays["mass"].new_zeros(()), torch.from_numpy(times - times[0])
-
-    def summed(name: str) -> Tensor:
-        return torch.tensordot(system.section(name, zero, mu), system.arrays[name], 1).detach().cpu()
-
-    span, linear = float(elapsed[-1].max()), summed("linear")
-    matrix, inverse = linear[..., -size:, :], None
+    elapsed = torch.from_numpy(times - times[0])
+    matrix, source, mass = (x.detach().cpu() for x in system.linear_form(mu))
+    fastest = float(matrix.diagonal(0, -2, -1).abs().max())
+    if not _LEAST_STIFFNESS < float(elapsed[-1].max()) * fastest < math.inf:
+        return None
     try:
-        if system.structure.has_capacity:
-            capacity = summed("capacity")[..., -size:, :]
-            inverse, mass = torch.linalg.inv(capacity), capacity @ mass
-            matrix = matrix @ inverse
-        if not _LEAST_STIFFNESS < span * float(matrix.diagonal(0, -2, -1).abs().max()) < math.inf:
-            return None
-        lift = system.section("lift", zero, mu).detach().cpu()[..., None, :]
-        source = summed("forcing")[..., None, :] + lift @ linear[..., :-size, :]
-        source = source if inverse is None else source @ inverse
         root = torch.linalg.cholesky(mass)
         out = _in_eigenvectors(matrix, source, root, elapsed, torch.from_numpy(np.array(starts)), settings)
     except torch.linalg.LinAlgError:

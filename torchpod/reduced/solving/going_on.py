@@ -12,10 +12,9 @@ from torch import Tensor
 from ...arguments import as_array
 from ...errors import warn
 from ...signals import Signal
-from ..operators.capacity import times_matrix
-from ..operators.system import System
-from ..parameters import Values, batch_of, batch_shapes
+from ..parameters import Values, batch_of, batch_shapes, times_matrix
 from ..solution import End, Solution
+from ..system import System
 from . import checks
 
 _MEMBERS, _ROWS = 64, 1024  # that are remembered of one solve, and of all
@@ -64,7 +63,7 @@ def check_walls(system: System, starts: Tensor, solution: Solution) -> None:
         return
     pairs = [pair for pair in zip(olds, _inputs(system, solution, 0), strict=True) if pair[0] is not None]
     t, *mu = torch.tensor(np.array(pairs), device=system.device).unbind(2)
-    x, section = system.arrays["lift.x"], system.programs.sections["lift"]
+    x, section = system.arrays["lift.x"], system.equations.sections["lift"]
     old, new = section.values(x, t, [column[..., None] for column in mu]).expand(*t.shape, -1).unbind(1)
     if bool(((new - old).abs() > _SAME * old.abs()).any()) and checks.is_new(system, "walls"):
         warn(_OTHER_WALLS)

@@ -13,15 +13,14 @@ import torch
 from torch import Tensor
 
 from ...errors import warn
-from ...solvers.compiled import backend as compiled
+from ...solvers.backends import Choice, choose
 from ...solvers.derivatives.transforms import is_eager
 from ...tracing.in_graph import lower_in_graph
 from ...tracing.lowering import lower
 from ...tracing.switches import has_moving_switch
 from ...tracing.trace import NotLowerable
-from ..learned.routines import CLOSURE, REACTION, WEIGHTS
-from ..learned.user_code import checked
-from ..operators.system import System
+from ..system import System
+from ..user_code import CLOSURE, REACTION, WEIGHTS, checked
 
 
 class _Code(NamedTuple):
@@ -40,7 +39,7 @@ def _codes(system: System, batch: tuple[int, ...]) -> list[_Code]:
     names, reaction, closure, codes = system.code.names, system.code.reaction, system.code.closure, []
     if reaction is not None:
         k, count = system.structure.callable_term, math.prod(batch)
-        x = system.programs.sections["terms"].split(system.arrays["terms.x"])[k]
+        x = system.equations.sections["terms"].split(system.arrays["terms.x"])[k]
 
         def react(t: Tensor, u: Tensor, *mu: Tensor) -> Tensor:
             return checked(reaction(u, x, t, dict(zip(names, mu, strict=True))), u, "reaction", "u")
@@ -59,24 +58,25 @@ def _codes(system: System, batch: tuple[int, ...]) -> list[_Code]:
 
 
 def prepared(
-    system: System, backend: str, batch: tuple[int, ...], rows: Tensor, varied: Collection[str] = ()
-) -> tuple[System, Tensor]:
-    """The system with routines for its code, or else with code that says why not, and longer rows of parameters.
+    system: System, backend: Choice, batch: tuple[int, ...], rows: Tensor, varied: Collection[str] = ()
+) -> tuple[System, Choice, Tensor]:
+    """For the compiled backend the code becomes routines. If it cannot, that backend gives way.
 
-    A row for routines gains the member's own weights, and a row for Python code the member's number.
+    A row of parameters for routines gains the member's own weights, and one for Python code the member's number.
     """
     if system.code is None:
-        return system, rows
+        return system, backend, rows
     system = given = dataclasses.replace(system, code=dataclasses.replace(system.code, batch=batch))
-    assert system.code is not None
-    wanted = system.code.forward is None and backend in ("auto", "compiled") and not torch.jit.is_tracing()
-    if wanted and not compiled.obstacle(dataclasses.replace(system, code=None), system.device):
-        system, rows = (_lowered_in_graph if torch.compiler.is_compiling() else _lowered)(system, batch, rows)
+    if backend.name == "compiled" and torch.compiler.is_compiling():
+        system, rows = _lowered_in_graph(system, batch, rows)
+    elif backend.name == "compiled" and not torch.jit.is_tracing():
+        system, rows, refusal = _lowered(system, batch, rows)
+        backend = backend if refusal is None else choose(backend.asked, system, system.device, refusal)
     if is_eager() and torch.is_grad_enabled() and system.code_reads_time and len(rows):
         _check_switches(given, batch, rows[0].detach(), varied)
     if system.code is not None:
         rows = _joined([rows, torch.arange(len(rows), dtype=rows.dtype, device=rows.device)[:, None]])
-    return system, rows
+    return system, backend, rows
 
 
 def _check_switches(system: System, batch: tuple[int, ...], row: Tensor, varied: Collection[str]) -> None:
@@ -92,22 +92,21 @@ def _check_switches(system: System, batch: tuple[int, ...], row: Tensor, varied:
             )
 
 
-def _lowered(system: System, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor]:
-    assert system.code is not None
+def _lowered(system: System, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor, str | None]:
+    """The last result says why the system is unchanged, if it is."""
     found, members = {}, math.prod(batch)
     if members == 0:
-        return dataclasses.replace(system, code=None), rows
+        return dataclasses.replace(system, code=None), rows, None
     for name, function, shapes, _, source in _codes(system, batch):
         try:
             kind = cast(Hashable, getattr(source, "__code__", type(source)))
             found[name] = lower(function, shapes, system.arrays["mass"].dtype, members, kind)
         except NotLowerable as refusal:
-            code = dataclasses.replace(system.code, obstacle=f"the {name} {refusal}")
-            return dataclasses.replace(system, code=code), rows
+            return system, rows, f"the {name} {refusal}"
     arrays = {**system.arrays, WEIGHTS: _joined([one.weights for one in found.values()])}
     routines = {name: one.routine for name, one in found.items()}
     rows = _joined([rows, *(one.personal for one in found.values() if one.personal is not None)])
-    return dataclasses.replace(system, arrays=arrays, code=None, routines=routines), rows
+    return dataclasses.replace(system, arrays=arrays, code=None, routines=routines), rows, None
 
 
 def _lowered_in_graph(system: System, batch: tuple[int, ...], rows: Tensor) -> tuple[System, Tensor]:

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from ...kernels.networks.routine import decode
 from ...signals import Signal
+from ...solvers.backends import Choice, choose
 from ...solvers.derivatives.transforms import Context, Operation
 from ...solvers.interface import Report, Settings
-from ..learned.routines import CLOSURE, REACTION, WEIGHTS
-from ..operators.programs import Programs
-from ..operators.structure import Structure
-from ..operators.system import Memory, System
+from ..equations import Equations
+from ..structure import Structure
+from ..system import Memory, System
+from ..user_code import CLOSURE, REACTION, WEIGHTS
 from . import eager
 from .eager import Request
 
@@ -36,7 +37,9 @@ def as_operation(system: System, request: Request, count: int, arrays: Sequence[
         if not times.requires_grad and times.shape[1] > 1 and times.stride(1) == 0:
             times = times[:, :1]
         inner = dataclasses.replace(system, arrays=own, signals=signals)
-        out, report = eager.solve(inner, request, times, parameters, starts[0] if starts else None)
+        # Each run is a call of its own: it may ask for a buffer's gradient, or lie in a program that has moved.
+        call = dataclasses.replace(request, backend=choose(request.backend.asked, inner, inner.device))
+        out, report = eager.solve(inner, call, times, parameters, starts[0] if starts else None)
         return out.contiguous(), torch.from_numpy(report.table)
 
     return Operation(run, (1, 0, 0)[:count] + (None,) * (len(kinds) + len(arrays)), (1,), facts=1)
@@ -57,18 +60,18 @@ def in_graph(system: System, request: Request, given: Sequence[Tensor]) -> Seque
     tensors = [
         *given,
         *(s.times for s in signals.values()),
-        *(system.arrays[n] for n in (*lowered, *system.programs.arrays)),
+        *(system.arrays[n] for n in (*lowered, *system.equations.arrays)),
     ]
-    words = [settings.method, request.backend, ",".join(request.varied), ",".join(lowered)]
+    words = [settings.method, request.backend.asked, ",".join(request.varied), ",".join(lowered)]
     words += [f"{name}:{signal.kind}" for name, signal in signals.items()]
     steps = 0 if settings.max_steps == math.inf else int(settings.max_steps)
     options = " ".join(words), settings.rtol, settings.atol, steps, settings.go_on
-    return torch.ops.torchpod.solve(tensors, len(given), system.programs.description, *options)
+    return torch.ops.torchpod.solve(tensors, len(given), system.equations.description, *options)
 
 
 @functools.lru_cache(maxsize=64)
-def _described(description: str) -> tuple[Programs, Memory]:
-    return Programs(Structure.from_json(json.loads(description))), Memory()
+def _described(description: str) -> tuple[Equations, Memory]:
+    return Equations(Structure.from_json(json.loads(description))), Memory()
 
 
 def _rebuilt(
@@ -81,18 +84,20 @@ def _rebuilt(
     steps: int,
     mark: bool,
 ) -> Operation:
-    (programs, memory), (method, backend, moved, extra, *pairs) = _described(description), words.split(" ")
+    (equations, memory), (method, backend, moved, extra, *pairs) = _described(description), words.split(" ")
     kinds = dict(pair.split(":") for pair in pairs)
     signals = {
         n: _signal(knots, kind) for (n, kind), knots in zip(kinds.items(), tensors[count:], strict=False)
     }
     settings, members = Settings(rtol, atol, method, steps or math.inf, mark), len(tensors[1])
-    request = Request(settings, backend, (members,) if members != 1 else (), tuple(moved.split(",")))
+    request = Request(
+        settings, Choice(backend, "", None), (members,) if members != 1 else (), tuple(moved.split(","))
+    )
     lowered = extra.split(",") if extra else []
     encoded = zip(lowered[:-1], tensors[count + len(kinds) :], strict=False)
     routines = {name: decode(x.numpy().tobytes()) for name, x in encoded}
-    system = System(programs, {}, memory, None, signals, routines)
-    return as_operation(system, request, count, (*lowered, *programs.arrays))
+    system = System(equations, {}, memory, None, signals, routines)
+    return as_operation(system, request, count, (*lowered, *equations.arrays))
 
 
 _OPTIONS = "int count, str description, str words, float rtol, float atol, int steps, bool mark"

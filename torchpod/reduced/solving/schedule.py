@@ -16,9 +16,9 @@ from ...kernels.pointers import Floats
 from ...signals import Signal
 from ...solvers.derivatives.transforms import Limit, right_up_to
 from ...solvers.interface import Schedule
-from ..operators.programs import RATE_SECTIONS, points_of
-from ..operators.system import System
 from ..parameters import columns_at, from_rows, knot_columns
+from ..structure import points_of
+from ..system import System
 
 # Of a time and of the interval: how far rounding may move a switch, as the breakpoint finder takes it.
 _MARGIN_OF_TIME, _MARGIN_OF_SPAN = 1e-15, 1e-13
@@ -59,8 +59,7 @@ class _Stops:
 
 def schedule(system: System, times: Tensor, parameters: Tensor) -> tuple[Schedule, Tensor]:
     """For `times` of `(times, rows)`. The parameters come back too, since a gradient may need them nudged."""
-    unseen = system.code_reads_time
-    if not (system.programs.timed or system.signals or unseen) or len(parameters) == 0:
+    if not system.depends_on_time or len(parameters) == 0:
         return Schedule(times), parameters
     outputs, values = as_array(times).T, as_array(parameters)
     start, end = float(outputs[:, 0].min()), float(outputs[:, -1].max())
@@ -71,7 +70,7 @@ def schedule(system: System, times: Tensor, parameters: Tensor) -> tuple[Schedul
         stops = _Stops(found.times, found.before, found.after, found.kind == JUMP)
         if wanted:
             found, stops, nudge = search.for_gradient(found, values)
-    if unseen:
+    if system.code_reads_time:
         stops = stops.with_more(outputs, search.margin(outputs), True)
     at = torch.from_numpy(stops.times).to(times.device)
     if wanted:
@@ -97,7 +96,9 @@ class _Search:
     def __init__(self, system: System, start: float, end: float) -> None:
         self.system, self.start, self.end, self.names = system, start, end, system.structure.parameters
         self.places = knot_columns(self.names, system.signals)
-        self.points = {name: as_array(system.arrays[points_of(name)]) for name in RATE_SECTIONS}
+        self.points = {
+            name: as_array(system.arrays[points_of(name)]) for name in system.equations.rate_sections
+        }
         key, contents = tuple(system.signals), b"".join(x.tobytes() for x in self.points.values())
         known = system.memory.finders.get(key)
         if known is None or known[0] != contents:
@@ -107,7 +108,7 @@ class _Search:
 
     def _formulas(self) -> Iterator[tuple[Expr, Floats]]:
         for name, x in self.points.items():
-            section = self.system.programs.sections[name]
+            section = self.system.equations.sections[name]
             for block in section.blocks:
                 yield from ((expr, x[: block.count]) for expr in section.expressions(block))
                 x = x[block.count :]

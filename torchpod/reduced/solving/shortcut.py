@@ -16,9 +16,9 @@ from ...kernels.pointers import Floats
 from ...solvers.compiled import backend as compiled
 from ...solvers.compiled import batches
 from ...solvers.interface import Settings
-from ..operators.system import System
 from ..parameters import Mu
 from ..solution import Origin, Owner, Solution
+from ..system import System
 from . import checks, exact
 
 
@@ -32,10 +32,10 @@ def solution(
     model: Owner,
 ) -> Solution | None:
     mass = system.arrays["mass"]
-    if system.code or system.programs.timed or mass.dtype != torch.float64:
+    if system.code or system.depends_on_time or mass.dtype != torch.float64:
         return None
     row = _row(system, defaults, mu or {}) if _is_plain(defaults) and isinstance(mu, dict | None) else None
-    if row is None or compiled.obstacle(system, mass.device):
+    if row is None:
         return None
     if (times := _vector(t)) is None or len(times) < 2:
         return None

@@ -18,7 +18,7 @@ from ...formulas.parsing import unparse
 from ...formulas.program import filled, flatten, signature
 from ...formulas.splitting import by_space
 from ...problems.equations import Equations
-from ...reduced.operators.structure import Block
+from ...reduced.structure import Block
 from ..headers import Header
 from ..pod.decomposition import IncrementalPOD
 from ..pod.product import Product

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...formulas.parsing import TIME, unparse
 from ...reduced.model import ReducedModel
-from ...reduced.operators.structure import Block, RunFacts, Structure
+from ...reduced.structure import Block, RunFacts, Structure
 from ...version import __version__
 from ..basis.bases import StateBasis, TermBasis
 from ..hyperreduction.expansions import Part, Section, section

@@ -13,7 +13,7 @@ from ...formulas.parsing import AXES, unparse
 from ...full.space.discretisation import Discretisation
 from ...full.space.quadrature import Axis, Quadrature, apply
 from ...problems.equations import DOMAIN, Entry, Place
-from ...reduced.operators.structure import Block
+from ...reduced.structure import Block
 from ..hyperreduction.expansions import Expander, Part
 from ..hyperreduction.points import diffusion_quadrature
 from ..hyperreduction.samplers import FluxSampler, Interpolant, Sampler, shape_at

@@ -2,10 +2,11 @@
 
 An integrator asks for the rate of some members, at several stages and times at once. The code is written for less:
 the caller's whole batch, in its shape, at one time. This file turns the first kind of call into the second.
+Code that was lowered to a routine of the kernels needs none of that: `bind_routines` evaluates it in torch.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -14,12 +15,19 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...arguments import TensorLike, as_array, unwrapped
-from ...tracing.recording import READERS
-from ...tracing.trace import tensors_in
-from ..parameters import Columns, broadcast
+from ..arguments import TensorLike, as_array, unwrapped
+from ..kernels.networks.routine import Routine, shares
+from ..tracing import twin
+from ..tracing.recording import READERS
+from ..tracing.trace import tensors_in
+from .parameters import Columns, broadcast
 
 _UNWATCHED = "_torchpod_unwatched"  # the attribute of a watched time that holds the plain one
+# The names of the routines, and that of their weights among a system's arrays.
+REACTION, CLOSURE, WEIGHTS = "reaction", "closure", "routines.weights"
+
+# Of t, the parameters at t, and the state on its last axis.
+Term = Callable[[Tensor, Columns, Tensor], Tensor]
 
 
 @dataclass
@@ -89,7 +97,6 @@ class UserCode:
     closure: Closure | None = None  # is added to the rate
     forward: Closure | None = None  # stands for the model's own rate, reaction included
     batch: tuple[int, ...] | None = None  # the caller's, in a solve
-    obstacle: str = "forward was changed by a hook or a subclass"  # why it is not compiled
     reads_time: bool = True  # `code_traits.py` finds out these four
     in_step: bool = False  # the members may affect one another, so they must be at one time
     mixes: bool = False  # they do
@@ -222,3 +229,22 @@ def checked(values: object, given: Tensor, function: str, argument: str) -> Tens
             f"{function} gave the shape {tuple(values.shape)} for {argument} of {tuple(given.shape)}. They must match."
         )
     return values if values.dtype == given.dtype or values.is_complex() else values.to(given.dtype)
+
+
+def bind_routines(routines: Mapping[str, Routine], weights: Tensor, rows: Tensor) -> dict[str, Term]:
+    """For the members whose parameters are `rows`. Unlike Python code, a routine takes a time for each."""
+
+    def term(routine: Routine, shared: slice, own: slice) -> Term:
+        def evaluate(t: Tensor, mu: Columns, state: Tensor) -> Tensor:
+            scalars = [t[..., None], *mu, rows[0, own] if len(rows) == 1 else rows[:, own]]
+            batch = broadcast([x.shape[:-1] for x in (state, *scalars)])
+            table = torch.cat([x.double().expand(*batch, -1) for x in (state, *scalars)], dim=-1)
+            values = twin.evaluate(routine, weights[shared], table.reshape(-1, table.shape[-1]))
+            return values.reshape(*batch, -1).to(state.dtype)
+
+        return evaluate
+
+    places = shares(list(routines.values()), rows.shape[1])
+    return {
+        name: term(routine, *place) for (name, routine), place in zip(routines.items(), places, strict=True)
+    }

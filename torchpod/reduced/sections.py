@@ -1,34 +1,24 @@
-"""A reduced model's formulas as programs. They depend on its structure alone, and hold no tensor."""
+"""A section of a reduced model's formulas, as programs. It holds no tensor."""
 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
-import dataclasses
 import functools
-import json
 from collections.abc import Callable, Collection, Sequence
 
 import sympy
 from sympy import Expr, Symbol
 from torch import Tensor
 
-from ...formulas.functions import Heaviside, Sign
-from ...formulas.jumps import Jumps
-from ...formulas.parsing import TIME, parse
-from ...formulas.program import Program, filled, flatten, signature
-from ..parameters import joined
-from .structure import CAPACITY_SECTIONS, SECTIONS, Block, Structure, width
+from ..formulas.functions import Heaviside, Sign
+from ..formulas.parsing import TIME, parse
+from ..formulas.program import Program, filled, flatten, signature
+from .parameters import joined
+from .structure import Block, Structure, width
 
 # (t, parameters, gathered values or None) gives `(*batch, width)`. Each parameter is a column `(*batch, 1)`.
 Evaluate = Callable[[Tensor, Sequence[Tensor], Tensor | None], Tensor]
 # The same for one block without formulas, whose points come last.
 Callback = Callable[[Tensor, Sequence[Tensor], Tensor, Tensor], Tensor]
-
-RATE_SECTIONS = ("lift", "linear", "forcing", "scale", "terms")  # those that the rate reads
-
-
-def points_of(section: str) -> str:
-    """The name of the buffer with a section's points."""
-    return f"coefficients.{section}.x" if section in SECTIONS + CAPACITY_SECTIONS else f"{section}.x"
 
 
 @functools.lru_cache(maxsize=1024)
@@ -74,9 +64,10 @@ class Section:
         variables = inputs[len(inputs) - len(block.species) :] + inputs[1 : 1 + len(self.parameters)]
         return flatten([sympy.diff(expr, v) for expr in self.expressions(block) for v in variables], inputs)
 
-    def moves(self, signals: Collection[str]) -> bool:
-        """Whether the values change in time, if these parameters do."""
-        return TIME.name in self.reads or any(name in self.reads for name in signals)
+    def depends_on_time(self, signals: Collection[str] = (), block: int | None = None) -> bool:
+        """Whether the values change in time if these parameters do: those of any block, or of one."""
+        reads = self.reads if block is None else self.block_reads[block]
+        return TIME.name in reads or any(name in reads for name in signals)
 
     def split(self, x: Tensor) -> Sequence[Tensor]:
         """The points of each block."""
@@ -117,30 +108,3 @@ def _at_points(value: Tensor | float, count: int, like: Tensor) -> Tensor:
         value = filled(value, (count,), like)
     value = value if value.dtype == like.dtype else value.to(like.dtype)
     return value if value.shape[-1] == count else value.expand(*value.shape[:-1], count)
-
-
-class Programs:
-    """The `sections` of a structure, and the derivatives of its lift in t and in each parameter."""
-
-    def __init__(self, structure: Structure) -> None:
-        blocks = {"lift": structure.lift, "terms": structure.terms, **structure.coefficients}
-        self.structure, self.sections = structure, {name: Section(b, structure) for name, b in blocks.items()}
-        variables = [
-            name for name in (TIME.name, *structure.parameters) if name in self.sections["lift"].reads
-        ]
-        self.lift_slopes = {name: Section(structure.lift, structure, name) for name in variables}
-        self.timed = any(TIME.name in self.sections[name].reads for name in RATE_SECTIONS)
-        self.has_jumps = any(section.has_jumps for section in self.sections.values())
-        lift = self.sections["lift"]
-        self.wall_jumps = Jumps(list(map(lift.expressions, lift.blocks)), structure.parameters, structure.dim)
-        # The buffers that a solve reads, and the structure as text: all that an exported solve carries.
-        self.arrays = (
-            *("linear", "forcing", "gather", "scatter", "mass", "gram", "start", "parameter_ranges"),
-            *["capacity"] * structure.has_capacity,
-            *(f"tensor_{k}" for k in range(len(structure.degrees))),
-            *(f"_recursion_{degree}" for degree in range(2, max(structure.degrees, default=0) + 1)),
-            *map(points_of, sorted(blocks)),
-        )
-        self.description = json.dumps(
-            dataclasses.asdict(dataclasses.replace(structure, provenance={}, larger=None))
-        )

@@ -1,4 +1,4 @@
-"""The reduced equations as a frozen value, with the rate in plain torch. `structure.py` states them.
+"""The reduced equations as a frozen value, with the rate in plain torch. `operators/` has their terms.
 
 A lift that moves would add -theta' S to dc/dt, where S is its projection on the modes. The backends integrate
 y = c + theta S instead, the projection of the whole state. So a boundary value may jump, and needs no derivative.
@@ -7,27 +7,26 @@ y = c + theta S instead, the projection of the whole state. So a boundary value 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from ...formulas.breakpoints import BreakpointFinder
-from ...kernels.networks.routine import Routine
-from ...kernels.pointers import Floats
-from ...signals import Signal
-from ...solvers.derivatives.transforms import is_tracked
-from ...solvers.interface import Rate
-from ..learned.routines import CLOSURE, REACTION, WEIGHTS, Term, bind_routines
-from ..learned.user_code import UserCode
-from ..parameters import Columns, Values, columns_at, from_rows, joined, signals_of, slope_at
-from .capacity import Mass, own_mass, times_matrix
+from ..formulas.breakpoints import BreakpointFinder
+from ..kernels.networks.routine import Routine
+from ..kernels.pointers import Floats
+from ..signals import Signal
+from ..solvers.derivatives.transforms import is_tracked
+from ..solvers.interface import Rate
 from .compiled import Compiled, CompiledModel
-from .programs import Callback, Programs, points_of
-from .structure import Structure
-
-Coefficients = Callable[[Tensor, Columns], Tensor]  # of t and the parameters at t
+from .equations import Equations
+from .operators.base import Inputs
+from .operators.capacity import Mass
+from .parameters import Columns, Values, columns_at, from_rows, joined, signals_of, slope_at, times_matrix
+from .sections import Callback
+from .structure import Structure, points_of
+from .user_code import CLOSURE, REACTION, WEIGHTS, Term, UserCode, bind_routines
 
 
 @dataclass(eq=False)
@@ -45,7 +44,7 @@ class Memory:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    programs: Programs
+    equations: Equations
     arrays: Mapping[str, Tensor]  # the model's buffers, by their names in `state_dict()`
     memory: Memory
     code: UserCode | None  # the user's Python, if the rate calls any
@@ -55,7 +54,7 @@ class System:
 
     @property
     def structure(self) -> Structure:
-        return self.programs.structure
+        return self.equations.structure
 
     @property
     def device(self) -> torch.device:
@@ -80,35 +79,51 @@ class System:
         return any(routine.reads_time for routine in self.routines.values())
 
     @property
+    def depends_on_time(self) -> bool:
+        """Whether anything in the rate does: a formula, a signal or the user's code."""
+        return self.equations.reads_time or len(self.signals) > 0 or self.code_reads_time
+
+    @property
     def needs_one_time(self) -> bool:
         return self.code is not None and (self.code.reads_time or self.code.in_step)
 
     @property
     def is_sealed(self) -> bool:
-        tracked = any(is_tracked(self.arrays[name]) for name in self.programs.arrays)
+        tracked = any(is_tracked(self.arrays[name]) for name in self.equations.arrays)
         return self.code is None and not self.routines and not tracked
 
     def snapshot(self) -> System:
-        return replace(self, arrays={name: self.arrays[name].clone() for name in self.programs.arrays})
+        return replace(self, arrays={name: self.arrays[name].clone() for name in self.equations.arrays})
 
     @property
     def lift_moves(self) -> bool:
-        return self.programs.sections["lift"].moves(self.signals)
+        return self.equations.sections["lift"].depends_on_time(self.signals)
 
     def obstacle(self) -> str | None:
         if torch.is_grad_enabled() and True in [
-            self.arrays[name].requires_grad for name in self.programs.arrays
+            self.arrays[name].requires_grad for name in self.equations.arrays
         ]:
             return "an operator requires a gradient"
-        return None if self.code is None else self.code.obstacle
+        altered = self.code is not None and self.code.forward is not None
+        return "forward was changed by a hook or a subclass" if altered else None
 
     def compiled(self) -> Compiled:
         """The model's compiled form is made anew if a buffer was replaced or written to."""
         model = self.memory.compiled
         if model is None or not model.matches(self.arrays):
-            model = self.memory.compiled = CompiledModel(self.programs, self.arrays)
+            model = self.memory.compiled = CompiledModel(self.equations, self.arrays)
         shift = self._plain_shift() if self.lift_moves else None  # with a capacity, the kernel makes its own
-        return Compiled(model, self.arrays, self.signals, shift, self.routines)
+        motion = model.motion(self.signals, shift) if self.depends_on_time else None
+        return Compiled(model, self.arrays, motion, self.routines)
+
+    def with_signals(self, mu: Values) -> System:
+        """For the parameters of `mu` that change in time."""
+        signals, capacity = signals_of(mu), self.equations.capacity
+        if not signals:
+            return self
+        if capacity is not None:
+            capacity.check_steady(self.equations.sections[capacity.section], signals)
+        return System(self.equations, self.arrays, self.memory, self.code, signals)
 
     def values(self, parameters: Tensor) -> Values:
         """From a backend's rows. One member has no batch axis, which lets its linear terms be summed once."""
@@ -117,12 +132,12 @@ class System:
 
     def section(self, name: str, t: Tensor, mu: Values) -> Tensor:
         """`(*batch, width)`: the values of a section other than the terms."""
-        return self.programs.sections[name].values(self.arrays[points_of(name)], t, columns_at(mu)(t))
+        return self.equations.sections[name].values(self.arrays[points_of(name)], t, columns_at(mu)(t))
 
     def before_jumps(self, t: Tensor, mu: Values) -> Tensor:
         """The times at which the wall values of the states at `t` are read."""
-        return self.programs.wall_jumps.before(
-            t, mu, self.programs.sections["lift"].split(self.arrays["lift.x"])
+        return self.equations.wall_jumps.before(
+            t, mu, self.equations.sections["lift"].split(self.arrays["lift.x"])
         )
 
     def lift(self, t: Tensor, mu: Values) -> Tensor:
@@ -134,16 +149,36 @@ class System:
         return self.section("start", self.before_jumps(t, mu), mu) @ self.arrays["start"]
 
     def mass(self, mu: Values) -> Mass:
-        if not self.structure.has_capacity:
-            return Mass(None, self._plain_shift())
-        capacity = self.arrays["capacity"]
-        return own_mass(self.section("capacity", capacity.new_zeros(()), mu), capacity)
+        capacity = self.equations.capacity
+        if capacity is None:
+            return Mass(None, None, self._plain_shift())
+        return capacity.mass(
+            self.arrays, self.section(capacity.section, self.arrays["mass"].new_zeros(()), mu)
+        )
+
+    def linear_form(self, mu: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """A, b and M of affine equations with constant data: dc/dt = b + c A, and A M is the weak form.
+
+        b is `(1, modes)`, the others `(modes, modes)`. Each has the batch's axes first, unless the members share it.
+        """
+        mass = self.arrays["mass"]
+        zero, modes = mass.new_zeros(()), mass.shape[0]
+        linear, forcing = (
+            torch.tensordot(self.section(name, zero, mu), self.arrays[name], 1)
+            for name in ("linear", "forcing")
+        )
+        matrix, lift = linear[..., -modes:, :], self.section("lift", zero, mu)
+        source = forcing[..., None, :] + lift[..., None, :] @ linear[..., :-modes, :]
+        own, inverse = (None, None) if self.equations.capacity is None else self.mass(mu)[:2]
+        if own is None or inverse is None:
+            return matrix, source, mass
+        return matrix @ inverse, source @ inverse, own @ mass
 
     def _plain_shift(self) -> Tensor:
         """S of `(lifts, modes)`, where no capacity weighs the projection."""
         if self.known_shift is not None:
             return self.known_shift
-        mass, lifts = self.arrays["mass"], self.programs.sections["lift"].width
+        mass, lifts = self.arrays["mass"], self.equations.sections["lift"].width
         products = self.arrays["gram"][0, :, :lifts, lifts:].sum(dim=0)
         return torch.linalg.solve_ex(mass.double(), products.double(), left=False)[0].to(mass.dtype)
 
@@ -165,8 +200,8 @@ class System:
     def _lift_rate(self, t: Tensor, mu: Values) -> Tensor:
         """theta', by the chain rule through the signals."""
         x, columns, signals = self.arrays["lift.x"], columns_at(mu)(t), signals_of(mu)
-        total = x.new_zeros(self.programs.sections["lift"].width)
-        for name, section in self.programs.lift_slopes.items():
+        total = x.new_zeros(self.equations.sections["lift"].width)
+        for name, section in self.equations.lift_slopes.items():
             if name in signals:
                 total = total + section.values(x, t, columns) * slope_at(signals[name], t)[..., None]
             elif name not in mu:
@@ -175,25 +210,24 @@ class System:
 
     def _rate(self, mu: Values, shifted: bool, routines: Mapping[str, Term]) -> Rate:
         """Of c, as if the lift stood still; or if `shifted`, of y. What does not move is computed once."""
-        now, code, has_lift = columns_at(mu), self.code, self.programs.sections["lift"].width > 0
+        now, code, has_lift = columns_at(mu), self.code, self.equations.sections["lift"].width > 0
         steady = now(self.arrays["mass"].new_zeros(()))
-        inverse, shift = self.mass(mu) if shifted or self.structure.has_capacity else (None, None)
+        inputs = Inputs(self.arrays, self.equations.sections, self.signals, steady, self._reaction(routines))
+        inverse, shift = self.mass(mu)[1:] if shifted or self.equations.capacity is not None else (None, None)
         shift = shift if shifted else None
-        lift = self._coefficients("lift", steady, lambda theta: theta)
-        galerkin = self._galerkin(steady, routines.get(REACTION))
+        lift, right_side = inputs.coefficients("lift", lambda theta: theta), self._right_side(inputs)
 
         def rate(t: Tensor, y: Tensor) -> Tensor:
             columns = now(t)
             theta = lift(t, columns)
             c = y if shift is None else y - times_matrix(theta, shift)
             if code is None or code.forward is None:
-                total = galerkin(t, columns, joined([theta, c]) if has_lift else c)
+                total = right_side(t, columns, joined([theta, c]) if has_lift else c)
                 total = total if inverse is None else times_matrix(total, inverse)
             else:
                 total = code.call_rate(code.forward, t, columns, c)
-                if (
-                    shift is not None
-                ):  # `forward` has taken off the motion that it can see, without the signals'
+                # `forward` has taken off the motion that it can see, without the signals'.
+                if shift is not None:
                     total = total + times_matrix(self._lift_rate(t, _constants(mu, columns)), shift)
             if code is not None and code.closure is not None:
                 total = total + code.call_rate(code.closure, t, columns, c)
@@ -201,65 +235,23 @@ class System:
 
         return rate
 
-    def _coefficients(self, name: str, steady: Columns, then: Callable[[Tensor], Tensor]) -> Coefficients:
-        section = self.programs.sections[name]
-        values = section.bind(self.arrays[points_of(name)])
-        if section.moves(self.signals):
-            return lambda t, columns: then(values(t, columns, None))
-        constant = then(values(self.arrays["mass"].new_zeros(()), steady, None))
-        return lambda t, columns: constant
+    def _reaction(self, routines: Mapping[str, Term]) -> Callback | None:
+        if REACTION in routines:
+            return lambda t, mu, u, x: routines[REACTION](t, mu, u)
+        return None if self.code is None else self.code.call_reaction
 
-    def _galerkin(
-        self, steady: Columns, reaction: Term | None
-    ) -> Callable[[Tensor, Columns, Tensor], Tensor]:
-        """The right-hand side in z: a few matrix products, and nothing that waits for the device."""
-        arrays, degrees, section = self.arrays, self.structure.degrees, self.programs.sections["terms"]
-        linear, gather, scatter = arrays["linear"], arrays["gather"], arrays["scatter"]
-        stacked = linear.flatten(0, 1)
+    def _right_side(self, inputs: Inputs) -> Term:
+        """f(t, mu, z), the sum of the operators."""
+        bound = [operator.bind(inputs) for operator in self.equations.operators]
+        first, *others = [add for add in bound if add is not None]
 
-        def operator(theta: Tensor) -> Tensor:
-            """One matrix, unless the coefficients are a batch: then it is cheaper to weigh copies of z."""
-            return torch.tensordot(theta, linear, 1) if theta.ndim == 1 else theta[..., None]
-
-        forcing = self._coefficients("forcing", steady, lambda theta: theta @ arrays["forcing"])
-        matrix = self._coefficients("linear", steady, operator)
-        scales = self._coefficients("scale", steady, lambda theta: theta) if degrees else forcing
-        callback: Callback | None = None if self.code is None else self.code.call_reaction
-        terms = section.bind(
-            arrays["terms.x"], callback if reaction is None else lambda t, mu, u, x: reaction(t, mu, u)
-        )
-
-        def galerkin(t: Tensor, columns: Columns, z: Tensor) -> Tensor:
-            weights = matrix(t, columns)
-            if weights.ndim == 2:
-                total = _plus_product(forcing(t, columns), z, weights)
-            else:
-                total = _plus_product(forcing(t, columns), (weights * z.unsqueeze(-2)).flatten(-2), stacked)
-            if section.width:
-                total = _plus_product(total, terms(t, columns, z @ gather), scatter)
-            if degrees:
-                levels, scale = self._monomials(z), scales(t, columns)
-                for k, degree in enumerate(degrees):
-                    product = torch.einsum("...m,mi->...i", levels[degree - 1], arrays[f"tensor_{k}"])
-                    total = total + scale[..., k, None] * product
+        def right_side(t: Tensor, columns: Columns, z: Tensor) -> Tensor:
+            total = first(None, t, columns, z)
+            for add in others:
+                total = add(total, t, columns, z)
             return total
 
-        return galerkin
-
-    def _monomials(self, z: Tensor) -> list[Tensor]:
-        """Those of each degree from 1. They are gathered as rows, which copies a whole batch at a time."""
-        levels = [z.movedim(-1, 0).contiguous()]
-        for degree in range(2, max(self.structure.degrees) + 1):
-            earlier, last = self.arrays[f"_recursion_{degree}"].unbind()
-            levels.append(levels[-1].index_select(0, earlier) * levels[0].index_select(0, last))
-        return [level.movedim(0, -1) for level in levels]
-
-
-def _plus_product(total: Tensor, x: Tensor, matrix: Tensor) -> Tensor:
-    """One kernel where the shapes allow. On a GPU their number sets the time."""
-    if x.ndim == 2 and (total.ndim == 1 or total.shape[:-1] == x.shape[:-1]):
-        return torch.addmm(total, x, matrix)
-    return total + x @ matrix
+        return right_side
 
 
 def _constants(names: Collection[str], columns: Columns) -> Values:

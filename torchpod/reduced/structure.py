@@ -1,26 +1,16 @@
 """What a reduced model is made of, apart from its arrays. It is plain data, saved as JSON.
 
-With z = (coefficients of the lift, c), and each theta a list of formulas in t and the parameters,
-
-    dc/dt = theta_forcing @ forcing + sum_q theta_linear[q] z @ linear[q]
-            + terms(z @ gather) @ scatter + sum_k theta_scale[k] monomials(z) @ tensor_k.
-
-The inverse of the reduced mass matrix is part of every operator. Where a capacity varies, the left-hand side is
-sum_q theta_capacity[q] dz/dt @ capacity[q] instead.
+Its formulas come in named sections: the lift, the start, and those of the operators in `operators/`.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
-from ...formulas.program import field_names
-from . import monomials
+from ..formulas.program import field_names
 
-SECTIONS = ("linear", "forcing", "scale", "start", "diffusion")
 ESTIMATOR, LARGER = "estimator.", "estimator.model."  # what the names of their arrays begin with
 Value = TypeVar("Value")
-CAPACITY_SECTIONS = ("capacity", "capacity_check")  # only a model that needs them has them
-CHECKS = ("diffusion", "capacity_check")  # formulas whose signs a solve looks at
 
 Json = dict[str, Any]
 
@@ -66,7 +56,7 @@ class Structure:
     parameters: tuple[str, ...]
     dim: int
     lift: tuple[Block, ...]
-    coefficients: dict[str, tuple[Block, ...]]  # for each of SECTIONS, and perhaps of CAPACITY_SECTIONS
+    coefficients: dict[str, tuple[Block, ...]]  # the other sections
     terms: tuple[Block, ...]
     degrees: tuple[int, ...]  # of the tensors
     runs: RunFacts
@@ -81,8 +71,8 @@ class Structure:
         return field_names(self.species, self.dim)
 
     @property
-    def has_capacity(self) -> bool:
-        return "capacity" in self.coefficients
+    def sections(self) -> dict[str, tuple[Block, ...]]:
+        return {"lift": self.lift, "terms": self.terms, **self.coefficients}
 
     @property
     def has_callable(self) -> bool:
@@ -99,13 +89,12 @@ class Structure:
             lists = ("formulas", "species")
             return tuple(Block(**{**item, **{key: tuple(item[key]) for key in lists}}) for item in items)
 
-        optional = [name for name in CAPACITY_SECTIONS if name in data["coefficients"]]
         return Structure(
             tuple(data["species"]),
             tuple(data["parameters"]),
             data["dim"],
             blocks(data["lift"]),
-            {name: blocks(data["coefficients"][name]) for name in (*SECTIONS, *optional)},
+            {name: blocks(items) for name, items in dict(data["coefficients"]).items()},
             blocks(data["terms"]),
             tuple(data["degrees"]),
             RunFacts(**data["runs"]) if "runs" in data else RunFacts.from_provenance(data["provenance"]),
@@ -124,54 +113,6 @@ def within(arrays: Mapping[str, Value], prefix: str) -> dict[str, Value]:
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
-class Shaped(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-
-def check_shapes(structure: Structure, arrays: Mapping[str, Shaped], whole: bool = True) -> None:
-    """The compiled kernels trust these sizes. Unless `whole`, the arrays that grow with the mesh are left out."""
-    modes, sections, terms = arrays["mass"].shape[0], structure.coefficients, structure.terms
-    entries, species = width(structure.lift) + modes, len(structure.species)
-    groups = {"lift": structure.lift, "terms": terms} | {f"coefficients.{n}": b for n, b in sections.items()}
-    for name, blocks in groups.items():
-        for block in blocks:
-            known = all(type(s) is int and 0 <= s < species * (1 + structure.dim) for s in block.species)
-            if (
-                (not block.formulas and block.species != tuple(range(species)))
-                or type(block.count) is not int
-                or block.count < 1
-                or not known
-                or bool(block.species) != (name == "terms")
-            ):
-                raise ValueError(f"{name} is malformed")
-    if width(sections["scale"]) != len(structure.degrees) or not all(
-        2 <= d <= 1000 for d in structure.degrees
-    ):
-        raise ValueError("the tensors do not match their coefficients")
-    expected = {
-        f"{name}.x": (sum(b.count for b in blocks), structure.dim) for name, blocks in groups.items()
-    } | {
-        "mass": (modes, modes),
-        "gram": (2, species, entries, entries),
-        "linear": (width(sections["linear"]), entries, modes),
-        "forcing": (width(sections["forcing"]), modes),
-        "start": (width(sections["start"]), modes),
-        "gather": (entries, sum(len(b.species) * b.count for b in terms)),
-        "scatter": (width(terms), modes),
-        **{f"tensor_{k}": (monomials.count(entries, d), modes) for k, d in enumerate(structure.degrees)},
-    }
-    if structure.has_capacity:
-        expected["capacity"] = (width(sections["capacity"]), entries, modes)
-    if whole:
-        nodes = arrays["nodes"].shape[0]
-        expected |= {"basis": (entries, species, nodes), "dual": (modes, species, nodes)}
-        expected["lift.defaults"] = (len(structure.parameters),)
-    if whole and structure.larger is not None:
-        check_shapes(structure.larger, within(arrays, LARGER))
-        more, own = arrays[LARGER + "mass"].shape[0], 1 + modes
-        shapes = {"embedding": (own, more), "remainder": (species, own, own), "squares": (more, species)}
-        expected |= {ESTIMATOR + name: shape for name, shape in (shapes | {"units": (species,)}).items()}
-    for name, shape in expected.items():
-        if arrays[name].shape != shape:
-            raise ValueError(f"{name} has the shape {arrays[name].shape}, not {shape}")
+def points_of(section: str) -> str:
+    """The name of the buffer with a section's points."""
+    return f"{section}.x" if section in ("lift", "terms") else f"coefficients.{section}.x"

@@ -2,36 +2,34 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ...arguments import as_array
-from ...kernels.layout import Block, BoundLayout, Layout, Motion, Operators
-from ...kernels.networks.binding import WithRoutines
-from ...kernels.networks.routine import Routine
-from ...kernels.pointers import Floats
-from ...signals import Signal
-from ..learned.routines import WEIGHTS
-from ..parameters import knot_columns
-from .programs import RATE_SECTIONS, Programs, points_of
-from .structure import check_shapes
-
-_OPERATORS = ("linear", "forcing", "gather", "scatter")
+from ..arguments import as_array
+from ..kernels.layout import COEFFICIENTS, Block, BoundLayout, Layout, Motion, Operators
+from ..kernels.networks.binding import WithRoutines
+from ..kernels.networks.routine import Routine
+from ..kernels.pointers import Floats
+from ..signals import Signal
+from .equations import Equations, check_shapes
+from .parameters import knot_columns
+from .structure import points_of
+from .user_code import WEIGHTS
 
 
 class CompiledModel:
-    def __init__(self, programs: Programs, arrays: Mapping[str, Tensor]) -> None:
-        structure = programs.structure
+    def __init__(self, equations: Equations, arrays: Mapping[str, Tensor]) -> None:
+        structure = equations.structure
         try:
             check_shapes(structure, arrays, whole=False)
         except ValueError as error:
             raise ValueError(f"A buffer of the model was replaced: {error}. Keep its shape.") from None
-        tensors = [f"tensor_{k}" for k in range(len(structure.degrees))]
-        own = ["capacity"] * structure.has_capacity
-        points = map(points_of, (*RATE_SECTIONS, *own))
-        self.programs, self.names = programs, [*_OPERATORS, *tensors, *own, *points]
+        self.equations, self.names = (
+            equations,
+            [*equations.matrices, *map(points_of, equations.rate_sections)],
+        )
         views = self._views(arrays)
         self.shapes, self.contents = (
             [view.shape for view in views],
@@ -39,20 +37,12 @@ class CompiledModel:
         )
         self.seen: tuple[object, list[Tensor], list[np.ndarray]] = None, [], []
         copies = {name: view.astype(np.float64) for name, view in zip(self.names, views, strict=True)}
-        scatter = np.concatenate([copies[name] for name in ("scatter", *tensors)])
-        capacity = copies.get("capacity", copies["linear"][:0])
-        varies = bool(own and set(programs.sections["capacity"].reads) & set(structure.parameters))
-        operators = Operators(
-            copies["linear"],
-            copies["forcing"],
-            copies["gather"],
-            scatter,
-            structure.degrees,
-            capacity,
-            varies,
-        )
-        theta, terms = self._blocks([*RATE_SECTIONS[:-1], *own], copies), self._blocks(["terms"], copies)
-        self.layout = Layout(operators, theta, terms, len(structure.parameters), structure.dim)
+        fields: dict[str, Any] = {}
+        for operator in equations.operators:
+            fields |= operator.for_kernels(copies, equations.sections[operator.section])
+        theta = self._blocks([name for name in COEFFICIENTS if name in equations.sections], copies)
+        terms = self._blocks(["terms"], copies)
+        self.layout = Layout(Operators(**fields), theta, terms, len(structure.parameters), structure.dim)
 
     def _views(self, arrays: Mapping[str, Tensor]) -> list[np.ndarray]:
         return [arrays[name].numpy(force=True) for name in self.names]
@@ -76,7 +66,7 @@ class CompiledModel:
     def _blocks(self, names: Sequence[str], copies: Mapping[str, Floats]) -> list[Block]:
         blocks = []
         for name in names:
-            section, x = self.programs.sections[name], copies[points_of(name)]
+            section, x = self.equations.sections[name], copies[points_of(name)]
             for block, program in zip(section.blocks, section.programs, strict=True):
                 slopes = functools.partial(section.slopes, block)
                 blocks.append(
@@ -86,7 +76,7 @@ class CompiledModel:
         return blocks
 
     def motion(self, signals: Mapping[str, Signal], lift_shift: Tensor | None) -> Motion:
-        names, sections = self.programs.structure.parameters, self.programs.sections
+        names, sections = self.equations.structure.parameters, self.equations.sections
         table = [
             (
                 names.index(name),
@@ -96,17 +86,17 @@ class CompiledModel:
             )
             for name, place in knot_columns(names, signals).items()
         ]
-        linear, theta = sections["linear"], [sections[name] for name in RATE_SECTIONS[:-1]]
+        linear, theta = sections["linear"], [sections[name] for name in COEFFICIENTS if name in sections]
         moving = [
-            "t" in reads or any(name in reads for name in signals)
-            for block, reads in zip(linear.blocks, linear.block_reads, strict=True)
+            linear.depends_on_time(signals, k)
+            for k, block in enumerate(linear.blocks)
             for _ in range(block.outputs * block.count)
         ]
         return Motion(
             np.array(table, dtype=np.int64),
             np.concatenate([np.zeros(0), *(as_array(signal.times) for signal in signals.values())]),
-            any(section.moves(signals) for section in theta),
-            any(section.moves(()) for section in theta),
+            any(section.depends_on_time(signals) for section in theta),
+            any(section.depends_on_time() for section in theta),
             np.flatnonzero(moving),
             None if lift_shift is None else as_array(lift_shift),
         )
@@ -117,15 +107,11 @@ class Compiled(NamedTuple):
 
     model: CompiledModel
     arrays: Mapping[str, Tensor]
-    signals: Mapping[str, Signal]
-    lift_shift: Tensor | None
+    motion: Motion | None
     routines: Mapping[str, Routine]
 
     def bind(self, parameters: Floats) -> BoundLayout | WithRoutines:
-        moves = self.model.programs.timed or self.signals
-        bound = BoundLayout(
-            self.model.layout, parameters, self.model.motion(self.signals, self.lift_shift) if moves else None
-        )
+        bound = BoundLayout(self.model.layout, parameters, self.motion)
         return WithRoutines(bound, self.routines, as_array(self.arrays[WEIGHTS])) if self.routines else bound
 
     def is_current(self) -> bool:

@@ -1,0 +1,109 @@
+"""What a kind of reduced operator owns: its buffers, its truncation, its rate in torch and its kernels' arrays.
+
+With z = (coefficients of the lift, c), each operator is a section of formulas, some features of z, and a matrix with
+a column for each mode. The inverse of the plain reduced mass matrix is part of that matrix.
+"""
+
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from ...kernels.pointers import Floats
+from ..parameters import Columns
+from ..sections import Callback, Section
+from ..structure import Structure, points_of, width
+
+Arrays = Mapping[str, Tensor]  # by their names in `state_dict()`
+Shapes = dict[str, tuple[int, ...]]
+Coefficients = Callable[[Tensor, Columns], Tensor]  # of t and the parameters at t
+# (the sum so far or None, t, the parameters at t, z) gives the sum with one operator more.
+Summand = Callable[[Tensor | None, Tensor, Columns, Tensor], Tensor]
+
+
+class SignCheck(NamedTuple):
+    """A section of formulas by which a solve refuses values of the parameters."""
+
+    section: str
+    allows_zero: bool
+    message: str  # is formatted with the least value
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What the rate of one solve is made from."""
+
+    arrays: Arrays
+    sections: Mapping[str, Section]
+    signals: Collection[str]  # the parameters that change in time
+    steady: Columns  # the values of the others
+    reaction: Callback | None
+
+    def coefficients(self, name: str, then: Callable[[Tensor], Tensor]) -> Coefficients:
+        """`then` of a section's values. It is computed once if they do not change in time."""
+        section = self.sections[name]
+        values = section.bind(self.arrays[points_of(name)])
+        if section.depends_on_time(self.signals):
+            return lambda t, columns: then(values(t, columns, None))
+        constant = then(values(self.arrays["mass"].new_zeros(()), self.steady, None))
+        return lambda t, columns: constant
+
+
+class Operator:
+    """It holds no tensor. The defaults are those of sum_q theta[q] buffer[q], with a buffer named as the section."""
+
+    section: ClassVar[str]  # of its formulas
+    required: ClassVar[bool] = True  # every model has the section, if only an empty one
+    sign_check: ClassVar[SignCheck | None] = None
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.blocks = structure, structure.sections[self.section]
+        self.width = width(self.blocks)
+
+    @property
+    def is_affine(self) -> bool:
+        """In z, so that `System.linear_form` holds all of it."""
+        return True
+
+    @property
+    def file_version(self) -> int:
+        """The first format of saved models that can hold it."""
+        return 1
+
+    def shapes(self, entries: int, modes: int) -> Shapes:
+        """Of the buffers that a solve reads, for z of `entries`."""
+        return {self.section: (self.width, entries, modes)}
+
+    def other_buffers(self) -> list[str]:
+        """Those that are saved, and that no solve reads."""
+        return []
+
+    def index_tables(self, entries: int) -> dict[str, Tensor]:
+        """Buffers that follow from the sizes, and are not saved."""
+        return {}
+
+    def truncated(self, arrays: Arrays, entries: int, tested: Callable[[Tensor], Tensor]) -> Arrays:
+        """Its buffers for the first `entries` of z. `tested` takes a last axis to the fewer modes."""
+        return {self.section: tested(arrays[self.section][:, :entries])}
+
+    def bind(self, inputs: Inputs) -> Summand | None:
+        """Its part of the right-hand side, if it has one. Nothing in it may wait for the device."""
+        raise NotImplementedError
+
+    def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:
+        """Its fields of `kernels.layout.Operators`."""
+        return {self.section: arrays[self.section]}
+
+
+def plus(total: Tensor | None, x: Tensor) -> Tensor:
+    return x if total is None else total + x
+
+
+def plus_product(total: Tensor | None, x: Tensor, matrix: Tensor) -> Tensor:
+    """One kernel where the shapes allow. On a GPU their number sets the time."""
+    if total is not None and x.ndim == 2 and (total.ndim == 1 or total.shape[:-1] == x.shape[:-1]):
+        return total.addmm(x, matrix)
+    return plus(total, x @ matrix)

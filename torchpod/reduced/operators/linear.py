@@ -1,0 +1,36 @@
+"""Diffusion, advection and all else that is linear in the state: sum_q theta[q] z @ linear[q]."""
+
+from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
+
+import torch
+from torch import Tensor
+
+from ..parameters import Columns
+from .base import Inputs, Operator, SignCheck, Summand, plus_product
+
+
+class Linear(Operator):
+    section = "linear"
+    sign_check = SignCheck(
+        "diffusion",
+        True,
+        "a diffusion comes out as {:g}. It cannot be negative, and neither can a minor of its matrix.",
+    )
+
+    def bind(self, inputs: Inputs) -> Summand:
+        linear = inputs.arrays["linear"]
+        stacked = linear.flatten(0, 1)
+
+        def summed(theta: Tensor) -> Tensor:
+            """One matrix, unless the coefficients are a batch: then it is cheaper to weigh copies of z."""
+            return torch.tensordot(theta, linear, 1) if theta.ndim == 1 else theta[..., None]
+
+        matrix = inputs.coefficients("linear", summed)
+
+        def add(total: Tensor | None, t: Tensor, columns: Columns, z: Tensor) -> Tensor:
+            weights = matrix(t, columns)
+            if weights.ndim == 2:
+                return plus_product(total, z, weights)
+            return plus_product(total, (weights * z.unsqueeze(-2)).flatten(-2), stacked)
+
+        return add
