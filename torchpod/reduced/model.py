@@ -17,7 +17,7 @@ from ..problems.outputs import Outputs, check_outputs, on_nodes
 from ..signals import Run
 from ..solvers import backends
 from ..solvers.derivatives.transforms import is_eager
-from . import description, orbit
+from . import description
 from .equations import Equations, fewer_modes
 from .estimator import Estimator
 from .operators.pointwise import fewer_points
@@ -27,7 +27,7 @@ from .readout import Coefficients, Lift, Points, Probe, place_index, place_means
 from .saving import file
 from .saving.migration import Released
 from .solution import End, Orbit, Solution
-from .solving import checks, dispatch, going_on, shortcut
+from .solving import checks, dispatch, fast_path, orbit, restart
 from .structure import ESTIMATOR, LARGER, Json, Structure, points_of, within
 from .system import Memory, System
 from .user_code import Closure, Reaction, UserCode, unwatched
@@ -248,9 +248,9 @@ class ReducedModel(nn.Module):
         if earlier is not None and walls_vary:
             first, values = dispatch.output_times(t, system.device)[0], lift.resolve(mu)
             with full_precision(system.device):
-                starts = going_on.start_after(system.with_signals(values), earlier, first, values)
+                starts = restart.start_after(system.with_signals(values), earlier, first, values)
         if eager and choice.name == "compiled" and not progress:
-            found = shortcut.solution(system, lift.defaults, t, mu, starts, settings, self)
+            found = fast_path.solution(system, lift.defaults, t, mu, starts, settings, self)
         if found is None:
             values, starts = (
                 lift.resolve(mu),
@@ -261,8 +261,8 @@ class ReducedModel(nn.Module):
                 found = dispatch.solution(system, t, values, starts, settings, choice, progress, self)
         if walls_vary and eager:
             if earlier is None and starts is not None:
-                going_on.check_walls(system, lift.tensor(starts, "initial"), found)
-            going_on.remember(system, found)
+                restart.check_walls(system, lift.tensor(starts, "initial"), found)
+            restart.remember(system, found)
         return found._after(earlier) if earlier is not None and walls_vary else found
 
     def _end_of(self, initial: object) -> End | None:
@@ -271,7 +271,7 @@ class ReducedModel(nn.Module):
             return initial if isinstance(initial, End) else None
         if isinstance(initial, Solution):
             end, means = initial._end(), initial._origin.model.means
-            if means is not self.means and not going_on.has_same_modes(means, self.means):
+            if means is not self.means and not restart.has_same_modes(means, self.means):
                 raise ValueError(
                     "initial is a solution of a model with other modes. Give its last state as a run: "
                     "tp.Trajectory(solution.t[-1:], solution.states[-1:], solution.mu)."

@@ -36,7 +36,7 @@ class Memory:
     warned: set[str] = field(default_factory=set)  # the topics that need no further warning
     compiled: CompiledModel | None = None
     finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
-    ends: OrderedDict[bytes, Floats] = field(default_factory=OrderedDict)  # see `going_on.remember`
+    ends: OrderedDict[bytes, Floats] = field(default_factory=OrderedDict)  # see `restart.remember`
 
     def __reduce__(self) -> tuple[type[Memory], tuple[set[str]]]:
         return Memory, (self.warned,)

@@ -23,8 +23,10 @@ from . import checks, exact
 from .code_traits import OWN_TIMES, traits_of
 from .schedule import schedule
 
-_LOOKS = 50  # the fewest steps for code that reads the time, so that it is seen even between few outputs
-_NAMED = 11  # failed members that an error lists
+_LEAST_STEPS = (
+    50  # the fewest steps for code that reads the time, so that it is seen even between few outputs
+)
+_MEMBERS_LISTED = 11  # failed members that an error lists
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ def _integrate(
     if system.code is not None and system.code.mixes and not plan.is_shared:
         raise ValueError(OWN_TIMES)
     if system.code_reads_time:
-        longest = float(as_array(times[-1] - times[0]).max()) / _LOOKS or math.inf
+        longest = float(as_array(times[-1] - times[0]).max()) / _LEAST_STEPS or math.inf
         request = dataclasses.replace(
             request, settings=dataclasses.replace(request.settings, longest_step=longest)
         )
@@ -190,10 +192,13 @@ def _failure(system: System, report: Report, parameters: Tensor, batch: tuple[in
     if not batch:
         return SolverError(f"The reduced solve for mu = {mu} {stop}")
     names = [
-        str(m if len(batch) == 1 else tuple(map(int, np.unravel_index(m, batch)))) for m in failed[:_NAMED]
+        str(m if len(batch) == 1 else tuple(map(int, np.unravel_index(m, batch))))
+        for m in failed[:_MEMBERS_LISTED]
     ]
     others = (
-        f" So did members {', '.join(names[1:])}{' and more' * (len(failed) > _NAMED)}." if names[1:] else ""
+        f" So did members {', '.join(names[1:])}{' and more' * (len(failed) > _MEMBERS_LISTED)}."
+        if names[1:]
+        else ""
     )
     return SolverError(
         f"Member {names[0]} of the batch, with mu = {mu}, {stop}{others} "

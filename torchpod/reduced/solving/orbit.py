@@ -10,21 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import check_finite
-from ..errors import SolverError
-from ..problems.equations import check_autonomous
-from ..progress import progress_bar
-from ..solvers import backends
-from ..solvers.derivatives.transforms import Context, is_dual
-from ..solvers.interface import Backend, Report, Schedule, Settings
-from ..solvers.orbits import Cycle, Dynamics, Flow, Search, find_cycle, run_searches
-from ..solvers.outcomes import Stopped
-from .parameters import Values, as_rows, batch_of, batch_shapes, copied, joined, varied
-from .solution import Orbit, Origin, Owner
-from .solving import checks, networks
-from .solving.code_traits import OWN_TIMES, traits_of
-from .system import System
-from .user_code import CLOSURE
+from ...arguments import check_finite
+from ...errors import SolverError
+from ...problems.equations import check_autonomous
+from ...progress import progress_bar
+from ...solvers import backends
+from ...solvers.derivatives.transforms import Context, is_dual
+from ...solvers.interface import Backend, Report, Schedule, Settings
+from ...solvers.orbits import Cycle, Dynamics, Flow, Search, find_cycle, run_searches
+from ...solvers.outcomes import Stopped
+from ..parameters import Values, as_rows, batch_of, batch_shapes, copied, joined, varied
+from ..solution import Orbit, Origin, Owner
+from ..system import System
+from ..user_code import CLOSURE
+from . import checks, networks
+from .code_traits import OWN_TIMES, traits_of
 
 _ROWS = 1024  # of monodromy matrices in one solve, which bounds its memory
 
