@@ -107,6 +107,26 @@ def test_one_member_of_a_batch_is_known_again_and_a_projection_is_not():
         rom.solve([0, 1], {"wall": 300}, out.coefficients[-1, 1])
 
 
+@pytest.mark.parametrize("place", [(1, 0), (1, 99), (-1, 99)])
+def test_any_time_and_member_of_a_plan_is_known_again(place):
+    rom = copy.deepcopy(models()[1])
+    walls = torch.linspace(300, 340, 100, dtype=torch.float64)
+    plan = rom.solve([0, 10, 20], {"wall": walls})
+    start = plan.coefficients[place].clone()
+    rom.solve([0, 1], {"wall": walls[place[1]]}, start)
+    with pytest.warns(UserWarning, match="initial=solution"):
+        rom.solve([0, 1], {"wall": 293}, start)
+
+
+def test_no_wall_jumps_until_time_has_passed():
+    rom = models()[1]
+    out = rom.solve([0, 10], {"wall": [340, 330]})
+    assert gap(rom.solve([10, 10, 11], {"wall": 300}, out).states[:2], out.states[-1]) < 1e-12
+    paused = rom.solve([10], {"wall": 320}, out)
+    assert gap(paused.states, out.states[-1]) < 1e-12
+    assert gap(*(rom.solve([10, 11], {"wall": 300}, start).states for start in (paused, out))) < 1e-12
+
+
 def test_a_solution_of_another_model_is_refused_but_not_that_of_a_cast():
     rom = models()[1]
     out = rom.solve([0, 10], {"wall": 340})

@@ -108,7 +108,8 @@ class Lift(Points):
             if (earlier := c._origin.earlier) is None or mu is not None or t is not None:
                 return z
             first = self.forward(earlier.coefficients, earlier.mu, earlier.t)
-            return torch.cat([torch.where(z[0].isnan(), z[0], first)[None], z[1:]])
+            times = self.times(c.t, z.shape[:-1], "c").expand(z.shape[:-1])
+            return torch.where((times == times[:1])[..., None] & ~z.isnan(), first, z)
         c = self.coefficients(c, "c")
         theta = self.at(c.shape[:-1], mu, t, "c", c)
         return joined([theta, c]) if self.width else c

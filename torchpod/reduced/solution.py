@@ -66,6 +66,8 @@ class Solution:
         return values.to(self.coefficients.device, dtype, copy=True)
 
     def _end(self) -> End:
+        if self.t.shape[0] == 1 and (earlier := self._origin.earlier) is not None:  # No time has passed.
+            return earlier._replace(coefficients=earlier.coefficients.expand_as(self.coefficients[0]))
         return End(self.t[-1], self.coefficients[-1], self.mu)
 
     def _after(self, earlier: End) -> "Solution":

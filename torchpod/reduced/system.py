@@ -6,9 +6,11 @@ y = c + theta S instead, the projection of the whole state. So a boundary value 
 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
-from collections import OrderedDict
+import weakref
+from collections import OrderedDict, deque
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,6 +39,7 @@ class Memory:
     compiled: CompiledModel | None = None
     finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
     ends: OrderedDict[bytes, Floats] = field(default_factory=OrderedDict)  # see `restart.remember`
+    latest: deque[weakref.ref[Any]] = field(default_factory=lambda: deque(maxlen=4))  # solutions, likewise
 
     def __reduce__(self) -> tuple[type[Memory], tuple[set[str]]]:
         return Memory, (self.warned,)

@@ -3,6 +3,8 @@
 Coefficients are relative to the lift, so the same ones mean another state once a wall value has changed.
 """
 
+import math
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,7 +22,7 @@ from . import checks
 _MEMBERS, _ROWS = 64, 1024  # that are remembered of one solve, and of all
 _SAME = 1e-6  # relative: float32 may have rounded a value
 _OTHER_WALLS = (
-    "initial is the last coefficients of a solve that ended with other boundary values. Coefficients are relative "
+    "initial is coefficients from a solve with other boundary values. Coefficients are relative "
     "to those, so the whole state jumps with them. To go on from that state, give the solution itself: "
     "rom.solve(t, mu, initial=solution)."
 )
@@ -47,8 +49,33 @@ def remember(system: System, solution: Solution) -> None:
     """Keeps what the walls read at the ends of the latest solves, by their members' last coefficients."""
     if checks.has_warned(system, "walls"):
         return
-    ends = system.memory.ends
-    for row, inputs in zip(_rows(solution.coefficients[-1]), _inputs(system, solution, -1), strict=False):
+    _keep(system, solution, -1, 0)
+    system.memory.latest.appendleft(weakref.ref(solution))
+
+
+def _recall(system: System, start: Tensor) -> None:
+    """Looks for `start` at the other times and members of the latest solutions that the caller still holds.
+
+    A controller that plans over a horizon goes on from an early time of its best member.
+    """
+    row = as_array(start).reshape(-1, start.shape[-1])[:1]
+    if not len(row) or row.tobytes() in system.memory.ends:
+        return
+    for reference in tuple(system.memory.latest):
+        if (solution := reference()) is None or solution.coefficients.shape[-1] != row.size:
+            continue
+        later = solution.coefficients.detach()[1:]  # The first state was the caller's own.
+        if len(
+            found := (later[..., 0] == row[0, 0]).reshape(len(later), math.prod(later.shape[1:-1])).nonzero()
+        ):
+            index, member = map(int, as_array(found)[-1])
+            return _keep(system, solution, index + 1, member)
+
+
+def _keep(system: System, solution: Solution, index: int, first: int) -> None:
+    """The members from `first` on, at the time `index`."""
+    ends, rows = system.memory.ends, _rows(solution.coefficients[index], first)
+    for row, inputs in zip(rows, _inputs(system, solution, index, first), strict=False):
         ends.pop(row, None)
         ends[row] = inputs
     while len(ends) > _ROWS:
@@ -57,9 +84,12 @@ def remember(system: System, solution: Solution) -> None:
 
 @torch.no_grad()
 def check_walls(system: System, starts: Tensor, solution: Solution) -> None:
-    """Warns if the `starts` of `solution` are where an earlier solve ended, with other wall values."""
+    """Warns if the `starts` of `solution` are states of an earlier solve, with other wall values."""
+    if checks.has_warned(system, "walls"):
+        return
+    _recall(system, starts)
     olds = [system.memory.ends.get(row) for row in _rows(starts.expand(solution.coefficients.shape[1:]))]
-    if all(old is None for old in olds) or checks.has_warned(system, "walls"):
+    if all(old is None for old in olds):
         return
     pairs = [pair for pair in zip(olds, _inputs(system, solution, 0), strict=True) if pair[0] is not None]
     t, *mu = torch.tensor(np.array(pairs), device=system.device).unbind(2)
@@ -69,14 +99,15 @@ def check_walls(system: System, starts: Tensor, solution: Solution) -> None:
         warn(_OTHER_WALLS)
 
 
-def _rows(coefficients: Tensor) -> Iterator[bytes]:
-    return (row.tobytes() for row in as_array(coefficients).reshape(-1, coefficients.shape[-1])[:_MEMBERS])
+def _rows(coefficients: Tensor, first: int = 0) -> Iterator[bytes]:
+    rows = as_array(coefficients).reshape(-1, coefficients.shape[-1])
+    return (row.tobytes() for row in rows[first : first + _MEMBERS])
 
 
-def _inputs(system: System, solution: Solution, index: int) -> np.ndarray:
+def _inputs(system: System, solution: Solution, index: int, first: int = 0) -> np.ndarray:
     """`(members, 1 + parameters)`: the time and the values at which the walls of one of its states are read."""
     t = system.before_jumps(solution.t[index], solution.mu)
     inputs = np.empty((*solution.coefficients.shape[1:-1], 1 + len(solution.mu)))
     for k, value in enumerate((t, *solution.mu.values())):
         inputs[..., k] = as_array(value.at(t) if isinstance(value, Signal) else value)
-    return inputs.reshape(-1, inputs.shape[-1])[:_MEMBERS].copy()
+    return inputs.reshape(-1, inputs.shape[-1])[first : first + _MEMBERS].copy()
