@@ -165,6 +165,7 @@ def test_times_in_another_unit_are_warned_of(read, text, unit):
     [
         "Jour,Heure,P\n1,08:00:00,5\n1,09:00:00,6\n2,10:00:00,7",
         "Fecha,Hora,P\n5 ene 2024,08:00:00,5\n6 ene 2024,09:00:00,6",
+        "Day of test,P,Time\n1,5,08:00:00\n2,6,09:00:00",
         "Weekday,Time,P\nMon,08:00:00,5\nTue,09:00:00,6",
         "Day,Time,P\n1,0,5\n2,3600,6",
         "Date,Time,P\n45356,0.25,5\n45357,0.5,6",

@@ -347,10 +347,11 @@ def _is_known(table: Table, times: Times, column: int) -> bool:
 def _may_count_days(table: Table, times: Times, column: int) -> bool:
     """Only its name tells a count of days from one of batches, so its place and its form can only raise a doubt.
 
-    It stands just before a clock without a date, holds whole numbers that rise or text with digits, and never
-    returns to an earlier value.
+    The clock has no date. The column stands just before it or has "day" in its name, holds whole numbers that
+    rise or text with digits, and never returns to an earlier value.
     """
-    if not times.from_stamps or times.has_days or column + 1 != min(times.columns):
+    is_placed = column + 1 == min(times.columns) or "day" in table.name(column).lower()
+    if not times.from_stamps or times.has_days or not is_placed:
         return False
     if _ELAPSED.search(table.name(times.columns[0])) or is_counter(table, column):
         return False
