@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.cases import small_rom, tensor, times
+from tests.cases import scalar, small_rom, tensor, times
 from torchpod.reduced.solving import dispatch
 
 T = times(2, 9)
@@ -51,3 +51,11 @@ def test_it_gives_what_the_general_path_gives(rom, t, mu, initial, monkeypatch):
 def test_it_lets_no_bad_argument_through(rom, arguments, message):
     with pytest.raises(ValueError, match=message):
         rom.solve(**{"t": T, **arguments})
+
+
+def test_a_start_that_is_kept_follows_its_buffer():
+    rom = scalar("-u", initial=1.5)
+    rom.solve(T).coefficients.zero_()
+    assert float(rom.solve(T).coefficients[0]) == pytest.approx(1.5)
+    rom.start.data.mul_(2)
+    assert float(rom.solve(T).coefficients[0]) == pytest.approx(3.0)

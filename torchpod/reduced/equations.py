@@ -38,8 +38,7 @@ class Equations:
         variables = [name for name in (TIME.name, *structure.parameters) if name in lift.reads]
         self.lift_slopes = {name: Section(lift.blocks, structure, name) for name in variables}
         self.wall_jumps = Jumps(list(map(lift.expressions, lift.blocks)), structure.parameters, structure.dim)
-        # The operators' matrices. Their names do not depend on the sizes.
-        self.matrices = tuple(name for operator in self.operators for name in operator.shapes(1, 1))
+        self.matrices = tuple(name for operator in self.operators for name in operator.matrices)
         # The buffers that a solve reads, and the structure as text: all that an exported solve carries.
         self.arrays = (
             *self.matrices,
@@ -112,7 +111,7 @@ def fewer_modes(structure: Structure, arrays: Arrays, modes: int) -> dict[str, T
         "tails": arrays["tails"][:, : modes + 1],
     }
     for operator in operators_of(structure):
-        sliced |= operator.truncated(arrays, entries, lambda x: (x.double() @ exchange).to(x.dtype))
+        sliced |= operator.truncated(arrays, entries, modes, lambda x: (x.double() @ exchange).to(x.dtype))
     if structure.larger is not None:
         sliced["estimator.embedding"] = arrays["estimator.embedding"][: modes + 1]
         sliced["estimator.remainder"] = arrays["estimator.remainder"][:, : modes + 1, : modes + 1]

@@ -38,6 +38,7 @@ class Memory:
     warned: set[str] = field(default_factory=set)  # the topics that need no further warning
     compiled: CompiledModel | None = None
     finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
+    start: tuple[bytes, Floats | None] = b"", None  # see `fast_path._own_start`
     ends: OrderedDict[bytes, Floats] = field(default_factory=OrderedDict)  # see `restart.remember`
     latest: deque[weakref.ref[Any]] = field(default_factory=lambda: deque(maxlen=4))  # solutions, likewise
 

@@ -19,6 +19,7 @@ from ..structure import Structure, points_of, width
 
 Arrays = Mapping[str, Tensor]  # by their names in `state_dict()`
 Shapes = dict[str, tuple[int, ...]]
+Tested = Callable[[Tensor], Tensor]  # takes a last axis of all the modes to one of fewer
 Coefficients = Callable[[Tensor, Columns], Tensor]  # of t and the parameters at t
 # (the sum so far or None, t, the parameters at t, z) gives the sum with one operator more.
 Summand = Callable[[Tensor | None, Tensor, Columns, Tensor], Tensor]
@@ -64,6 +65,11 @@ class Operator:
         self.width = width(self.blocks)
 
     @property
+    def matrices(self) -> list[str]:
+        """The names of the buffers that a solve reads."""
+        return list(self.shapes(1, 1))
+
+    @property
     def is_affine(self) -> bool:
         """In z, so that `System.linear_form` holds all of it."""
         return True
@@ -74,7 +80,7 @@ class Operator:
         return 1
 
     def shapes(self, entries: int, modes: int) -> Shapes:
-        """Of the buffers that a solve reads, for z of `entries`."""
+        """Of its `matrices`, for z of `entries`."""
         return {self.section: (self.width, entries, modes)}
 
     def other_buffers(self) -> list[str]:
@@ -85,9 +91,10 @@ class Operator:
         """Buffers that follow from the sizes, and are not saved."""
         return {}
 
-    def truncated(self, arrays: Arrays, entries: int, tested: Callable[[Tensor], Tensor]) -> Arrays:
-        """Its buffers for the first `entries` of z. `tested` takes a last axis to the fewer modes."""
-        return {self.section: tested(arrays[self.section][:, :entries])}
+    def truncated(self, arrays: Arrays, entries: int, modes: int, tested: Tested) -> Arrays:
+        """Its buffers for the first `entries` of z: their leading parts, with the last axis `tested` anew."""
+        shapes = self.shapes(entries, modes).items()
+        return {name: tested(arrays[name][tuple(map(slice, shape[:-1]))]) for name, shape in shapes}
 
     def bind(self, inputs: Inputs) -> Summand | None:
         """Its part of the right-hand side, if it has one. Nothing in it may wait for the device."""
@@ -95,7 +102,7 @@ class Operator:
 
     def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:
         """Its fields of `kernels.layout.Operators`."""
-        return {self.section: arrays[self.section]}
+        return {name: arrays[name] for name in self.matrices}
 
 
 def plus(total: Tensor | None, x: Tensor) -> Tensor:

@@ -2,12 +2,8 @@
 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
-from collections.abc import Callable
-
-from torch import Tensor
-
 from ...formulas.parsing import names_in
-from .base import Arrays, Inputs, Operator, Shapes, Summand, plus
+from .base import Inputs, Operator, Shapes, Summand, plus
 
 
 class Forcing(Operator):
@@ -21,9 +17,6 @@ class Forcing(Operator):
 
     def shapes(self, entries: int, modes: int) -> Shapes:
         return {"forcing": (self.width, modes)}
-
-    def truncated(self, arrays: Arrays, entries: int, tested: Callable[[Tensor], Tensor]) -> Arrays:
-        return {"forcing": tested(arrays["forcing"])}
 
     def bind(self, inputs: Inputs) -> Summand:
         forcing = inputs.coefficients("forcing", lambda theta: theta @ inputs.arrays["forcing"])

@@ -8,7 +8,7 @@ the first few of one degree less.
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -42,9 +42,6 @@ class Monomials(Operator):
 
     def index_tables(self, entries: int) -> dict[str, Tensor]:
         return {name: torch.from_numpy(recursion(entries, d)) for name, d in self.recursions.items()}
-
-    def truncated(self, arrays: Arrays, entries: int, tested: Callable[[Tensor], Tensor]) -> Arrays:
-        return {name: tested(arrays[name][: count(entries, degree)]) for name, degree in self.degrees.items()}
 
     def bind(self, inputs: Inputs) -> Summand | None:
         if not self.degrees:

@@ -3,15 +3,11 @@
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
 import dataclasses
-from collections.abc import Callable, Mapping
 
 import torch
-from torch import Tensor
 
-from ...kernels.pointers import Floats
-from ..sections import Section
 from ..structure import Block, Structure
-from .base import Arrays, Inputs, Operator, Shapes, Summand, plus_product
+from .base import Arrays, Inputs, Operator, Shapes, Summand, Tested, plus_product
 
 
 class Pointwise(Operator):
@@ -34,7 +30,7 @@ class Pointwise(Operator):
     def other_buffers(self) -> list[str]:
         return [f"interpolation_{k}" for k, block in enumerate(self.blocks) if block.interpolated]
 
-    def truncated(self, arrays: Arrays, entries: int, tested: Callable[[Tensor], Tensor]) -> Arrays:
+    def truncated(self, arrays: Arrays, entries: int, modes: int, tested: Tested) -> Arrays:
         return {"gather": arrays["gather"][:entries], "scatter": tested(arrays["scatter"])}
 
     def bind(self, inputs: Inputs) -> Summand | None:
@@ -43,9 +39,6 @@ class Pointwise(Operator):
         gather, scatter = inputs.arrays["gather"], inputs.arrays["scatter"]
         terms = inputs.sections["terms"].bind(inputs.arrays["terms.x"], inputs.reaction)
         return lambda total, t, columns, z: plus_product(total, terms(t, columns, z @ gather), scatter)
-
-    def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:
-        return {"gather": arrays["gather"], "scatter": arrays["scatter"]}
 
 
 def with_points_of(structure: Structure, arrays: Arrays) -> Structure:

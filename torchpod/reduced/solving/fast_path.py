@@ -16,10 +16,13 @@ from ...kernels.pointers import Floats
 from ...solvers.compiled import backend as compiled
 from ...solvers.compiled import batches
 from ...solvers.interface import Settings
-from ..parameters import Mu
+from ..parameters import Mu, Values
 from ..solution import Origin, Owner, Solution
+from ..structure import points_of
 from ..system import System
 from . import checks, exact
+
+_START = ("start", points_of("start"))
 
 
 def solution(
@@ -45,10 +48,7 @@ def solution(
     ):
         return None
     values = dict(zip(system.structure.parameters, torch.from_numpy(row).unbind(), strict=True))
-    if initial is None:
-        checks.check_own_start(system)
-        initial = system.own_start(torch.from_numpy(times)[0], values)
-    start = _vector(initial)
+    start = _own_start(system, times, values) if initial is None else _vector(initial)
     if start is None or len(start) != mass.shape[0]:
         return None
     if exact.applies(system, settings) and (
@@ -64,6 +64,19 @@ def solution(
         return None
     origin = Origin(model, torch.from_numpy(report.table), "compiled", None)
     return Solution(torch.from_numpy(times), torch.from_numpy(out[:, 0]), values, origin)
+
+
+def _own_start(system: System, times: Floats, mu: Values) -> Floats | None:
+    """One that is a function of space alone is kept, while its buffers stay the same."""
+    checks.check_own_start(system)
+    section = system.equations.sections["start"]
+    if section.depends_on_time(signals=section.parameters):
+        return _vector(system.own_start(torch.from_numpy(times)[0], mu))
+    contents = b"".join([system.arrays[name].numpy(force=True).tobytes() for name in _START])
+    known = system.memory.start
+    if known[0] != contents:
+        known = system.memory.start = contents, _vector(system.own_start(torch.from_numpy(times)[0], mu))
+    return None if known[1] is None else known[1].copy()
 
 
 def _is_plain(value: object) -> bool:
