@@ -12,7 +12,8 @@
 A `Solver` does nothing until its first call. Then it takes the cheapest of a factor, an iteration with Jacobi's
 preconditioner, and one with algebraic multigrid, for the accuracy asked and the `solves` calls expected. It
 chooses again as the calls go on, so a poor guess of `solves` costs a small factor at most. Work is counted,
-never timed: a run repeats exactly. Give many right-hand sides in one call, and ask for no more digits than you need.
+never timed: a run repeats exactly. Ask for no more digits than you need, and give many right-hand sides in one
+call: a factor solves for eight in the time of three.
 
 `Solvers` analyses the pattern once, and forgets the solvers used longest ago when they fill its share of memory.
 

@@ -42,7 +42,7 @@ class Forecast:
     def work(self, count: int) -> float:
         """Of a checked solve for `count` vectors."""
         if self.thin:
-            return 1e4 + 3 * self.entries * ((count + 1) // 2)
+            return 1e4 + 4.5 * self.entries * ((count + 1) // 2)
         return 1.6 * self.entries * (1 if count == 1 else 1.7 + 0.25 * count)
 
 

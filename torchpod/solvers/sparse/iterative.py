@@ -1,4 +1,7 @@
-"""Krylov iterations and their preconditioners, in torch on any device. Vectors are the rows of `(k, n)` tensors."""
+"""Krylov iterations and their preconditioners, in torch on any device.
+
+They take one vector at a time: it stays in the cache, and stops when it has converged.
+"""
 
 import math
 import warnings
@@ -18,6 +21,7 @@ ROUNDING = 1e-13  # of a residual, relative to the terms that it sums
 USELESS = 1e-2  # the share of the right-hand side at which rounding errors show a matrix to be singular
 MULTIGRID_SETUP = 170  # work for each entry of the matrix
 MULTIGRID_RATE = 2.7  # iterations for each digit, on meshes that suit it
+_PRODUCT = 0.75  # work for each entry, of a product with a vector
 _DIRECTIONS = 20  # that are kept for a matrix that is not symmetric and definite
 _COARSEST = 300  # unknowns, which are solved for by a dense inverse
 _DAMPING = 1.8  # of the l1-Jacobi smoother, which converges below 2 for any positive definite matrix
@@ -26,9 +30,10 @@ _DAMPING = 1.8  # of the l1-Jacobi smoother, which converges below 2 for any pos
 @dataclass
 class Preconditioner:
     apply: Callable[[Tensor], Tensor]
-    work: Callable[[int], float]  # for so many vectors
+    work: float
     nbytes: int
     gain: float = 1.0  # how many times greater than the preconditioned residual an error has been seen to be
+    tried: bool = False  # whether a trial has found the gain
 
 
 class Krylov:
@@ -50,72 +55,88 @@ class Krylov:
         limit: int,
     ) -> tuple[Tensor | None, int]:
         """The solution, or None if it fails its check or takes more than `limit` iterations, and their count."""
-        size = (right * self.weights).abs().amax(dim=1, keepdim=True)
-        scale = torch.where(size > 0, size, 1.0)  # keeps the products, and a cycle in float32, within range
-        b = right / scale
-        x = torch.zeros_like(b) if guess is None else guess.nan_to_num(0, 0, 0) * ((size > 0) / scale)
-        r = b.clone() if guess is None else _residual(b, self.matrix, x)
-        terms = _norms(x / self.weights)
+        scale = float(
+            (right * self.weights).abs_().max()
+        )  # keeps products, and a cycle in float32, within range
+        if not 1e-290 < scale < math.inf:
+            return torch.full_like(right, 0.0 if scale < 1 else math.nan), 0
+        b, terms = right / scale, 0.0
+        if guess is None:
+            x, r = torch.zeros_like(b), b.clone()
+        else:
+            x = guess.nan_to_num(0, 0, 0) / scale
+            r, terms = torch.addmv(b, self.matrix, x, alpha=-1), _norm(x / self.weights)
         count = self._iterate(precondition, x, r, rtol, atol / scale, limit)
         if count > limit:
             return None, limit
         # The residual that the iteration has carried along must be the true one.
-        drift, left, given = (_norms(self.weights * v) for v in (_residual(b - r, self.matrix, x), r, b))
-        terms += _norms(x / self.weights)
-        sound = (drift <= left + ROUNDING * (terms + given)) & (1e-15 * terms <= USELESS * given)
-        return x.mul_(scale) if bool(sound.all()) else None, count
+        drift = _norm(torch.addmv(b, self.matrix, x, alpha=-1).sub_(r).mul_(self.weights))
+        left, given = _norm(r.mul_(self.weights)), _norm(b.mul_(self.weights))
+        terms += _norm(x / self.weights)
+        sound = drift <= left + ROUNDING * (terms + given) and 1e-15 * terms <= USELESS * given
+        return x.mul_(scale) if sound else None, count
 
     def _iterate(
-        self, precondition: Preconditioner, x: Tensor, r: Tensor, rtol: float, atol: Tensor, limit: int
+        self,
+        precondition: Preconditioner,
+        x: Tensor,
+        r: Tensor,
+        rtol: float,
+        atol: Tensor | float,
+        limit: int,
     ) -> int:
         """Changes `x` and `r` in place."""
-        earlier: deque[tuple[Tensor, Tensor, Tensor, Tensor]] = deque(
+        earlier: deque[tuple[Tensor, Tensor, Tensor, float]] = deque(
             maxlen=1 if self.definite else _DIRECTIONS
         )
-        root, before = math.sqrt(x.shape[1]), None
+        root, before, allowed = math.sqrt(len(x)), 0.0, atol
+
+        def size(v: Tensor) -> float:
+            return _norm(v / allowed) if isinstance(allowed, Tensor) else _norm(v) / allowed
+
         for count in range(1, limit + 1):
             z = precondition.apply(r)
             if self.definite:
                 p = z
                 for direction, image, _, square in earlier:
-                    p = torch.addcmul(z, direction, (_dots(z, image) / square).nan_to_num_(0, 0, 0), value=-1)
-                test, q = p, _product(self.matrix, p)
+                    p = torch.add(z, direction, alpha=-_dot(z, image) / square)
+                test, q = p, self.matrix @ p
             else:
-                p, q = z.clone(), _product(self.matrix, z)
+                p, q = z.clone(), self.matrix @ z
                 for direction, image, test, square in earlier:
-                    share = (_dots(test, q) / square).nan_to_num_(0, 0, 0)
-                    p.addcmul_(direction, share, value=-1)
-                    q.addcmul_(image, share, value=-1)
+                    share = _dot(test, q) / square
+                    p.sub_(direction, alpha=share)
+                    q.sub_(image, alpha=share)
                 test = q * self.weights * self.weights
-            square = _dots(test, q)
-            length = (_dots(test, r) / square).nan_to_num_(0, 0, 0)
-            x.addcmul_(p, length)
-            r.addcmul_(q, length, value=-1)
+            square = _dot(test, q)
+            if square == 0 or not math.isfinite(square):
+                return count if _norm(r * self.weights) < ROUNDING else limit + 1
+            length = _dot(test, r) / square
+            x.add_(p, alpha=length)
+            r.sub_(q, alpha=length)
             earlier.append((p, q, test, square))
-            # The error before this step was at least the step. It is taken to shrink as it did in the last one.
-            allowed = (root * atol + rtol * _norms(x)).clamp_min_(1e-150)
-            now, step = (_norms(v / allowed) if atol.shape[1] > 1 else _norms(v) / allowed for v in (z, p))
-            gain = (step * length.abs() / now).nan_to_num_(0, 0, 0).max()
-            error = now if before is None else now * (now / before).nan_to_num_(1, 1, 1).clamp_max_(1)
-            worst, seen, least = torch.stack([error.max(), gain, square.min()]).tolist()
-            precondition.gain, before = max(precondition.gain, seen), now
-            if precondition.gain * worst <= 1:
-                return count
-            if not math.isfinite(worst + least):
-                break
-            if least < 0:
+            if square < 0:
                 self.definite, earlier = False, deque(maxlen=_DIRECTIONS)
+            if count < 4 or count % 4 == 0:  # later the size of x hardly changes
+                allowed = root * atol + (rtol * _norm(x) + 1e-100)
+            now = size(z) + 1e-300
+            if not precondition.tried:  # the error before a step was at least that step
+                precondition.gain = max(precondition.gain, abs(length) * size(p) / now)
+            # The error is taken to have shrunk in this step as it did in the last one.
+            if precondition.gain * now * (now / before if now < before else 1) <= 1:
+                return count
+            before = now
         return limit + 1
 
 
-def iteration_work(matrix: sp.csr_matrix, count: int, symmetric: bool) -> float:
+def iteration_work(matrix: sp.csr_matrix, symmetric: bool) -> float:
     """Without the preconditioner's."""
-    return 1.2e5 + _product_work(matrix.nnz, count) + (6 if symmetric else 25) * matrix.shape[0] * count
+    return 4e4 + _PRODUCT * matrix.nnz + (3 if symmetric else 20) * matrix.shape[0]
 
 
-def cycle_work(matrix: sp.csr_matrix, count: int) -> float:
-    """Of a multigrid cycle whose levels together have twice the entries of the matrix."""
-    return 2e5 + 3.6 * _product_work(matrix.nnz, count)
+def cycle_work(entries: float, levels: int = 5) -> float:
+    """Of a multigrid cycle whose levels together have so many entries."""
+    return 3e4 * levels + 1.7 * _PRODUCT * entries
 
 
 def jacobi(krylov: Krylov, matrix: sp.csr_matrix, limit: int) -> tuple[Preconditioner, float] | None:
@@ -128,13 +149,13 @@ def jacobi(krylov: Krylov, matrix: sp.csr_matrix, limit: int) -> tuple[Precondit
     smoothest = float(
         (matrix @ np.ones(matrix.shape[0]) / matrix.diagonal()).mean()
     )  # near the least eigenvalue
-    if smoothest * limit**2 < 4 and limit < matrix.shape[0] ** (1 / 3):
+    if smoothest * limit**2 < 4 and limit < 1000:  # beyond that it is the last resort
         return None
-    method = Preconditioner(squares.mul, lambda count: 0.0, 0)
-    x, count = krylov(method, 1 / squares[None], None, 0.0, 1e-2, limit)
+    method = Preconditioner(squares.mul, 0.0, 0)
+    x, count = krylov(method, 1 / squares, None, 0.0, 1e-2, limit)
     if x is None:
         return None
-    method.gain = max(method.gain, float(x.abs().max()))
+    method.gain, method.tried = max(method.gain, float(x.abs().max())), True
     return method, count / (2 + math.log10(method.gain))
 
 
@@ -180,8 +201,7 @@ def multigrid(matrix: sp.csr_matrix, device: torch.device) -> Preconditioner | N
     def apply(r: Tensor) -> Tensor:
         return _cycle(levels, transfers, inverse, (outer * r).float()).double().mul_(outer)
 
-    overhead = 4e4 * len(levels)
-    return Preconditioner(apply, lambda count: overhead + 1.5 * _product_work(entries, count), 9 * entries)
+    return Preconditioner(apply, cycle_work(entries, len(levels)), 9 * entries)
 
 
 def _cycle(
@@ -191,14 +211,14 @@ def _cycle(
     b: Tensor,
 ) -> Tensor:
     if not transfers and inverse is not None:
-        return (b.double() @ inverse.T).float()
+        return (inverse @ b.double()).float()
     matrix, damping = levels[0]
     x = damping * b
     if transfers:
         down, up = transfers[0]
-        coarse = _product(down, _residual(b, matrix, x))
-        x += _product(up, _cycle(levels[1:], transfers[1:], inverse, coarse))
-    return x.addcmul_(damping, _residual(b, matrix, x))
+        coarse = down @ torch.addmv(b, matrix, x, alpha=-1)
+        x = torch.addmv(x, up, _cycle(levels[1:], transfers[1:], inverse, coarse))
+    return x.addcmul_(damping, torch.addmv(b, matrix, x, alpha=-1))
 
 
 def _scaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
@@ -209,34 +229,9 @@ def _scaled(matrix: sp.csr_matrix, rows: np.ndarray, columns: np.ndarray) -> sp.
     return sp.csr_matrix((values.astype(np.float32), indices, matrix.indptr), shape=matrix.shape)
 
 
-def _product_work(entries: int, count: int) -> float:
-    return 0.75 * entries * min(count, 2 + 0.5 * count)
+def _dot(a: Tensor, b: Tensor) -> float:
+    return torch.dot(a, b).item()
 
 
-def _one_by_one(x: Tensor) -> bool:
-    """Whether that is faster than transposing twice."""
-    return len(x) == 1 or (x.is_cpu and len(x) <= 4)
-
-
-def _product(matrix: Tensor, x: Tensor) -> Tensor:
-    if not _one_by_one(x):
-        return (matrix @ x.T.contiguous()).T.contiguous()
-    result = x.new_empty(len(x), matrix.shape[0])
-    for row, out in zip(x, result, strict=True):
-        torch.addmv(out, matrix, row, beta=0, out=out)
-    return result
-
-
-def _residual(b: Tensor, matrix: Tensor, x: Tensor) -> Tensor:
-    return b - _product(matrix, x)
-
-
-def _dots(a: Tensor, b: Tensor) -> Tensor:
-    """`(k, 1)`."""
-    if a.is_cpu:
-        return torch.stack([p @ q for p, q in zip(a, b, strict=True)])[:, None]
-    return (a * b).sum(dim=1, keepdim=True)
-
-
-def _norms(a: Tensor) -> Tensor:
-    return _dots(a, a).sqrt_()
+def _norm(a: Tensor) -> float:
+    return math.sqrt(_dot(a, a))

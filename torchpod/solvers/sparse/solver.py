@@ -1,9 +1,11 @@
 """The choice among a factor and the iterations, by the work that each would take, and the check of a factor."""
 
 import functools
+import itertools
 import math
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -133,7 +135,7 @@ class Solver:
     def _choose(self, count: int, digits: float, device: torch.device) -> None:
         """Takes what is cheapest for the calls still expected, or for as many again as the method has served."""
         matrix, calls = self.matrix, max(self._solves - self._calls + 1, self._uses, 1)
-        each = iterative.iteration_work(matrix, count, self._symmetric)
+        each = count * iterative.iteration_work(matrix, self._symmetric)
         if self._krylov is not None and self._krylov.weights.device != device:
             self._krylov = None
             self._forget()
@@ -142,14 +144,14 @@ class Solver:
             totals = {"": calls * self._spent / self._uses} if self._uses else {}
             if self._factor and not self._preconditioner:  # of an earlier matrix
                 self._preconditioner, self._uses, self._spent = self._as_preconditioner(self._factor), 0, 0.0
-                totals[""] = calls * (1 + digits / 2) * (each + self._preconditioner.work(count))
+                totals[""] = calls * (1 + digits / 2) * (each + count * self._preconditioner.work)
             iterates = not direct.is_small(matrix)
             if (
                 iterates
                 and "multigrid" not in self._failed
                 and not (self._fresh and self.method == "multigrid")
             ):
-                cycles = calls * self._rate * digits * (each + iterative.cycle_work(matrix, count))
+                cycles = calls * self._rate * digits * (each + count * iterative.cycle_work(2.2 * matrix.nnz))
                 if direct.library("pyamg") is not None:
                     totals["multigrid"] = iterative.MULTIGRID_SETUP * matrix.nnz + cycles
             # No factor takes less than this, so its analysis can wait.
@@ -163,7 +165,7 @@ class Solver:
             if best == "":
                 return
             total, tried = totals.get(best or "", math.inf), "jacobi" in self._failed or self.method
-            limit = min(total / each / (1 + calls * digits / 2), _MOST_ITERATIONS)
+            limit = min(total / each / (1 / count + calls * digits / 2), _MOST_ITERATIONS)
             if iterates and not tried and limit > 3 and self._set_up("jacobi", device, int(limit)):
                 return
             if (
@@ -187,7 +189,7 @@ class Solver:
             self._setup = iterative.MULTIGRID_SETUP * matrix.nnz
         elif found := iterative.jacobi(self._iteration(device), matrix, limit):
             self._preconditioner, self._jacobi_rate = found
-            self._setup = (10 + 3 * self._jacobi_rate) * iterative.iteration_work(matrix, 1, self._symmetric)
+            self._setup = (10 + 3 * self._jacobi_rate) * iterative.iteration_work(matrix, self._symmetric)
         if self._factor is None and self._preconditioner is None:
             self._failed.add(method)
             return False
@@ -220,10 +222,10 @@ class Solver:
         return factor
 
     def _as_preconditioner(self, factor: Factor) -> Preconditioner:
-        def apply(rows: Tensor) -> Tensor:
-            return torch.from_numpy(factor(np.ascontiguousarray(rows.numpy(force=True)))).to(rows.device)
+        def apply(r: Tensor) -> Tensor:
+            return torch.from_numpy(factor(r.numpy(force=True)[None])[0]).to(r.device)
 
-        return Preconditioner(apply, self._forecast.work, factor.nbytes)
+        return Preconditioner(apply, self._forecast.work(1), factor.nbytes)
 
     def _iteration(self, device: torch.device) -> Krylov:
         self._krylov = self._krylov or Krylov(self.matrix, self._weights, self._symmetric, device)
@@ -232,30 +234,29 @@ class Solver:
     def _iterate(
         self, right: Tensor, rtol: float, atol: Tensor | float, guess: Tensor | None, digits: float
     ) -> Tensor | None:
-        def rows(vectors: Tensor) -> Tensor:
-            return vectors.detach().expand_as(right).reshape(-1, right.shape[-1])
+        size, preconditioner = right.shape[-1], self._preconditioner
+        assert preconditioner is not None
 
-        assert self._preconditioner is not None
-        b = rows(right)
-        finite = b.sum(dim=1, keepdim=True).isfinite()
-        each = iterative.iteration_work(self.matrix, len(b), self._symmetric)
-        each += self._preconditioner.work(len(b))
+        def rows(given: Any) -> Iterable[Any]:
+            if not isinstance(given, Tensor):
+                return itertools.repeat(given)
+            return given.detach().expand_as(right).reshape(-1, size)
+
+        each = iterative.iteration_work(self.matrix, self._symmetric) + preconditioner.work
         if self.method == "jacobi":
             limit = 50 + 20 * self._jacobi_rate * digits
         else:
             limit = 100 + 30 * digits if self._fresh else min(max(self._setup / each, 3), 20 + 10 * digits)
-        x, count = self._iteration(right.device)(
-            self._preconditioner,
-            b.nan_to_num(0, 0, 0).contiguous(),
-            None if guess is None else rows(guess),
-            rtol,
-            rows(atol) if isinstance(atol, Tensor) else atol,
-            int(limit),
-        )
-        self._uses, self._spent = self._uses + 1, self._spent + (count + 1) * each
-        if self._fresh and self.method == "multigrid":
-            self._rate = count / digits
-        return None if x is None else x.mul_(torch.where(finite, 1.0, math.nan)).reshape(right.shape)
+        self._uses, solutions = self._uses + 1, []
+        for b, start, least in zip(rows(right), rows(guess), rows(atol), strict=False):
+            x, count = self._iteration(right.device)(preconditioner, b, start, rtol, least, int(limit))
+            self._spent += (count + 0.5) * each
+            if self._fresh and self.method == "multigrid" and count:
+                self._rate = count / digits
+            if x is None:
+                return None
+            solutions.append(x)
+        return torch.stack(solutions).view(right.shape)
 
     def _substitute(self, right: Tensor, rtol: float) -> Tensor | None:
         assert self._factor is not None
