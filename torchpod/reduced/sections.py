@@ -10,7 +10,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from ..formulas.functions import Heaviside, Sign
-from ..formulas.parsing import TIME, parse
+from ..formulas.parsing import AXES, TIME, parse
 from ..formulas.program import Program, filled, flatten, signature
 from .parameters import joined
 from .structure import Block, Structure, width
@@ -39,6 +39,8 @@ class Section:
             for block in blocks
         )
         self.reads = tuple(sorted({name for names in self.block_reads for name in names}))
+        self.reads_space = any(axis.name in self.reads for axis in AXES)
+        self.reads_inputs = self.depends_on_time(self.parameters)  # the time, or any parameter
         self.has_jumps = any(
             expr.has(Heaviside, Sign) for block in blocks for expr in self.expressions(block)
         )
@@ -78,8 +80,11 @@ class Section:
         )
 
     def bind(self, x: Tensor, callback: Callback | None = None) -> Evaluate:
-        points, timed = self.split(x), TIME.name in self.reads
-        axes, sizes = [part.unbind(1) for part in points], [len(b.species) * b.count for b in self.blocks]
+        # Splitting takes longer than most formulas, so points that nothing reads are left whole.
+        needed, timed = self.reads_space or callback is not None, TIME.name in self.reads
+        points = self.split(x) if needed else [x] * len(self.blocks)
+        axes = [part.unbind(1) if needed else (x,) * self.dim for part in points]
+        sizes = [len(block.species) * block.count for block in self.blocks]
 
         def evaluate(t: Tensor, mu: Sequence[Tensor], u: Tensor | None) -> Tensor:
             now, wider = t[..., None] if t.ndim else t, timed and t.dtype != x.dtype

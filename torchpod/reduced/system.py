@@ -80,7 +80,7 @@ class System:
         """Whether the rate changes in time in a way that no formula shows."""
         if self.code is not None:
             return self.code.reads_time
-        return any(routine.reads_time for routine in self.routines.values())
+        return len(self.routines) > 0 and any(routine.reads_time for routine in self.routines.values())
 
     @property
     def depends_on_time(self) -> bool:

@@ -70,7 +70,7 @@ def _own_start(system: System, times: Floats, mu: Values) -> Floats | None:
     """One that is a function of space alone is kept, while its buffers stay the same."""
     checks.check_own_start(system)
     section = system.equations.sections["start"]
-    if section.depends_on_time(signals=section.parameters):
+    if section.reads_inputs:
         return _vector(system.own_start(torch.from_numpy(times)[0], mu))
     contents = b"".join([system.arrays[name].numpy(force=True).tobytes() for name in _START])
     known = system.memory.start

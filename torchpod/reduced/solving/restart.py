@@ -109,5 +109,6 @@ def _inputs(system: System, solution: Solution, index: int, first: int = 0) -> n
     t = system.before_jumps(solution.t[index], solution.mu)
     inputs = np.empty((*solution.coefficients.shape[1:-1], 1 + len(solution.mu)))
     for k, value in enumerate((t, *solution.mu.values())):
-        inputs[..., k] = as_array(value.at(t) if isinstance(value, Signal) else value)
+        now = value.at(t) if isinstance(value, Signal) else value
+        inputs[..., k] = as_array(now) if now.ndim else now.item()
     return inputs.reshape(-1, inputs.shape[-1])[first : first + _MEMBERS].copy()
