@@ -100,9 +100,7 @@ def test_a_step_is_one_graph(method, name):
     rom, settings = scalar("heaviside(t - 0.5) - k*u^2", k=1), Settings(1e-6, 1e-8, name, max_steps=99)
     system, starts = rom._system({}), tensor([[1.0], [2.0]])
     plan, parameters = schedule(system, times(1, 3)[:, None], tensor([[1.0], [3.0]]))
-    stepper = Stepper(
-        method(starts, settings, True, True), system.bind(parameters), Timetable.of(plan), settings
-    )
+    stepper = Stepper(method(starts), system.bind(parameters), Timetable.of(plan), settings, gradient=True)
     graphs = []
     compiled = torch.compile(
         stepper.__call__, fullgraph=True, backend=lambda graph, _: graphs.append(0) or graph

@@ -116,7 +116,7 @@ def _from_coarser(model: Discretisation, mu: Member, advance: Advance) -> tuple[
         values = (vector[:size].view(-1, space.size)[:, nodes] * weights).sum(dim=-1)
         return torch.cat([values.flatten(), vector[size:]])
 
-    secants = [Secant(refine(s.image), refine(s.miss), s.doubt + 0.01) for s in cycle.secants]
+    secants = [Secant(refine(s.image), refine(s.miss), s.relative_uncertainty + 0.01) for s in cycle.secants]
     direction = None if cycle.direction is None else refine(cycle.direction)
     return Cycle(refine(cycle.state), cycle.period, direction, secants), units
 

@@ -117,6 +117,13 @@ class Settings:
     go_on: bool = False  # the other members must be finished when one fails
     longest_step: float = math.inf
     progress: Callable[[float], None] | None = None  # is told the part of the work that is done, up to 1
+    least_size: float = (
+        0.0  # below which a state counts as small, whatever the tolerances. Left out, atol / rtol.
+    )
+
+    def __post_init__(self) -> None:
+        if not self.least_size:
+            object.__setattr__(self, "least_size", self.atol / self.rtol)
 
 
 EXACT = 2  # in a report's column `implicit`, for a member that needed no steps

@@ -30,16 +30,7 @@ def jacobians(rate: Rate, t: Tensor, y: Tensor) -> Tensor:
     return rows.detach().transpose(0, 1).nan_to_num(0.0, 0.0, 0.0)
 
 
-def spectral_radii(matrices: Tensor) -> Tensor:
-    """Estimates, from the norms of the 32nd powers."""
-    radii = torch.ones_like(matrices[:, 0, 0])
-    for doubling in range(6):
-        norms = matrices.norm(dim=(1, 2)).clamp_min(1e-30)
-        radii, matrices = radii * norms ** (0.5**doubling), (matrices / norms[:, None, None]).matrix_power(2)
-    return radii
-
-
-def stirred(y: Tensor) -> Tensor:
+def mixed_direction(y: Tensor) -> Tensor:
     """A direction for each member, with a part of every motion."""
     return (torch.arange(y.shape[1], dtype=y.dtype, device=y.device).square() + 1).sin().expand_as(y)
 
@@ -51,4 +42,4 @@ def fastest_rate(
     reach = torch.finfo(y.dtype).eps ** 0.44 * y.norm(dim=1, keepdim=True) + 0.01 * atol
     change = rate(t, torch.addcmul(y, direction, reach / direction.norm(dim=1, keepdim=True))) - slope
     radius = (change.norm(dim=1, keepdim=True) / reach).nan_to_num(0.0, 0.0)
-    return radius[:, 0].double(), torch.where(radius > 0, change, stirred(y))
+    return radius[:, 0].double(), torch.where(radius > 0, change, mixed_direction(y))

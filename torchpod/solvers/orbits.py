@@ -47,7 +47,7 @@ class Secant:
 
     image: Tensor
     miss: Tensor
-    doubt: float
+    relative_uncertainty: float
 
 
 @dataclass(frozen=True)
@@ -192,10 +192,9 @@ def _close(dynamics: Dynamics, cycle: Cycle, tolerance: float) -> Search[tuple[C
         if before is not None:
             # Far from the orbit the map is not linear, and near it the solver's error shows.
             change = miss - before[1]
-            doubt = max(gap, earlier_gap) * size / swing + before[2] * size / max(
-                float(change.norm()), 1e-300
-            )
-            secants = [*secants[1 - _MEMORY :], Secant(image - before[0], change, min(doubt, 1.0))]
+            noise = before[2] * size / max(float(change.norm()), 1e-300)
+            uncertainty = min(max(gap, earlier_gap) * size / swing + noise, 1.0)
+            secants = [*secants[1 - _MEMORY :], Secant(image - before[0], change, uncertainty)]
         before = image, miss, accuracy
         if falling < 2:
             secants = secants[-1:]
@@ -221,8 +220,10 @@ def _correction(secants: list[Secant], miss: Tensor, limit: float) -> Tensor | f
     images, misses = torch.stack([s.image for s in secants]), torch.stack([s.miss for s in secants])
     lengths = misses.norm(dim=1, keepdim=True).clamp_min(torch.finfo(miss.dtype).tiny)
     images, misses = images / lengths, misses / lengths
-    doubts = miss.new_tensor([s.doubt**2 for s in secants]) + 10 * torch.finfo(miss.dtype).eps
-    change = torch.linalg.solve(misses @ misses.T + doubts.diag(), misses @ miss) @ images
+    variances = (
+        miss.new_tensor([s.relative_uncertainty**2 for s in secants]) + 10 * torch.finfo(miss.dtype).eps
+    )
+    change = torch.linalg.solve(misses @ misses.T + variances.diag(), misses @ miss) @ images
     return change * min(1.0, limit / max(float(change[:-1].norm()), 1e-300))
 
 

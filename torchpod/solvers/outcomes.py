@@ -1,7 +1,7 @@
 """Why an integration stops, and how that is told."""
 
 from ..errors import SolverError
-from ..kernels.integrators.outcomes import (
+from ..kernels.integrators.interface import (
     COLLAPSED,
     DONE,
     EXHAUSTED,
@@ -9,6 +9,7 @@ from ..kernels.integrators.outcomes import (
     LIMITED,
     MAX_SIZE,
     MAX_STEPS,
+    NONSTIFF,
     STIFF,
     UNDEFINED,
 )
@@ -21,6 +22,7 @@ __all__ = [
     "LIMITED",
     "MAX_SIZE",
     "MAX_STEPS",
+    "NONSTIFF",
     "STIFF",
     "UNDEFINED",
     "Stopped",

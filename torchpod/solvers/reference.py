@@ -16,12 +16,14 @@ import torch
 from torch import Tensor
 
 from ..arguments import as_array
+from ..kernels.integrators import control
 from ..kernels.pointers import Floats, Integers
 from .derivatives import moving_times
 from .derivatives.transforms import is_dual
 from .in_torch import backend as in_torch
+from .in_torch.step import gradient_tolerances, lengths
 from .interface import Piece, Rate, Report, Schedule, Settings, System
-from .jacobians import fastest_rate, stirred
+from .jacobians import fastest_rate, mixed_direction
 from .outcomes import DONE, LIMITED, MAX_SIZE, MAX_STEPS, is_collapsed
 
 
@@ -117,7 +119,10 @@ class _Solve:
             np.hstack([piece.start, within, piece.end]) - piece.start, return_inverse=True
         )
         left = dataclasses.replace(settings, max_steps=settings.max_steps - report.steps[members[0]])
-        solver = Dopri5(rate if self.schedule.stops is None else from_its_start, left, self.patient)
+        origin, span = in_torch.rows(self.starts, members).detach(), float(times[-1] - times[0])
+        solver = Dopri5(
+            rate if self.schedule.stops is None else from_its_start, left, self.patient, origin, span
+        )
         try:
             states = solver.solve(torch.from_numpy(local).to(y.device), y)
         finally:
@@ -149,10 +154,15 @@ class Limited(Exception):
 
 
 class Dopri5:
-    """torchdiffeq's `func` with its callbacks. Unless `patient`, it gives up when the solution crawls."""
+    """torchdiffeq's `func` with its callbacks. Unless `patient`, it gives up when the solution crawls.
 
-    def __init__(self, rate: Rate, settings: Settings, patient: bool) -> None:
+    It solves one piece of an interval of length `span`, which began at the state `origin`.
+    """
+
+    def __init__(self, rate: Rate, settings: Settings, patient: bool, origin: Tensor, span: float) -> None:
         self.rate, self.settings, self.patient = rate, settings, patient
+        self.origin, self.span, self.size = origin, span, lengths(origin).double() + settings.least_size
+        self.strictness: Tensor | float = 1.0  # by which a gradient tightens the tolerances
         self.steps = self.rejected = self.evaluations = 0
         self.direction: Tensor | None = None  # of the fastest motion, which is tracked for gradients alone
         self.now = self.radius = self.excess = 0.0
@@ -167,14 +177,16 @@ class Dopri5:
         if not bool(slopes.isfinite().all()):
             raise Trouble
         guesses = (0.01 * starts.detach().norm(dim=1) / slopes.detach().norm(dim=1)).nan_to_num(math.inf)
+        first = float(guesses.clamp(1e-7 * self.end, 0.01 * self.end).min())
         if slopes.requires_grad:
-            self.direction = stirred(starts)
-            for _ in range(6):
+            self.direction = mixed_direction(starts)
+            for _ in range(control.POWER_ITERATIONS):
                 self._track_fastest(times[0], starts)
+            self.motion = min(first, 0.2 / max(self.radius, 1e-300)) * lengths(slopes.detach()) / self.size
         options = {
             "norm": self._norm,
             "max_step": self.settings.longest_step,
-            "first_step": float(guesses.clamp(1e-7 * self.end, 0.01 * self.end).min()),
+            "first_step": first,
             "step_t": times[-1:],  # or it would step past the end, where the formulas need not be defined
         }
         tolerances = {"rtol": self.settings.rtol, "atol": self.settings.atol}
@@ -189,9 +201,8 @@ class Dopri5:
         self.radius = float(radii.max())
 
     def _norm(self, scaled: Tensor) -> Tensor:
-        return (
-            scaled.detach().square().mean(dim=-1).sqrt().nan_to_num(1e30, 1e30).max().clamp_min(self.excess)
-        )
+        squares = (scaled.detach() * self.strictness).square()
+        return squares.mean(dim=-1).sqrt().nan_to_num(1e30, 1e30).max().clamp_min(self.excess)
 
     def callback_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
         self.now, length = float(t), float(h)
@@ -203,10 +214,18 @@ class Dopri5:
             raise Trouble
         if self.settings.progress:
             self.settings.progress(self.now / self.end)
-        # The error estimate sees only the motions that the state excites, but a gradient excites them all. So
-        # the fastest must be followed while it decays, and damped from then on. The norm enforces this.
-        allowed = min(2.5, 0.2 + 0.1 * self.radius * self.now)
-        self.excess = 0.5 * min(length * self.radius / allowed, 1e3) ** 5
+        if self.direction is not None:
+            self._limit_for_gradient(y.detach(), length)
+
+    def _limit_for_gradient(self, y: Tensor, h: float) -> None:
+        """`control.gradient_step` for a method of order 5, whose steps must be shorter. The norm enforces it."""
+        settings, radius = self.settings, self.size.new_full((), self.radius)
+        self.motion = self.motion.maximum(lengths(y - self.origin) / self.size)
+        at_rest = 0.4 * float(control.step_at_rest(radius, self.motion.min(), self.span, settings.rtol))
+        excess = max(h * self.radius / min(2.5, 0.2 + 0.1 * self.radius * self.now), h / at_rest)
+        tight = gradient_tolerances(self.motion, self.size, settings, y.dtype)
+        self.excess = 0.5 * min(excess, 1e3) ** 5
+        self.strictness = (settings.atol + settings.rtol * y.abs()) / control.allowed_error(y, y, *tight[:2])
 
     def callback_reject_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
         self.rejected += 1

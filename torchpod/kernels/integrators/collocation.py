@@ -8,9 +8,9 @@ from ..caching import inner
 from ..pointers import Pointer, call, shift
 from ..products import add_product, add_scaled, multiply
 from . import interface as at
-from .interface import system_at
+from .control import newton_has_converged
+from .interface import row_of, system_at
 from .members import scaled_square
-from .memory import row_of
 from .tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SPLIT, STAGES
 
 # The three systems in real arithmetic: real and imaginary parts alternate, and the first has no imaginary one.
@@ -121,12 +121,10 @@ def collocate(
             add_scaled(shift(z, s * n), 1.0, defect, n)
             total += scaled_square(defect, y, state, size, rtol, atol)
         change = math.sqrt(total / STAGES)
-        if change < 0.003 or (
-            iteration > 1 and change < before and change * change < 0.03 * (before - change)
-        ):
+        if newton_has_converged(change, before):
             return iteration
         if not change < 0.9 * before:
-            return 10 if change < 0.1 else 0  # small updates that stall are rounding
+            return 0
         before = change
     return 0
 

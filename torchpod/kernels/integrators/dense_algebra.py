@@ -8,19 +8,7 @@ from ..caching import inner
 from ..lapack import dgetrf, dgetri, dgetrs, zgetrf, zgetri
 from ..pointers import WIDTH, Pointer, address_of, shift
 from ..products import add_row, add_two_rows, clear
-
-_LARGE = 48  # from this size on, LAPACK's blocking gains more than its calls cost
-
-
-@inner
-def inversion_cost(size: int) -> float:
-    """Of one real and two complex inverses, in the multiply-adds of a matrix product."""
-    return 9 * size**3 * (1.2 if size >= _LARGE else 2.0) + 100 * size**2
-
-
-@inner
-def elimination_cost(size: int) -> float:
-    return 0.4 * size**3 + 30 * size**2
+from .control import LARGE
 
 
 @inner
@@ -82,7 +70,7 @@ def invert_shifted(
 
     An infinite slope, as of a root at zero, counts as zero: the inverse only steers Newton's method.
     """
-    if size >= _LARGE:
+    if size >= LARGE:
         return _invert_large(out, spare, jacobian, real, imaginary, size, n)
     a, b = out, shift(out, size * n)
     clear(out, 2 * size * n)
@@ -128,7 +116,7 @@ def invert_shifted(
 @inner
 def eliminate(matrix: Pointer, size: int, width: int) -> None:
     """Solves the system whose right-hand side is column `size`, and leaves the solution there."""
-    if size >= 2 * _LARGE:
+    if size >= 2 * LARGE:
         return _eliminate_large(matrix, size, width)
     for k in range(size):
         pivot = k

@@ -7,16 +7,15 @@ import math
 
 import numpy as np
 
-from ..caching import inner
+from ..caching import inner, summing
 from ..pointers import WIDTH, Integers, Pointer, call, doubles, shift
-from ..products import LANES, add_product, add_scaled, copy, dot, multiply
+from ..products import LANES, add_product, add_scaled, copy, multiply
 from ..tiles import GRANULE, interpolate
+from .control import allowed_error, explicit_error
 from .dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU, TERMS, UNIT
-from .interface import system_at
-from .members import scaled_square
-from .memory import row_of
+from .interface import row_of, system_at
+from .members import norm
 
-_LEAST_ERROR = 0.03  # of order 3, extrapolated to order 8. For y' = y it stays far below the usual estimate.
 ADJOINT = np.ascontiguousarray(np.vstack([TABLEAU, DENSE]).T)
 
 
@@ -99,31 +98,40 @@ def compute_stages(
             copy(shift(place, n), shift(work, system.memo), system.memo_size)
 
 
+@summing
+def _error_norm(
+    checks: Pointer, y: Pointer, size: int, n: int, rtol: float, atol: float, least: float
+) -> float:
+    """`checks` holds the two estimates and the move."""
+    fifth = third = move = fixed_fifth = fixed_third = 0.0
+    for i in range(size):
+        weight = 1 / allowed_error(y[i], y[END * n + i], rtol, atol)
+        fixed = 1 / allowed_error(y[i], y[END * n + i], 1.0, least)
+        fifth += (weight * checks[i]) ** 2
+        third += (weight * checks[n + i]) ** 2
+        move += (weight * checks[2 * n + i]) ** 2
+        fixed_fifth += (fixed * checks[i]) ** 2
+        fixed_third += (fixed * checks[n + i]) ** 2
+    error = explicit_error(fifth / size, third / size, move / size, fixed_fifth, fixed_third)
+    return error if error + third < math.inf else math.inf
+
+
 @inner
 def step_error(
-    y: Pointer, k: Pointer, scratch: Pointer, h: float, size: int, n: int, rtol: float, atol: float
+    y: Pointer,
+    k: Pointer,
+    scratch: Pointer,
+    h: float,
+    size: int,
+    n: int,
+    rtol: float,
+    atol: float,
+    least: float,
 ) -> float:
-    """The estimates of orders 5 and 3, blended to behave like one of order 8."""
-    multiply(scratch, h, row_of(ERRORS, 0), k, END, n)
-    fifth = scaled_square(scratch, y, shift(y, END * n), size, rtol, atol)
-    multiply(scratch, h, row_of(ERRORS, 1), k, END, n)
-    third = scaled_square(scratch, y, shift(y, END * n), size, rtol, atol)
-    slope = shift(k, END * n)
-    error = 0.0 if fifth == 0.0 else fifth / math.sqrt(fifth + 0.01 * third)
-    # The estimate of order 5 can vanish by chance. That of order 3, beside the move itself, tells how far to trust it.
-    multiply(scratch, h, row_of(TABLEAU, END), k, END, n)
-    move = max(scaled_square(scratch, y, shift(y, END * n), size, rtol, atol), third, 1e-300)
-    error = max(error, _LEAST_ERROR * math.sqrt(third) * math.sqrt(math.sqrt(third / move)) ** 3)
-    return error if error + fifth + third + dot(slope, slope, n) < math.inf else math.inf
-
-
-@inner
-def hardly_moves(y: Pointer, n: int, atol: float) -> bool:
-    """Whether a step changes the state by less than 3%. Otherwise no method could take much longer ones."""
-    move = 0.0
-    for i in range(n):
-        move += (y[END * n + i] - y[i]) ** 2
-    return move < 1e-3 * dot(y, y, n) + (1e3 * atol) ** 2
+    for j in range(3):
+        multiply(shift(scratch, j * n), h, row_of(ERRORS, j), k, END, n)
+    is_defined = norm(shift(k, END * n), n) < math.inf
+    return _error_norm(scratch, y, size, n, rtol, atol, least) if is_defined else math.inf
 
 
 @inner
@@ -134,28 +142,26 @@ def fastest_rate(
     y: Pointer,
     k: Pointer,
     direction: Pointer,
-    scratch: Pointer,
+    rounds: int,
     atol: float,
 ) -> float:
-    """One power iteration on differences of f, for the Jacobian's spectral radius. It turns `direction`."""
+    """Power iterations on differences of f, for the Jacobian's spectral radius. Scratch follows `direction`."""
     system = system_at(address)
-    size, n = system.size, system.padded
-    if not 0 < dot(direction, direction, size) < math.inf:
-        for i in range(size):
-            direction[i] = math.sin(1.0 + i * i)
-    reach = 1e-7 * math.sqrt(dot(y, y, size)) + 0.01 * atol
-    add_product(
-        scratch, y, reach / math.sqrt(dot(direction, direction, size)), row_of(UNIT, 0), direction, 1, n
-    )
-    call(system.rate, (address, work, 1, now, scratch, direction, n))
-    add_scaled(direction, -1.0, k, size)
-    radius = math.sqrt(dot(direction, direction, size)) / reach
+    size, n, scratch = system.size, system.padded, shift(direction, system.padded)
+    reach, radius = 1e-7 * norm(y, size) + 0.01 * atol, 0.0
+    for _ in range(rounds):
+        if not 0 < norm(direction, size) < math.inf:
+            for i in range(size):
+                direction[i] = math.sin(1.0 + i * i)
+        add_product(scratch, y, reach / norm(direction, size), row_of(UNIT, 0), direction, 1, n)
+        call(system.rate, (address, work, 1, now, scratch, direction, n))
+        add_scaled(direction, -1.0, k, size)
+        radius = norm(direction, size) / reach
     return radius if radius < math.inf else 0.0
 
 
-Step = tuple[
-    float, float, float, int, int
-]  # its start, length and end, its first output and the one after its last
+# Its start, length and end, its first output and the one after its last.
+Step = tuple[float, float, float, int, int]
 
 
 @inner

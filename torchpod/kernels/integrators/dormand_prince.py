@@ -39,7 +39,9 @@ _HIGHER_TERMS = [
 
 TABLEAU = np.zeros((STAGES, STAGES))
 TABLEAU[:END, :END], TABLEAU[END, :END], TABLEAU[END + 1 :, _WEIGHED] = DOP853.A, DOP853.B, _FURTHER_STAGES
-ERRORS = np.stack([DOP853.E5[:END], DOP853.E3[:END]])  # the estimates of orders 5 and 3
+ERRORS = np.stack(
+    [DOP853.E5[:END], DOP853.E3[:END], DOP853.B]
+)  # the estimates of orders 5 and 3, and the move
 
 # y(t + theta h) = y + (theta, theta (1 - theta), theta² (1 - theta), ...) @ (h DENSE @ slopes). The first three terms
 # are the cubic through the values and the slopes at both ends.

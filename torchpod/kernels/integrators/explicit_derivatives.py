@@ -9,8 +9,7 @@ from ..products import LANES, add_product, add_scaled, clear, copy, multiply
 from . import interface as at
 from .dop853 import ADJOINT, compute_stages, dense_weights, kept_stages, stage_size, step_cost, write_outputs
 from .dormand_prince import END, NODES, STAGES, TABLEAU, TERMS
-from .interface import system_at
-from .memory import allocate, own_row, release, row_of, state_of
+from .interface import allocate, own_row, release, row_of, state_of, system_at
 from .tape import (
     AFTER,
     ARRIVAL,

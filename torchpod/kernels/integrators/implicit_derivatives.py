@@ -7,8 +7,7 @@ from ..products import add_product, add_scaled, clear, copy
 from . import interface as at
 from .collocation import dense_weights, fill_jacobian, step_cost
 from .dense_algebra import eliminate
-from .interface import system_at
-from .memory import allocate, own_row, release, row_of, state_of
+from .interface import allocate, own_row, release, row_of, state_of, system_at
 from .tableaus import INVERSE, NODES, STAGES
 from .tape import (
     AFTER,

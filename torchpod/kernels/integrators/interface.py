@@ -1,4 +1,4 @@
-"""What the compiled integrators ask of a system y' = f(t, y; p), and what they report."""
+"""What the compiled integrators ask of a system y' = f(t, y; p), what they report, and how they reach arrays."""
 
 from collections.abc import Callable
 from typing import Protocol, TypeVar
@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 
 from ..caching import inner
-from ..pointers import DOUBLES, Floats, Pointer, caster
+from ..pointers import DOUBLES, WIDTH, Floats, Pointer, caster, doubles, shift
 
 # A system is a record that begins with these fields. Vectors have `padded` entries, zero after `size`. A rate
 # takes about `cost` multiply-adds. Each member of a batch gets `work` doubles, of which `memo_size` from
@@ -49,14 +49,16 @@ PUSH = types.void(_INT, DOUBLES, _REAL, DOUBLES, DOUBLES, DOUBLES, DOUBLES)
 
 # A member's line of the report. After what it tells come its START in absolute time, the outputs WRITTEN, the
 # next STOP, the end of the piece (UNTIL), the jump at which the piece began until its first step is taken
-# (JUMP, or -1), the time SINCE which a gradient's fast motions decay, its rows of the tape, and the
-# BUDGET with which it was last handed to the implicit method. That alone outlasts a new start.
+# (JUMP, or -1), the time SINCE which a gradient's fast modes decay, its SIZE and MOTION as in `control.py`, its time
+# and its steps at the last LOOK at the costs, its rows of the tape, and the BUDGET with which it was last handed to
+# the implicit method. That alone outlasts a new start.
 OUTCOME, STEPS, REJECTED, EVALUATIONS, TIME, IMPLICIT = range(6)
-START, WRITTEN, STOP, UNTIL, JUMP, SINCE, FIRST_ROW, LAST_ROW, BUDGET, COLUMNS = range(6, 16)
+START, WRITTEN, STOP, UNTIL, JUMP, SINCE, SIZE, MOTION = range(6, 14)
+LOOK_TIME, LOOK_STEPS, FIRST_ROW, LAST_ROW, BUDGET, COLUMNS = range(14, 20)
 # A breakpoint, in absolute time. The data are read up to BEFORE on its left, and from AFTER on its right.
 AT, BEFORE, AFTER, IS_JUMP, STOP_COLUMNS = range(5)
 # The settings of a solve.
-RTOL, ATOL, LONGEST_STEP, MOST_STEPS, DETECT, RECORD = range(6)
+RTOL, ATOL, LONGEST_STEP, MOST_STEPS, LEAST_SIZE, DETECT, RECORD = range(7)
 
 _INTEGERS, _VECTOR, _MATRIX, _CUBE = _INT[::1], _REAL[::1], _REAL[:, ::1], _REAL[:, :, ::1]
 # `times` and `stops` have a row for each member, or one for all. `slopes` and `stops_d` may be empty.
@@ -81,3 +83,39 @@ class Runner(Protocol):
 def data_time(work: Pointer, t: float) -> float:
     """The absolute time at which to read the data. It stays within the piece, on this side of any jump."""
     return min(max(work[ORIGIN] + t, work[LOW]), work[HIGH])
+
+
+# How an integration ends.
+DONE, COLLAPSED, UNDEFINED, EXHAUSTED, STIFF, LIMITED, INVALID, NONSTIFF = range(8)
+MAX_STEPS = 1_000_000  # some seconds of compiled steps, after which a solve is taken to be stuck
+MAX_SIZE = 1e100  # of a state that has blown up. Its cube is still finite.
+
+
+@inner
+def row_of(table: Floats, i: int) -> Pointer:
+    return shift(doubles(table.ctypes.data), i * table.shape[1])
+
+
+@inner
+def own_row(table: Floats, member: int) -> Pointer:
+    """Of a table that has one for each member, or one for all."""
+    return row_of(table, member if len(table) > 1 else 0)
+
+
+@inner
+def state_of(states: Floats, time: int, member: int) -> Pointer:
+    """A vector in an array of `(times, members, size)`."""
+    return shift(doubles(states.ctypes.data), (time * states.shape[1] + member) * states.shape[2])
+
+
+@inner
+def allocate(size: int) -> tuple[Floats, int]:
+    """Zeros, and the address of their first cache line. Keep the array for as long as the address is used."""
+    block = np.zeros(size + WIDTH)
+    return block, (int(np.int64(block.ctypes.data)) + 63) // 64 * 64
+
+
+@inner
+def release(block: Floats) -> None:
+    """Numba frees an array after its last use, so this use marks where its address is no longer needed."""
+    block[0] = 0.0

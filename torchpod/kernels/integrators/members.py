@@ -5,12 +5,20 @@ import math
 from ..caching import inner, summing
 from ..pointers import Floats, Pointer, call, shift
 from ..products import clear, copy, dot
+from . import control
 from . import interface as at
-from .interface import system_at
-from .memory import own_row, row_of, state_of
-from .outcomes import COLLAPSED, DONE, EXHAUSTED, LIMITED, MAX_SIZE, MAX_STEPS, UNDEFINED
-
-STRETCH = 1.01  # a step that falls this little short of a stop is lengthened to reach it
+from .interface import (
+    COLLAPSED,
+    DONE,
+    EXHAUSTED,
+    LIMITED,
+    MAX_STEPS,
+    UNDEFINED,
+    own_row,
+    row_of,
+    state_of,
+    system_at,
+)
 
 
 @inner
@@ -74,16 +82,83 @@ def scaled_square(error: Pointer, old: Pointer, new: Pointer, n: int, rtol: floa
     """The mean square of an error, in units of the tolerance."""
     total = 0.0
     for i in range(n):
-        total += (error[i] / (atol + rtol * max(abs(old[i]), abs(new[i])))) ** 2
+        total += (error[i] / control.allowed_error(old[i], new[i], rtol, atol)) ** 2
     return total / n
 
 
+@summing
+def distance(a: Pointer, b: Pointer, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += (a[i] - b[i]) ** 2
+    return math.sqrt(total)
+
+
 @inner
-def trouble(line: Pointer, h: float, span: float, square: float, most_steps: float) -> int:
-    """The outcome if a member whose state has this `square` cannot go on with the step `h`, or else DONE."""
-    if not h > max(2e-15 * line[at.TIME], 1e-40 * span) or not math.sqrt(square) < MAX_SIZE:
+def norm(x: Pointer, n: int) -> float:
+    return math.sqrt(dot(x, x, n))
+
+
+@inner
+def first_step(
+    line: Pointer, y: Pointer, f: Pointer, n: int, radius: float, end: float, settings: Pointer
+) -> float:
+    """A solve for a gradient gets its first `MOTION` from the slope. Any other has an infinite one."""
+    length, speed, implicit = norm(y, n), norm(f, n), line[at.IMPLICIT] > 0
+    line[at.SIZE], line[at.MOTION] = length + settings[at.LEAST_SIZE], math.inf
+    h = min(control.first_step(length, speed, end, implicit), settings[at.LONGEST_STEP])
+    if settings[at.RECORD]:
+        h = control.gradient_step(h, radius, 0.0, math.inf, end, settings[at.RTOL], implicit)
+        line[at.MOTION] = h * speed / line[at.SIZE]
+        h = control.gradient_step(h, radius, 0.0, line[at.MOTION], end, settings[at.RTOL], implicit)
+    return h
+
+
+@inner
+def tolerances(line: Pointer, settings: Pointer) -> tuple[float, float]:
+    loosest = control.loosest_tolerance(line[at.MOTION])
+    return min(settings[at.RTOL], loosest), min(settings[at.ATOL], loosest * line[at.SIZE])
+
+
+@inner
+def step_for_gradient(
+    line: Pointer,
+    h: float,
+    y: Pointer,
+    start: Pointer,
+    size: int,
+    radius: float,
+    stopped: bool,
+    end: float,
+    settings: Pointer,
+) -> float:
+    """After an attempt that has left the member at `y`. It has `stopped` if that began a new piece."""
+    t, implicit = line[at.TIME], line[at.IMPLICIT] > 0
+    if stopped:
+        lead = control.head_start(line[at.JUMP] >= 0, line[at.UNTIL] - t, radius, implicit)
+        line[at.SINCE] = max(line[at.SINCE], t - lead)
+    line[at.MOTION] = max(line[at.MOTION], distance(y, start, size) / line[at.SIZE])
+    return control.gradient_step(
+        h, radius, t - line[at.SINCE], line[at.MOTION], end, settings[at.RTOL], implicit
+    )
+
+
+@inner
+def recent_step(line: Pointer) -> float:
+    """The mean step since the last look, which this one replaces."""
+    h = (line[at.TIME] - line[at.LOOK_TIME]) / (line[at.STEPS] - line[at.LOOK_STEPS])
+    line[at.LOOK_TIME], line[at.LOOK_STEPS] = line[at.TIME], line[at.STEPS]
+    return h
+
+
+@inner
+def outcome_of(line: Pointer, h: float, end: float, length: float, most_steps: float) -> int:
+    """Why a member whose state has this norm cannot go on with the step `h`, or else DONE."""
+    if line[at.TIME] >= end:
+        return DONE
+    if not control.can_go_on(h, line[at.TIME], end, length):
         return COLLAPSED
     if line[at.STEPS] >= most_steps:
         return LIMITED
-    allowed = MAX_STEPS + 10 * line[at.STOP] if most_steps == math.inf else 10 * most_steps + MAX_STEPS
+    allowed = MAX_STEPS + 10 * (line[at.STOP] if most_steps == math.inf else most_steps)
     return EXHAUSTED if line[at.STEPS] + line[at.REJECTED] > allowed else DONE

@@ -6,8 +6,7 @@ from ..caching import inner
 from ..pointers import Floats, Pointer, call, shift
 from ..products import add_scaled, dot
 from . import interface as at
-from .interface import system_at
-from .memory import own_row, row_of, state_of
+from .interface import own_row, row_of, state_of, system_at
 
 # A row holds one step: the member's previous and next rows; its start, length and end; its outputs, from FIRST
 # to before AFTER; the window for the data; the jump at its start, or -1; and from HEAD on, its vectors.

@@ -53,7 +53,14 @@ def settings_for(
         raise ValueError(f"rtol={rtol!r} cannot be met in {dtype}. It must lie between {least:g} and 1.")
     absolute = default / 100 * _scale(system.structure) if atol is None else as_positive(atol, "atol")
     steps = math.inf if max_steps is None else as_count(max_steps, "max_steps")
-    return Settings(relative, absolute, method, steps, go_on=on_failure == "mark")
+    return Settings(
+        relative,
+        absolute,
+        method,
+        steps,
+        go_on=on_failure == "mark",
+        least_size=_scale(system.structure) / 100,
+    )
 
 
 def _scale(structure: Structure) -> float:

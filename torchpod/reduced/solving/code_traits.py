@@ -12,7 +12,7 @@ from torch import Tensor
 from ...arguments import as_array
 from ...errors import warn
 from ...solvers.interface import Settings
-from ...solvers.jacobians import stirred
+from ...solvers.jacobians import mixed_direction
 from ..system import System
 from ..user_code import Observed, UserCode
 
@@ -58,7 +58,7 @@ def traits_of(
     slack = 10 * noise + torch.finfo(y.dtype).eps ** 0.5 * _greatest(plain.rate)
     if len(y) > 1:
         is_first = (torch.arange(len(y), device=y.device) == 0)[:, None]
-        moved = y + _NUDGE * (y.abs() + system.structure.runs.size / y.shape[1]) * stirred(y)
+        moved = y + _NUDGE * (y.abs() + system.structure.runs.size / y.shape[1]) * mixed_direction(y)
         try:
             first, others = trial(torch.where(is_first, moved, y)), trial(torch.where(is_first, y, moved))
         except Exception:  # the code has its own check of the state

@@ -14,7 +14,6 @@ from ...arguments import as_array
 from ...errors import SolverError, warn
 from ...progress import progress_bar
 from ...solvers import backends
-from ...solvers.derivatives.at_rest import settings_at_rest
 from ...solvers.interface import Report, Settings
 from ...solvers.outcomes import DONE, EXHAUSTED, INVALID, LIMITED, Stopped
 from ..parameters import times_matrix
@@ -151,19 +150,10 @@ def _integrate(
         request = dataclasses.replace(
             request, settings=dataclasses.replace(request.settings, longest_step=longest)
         )
-
-    def run(settings: Settings) -> tuple[Tensor, Report]:
-        out, report = integrate(system, plan, starts, parameters, settings)
-        if out.requires_grad and len(times) > 1:
-            careful = settings_at_rest(system, times.detach(), out.detach(), parameters.detach(), settings)
-            if careful is not None:
-                return integrate(system, plan, starts, parameters, careful)
-        return out, report
-
     if not request.progress:
-        return run(request.settings)
+        return integrate(system, plan, starts, parameters, request.settings)
     with _progress(request.settings) as settings:
-        return run(settings)
+        return integrate(system, plan, starts, parameters, settings)
 
 
 @contextmanager

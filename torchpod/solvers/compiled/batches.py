@@ -13,7 +13,7 @@ from ...kernels import interrupts
 from ...kernels.caching import entry
 from ...kernels.integrators import explicit, explicit_derivatives, implicit, implicit_derivatives
 from ...kernels.integrators import interface as at
-from ...kernels.integrators.outcomes import DONE, NONSTIFF, STIFF
+from ...kernels.integrators.interface import DONE, NONSTIFF, STIFF
 from ...kernels.pointers import Compiled, Floats, Integers
 from ..interface import Addressable, Report, Settings
 
@@ -63,7 +63,7 @@ def integrate(batch: Batch, settings: Settings, record: bool, with_slopes: bool)
     recording = Recording(
         batch.system, times, lines, [], np.zeros_like(out) if with_slopes else _NO_SLOPES, stages
     )
-    limits = settings.rtol, settings.atol, settings.longest_step, settings.max_steps
+    limits = settings.rtol, settings.atol, settings.longest_step, settings.max_steps, settings.least_size
     options, watch, finished = (
         np.array([*limits, settings.method == "auto", record]),
         interrupts.new_watch(),

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.pointers import Integers
+from ...kernels.pointers import Floats, Integers
 from ..derivatives import moving_times
 from ..derivatives.transforms import Limit, is_dual, right_up_to
 from ..interface import Rate, Report, Schedule, Settings, System
-from ..outcomes import DONE, STIFF
+from ..outcomes import DONE, NONSTIFF, STIFF
 from .explicit import Explicit
 from .implicit import Implicit
 from .march import March, Steps
@@ -31,21 +31,21 @@ def integrate(
 ) -> tuple[Tensor, Report]:
     solve, count = _Solve(system, schedule, starts, parameters, settings), len(starts)
     report, members, parts = Report.blank(count), np.arange(count), []
-    for implicit in (True,) if settings.method == "implicit" else (False, True):
-        march = solve.march(members, implicit)
-        report.table[members], report.implicit[members] = march.report.table, implicit
-        stiff, running = report.outcome == STIFF, report.outcome == RUNNING
-        if not settings.go_on and not np.isin(report.outcome, (DONE, STIFF, RUNNING)).all():
-            report.outcome[stiff | running] = DONE
+    implicit, budgets = settings.method == "implicit", np.zeros(count)
+    while len(members):
+        march = solve.march(members, implicit, budgets[members])
+        report.table[members], budgets[members] = march.report.table, march.budgets
+        report.implicit[members], handed = implicit, np.isin(report.outcome, (STIFF, NONSTIFF))
+        unfinished = handed | (report.outcome == RUNNING)
+        if not settings.go_on and (~unfinished & (report.outcome != DONE)).any():
+            report.outcome[unfinished] = DONE
             return gathered([], len(schedule.outputs), starts), report
-        if stiff.any() and system.runs_python:  # the user's code may count on the whole batch
-            stiff |= report.outcome == DONE
-        solved = np.flatnonzero(((report.outcome == DONE) & ~stiff)[members])
+        if handed.any() and system.runs_python:  # the user's code may count on the whole batch
+            handed, budgets[:] = handed | (report.outcome == DONE), budgets.max()
+        solved = np.flatnonzero(((report.outcome == DONE) & ~handed)[members])
         if len(solved):
             parts.append(solve.states(march, members, solved))
-        members = np.flatnonzero(stiff)
-        if not len(members):
-            break
+        members, implicit = np.flatnonzero(handed), not implicit
     return gathered(parts, len(schedule.outputs), starts), report
 
 
@@ -121,7 +121,7 @@ class _Solve:
         return watched
 
     @torch.no_grad()
-    def march(self, members: Integers, implicit: bool) -> March:
+    def march(self, members: Integers, implicit: bool, budgets: Floats) -> March:
         starts, parameters, table = (
             rows(self.starts, members).detach(),
             rows(self.parameters, members),
@@ -129,10 +129,10 @@ class _Solve:
         )
         if len(members) < len(self.starts):
             table = table.select(torch.from_numpy(members).to(starts.device))
-        method = (Implicit if implicit else Explicit)(
-            starts, self.settings, table.stops is not None, self.followed
+        method = Implicit(starts) if implicit else Explicit(starts)
+        stepper = Stepper(
+            method, self._watched(parameters), table, self.settings, self.followed, self.in_step
         )
-        stepper = Stepper(method, self._watched(parameters), table, self.settings, self.in_step)
         tell, share = self.settings.progress, len(members) / len(self.starts)
         march = March(
             stepper,
@@ -140,7 +140,7 @@ class _Solve:
             self.followed or not self.sealed,
             tell and (lambda part: tell(1 - share + share * part)),
         )
-        march.run(starts, with_slopes=self.times_move)
+        march.run(starts, budgets, with_slopes=self.times_move)
         return march
 
     def states(self, march: March, members: Integers, solved: Integers) -> tuple[Integers, Tensor]:

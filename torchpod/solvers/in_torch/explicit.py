@@ -6,67 +6,58 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.integrators.dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU, UNIT
-from ..interface import Rate, Settings
-from ..jacobians import fastest_rate, stirred
-from .method import Attempt, Memory, allowed_error, lengths
+from ...kernels.integrators import control
+from ...kernels.integrators.dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU
+from ..interface import Rate
+from ..jacobians import fastest_rate, mixed_direction
+from .step import Attempt, Memory, Tolerances, lengths
 from .timetable import Span
 
-_ERRORS = np.pad(ERRORS, ((0, 0), (0, STAGES - END)))
-# The step's move, and the differences of the slopes and of the states of stages 11 and 12, which share their time.
-_STIFFNESS = np.stack([TABLEAU[END], UNIT[END] - UNIT[END - 1], TABLEAU[END] - TABLEAU[END - 1]])
-_TABLE = np.vstack([TABLEAU, DENSE, _ERRORS, _STIFFNESS])
-
-# These have the values, and the reasons, of the compiled integrator's.
-_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.2, 6.0
-_DAMPED, _FOLLOWED, _UNSTABLE = 4.0, 0.5, 1.4
+_TABLE = np.vstack([TABLEAU, DENSE, np.pad(ERRORS, ((0, 0), (0, STAGES - END)))])
 
 
 class Explicit:
-    """Its memory is the slopes at the start and at the end of the last attempt, and the fastest direction."""
+    """Its memory is the slope at the state, that at the end of the last attempt, and the fastest direction."""
 
-    terms = 1 + len(DENSE)
+    implicit, terms = False, 1 + len(DENSE)
 
-    def __init__(self, like: Tensor, settings: Settings, has_stops: bool, gradient: bool) -> None:
-        self.settings, self.has_stops, self.gradient = settings, has_stops, gradient
+    def __init__(self, like: Tensor) -> None:
         table, self.nodes = like.new_tensor(_TABLE), like.new_tensor(NODES[:, None], dtype=torch.float64)
-        tableau, self.dense, self.checks = table.split([STAGES, len(DENSE), len(_ERRORS) + len(_STIFFNESS)])
+        tableau, self.dense, self.checks = table.split([STAGES, len(DENSE), len(ERRORS)])
         self.rows = [row[:s] for s, row in enumerate(tableau.unbind())]
 
-    def evaluations(self) -> int:
-        return STAGES - 1 + self.has_stops + self.gradient
+    def evaluations(self, has_stops: bool) -> int:
+        return STAGES - 1 + has_stops
 
-    def begin(self, rate: Rate, span: Span, y: Tensor, slope: Tensor) -> tuple[Tensor, Memory]:
-        guess = (0.03 * lengths(y) / lengths(slope)).double()
-        guess = torch.where((guess > 0) & (guess < math.inf), guess, 1e-4 * span.h)
-        h, direction = guess.clamp(1e-12 * span.h, 0.1 * span.h), stirred(y)
-        if self.gradient:
-            now = span.times(self.nodes[:1])[0]
-            for _ in range(6):
-                radius, direction = fastest_rate(rate, now, y, slope, direction, self.settings.atol)
-            h = self.for_gradient(h, radius, torch.zeros_like(h))
-        return h, (slope, slope, direction)
+    def begin(self, y: Tensor, slope: Tensor) -> Memory:
+        return slope, slope, mixed_direction(y)
 
-    def attempt(self, rate: Rate, span: Span, y: Tensor, memory: Memory, accepted: Tensor) -> Attempt:
-        (old, last, direction), times = memory, span.times(self.nodes).unbind()
-        # Only without stops is the slope at a step's end sure to be that at the next one's start.
-        slope = rate(times[0], y) if self.has_stops else torch.where(accepted[:, None], last, old)
+    def attempt(
+        self, rate: Rate, span: Span, y: Tensor, memory: Memory, accepted: Tensor, tolerances: Tolerances
+    ) -> Attempt:
+        (slope, _, direction), times = memory, span.times(self.nodes).unbind()
         plain = not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
         moves, new, last = self._stages(rate, times, span.h, y, slope, in_place=plain)
-        errors, differences = (self.checks @ moves).view(-1, *y.shape).split([len(_ERRORS), len(_STIFFNESS)])
-        # The estimates of orders 5 and 3, blended to behave like one of order 8. A stage that is NaN spoils both.
-        fifth, third = lengths(errors / allowed_error(y, new, self.settings)).double().square().unbind()
-        error = fifth * ((fifth.add(third, alpha=0.01) + 1e-300) * y.shape[1]).rsqrt()
-        error = torch.where(third < math.inf, error, math.nan)
-        factor = (_SAFETY * error**-0.125).nan_to_num(0.0).clamp(_LEAST_FACTOR, _GREATEST_FACTOR)
-        radius, stiff = None, None
-        if self.gradient:
-            radius, direction = fastest_rate(rate, times[0], y, slope, direction, self.settings.atol)
-        if self.settings.method == "auto":
-            move, slopes, states = lengths(differences).unbind()
-            slow = move < 1e-2 * lengths(y) + 1e3 * self.settings.atol
-            stiff = slow & (slopes > _UNSTABLE * states if radius is None else span.h * radius > _UNSTABLE)
-        return Attempt(new, self._terms(y, moves), error, factor, (slope, last, direction), radius, stiff)
+        checks, (rtol, atol, least) = (self.checks @ moves).view(-1, *y.shape), tolerances
+        scaled = (
+            checks / control.allowed_error(y, new, rtol, atol),
+            checks[:2] / control.allowed_error(y, new, 1.0, least),
+        )
+        squares = (lengths(torch.cat(scaled)).double().square() / y.shape[1]).unbind()
+        error = torch.where(squares[1] < math.inf, control.explicit_error(*squares), math.nan)
+        return Attempt(new, self._terms(y, moves), error, (slope, last, direction))
+
+    def arrive(self, rate: Rate, now: Tensor | None, y: Tensor, memory: Memory, accepted: Tensor) -> Memory:
+        old, last, direction = memory
+        return torch.where(accepted[:, None], last, old) if now is None else rate(now, y), last, direction
+
+    def radius(
+        self, rate: Rate, now: Tensor, y: Tensor, memory: Memory, rounds: int, atol: float
+    ) -> tuple[Tensor, Memory]:
+        slope, last, direction = memory
+        for _ in range(rounds):
+            radius, direction = fastest_rate(rate, now, y, slope, direction, atol)
+        return radius, (slope, last, direction)
 
     def kept(self, memory: Memory) -> Tensor:
         return memory[0][:, :0]
@@ -74,12 +65,6 @@ class Explicit:
     def retake(self, rate: Rate, span: Span, y: Tensor, kept: Tensor, order: int) -> Tensor:
         times = span.times(self.nodes).unbind()
         return self._terms(y, self._stages(rate, times, span.h, y, rate(times[0], y), in_place=False)[0])
-
-    def for_gradient(self, h: Tensor, radius: Tensor, elapsed: Tensor) -> Tensor:
-        return torch.minimum(_DAMPED / radius, _FOLLOWED / radius + 0.25 * elapsed).clamp(1e-3 * h, h)
-
-    def head_start(self, jumped: Tensor, piece: Tensor, radius: Tensor) -> Tensor:
-        return torch.where(jumped, 0.0, _DAMPED / radius)
 
     def _stages(
         self, rate: Rate, times: tuple[Tensor, ...], h: Tensor, y: Tensor, slope: Tensor, in_place: bool

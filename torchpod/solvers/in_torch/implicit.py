@@ -10,18 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.integrators import tableaus
+from ...kernels.integrators import control, tableaus
 from ...kernels.integrators.tableaus import STAGES
-from ..interface import Rate, Settings
+from ..interface import Rate
 from ..jacobians import jacobians
 from .dense import basis
-from .method import Attempt, Memory, allowed_error, lengths
+from .step import Attempt, Memory, Tolerances, lengths
 from .timetable import Span
 
 _ITERATIONS = 4
 _QUICK = 0.3  # the contraction of Newton's method up to which it is worth going on with the same step
-_FIRST_STEP = 1e-6  # of the interval. Steps grow sixfold, so a short first one costs little.
-_AFTER_JUMP, _AFTER_KINK = 1e-3, 0.25  # the least part of a piece with which a solve for a gradient starts it
 
 _POWERS = np.arange(1, STAGES + 1)
 _TERMS = np.linalg.inv(
@@ -35,12 +33,12 @@ def _mix(weights: Tensor, stages: Tensor) -> Tensor:
 
 
 class Implicit:
-    """Its memory is the stages `(members, stages, size)` of the last attempt, and that attempt's length."""
+    """Its memory is the stages `(members, stages, size)` of the last attempt, its length and its Jacobian's norm."""
 
-    terms = 1 + STAGES
+    implicit, terms = True, 1 + STAGES
 
-    def __init__(self, like: Tensor, settings: Settings, has_stops: bool, gradient: bool) -> None:
-        self.settings, self.gradient, checks = settings, gradient, len(tableaus.CHECKS)
+    def __init__(self, like: Tensor) -> None:
+        checks = len(tableaus.CHECKS)
         parts = like.new_tensor(_TABLE).split([STAGES, STAGES, checks, checks])
         self.inverse, self.dense, self.check_values, self.check_slopes = parts
         times = like.new_tensor(
@@ -54,13 +52,16 @@ class Implicit:
         self.identity = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
         self.shifts, self.join = shifts[..., None, None] * self.identity, join.T
 
-    def evaluations(self) -> int:
+    def evaluations(self, has_stops: bool) -> int:
         return _ITERATIONS * STAGES + len(tableaus.CHECKS)
 
-    def begin(self, rate: Rate, span: Span, y: Tensor, slope: Tensor) -> tuple[Tensor, Memory]:
-        return _FIRST_STEP * span.h, (y.new_zeros(len(y), STAGES, y.shape[1]), span.h)
+    def begin(self, y: Tensor, slope: Tensor) -> Memory:
+        zeros = y.new_zeros(len(y), dtype=torch.float64)
+        return y.new_zeros(len(y), STAGES, y.shape[1]), zeros, zeros
 
-    def attempt(self, rate: Rate, span: Span, y: Tensor, memory: Memory, accepted: Tensor) -> Attempt:
+    def attempt(
+        self, rate: Rate, span: Span, y: Tensor, memory: Memory, accepted: Tensor, tolerances: Tolerances
+    ) -> Attempt:
         h, times, checks = span.h.to(y.dtype)[:, None], span.times(self.nodes), span.times(self.checks)
         jacobian = jacobians(rate, checks[0], y)
         lu, pivots, _ = torch.linalg.lu_factor_ex(self.shifts - h[..., None] * jacobian)
@@ -71,20 +72,24 @@ class Implicit:
             updates.append(_mix(self.join, solved[..., 0]).real)
             z = z + updates[-1]
         new = y + z[-1]
-        allowed = allowed_error(y, new, self.settings) * math.sqrt(y.shape[1])
+        allowed = control.allowed_error(y, new, *tolerances[:2]) * math.sqrt(y.shape[1])
         before, change = (lengths(torch.stack(updates[-2:]) / allowed).square().mean(dim=1).sqrt()).unbind()
-        stalled = (change < 0.1) & (change > 0.9 * before)  # small updates that stall are rounding
-        converged = (change < 0.003) | (change * change < 0.03 * (before - change)) | stalled
+        converged = control.newton_has_converged(change, before)
         defect = h * rate(checks, y + _mix(self.check_values, z)) - _mix(self.check_slopes, z)
         errors = torch.linalg.lu_solve(lu[0], pivots[0], defect.permute(1, 2, 0).to(lu.dtype)).real
         error = lengths(errors.mT / allowed[:, None]).amax(dim=1).double()
-        factor = (0.85 * error ** (-1 / 6)).nan_to_num(0.4).clamp(0.2, 6.0)
-        quick = change < _QUICK * before
-        factor = torch.where(converged, factor, torch.where(quick, 1.0, 0.4))
-        error = torch.where(converged | error.isnan(), error, math.inf)
+        error, quick = torch.where(converged | error.isnan(), error, math.inf), change < _QUICK * before
         stages = torch.where((converged | quick)[:, None], z, 0.0).transpose(0, 1)
-        radius = lengths(jacobian.flatten(1)).double() if self.gradient else None
-        return Attempt(new, self._terms(y, z), error, factor, (stages, span.h), radius)
+        memory = stages, span.h, lengths(jacobian.flatten(1)).double()
+        return Attempt(new, self._terms(y, z), error, memory, quick & ~converged)
+
+    def arrive(self, rate: Rate, now: Tensor | None, y: Tensor, memory: Memory, accepted: Tensor) -> Memory:
+        return memory
+
+    def radius(
+        self, rate: Rate, now: Tensor, y: Tensor, memory: Memory, rounds: int, atol: float
+    ) -> tuple[Tensor, Memory]:
+        return memory[2], memory
 
     def kept(self, memory: Memory) -> Tensor:
         return memory[0].flatten(1)
@@ -105,15 +110,9 @@ class Implicit:
             z = z + update.reshape(len(y), STAGES, -1).transpose(0, 1)
         return self._terms(y, z)
 
-    def for_gradient(self, h: Tensor, radius: Tensor, elapsed: Tensor) -> Tensor:
-        return torch.where(elapsed > 0, torch.minimum(h, elapsed), h)
-
-    def head_start(self, jumped: Tensor, piece: Tensor, radius: Tensor) -> Tensor:
-        return torch.maximum(torch.where(jumped, _AFTER_JUMP * piece, _AFTER_KINK * piece), 1 / radius)
-
     def _guess(self, h: Tensor, memory: Memory, accepted: Tensor) -> Tensor:
         """From the last attempt's polynomial, unless that attempt was tiny."""
-        stages, old_h = memory
+        stages, old_h, _ = memory
         ratio = torch.where(h < 10 * old_h, h / old_h, 0.0)
         theta = accepted + torch.nn.functional.pad(self.nodes, (0, 0, 1, 0)) * ratio
         weights = basis(theta.T, self.terms)[..., 1:]

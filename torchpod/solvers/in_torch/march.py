@@ -11,17 +11,20 @@ import torch
 from torch import Tensor
 
 from ...arguments import as_array
+from ...kernels.integrators.control import WINDOW
 from ...kernels.pointers import Floats, Integers
 from ..interface import Rate, Report
-from ..outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_STEPS, STIFF
+from ..outcomes import COLLAPSED, DONE, EXHAUSTED, MAX_STEPS, NONSTIFF, STIFF
 from .dense import locate
 from .step import RUNNING, Members, Stepper, pinned
 from .timetable import count_until
 
-_FIRST_BLOCK, _LONGEST_BLOCK = 2, 32  # attempts. Blocks double, so that a short solve wastes few.
+_FIRST_BLOCK = (
+    2  # attempts. Blocks double, so that a short solve wastes few, and end at each look at the costs.
+)
 # Numbers in a block's terms, at most. A CPU's should stay in its cache.
 _BLOCK_SIZE, _CPU_BLOCK_SIZE = 2**24, 2**19
-_WINDOW = 100  # attempts over which a member is judged to be pinned
+_PINNED_AFTER = 100  # attempts over which a member is judged to be pinned
 _MOST_ATTEMPTS = MAX_STEPS // 10  # some minutes, after which a solve is taken to be stuck
 
 
@@ -51,7 +54,7 @@ class March:
     tell: Callable[[float], None] | None
     blocks: list[_Block] = field(default_factory=list)
 
-    def run(self, starts: Tensor, with_slopes: bool) -> Report:
+    def run(self, starts: Tensor, budgets: Floats, with_slopes: bool) -> Report:
         """Fills `out`, and `slopes` at the outputs after the start. Those of a member that fails are not valid."""
         stepper, count, self.report = self.stepper, len(starts), Report.blank(len(starts))
         self.out = starts.expand(stepper.table.outputs.shape[1], -1, -1).clone(
@@ -59,9 +62,10 @@ class March:
         )
         self.slopes = torch.zeros_like(self.out) if with_slopes else None
         live, index = np.arange(count), torch.arange(count, device=starts.device)
-        now = earlier = stepper.begin(starts)
+        self.budgets, settings = budgets.copy(), stepper.settings
+        now = earlier = stepper.begin(starts)._replace(budget=torch.from_numpy(budgets).to(starts.device))
         room = _CPU_BLOCK_SIZE if starts.device.type == "cpu" else _BLOCK_SIZE
-        longest = min(max(room // (stepper.method.terms * starts.numel()), 1), _LONGEST_BLOCK)
+        longest = min(max(room // (stepper.method.terms * starts.numel()), 1), WINDOW)
         length, attempts, judged = min(_FIRST_BLOCK, longest), 0, 0
         while True:
             history, terms = [now], []
@@ -70,19 +74,21 @@ class March:
                 history.append(now)
                 terms.append(polynomial)
             attempts += length
-            if attempts >= judged + _WINDOW:
+            if attempts >= judged + _PINNED_AFTER:
                 now = earlier = self._judged(stepper, earlier, now)
                 judged = attempts
+            if settings.method == "auto" and (attempts % WINDOW == 0 or attempts >= settings.max_steps):
+                now = stepper.choose_method(now)
             due, to_go, part = self._look(stepper, history[0], now, live)
             self._write(stepper, history, terms, index, int(due.sum()))
             outcomes = self.report.outcome[live]
-            running = outcomes == RUNNING
+            running, unfinished = outcomes == RUNNING, np.isin(outcomes, (RUNNING, STIFF, NONSTIFF))
             if self.tell:
-                self.tell(1 - float((1 - part)[running | (outcomes == STIFF)].sum()) / count)
-            failed = not np.isin(outcomes, (RUNNING, DONE, STIFF)).all()
-            if not running.any() or (failed and not stepper.settings.go_on):
+                self.tell(1 - float((1 - part)[unfinished].sum()) / count)
+            failed = (~unfinished & (outcomes != DONE)).any()
+            if not running.any() or (failed and not settings.go_on):
                 return self.report
-            length = int(min(max(to_go[running].max(), 1), 2 * length, longest))
+            length = int(min(max(to_go[running].max(), 1), 2 * length, longest, WINDOW - attempts % WINDOW))
             if 2 * running.sum() <= len(live):
                 kept = torch.from_numpy(np.flatnonzero(running)).to(index.device)
                 live, index, now, earlier = live[running], index[kept], now.select(kept), earlier.select(kept)
@@ -103,13 +109,23 @@ class March:
         due = count_until(table.outputs, torch.stack([before.t, now.t], dim=1)).diff(dim=1)[:, 0]
         stops = table.piece_after(table.end.expand_as(now.t)) - now.piece
         to_go = torch.maximum(((table.end - now.t) / now.wanted).ceil(), stops)
-        columns = now.outcome, now.steps, now.attempts, table.start + now.t, due, to_go, now.t / table.end
-        outcome, steps, attempts, reached, *rest = as_array(
+        columns = (
+            now.outcome,
+            now.steps,
+            now.attempts,
+            table.start + now.t,
+            now.budget,
+            due,
+            to_go,
+            now.t / table.end,
+        )
+        outcome, steps, attempts, reached, self.budgets[live], *rest = as_array(
             torch.stack([column.double() for column in columns])
         )
         report = self.report
         report.outcome[live], report.steps[live], report.rejected[live] = outcome, steps, attempts - steps
-        report.evaluations[live], report.reached[live] = 1 + attempts * stepper.method.evaluations(), reached
+        report.evaluations[live] = 1 + attempts * stepper.method.evaluations(table.stops is not None)
+        report.reached[live] = reached
         return np.array(rest)
 
     def _write(

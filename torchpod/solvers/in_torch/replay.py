@@ -16,7 +16,7 @@ from ..derivatives.transforms import Context, Gradients
 from ..interface import Rate
 from .dense import Places, locate
 from .march import Steps
-from .method import Method
+from .step import Method
 from .tape import Recomputed
 from .timetable import Timetable
 
