@@ -92,7 +92,7 @@ class System:
         return self.code is not None and (self.code.reads_time or self.code.in_step)
 
     @property
-    def is_sealed(self) -> bool:
+    def has_no_trainable_tensors(self) -> bool:
         tracked = any(is_tracked(self.arrays[name]) for name in self.equations.arrays)
         return self.code is None and not self.routines and not tracked
 

@@ -51,7 +51,7 @@ class System(Protocol):
         """Whether the members should take the same steps, since that code reads the time or mixes them."""
 
     @property
-    def is_sealed(self) -> bool:
+    def has_no_trainable_tensors(self) -> bool:
         """Whether the rate has derivatives in t, y and the parameters alone, and `snapshot` can hold all of it."""
 
     def snapshot(self) -> "System":

@@ -21,7 +21,7 @@ _ROUNDING = 1e-15  # of one evaluation of the sources, relative to their terms
 _DIFFERENCE = 1e-7  # the relative step of a difference quotient: about the root of the rounding error
 _LEAST_DIFFERENCE = 1e-13  # of a species' size: a step that still has three digits
 _SHAKE = 5e-16  # two units in the last place
-_SHAKE_GAIN = 50.0  # a step can grow only while its error estimate is well below what is allowed
+_ROUNDOFF_SAFETY_FACTOR = 50.0  # a step can grow only while its error estimate is well below what is allowed
 _MOST_GAIN = 1e5  # the most by which equations are taken to amplify rounding errors
 _COARSE_CLOCK = 1e-12  # of the span: times that are rounded more coarsely make the data noisy
 _CLOCK_NOISE = 4.0  # the error estimate of order 6 amplifies independent errors by about this much
@@ -143,7 +143,7 @@ class SteppedSystem:
         Where a formula jumps at the present state they do much, so this is held to what the offsets can explain.
         """
         scales, shaken = self.control.scales, w + _SHAKE * w * _scattered(w) * self.system.free.view(-1)
-        noise = _SHAKE_GAIN * response(self.rate(s, shaken) - rate).abs().view(self.shape)
+        noise = _ROUNDOFF_SAFETY_FACTOR * response(self.rate(s, shaken) - rate).abs().view(self.shape)
         lost = max(
             size / (spread + _ROUNDING * size + 1e-300)
             for size, spread in zip(scales.sizes, scales.spreads, strict=True)

@@ -51,22 +51,16 @@ def settings_for(
     relative = default if rtol is None else as_positive(rtol, "rtol")
     if not least <= relative < 1:
         raise ValueError(f"rtol={rtol!r} cannot be met in {dtype}. It must lie between {least:g} and 1.")
-    absolute = default / 100 * _scale(system.structure) if atol is None else as_positive(atol, "atol")
+    small = least_size(system.structure)
+    absolute = default * small if atol is None else as_positive(atol, "atol")
     steps = math.inf if max_steps is None else as_count(max_steps, "max_steps")
-    return Settings(
-        relative,
-        absolute,
-        method,
-        steps,
-        go_on=on_failure == "mark",
-        least_size=_scale(system.structure) / 100,
-    )
+    return Settings(relative, absolute, method, steps, go_on=on_failure == "mark", least_size=small)
 
 
-def _scale(structure: Structure) -> float:
-    """Of the default atol. Within the paper's sets it is 1 for all ordinary sizes, so such models can swap states."""
+def least_size(structure: Structure) -> float:
+    """The default atol / rtol. Within the paper's sets all ordinary sizes share it, so such models can swap states."""
     size = structure.runs.size
-    return size if structure.balanced else max(min(1.0, 100 * size), size / 10)
+    return (size if structure.balanced else max(min(1.0, 100 * size), size / 10)) / 100
 
 
 def is_new(system: System, topic: str, case: str = "") -> bool:

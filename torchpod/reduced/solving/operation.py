@@ -18,7 +18,7 @@ from ..equations import Equations
 from ..structure import Structure
 from ..system import Memory, System
 from ..user_code import CLOSURE, REACTION, WEIGHTS
-from . import eager
+from . import checks, eager
 from .eager import Request
 
 
@@ -89,7 +89,8 @@ def _rebuilt(
     signals = {
         n: _signal(knots, kind) for (n, kind), knots in zip(kinds.items(), tensors[count:], strict=False)
     }
-    settings, members = Settings(rtol, atol, method, steps or math.inf, mark), len(tensors[1])
+    small, members = checks.least_size(equations.structure), len(tensors[1])
+    settings = Settings(rtol, atol, method, steps or math.inf, mark, least_size=small)
     request = Request(
         settings, Choice(backend, "", None), (members,) if members != 1 else (), tuple(moved.split(","))
     )

@@ -93,8 +93,11 @@ class _Solve:
             any(map(is_followed, inputs)),
             any(x is not None and is_dual(x) for x in inputs),
         )
-        self.sealed, self.times_move = self.system.is_sealed, is_followed(self.schedule.outputs)
-        if not self.sealed:
+        self.no_weights, self.times_move = (
+            self.system.has_no_trainable_tensors,
+            is_followed(self.schedule.outputs),
+        )
+        if not self.no_weights:
             self._watched(self.parameters)(self.schedule.outputs.detach()[0], self.starts.detach())
 
     def _bind(self, system: System, parameters: Tensor) -> Rate:
@@ -107,7 +110,7 @@ class _Solve:
         """The rate without derivatives. It notes if it had any, as weights that are used only late may give it."""
         with torch.set_grad_enabled(self.grad_mode):
             rate = self._bind(self.system, parameters.detach())
-        if self.sealed:
+        if self.no_weights:
             return rate
 
         def watched(t: Tensor, y: Tensor) -> Tensor:
@@ -137,7 +140,7 @@ class _Solve:
         march = March(
             stepper,
             lambda some: self._watched(parameters[some]),
-            self.followed or not self.sealed,
+            self.followed or not self.no_weights,
             tell and (lambda part: tell(1 - share + share * part)),
         )
         march.run(starts, budgets, with_slopes=self.times_move)
@@ -165,7 +168,7 @@ class _Solve:
             delays, jumps = delays_of(rows(stops, members), table, steps)
         replay = Replay(march.stepper.method, lambda p: self._bind(self.system, p), table, steps, jumps)
         plain = self.dual or torch._C._are_functorch_transforms_active()
-        if plain or not self.sealed:
+        if plain or not self.no_weights:
             out = replay(starts, parameters, delays, recompute=not plain)
         else:
             replay = dataclasses.replace(replay, bind=self.system.snapshot().bind)
