@@ -2,23 +2,47 @@
 
 import contextlib
 import functools
+import sys
 from pathlib import Path
 
 import psutil
 
 
-@functools.cache
 def total_memory() -> int:
     """In bytes."""
-    total = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # no limit at this level
-                total = min(total, int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
-    return total
+    return min([_machine(), *_group_limits()])
 
 
 def free_memory() -> int:
     """In bytes."""
-    return min(psutil.virtual_memory().available, total_memory() - psutil.Process().memory_info().rss)
+    process = psutil.Process()
+    used = process.memory_info()
+    free = min([psutil.virtual_memory().available, *(limit - used.rss for limit in _group_limits())])
+    if sys.platform == "linux" and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        free = min(free, limit - used.vms)
+    return max(free, 0)
+
+
+def check_fits(need: float, what: str, remedy: str) -> None:
+    """Refuses work that needs more bytes than are free, before it has taken any."""
+    if need > 1e7 and need > (free := free_memory()):
+        raise ValueError(
+            f"{what} needs about {need / 1e9:,.2f} GB of memory, but {free / 1e9:,.2f} GB is free. {remedy}"
+        )
+
+
+@functools.cache
+def _machine() -> int:
+    return psutil.virtual_memory().total
+
+
+@functools.cache
+def _group_limits() -> list[int]:
+    """Those of Linux's control groups."""
+    limits = []
+    with contextlib.suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
+        for folder in (group, *group.parents):
+            with contextlib.suppress(OSError, ValueError):  # no limit at this level
+                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
+    return limits

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+import scipy.sparse
 import skfem
 import torch
 import torchdiffeq
@@ -20,6 +21,7 @@ from skfem.models import poisson
 from torch import nn
 
 import torchpod as tp
+from torchpod.solvers.sparse import Solver
 
 T = np.linspace(0, 0.5, 6)
 LOOSE = {"rtol": 1e-5}
@@ -68,6 +70,18 @@ def full_solves(device, folder):
     driven = fom.solve(T[:3], {"a": tp.Signal([0, 0.1], [0.3, 0.6])}, first.states[1], rtol=1e-4)
     norms = fom.norm(first.states, "L2"), fom.relative_error(first.states, second.states)
     return first.t, driven.states, fom.nodes, fom.mass.to_dense(), fom.stiffness.to_dense(), *norms
+
+
+@use
+def sparse_solves(device, folder):
+    """By Jacobi's method, by multigrid, by a factor, and by that factor for another matrix."""
+    side = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(20, 20))
+    cube, one = functools.reduce(scipy.sparse.kronsum, [side] * 3), scipy.sparse.identity(8000)
+    right = torch.arange(16000, dtype=torch.float64, device=device).view(2, -1).cos()
+    solvers = [Solver(cube + 30 * one), Solver(cube, solves=10), Solver(cube, solves=1e4)]
+    found = [solve(right, guess=right, atol=1e-7 * right.abs()) for solve in solvers]
+    solvers[-1].update(cube + 1e-3 * one)
+    return [*found, solvers[-1](right, rtol=1e-4)]
 
 
 @use

@@ -21,6 +21,7 @@ from ..arguments import (
 from ..errors import warn
 from ..files.sources import Paths
 from ..files.sparse import to_torch
+from ..memory import check_fits
 from ..problems.equations import Reaction, check_autonomous
 from ..problems.outputs import Outputs, point_weights
 from ..problems.reaction_diffusion import ReactionDiffusion
@@ -152,16 +153,19 @@ class FullModel:
         for name, value in values.items():
             if isinstance(value, Signal) and (warning := other_clock(name, value, times[0], times[-1])):
                 warn(warning)
-        system = System(self.discretisation, values, times[0])
-        model, earlier = self.discretisation, None
-        if initial is None:
-            start = model.initial(times[0], values)
-        elif hasattr(initial, "states"):
-            earlier = self._state(initial.states[-1], "initial")
-            start = after_jump(system.operator, earlier, model.with_walls(earlier, times[0], values))
-        else:
-            start = self._state(initial, "initial")
+        if self.nodes.is_cpu:
+            need = 8 * len(times) * len(self.species) * len(self.nodes)
+            check_fits(need, f"t has {len(times):,} times, and the run", "Ask for fewer.")
         with progress_bar("Full solve", times[-1] - times[0], progress) as advance:
+            system = System(self.discretisation, values, times[0])
+            model, earlier = self.discretisation, None
+            if initial is None:
+                start = model.initial(times[0], values)
+            elif hasattr(initial, "states"):
+                earlier = self._state(initial.states[-1], "initial")
+                start = after_jump(system.operator, earlier, model.with_walls(earlier, times[0], values))
+            else:
+                start = self._state(initial, "initial")
             run = Trajectory(times.copy(), integrate(system, times, start, float(rtol), advance), values)
         if earlier is not None and not torch.equal(earlier, start):
             run.states[0], run._start = earlier, start

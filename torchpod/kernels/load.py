@@ -1,19 +1,21 @@
 """The compiled load vector: the twin of `quadrature.integrate(formulas(quadrature.evaluate(u)))`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import torch
 from numba import types
 from torch import Tensor
 
+from ..threads import in_threads
 from .caching import entry
 from .loops import Program, compile_loops
 from .pointers import Floats, Integers, aligned, call, doubles, integers, shift
 from .products import multiply
 
 TILE = 32  # cells that are worked on together, one in each vector lane
+_POINTS_A_THREAD = 400_000  # at least, or starting it costs more than it saves
 
 
 class CellQuadrature(Protocol):
@@ -50,22 +52,36 @@ class CompiledLoad:
 
         self.names = formulas.parameters
         self.kernel = entry(_load, _SIGNATURE)
-        self.operands = (
+        self.operands: tuple[Any, ...] = (
             compile_loops([[(formulas.program, species)]], len(self.names), dim),
             tiled(quadrature.cells, "edge"),
             tiled(quadrature.x.view(count, points, dim).transpose(1, 2), "edge"),
             tiled(quadrature.weights.view(count, points), "constant"),
             quadrature.table.numpy().copy(),
             quadrature.table.numpy().T.copy(),
-            aligned((2 * species * points + local) * TILE),
-            np.array([points * TILE]),
         )
+        self.points, self.room = np.array([points * TILE]), (2 * species * points + local) * TILE
+        self.work = aligned(self.room)
 
-    def __call__(self, t: float, mu: Mapping[str, float], u: Tensor) -> Tensor:
-        load = np.zeros(u.shape)
-        self.kernel(
-            *self.operands, t, np.array([mu[n] for n in self.names], float), u.contiguous().numpy(), load
-        )
+    def __call__(self, t: float, mu: Mapping[str, float], u: Tensor, out: Tensor | None = None) -> Tensor:
+        """The load is added to `out`."""
+        load = np.zeros(u.shape) if out is None else out.numpy()
+        given = self.points, t, np.array([mu[n] for n in self.names], float), u.contiguous().numpy()
+        formulas, cells, x, weights, *tables = self.operands
+        count = min(torch.get_num_threads(), weights.size // max(_POINTS_A_THREAD, 2 * u.numel()))
+        if count <= 1:
+            self.kernel(*self.operands, self.work, *given, load)
+            return torch.from_numpy(load)
+
+        def share(k: int) -> np.ndarray:
+            tiles, own = slice(k * len(cells) // count, (k + 1) * len(cells) // count), np.zeros(u.shape)
+            self.kernel(
+                formulas, cells[tiles], x[tiles], weights[tiles], *tables, aligned(self.room), *given, own
+            )
+            return own
+
+        for own in in_threads(share, range(count)):
+            load += own
         return torch.from_numpy(load)
 
 

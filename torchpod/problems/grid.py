@@ -32,6 +32,20 @@ def shape_functions(reference: np.ndarray, points: np.ndarray, axis: int | None 
     return factor * np.prod(points[..., None, :] ** exponents, axis=-1) @ np.linalg.inv(vandermonde)
 
 
+def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the determinants, for `(dim, dim, ...)`. LAPACK takes twenty times as long for matrices so small."""
+    if len(matrices) == 1:
+        return np.ones_like(matrices), matrices[0, 0]
+    adjugate = np.empty_like(matrices)
+    for i, j in itertools.product(range(len(matrices)), repeat=2):
+        if len(matrices) == 2:
+            adjugate[i, j] = (-1) ** (i + j) * matrices[1 - j, 1 - i]
+        else:
+            first, second = matrices[j - 2], matrices[j - 1]
+            adjugate[i, j] = first[i - 2] * second[i - 1] - first[i - 1] * second[i - 2]
+    return adjugate, (adjugate[0] * matrices[:, 0]).sum(axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Nodal values are drawn at `points` as `values[node]`. A periodic node has several points."""
@@ -54,6 +68,20 @@ class Grid:
 
     def jacobians(self, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
         return np.stack([self.positions(cells, local, axis) for axis in range(local.shape[-1])], axis=-1)
+
+    def cell_positions(self, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """`positions` for the same points in many cells, as `(dim, k, cells)`."""
+        return shape_functions(self.shape_reference, local) @ self._corners(cells)
+
+    def cell_jacobians(self, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """Likewise, as `(dim, reference axes, k, cells)`."""
+        slopes = np.stack([shape_functions(self.shape_reference, local, a) for a in range(local.shape[1])])
+        corners = self._corners(cells)
+        return slopes @ (corners - corners[:, :1])[:, None]
+
+    def _corners(self, cells: np.ndarray) -> np.ndarray:
+        nodes = np.ascontiguousarray(self.shape_cells[cells].T)
+        return np.stack([coordinate[nodes] for coordinate in self.shape_points.T])
 
     def linear_cells(self) -> np.ndarray:
         """First-order cells of `kind` that use all the points, for plots and export."""

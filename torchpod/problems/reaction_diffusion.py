@@ -9,12 +9,15 @@ import numpy as np
 import skfem
 
 from ..errors import check_choice
+from ..memory import check_fits
 from .equations import Entry, Reaction, by_coefficient
+from .grid import adjugates
 from .places import SLACK, Places
 from .reading import ByBoundary, BySpecies, Formula, Matrix, Vector, coefficient_label, read_equations
 
 MeshLike: TypeAlias = skfem.Mesh | str | os.PathLike[str]
 
+_BYTES_TO_SORT = 20  # for each corner of each side of each cell, while scikit-fem finds the facets
 RADIAL_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}  # of the radius, in the element of volume
 
 
@@ -59,6 +62,8 @@ class ReactionDiffusion:
         symmetry: str | None = None,
     ) -> None:
         self.mesh = _as_mesh(mesh)
+        cells, sides = self.mesh.nelements, np.size(self.mesh.refdom.facets)
+        check_fits(_BYTES_TO_SORT * cells * sides, f"mesh has {cells:,} cells, and", "Use a coarser one.")
         _check_unfolded(self.mesh)
         if isinstance(degree, bool) or degree not in (1, 2):
             raise ValueError(f"degree={degree!r} must be 1 or 2.")
@@ -195,7 +200,12 @@ def _check_unfolded(mesh: skfem.Mesh) -> None:
     shared = mesh.f2t[1] >= 0
     facets, x = mesh.facets[:, shared].T, mesh.p.T
     apexes = mesh.t.sum(axis=0)[mesh.f2t[:, shared]] - facets.sum(axis=1)
-    first, second = (np.sign(np.linalg.det(x[facets] - x[apex, None])) for apex in apexes)
-    if len(folds := facets[first * second > 0]):
+    folded = np.zeros(len(facets), bool)
+    for start in range(0, len(facets), 30_000):  # to stay in the cache
+        part = slice(start, start + 30_000)
+        corners = mesh.p.take(facets[part].T, axis=1)
+        sides = [adjugates(corners - mesh.p.take(apex[part], axis=1)[:, None])[1] for apex in apexes]
+        folded[part] = np.sign(sides[0]) * np.sign(sides[1]) > 0
+    if len(folds := facets[folded]):
         remedy = "Sort the points of a MeshLine" if mesh.dim() == 1 else "Mend the inverted cells"
         raise ValueError(f"mesh has cells that overlap near {x[folds[0]].mean(axis=0).tolist()}. {remedy}.")

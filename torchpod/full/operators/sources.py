@@ -1,4 +1,7 @@
-"""The load vector of reactions, fluxes and transport, and its Jacobian."""
+"""The load vector of reactions, fluxes and transport, and its Jacobian.
+
+Each source works on the cells of its own place alone. Its `load` is added to `out`, if that is given.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping
@@ -15,7 +18,7 @@ from ...kernels.load import CompiledLoad
 from ...problems.equations import DOMAIN, Place, Reaction, Transport
 from ...signals import Member, values_at
 from ..space.discretisation import Discretisation
-from ..space.quadrature import CellQuadrature
+from ..space.quadrature import Axis, CellQuadrature, MatrixSum
 
 Mu = Mapping[str, float]
 
@@ -33,16 +36,20 @@ class FormulaSource:
         if on_cpu and enabled() and isinstance(self.quadrature, CellQuadrature) and not place.boundary:
             self.compiled = CompiledLoad(self.quadrature, self.values)
 
-    def load(self, t: float, mu: Mu, u: Tensor) -> Tensor:
+    def load(self, t: float, mu: Mu, u: Tensor, out: Tensor | None = None) -> Tensor:
         if self.compiled is not None:
-            return self.compiled(t, mu, u)
-        points = self.quadrature
-        return points.integrate(self.values(points.x, t, mu, points.evaluate(u).unbind()))
+            return self.compiled(t, mu, u, out)
+        out = torch.zeros_like(u) if out is None else out
+        for points in self.quadrature.parts:
+            points.integrate(self.values(points.x, t, mu, points.evaluate(u).unbind()), out=out)
+        return out
 
     def slopes(self, t: float, mu: Mu, u: Tensor) -> Tensor:
         """`(species, species, points)`: the derivative of each source in each species."""
-        values = self._slopes(self.quadrature.x, t, mu, self.quadrature.evaluate(u).unbind())
-        return values.unflatten(0, (len(u), len(u)))
+        parts = [
+            self._slopes(points.x, t, mu, points.evaluate(u).unbind()) for points in self.quadrature.parts
+        ]
+        return torch.cat(parts, dim=1).unflatten(0, (len(u), len(u)))
 
     @functools.cached_property
     def _slopes(self) -> Field:
@@ -58,8 +65,8 @@ class CallableSource:
         """The reaction for `u` at the quadrature points."""
         return call_reaction(self.reaction, u, self.quadrature.x, t, mu)
 
-    def load(self, t: float, mu: Mu, u: Tensor) -> Tensor:
-        return self.quadrature.integrate(self.values(t, mu, self.quadrature.evaluate(u)))
+    def load(self, t: float, mu: Mu, u: Tensor, out: Tensor | None = None) -> Tensor:
+        return self.quadrature.integrate(self.values(t, mu, self.quadrature.evaluate(u)), out=out)
 
     def slopes(self, t: float, mu: Mu, u: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
@@ -74,7 +81,9 @@ class TransportSource:
     """A velocity or a diffusion: formulas in the species and their gradients, tested against either."""
 
     def __init__(self, model: Discretisation, term: Transport) -> None:
-        self.model, self.species, self.quadrature = model, term.species, model.space.quadrature(term.place)
+        quadrature = model.space.quadrature(term.place)
+        assert isinstance(quadrature, CellQuadrature)
+        self.model, self.species, self.quadrature = model, term.species, quadrature
         exprs, self.tests = [e.expr for e in term.sources], [e.test for e in term.sources]
         indices = model.fields_in(exprs)
         names, self.fields = [model.equations.fields[k] for k in indices], list(map(model.field, indices))
@@ -87,24 +96,31 @@ class TransportSource:
         self._couplings = [(test, field) for test, field, slope in pairs if slope != 0]
         self._slopes = model.formulas([slope for *_, slope in pairs if slope != 0], names)
 
-    def _at_points(self, u: Tensor) -> list[Tensor]:
-        return [self.quadrature.evaluate(u[species], axis) for species, axis in self.fields]
+    def _at_points(self, points: CellQuadrature, u: Tensor) -> list[Tensor]:
+        found: dict[tuple[int, Axis], Tensor] = {}
+        for species in {species for species, _ in self.fields}:
+            own = [field for field in self.fields if field[0] == species]
+            found.update(zip(own, points.evaluate_all(u[species], [axis for _, axis in own]), strict=True))
+        return [found[field] for field in self.fields]
 
-    def load(self, t: float, mu: Mu, u: Tensor) -> Tensor:
-        load, points = torch.zeros_like(u), self.quadrature
-        for test, values in zip(self.tests, self.values(points.x, t, mu, self._at_points(u)), strict=True):
-            load[self.species] += points.integrate(values, test)
-        return load
+    def load(self, t: float, mu: Mu, u: Tensor, out: Tensor | None = None) -> Tensor:
+        out = torch.zeros_like(u) if out is None else out
+        for points in self.quadrature.parts:
+            values = self.values(points.x, t, mu, self._at_points(points, u))
+            points.integrate_all(zip(values, self.tests, strict=True), out[self.species])
+        return out
 
     def blocks(self, t: float, mu: Mu, u: Tensor) -> list[sp.csr_matrix]:
         """The derivatives of its species' load in each species."""
-        points, blocks = self.quadrature, [sp.csr_matrix((u.shape[1],) * 2) for _ in u]
-        slopes = (
-            self._slopes(points.x, t, mu, self._at_points(u)).nan_to_num(0, 0, 0) if self._couplings else ()
-        )
-        for (test, (species, axis)), values in zip(self._couplings, slopes, strict=True):
-            blocks[species] += points.matrix(values, test, axis)
-        return blocks
+        sums = {species: MatrixSum(self.quadrature) for species in {s for _, (s, _) in self._couplings}}
+        for points in self.quadrature.parts if sums else ():
+            slopes = self._slopes(points.x, t, mu, self._at_points(points, u)).nan_to_num(0, 0, 0)
+            terms = list(zip(self._couplings, slopes, strict=True))
+            for species, total in sums.items():
+                total.add(
+                    points.cell_matrices((v, test, axis) for (test, (s, axis)), v in terms if s == species)
+                )
+        return [sums[s].matrix() if s in sums else sp.csr_matrix((u.shape[1],) * 2) for s in range(len(u))]
 
 
 def call_reaction(reaction: Reaction, u: Tensor, x: Tensor, t: float, mu: Mu) -> Tensor:
@@ -157,9 +173,12 @@ def sources(model: Discretisation) -> list[Source]:
 
 def jacobian(source: Source, t: float, mu: Mu, u: Tensor) -> sp.csr_matrix:
     """The derivative of `source.load`. An infinite slope, as of a root at 0, counts as 0."""
+    empty = sp.csr_matrix((u.shape[1],) * 2)
     if isinstance(source, TransportSource):
-        rows = [sp.csr_matrix((u.shape[1], u.numel())) for _ in u]
-        rows[source.species] = sp.hstack(source.blocks(t, mu, u), format="csr")
-        return sp.vstack(rows, format="csr")
-    slopes = source.slopes(t, mu, u).nan_to_num(0.0, 0.0, 0.0)
-    return sp.bmat([[source.quadrature.matrix(values) for values in row] for row in slopes], format="csr")
+        rows = [source.blocks(t, mu, u) if s == source.species else [empty] * len(u) for s in range(len(u))]
+    elif isinstance(source, FormulaSource) and not source.model.fields_in(source.exprs):
+        return sp.csr_matrix((u.numel(),) * 2)
+    else:
+        slopes = source.slopes(t, mu, u).nan_to_num(0.0, 0.0, 0.0)
+        rows = [[source.quadrature.matrix(values) for values in row] for row in slopes]
+    return rows[0][0] if len(u) == 1 else sp.bmat(rows, format="csr")

@@ -3,7 +3,6 @@
 The rows of Dirichlet nodes are zero on both sides, and y holds their values.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -43,8 +42,9 @@ class System:
     def load(self, t: float, y: Tensor) -> Tensor:
         """f + K y."""
         u, mu = y.view(self.model.shape), self.move_to(t)
-        loads = [source.load(t, mu, u) for source in self.sources]
-        total = functools.reduce(torch.add, loads) if loads else torch.zeros_like(u)
+        total = torch.zeros_like(u)
+        for source in self.sources:
+            source.load(t, mu, u, total)
         for entry, coefficient, vector in self._loads:
             total[entry.species] += coefficient(self.model.space.nodes[:1], t, mu)[0] * vector
         return total.mul_(self.free).view(-1)

@@ -157,8 +157,11 @@ class Discretisation:
 
     def floating(self, species: int) -> np.ndarray:
         """The nodes in connected pieces of the mesh where a species has no Dirichlet value."""
-        pieces = connected_components(abs(self.space.mass) + abs(self.space.stiffness), directed=False)[1]
-        return ~np.isin(pieces, pieces[self.fixed[species].numpy(force=True)])
+        return ~np.isin(self._pieces, self._pieces[self.fixed[species].numpy(force=True)])
+
+    @functools.cached_property
+    def _pieces(self) -> np.ndarray:
+        return connected_components(abs(self.space.mass) + abs(self.space.stiffness), directed=False)[1]
 
     def species_products(self, norm: str) -> list[sp.csr_matrix]:
         """Gradients alone are no norm for a species without a Dirichlet boundary, which gets the mass too."""

@@ -1,8 +1,9 @@
-"""The finite element space of a problem on a mesh. scikit-fem assembles its matrices."""
+"""The finite element space of a problem on a mesh. scikit-fem numbers its nodes."""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,15 +11,17 @@ import skfem
 import torch
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
-from skfem.helpers import dot, grad
 from sympy import Symbol
 from torch import Tensor
 
 from ...formulas.parsing import AXES
 from ...formulas.splitting import degree
+from ...memory import check_fits
 from ...problems.equations import DOMAIN, Place
-from ...problems.grid import Grid, shape_functions
+from ...problems.grid import Grid, adjugates, shape_functions
 from ...problems.reaction_diffusion import RADIAL_POWERS, ReactionDiffusion
+from ...threads import in_threads
+from .assembly import assemble, chunks
 from .quadrature import CellQuadrature, rule
 
 _CELLS = {  # the kind of cell, that of its facets, and its elements
@@ -28,10 +31,15 @@ _CELLS = {  # the kind of cell, that of its facets, and its elements
     "RefTet": ("tetra", "triangle", skfem.ElementTetP1, skfem.ElementTetP2),
     "RefHex": ("hexahedron", "quad", skfem.ElementHex1, skfem.ElementHex2),
 }
-_MASS = skfem.BilinearForm(lambda u, v, w: w.a * u * v)
-_STIFFNESS = skfem.BilinearForm(lambda u, v, w: w.a * dot(grad(u), grad(v)))
+_ENTRIES = {  # about how many a matrix has for each cell of a large mesh, at degrees 1 and 2
+    "line": (3, 8),
+    "triangle": (3.5, 23),
+    "quad": (9, 64),
+    "tetra": (2.5, 38),
+    "hexahedron": (27, 512),
+}
+_BYTES_AN_ENTRY = 90, 50  # that a solve holds at least: in all, and for each species
 _MAX_ORDER = 24
-_MOST_FINER = 2_000_000  # points of a rule that serves only as a check
 
 
 class MeshSpace:
@@ -41,8 +49,14 @@ class MeshSpace:
             raise ValueError(f"mesh is a {type(self.mesh).__name__}, whose cells are not supported.")
         kind, self._facet_kind, *elements = _CELLS[self.mesh.refdom.__name__]
         self._element = elements[problem.degree - 1]()
-        self.grid, self._merge = self._make_grid(kind)
-        self.size = self._merge.shape[1]
+        cells, species = self.mesh.nelements, len(problem.species)
+        check_fits(
+            cells * _ENTRIES[kind][problem.degree - 1] * (_BYTES_AN_ENTRY[0] + species * _BYTES_AN_ENTRY[1]),
+            f"A solve for {species} species on {cells:,} cells of degree {problem.degree}",
+            "Use degree=1, or a coarser mesh." if problem.degree > 1 else "Use a coarser mesh.",
+        )
+        self.grid = self._make_grid(kind)
+        self.size = int(self.grid.node.max()) + 1
         self.nodes = self._tensor(self.grid.points[np.unique(self.grid.node, return_index=True)[1]])
         # Cells that are not affine images of the reference cell need a rule of a higher order.
         self._extra = self._check_shapes()
@@ -52,11 +66,22 @@ class MeshSpace:
         self._transport = [entry for term in problem.equations.transport() for entry in term.sources]
         self._orders: dict[Place, int] = {}
         self._empty: dict[Place, bool] = {}
-        self.mass = self._assemble(_MASS, DOMAIN, self._base_order, None)
-        self.stiffness = self.energy = self._assemble(_STIFFNESS, DOMAIN, self._base_order, None)
+        self._units: dict[Place, list[sp.csr_matrix]] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_quadratures": {}}
+        return {**self.__dict__, "_quadratures": {}, "_units": {}}
+
+    @property
+    def mass(self) -> sp.csr_matrix:
+        return self.mass_matrix(DOMAIN, None)
+
+    @property
+    def stiffness(self) -> sp.csr_matrix:
+        return self.diffusion_matrix(DOMAIN, None)
+
+    @property
+    def energy(self) -> sp.csr_matrix:
+        return self.stiffness
 
     def is_empty(self, place: Place) -> bool:
         if place not in self._empty:
@@ -91,10 +116,10 @@ class MeshSpace:
             self._orders[place] = min(order + self._extra + self._radial_power, _MAX_ORDER)
         return self._quadrature(place, self._orders[place])
 
-    def finer_quadrature(self, place: Place) -> CellQuadrature | None:
-        """With about twice the points along each axis, unless they would be too many."""
-        points = len(self.quadrature(place).weights) * 2**self.problem.equations.dim
-        return self._make_quadrature(place, 2 * self._orders[place] + 1) if points <= _MOST_FINER else None
+    def finer_quadrature(self, place: Place) -> Iterator[CellQuadrature]:
+        """With about twice the points along each axis, for some cells at a time."""
+        self.quadrature(place)
+        return self._pieces(place, 2 * self._orders[place] + 1)
 
     def coefficient_points(self, place: Place) -> Tensor:
         """Where a capacity or a plain diffusion is evaluated."""
@@ -102,15 +127,11 @@ class MeshSpace:
 
     def diffusion_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
         """The stiffness matrix of a region, for a coefficient with `values` at its points, or 1."""
-        if place == DOMAIN and values is None:
-            return self.stiffness
-        return self._assemble(_STIFFNESS, place, self._base_order, values)
+        return self._unit(place)[1] if values is None else self._assemble(place, ["stiffness"], values)[0]
 
     def mass_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
         """Like `diffusion_matrix`."""
-        if place == DOMAIN and values is None:
-            return self.mass
-        return self._assemble(_MASS, place, self._base_order, values)
+        return self._unit(place)[0] if values is None else self._assemble(place, ["mass"], values)[0]
 
     def cell_points(self, place: Place) -> Tensor:
         """`(cells, local nodes, dim)`: the coordinates of each cell's nodes."""
@@ -118,8 +139,10 @@ class MeshSpace:
 
     def averaging(self, place: Place) -> Tensor:
         """The weights `(nodes,)` of the mean over a region or a boundary."""
-        points = self._make_quadrature(place, self._base_order)
-        return points.integrate(torch.ones_like(points.weights)) / points.weights.sum()
+        weights = self.nodes.new_zeros(self.size)
+        for points in self._pieces(place, self._base_order):
+            points.integrate(torch.ones_like(points.weights), out=weights)
+        return weights / weights.sum()
 
     @functools.cached_property
     def grid_with_averages(self) -> Grid:
@@ -137,55 +160,56 @@ class MeshSpace:
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.device)
 
-    def _assemble(
-        self, form: skfem.BilinearForm, place: Place, order: int, values: Tensor | None
-    ) -> sp.csr_matrix:
-        points, weights = rule(self.grid.kind, order)
-        cells = self.problem.places.members(place)
-        given = (
-            np.ones((len(cells), 1)) if values is None else values.numpy(force=True).reshape(len(cells), -1)
-        )
-        if self._radial_power:
-            given = given * self._round(self.grid.positions(cells, points)[..., 0])
-        total = sp.csr_matrix((self._merge.shape[0],) * 2)
-        chunk = 1_000_000 // (len(weights) * len(self.grid.reference))  # bounds scikit-fem's tables
-        for start in range(0, len(cells), chunk):
-            part = slice(start, start + chunk)
-            basis = skfem.CellBasis(
-                self.mesh,
-                self._element,
-                elements=cells[part],
-                quadrature=(points.T, weights),
-                disable_doflocs=True,
-            )
-            total += form.assemble(basis, a=np.broadcast_to(given[part], basis.dx.shape))
-        return (self._merge.T @ total @ self._merge).tocsr()
+    def _unit(self, place: Place) -> list[sp.csr_matrix]:
+        """The mass and the stiffness for a coefficient of 1, which cost little more together than one alone."""
+        if place not in self._units:
+            mass, stiffness = self._units[place] = self._assemble(place, ["mass", "stiffness"], None)
+            stiffness.indices, stiffness.indptr = mass.indices, mass.indptr
+        return self._units[place]
 
-    def _make_grid(self, kind: str) -> tuple[Grid, sp.csr_matrix]:
-        """The grid, and the matrix from its nodes to scikit-fem's. It drops orphans and joins periodic sides."""
+    def _assemble(self, place: Place, forms: list[str], values: Tensor | None) -> list[sp.csr_matrix]:
+        cells, (points, weights) = self.problem.places.members(place), rule(self.grid.kind, self._base_order)
+        given = None if values is None else values.numpy(force=True).reshape(len(cells), len(weights))
+
+        def coefficient(part: slice) -> np.ndarray:
+            own = np.ones((1, 1)) if given is None else given[part].T
+            if self._radial_power:
+                return own * self._round(self.grid.cell_positions(cells[part], points)[0])
+            return own
+
+        return assemble(self.grid, self.size, cells, (points, weights), forms, coefficient, not self._extra)
+
+    def _make_grid(self, kind: str) -> Grid:
+        """Its nodes are in scikit-fem's order, less those of no cell, and with periodic sides joined."""
         dofs = skfem.Dofs(self.mesh, self._element)
-        used, cells = np.unique(dofs.element_dofs.T, return_inverse=True)
-        cells = cells.reshape(dofs.element_dofs.T.shape)
+        used = np.zeros(dofs.N, bool)
+        used[dofs.element_dofs] = True
+        cells = (used.cumsum() - 1)[np.ascontiguousarray(dofs.element_dofs.T)]
         shape = self.mesh.doflocs.T, self.mesh.dofs.element_dofs.T, self.mesh.elem.doflocs
-        points = np.empty((len(used), self.mesh.p.shape[0]))
-        points[cells] = np.rint(8 * shape_functions(shape[2], self._element.doflocs)) / 8 @ shape[0][shape[1]]
-        node = _join(points, self.problem.periodic)
-        merge = sp.csr_matrix((np.ones(len(used)), (used, node)), shape=(dofs.N, node.max() + 1))
-        return Grid(kind, points, node, cells, self._element.doflocs, *shape), merge
+        shares = np.rint(8 * shape_functions(shape[2], self._element.doflocs)) / 8
+        points = np.empty((used.sum(), self.mesh.p.shape[0]))
+        for axis, coordinate in enumerate(self.mesh.doflocs):
+            points[cells, axis] = coordinate[shape[1]] @ shares.T
+        return Grid(kind, points, _join(points, self.problem.periodic), cells, self._element.doflocs, *shape)
 
     def _check_shapes(self) -> int:
-        grid = self.grid
-        jacobians = grid.jacobians(np.arange(len(grid.cells)), rule(grid.kind, 2)[0])
-        volumes = np.linalg.det(jacobians)
-        flat = abs(volumes) <= 1e-13 * np.linalg.norm(jacobians, axis=-2).prod(axis=-1)
-        bad = np.flatnonzero(flat.any(axis=1) | (volumes.min(axis=1) * volumes.max(axis=1) < 0))
-        if len(bad):
+        grid, cells = self.grid, np.arange(len(self.grid.cells))
+        points = rule(grid.kind, 2)[0][: 1 if self.mesh.affine else None]
+
+        def look(part: slice) -> tuple[np.ndarray, bool]:
+            jacobians = grid.cell_jacobians(cells[part], points)
+            volumes = adjugates(jacobians)[1]
+            flat = abs(volumes) <= 1e-13 * np.sqrt((jacobians**2).sum(axis=0)).prod(axis=0)
+            bend = np.ptp(jacobians, axis=2).max(axis=(0, 1)) > 1e-9 * abs(jacobians).max(axis=(0, 1, 2))
+            return flat.any(axis=0) | (volumes.min(axis=0) * volumes.max(axis=0) < 0), bool(bend.any())
+
+        faults, bends = zip(*in_threads(look, chunks(len(cells), points.size * points.shape[1])), strict=True)
+        if len(bad := np.flatnonzero(np.concatenate(faults))):
             where = grid.points[grid.cells[bad[0]]].mean(axis=0).tolist()
             raise ValueError(
                 f"mesh has {len(bad)} flat or twisted cells, the first near {where}. Mend the mesh."
             )
-        bend = np.ptp(jacobians, axis=1).max(axis=(1, 2)) / abs(jacobians).max(axis=(1, 2, 3))
-        return 2 if bend.max() > 1e-9 else 0
+        return 2 if any(bends) else 0
 
     def _sides(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each facet, a cell and which of that cell's sides it is."""
@@ -194,31 +218,56 @@ class MeshSpace:
 
     def _quadrature(self, place: Place, order: int) -> CellQuadrature:
         if (place, order) not in self._quadratures:
-            self._quadratures[place, order] = self._make_quadrature(place, order)
+            members, dim = len(self.problem.places.measurable(place)), self.problem.equations.dim
+            points = members * len(rule(self._facet_kind if place.boundary else self.grid.kind, order)[1])
+            gradients = any(entry.place == place for entry in self._transport)
+            check_fits(
+                16 * points * (dim + 1 + dim**2 * bool(gradients and self._extra)),
+                f"A quadrature of {points:,} points",
+                "Use a coarser mesh, or degree=1.",
+            )
+            self._quadratures[place, order] = CellQuadrature.joined(
+                list(self._pieces(place, order, gradients))
+            )
         return self._quadratures[place, order]
 
-    def _make_quadrature(self, place: Place, order: int) -> CellQuadrature:
-        grid, gradients = self.grid, []
-        if place.boundary:
-            cells, local, measure = self._facet_rule(place, order)
-        else:
-            cells, (local, weights) = self.problem.places.members(place), rule(grid.kind, order)
-            jacobians = grid.jacobians(cells, local if self._extra else local[:1])
-            measure = abs(np.linalg.det(jacobians)) * weights
-            if any(entry.place == place for entry in self._transport):
-                slopes = [shape_functions(grid.reference, local, axis) for axis in range(local.shape[1])]
-                gradients = [np.stack(slopes), np.linalg.inv(jacobians)]
-        x = grid.positions(cells, local)
-        arrays = (
-            grid.node[grid.cells[cells]].astype(np.int64),
-            shape_functions(grid.reference, local),
-            x.reshape(-1, local.shape[-1]),
-            (measure * self._round(x[..., 0]) if self._radial_power else measure).ravel(),
-        )
-        return CellQuadrature(self.size, *map(self._tensor, (*arrays, *gradients)))
+    def _pieces(self, place: Place, order: int, gradients: bool = False) -> Iterator[CellQuadrature]:
+        """The quadrature of a place, for some of its cells or facets at a time."""
+        grid, members = self.grid, self.problem.places.measurable(place)
+        local, weights = rule(self._facet_kind if place.boundary else grid.kind, order)
+        width, dim = grid.reference.shape
 
-    def _facet_rule(self, place: Place, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        cells, sides = self._sides(self.problem.places.measurable(place))
+        def piece(part: slice) -> list[np.ndarray]:
+            more = []
+            if place.boundary:
+                cells, points, measure = self._facet_rule(members[part], order)
+                x = grid.positions(cells, points)
+            else:
+                cells, points = members[part], local
+                adjugate, determinant = adjugates(
+                    grid.cell_jacobians(cells, local if self._extra else local[:1])
+                )
+                x, measure = grid.cell_positions(cells, local).T, abs(determinant).T * weights
+                if gradients:
+                    slopes = [shape_functions(grid.reference, local, axis) for axis in range(dim)]
+                    more = [np.stack(slopes), (adjugate / determinant).transpose(3, 2, 0, 1)]
+            measure = measure * self._round(x[..., 0]) if self._radial_power else measure
+            nodes = grid.node[grid.cells[cells]]
+            return [
+                nodes,
+                shape_functions(grid.reference, points),
+                x.reshape(-1, dim),
+                measure.ravel(),
+                *more,
+            ]
+
+        for arrays in in_threads(
+            piece, chunks(len(members), len(weights) * (width if place.boundary else dim))
+        ):
+            yield CellQuadrature(self.size, *map(self._tensor, arrays))
+
+    def _facet_rule(self, facets: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        cells, sides = self._sides(facets)
         points, weights = rule(self._facet_kind, order)
         corners = self.mesh.refdom.p.T[np.array(self.mesh.refdom.facets)]
         edges = corners[:, 1:] - corners[:, :1]

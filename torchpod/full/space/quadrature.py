@@ -5,7 +5,8 @@ The rules have positive weights, which DEIM at quadrature points needs for an in
 
 import functools
 import itertools
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +17,12 @@ from skfem.refdom import RefTet, RefTri
 from torch import Tensor
 
 from ...files.sparse import to_torch
+from ...threads import in_threads
+from .assembly import Pattern, chunks
 
 Axis = int | None  # along which a function is differentiated. None stands for its value.
+
+_PART = 2**17  # points that a CPU works on together. Another device takes 32 times as many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +39,61 @@ class CellQuadrature:
     # Of the cells' Jacobians: (cells, 1 or points in a cell, reference axes, dim).
     inverses: Tensor | None = None
 
-    def _chain_rule(self, axis: Axis) -> list[tuple[Tensor, Tensor | float]]:
-        """Tables on the reference cell, each with the factor by which it counts."""
+    @staticmethod
+    def joined(pieces: "Sequence[CellQuadrature]") -> "CellQuadrature":
+        first = pieces[0]
+        names = ["x", "weights", *first._by_cell]
+        return replace(
+            first, **{name: torch.cat([getattr(piece, name) for piece in pieces]) for name in names}
+        )
+
+    @functools.cached_property
+    def parts(self) -> "list[CellQuadrature]":
+        """Views of some cells each, on which work takes little memory and stays in the cache."""
+        each = self.table.shape[-2]
+        step = max(_PART * (1 if self.x.is_cpu else 32) // each, 1)
+        columns = {name: getattr(self, name).split(step) for name in self._by_cell}
+        columns |= {"x": self.x.split(step * each), "weights": self.weights.split(step * each)}
+        return [
+            replace(self, **dict(zip(columns, row, strict=True)))
+            for row in zip(*columns.values(), strict=True)
+        ]
+
+    @property
+    def _by_cell(self) -> list[str]:
+        return ["cells"] + ["table"] * (self.table.ndim == 3) + ["inverses"] * (self.inverses is not None)
+
+    def _table(self, along: Axis) -> Tensor:
+        """Of the shape functions, or of their derivatives `along` an axis of the reference cell."""
+        return self.table if along is None or self.slopes is None else self.slopes[along]
+
+    def _chain_rule(self, axis: Axis) -> list[tuple[Axis, Tensor | None]]:
+        """Axes of the reference cell, each with the factor by which it counts."""
         if axis is None:
-            return [(self.table, 1.0)]
-        assert self.slopes is not None and self.inverses is not None
-        return list(zip(self.slopes, self.inverses[..., axis].unbind(2), strict=True))
+            return [(None, None)]
+        assert self.inverses is not None
+        return list(enumerate(self.inverses[..., axis].unbind(2)))
 
     def evaluate(self, nodal: Tensor, axis: Axis = None) -> Tensor:
         """`(..., nodes)` to `(..., points)`."""
+        return self.evaluate_all(nodal, [axis])[0]
+
+    def evaluate_all(self, nodal: Tensor, axes: Sequence[Axis]) -> list[Tensor]:
+        """`evaluate` for each of `axes`, which share most of the work."""
         local = nodal.index_select(-1, self.cells.flatten()).unflatten(-1, self.cells.shape)
-        if axis is not None:
-            local = local - local[..., :1]  # an offset would leave its rounding error in the derivative
-            parts = (local @ table.T * factor for table, factor in self._chain_rule(axis))
-            return functools.reduce(torch.add, parts).flatten(-2)
-        if self.table.ndim == 2:
-            return (local @ self.table.T).flatten(-2)
-        return torch.einsum("...ca,cqa->...cq", local, self.table).flatten(-2)
+        if self.table.ndim == 3:
+            return [torch.einsum("...ca,cqa->...cq", local, self.table).flatten(-2)] * len(axes)
+        slopes, found = [], []
+        if self.slopes is not None and any(axis is not None for axis in axes):
+            relative = local - local[..., :1]  # an offset would leave its rounding error in the derivative
+            slopes = [relative @ table.T for table in self.slopes]
+        for axis in axes:
+            total = local @ self.table.T if axis is None else None
+            for along, factor in () if axis is None else self._chain_rule(axis):
+                total = _add_product(total, slopes[along or 0], factor)
+            assert total is not None
+            found.append(total.flatten(-2))
+        return found
 
     def evaluate_at(self, nodal: Tensor, points: Tensor, axis: Axis = None) -> Tensor:
         """`evaluate(nodal, axis)[..., points]`, by an index gather."""
@@ -66,17 +109,20 @@ class CellQuadrature:
             dim=-1
         )
 
-    def integrate(self, values: Tensor, axis: Axis = None) -> Tensor:
-        """The integrals against each shape function: `(..., points)` to `(..., nodes)`."""
-        weighted = (values * self.weights).unflatten(-1, (len(self.cells), -1))
-        if axis is not None:
-            local = functools.reduce(torch.add, (weighted * f @ table for table, f in self._chain_rule(axis)))
-        elif self.table.ndim == 2:
-            local = weighted @ self.table
-        else:
-            local = (weighted[..., None] * self.table).sum(dim=-2)
-        total = values.new_zeros(*values.shape[:-1], self.size)
-        return total.index_add_(-1, self.cells.flatten(), local.flatten(-2))
+    def integrate(self, values: Tensor, axis: Axis = None, *, out: Tensor | None = None) -> Tensor:
+        """The integrals against each shape function: `(..., points)` to `(..., nodes)`. They are added to `out`."""
+        out = values.new_zeros(*values.shape[:-1], self.size) if out is None else out
+        return self.integrate_all([(values, axis)], out)
+
+    def integrate_all(self, terms: Iterable[tuple[Tensor, Axis]], out: Tensor) -> Tensor:
+        """Adds `integrate` of each to `out`."""
+        sums: dict[Axis, Tensor] = {}
+        for values, axis in terms:
+            weighted = (values * self.weights).unflatten(-1, (len(self.cells), self.table.shape[-2]))
+            for along, factor in self._chain_rule(axis):
+                sums[along] = _add_product(sums.get(along), weighted, factor)
+        local = functools.reduce(torch.add, (_against(v, self._table(along)) for along, v in sums.items()))
+        return out.index_add_(-1, self.cells.flatten(), local.flatten(-2))
 
     def test(self, nodal: Tensor, axis: Axis = None) -> Tensor:
         """Such that `values @ test(v, axis)` is `integrate(values, axis) @ v`."""
@@ -84,16 +130,59 @@ class CellQuadrature:
 
     def matrix(self, values: Tensor, test: Axis = None, trial: Axis = None) -> sp.csr_matrix:
         """That of `v -> integrate(values * evaluate(v, trial), test)`."""
-        cells, width = self.cells.numpy(force=True), self.cells.shape[1]
-        weighted, local = (values * self.weights).view(len(cells), -1), values.new_zeros(len(cells), width**2)
-        for left, a in self._chain_rule(test):
-            for right, b in self._chain_rule(trial):
-                products, scaled = (left[..., :, None] * right[..., None, :]).flatten(-2), weighted * (a * b)
-                local += (
-                    scaled @ products if products.ndim == 2 else (scaled[..., None] * products).sum(dim=1)
-                )
-        where = np.repeat(cells, width, axis=1).ravel(), np.tile(cells, width).ravel()
-        return sp.csr_matrix((local.numpy(force=True).ravel(), where), shape=(self.size, self.size))
+        total = MatrixSum(self)
+        for part, own in zip(self.parts, values.split(max(len(self.parts[0].weights), 1)), strict=True):
+            total.add(part.cell_matrices([(own, test, trial)]))
+        return total.matrix()
+
+    def cell_matrices(self, terms: Iterable[tuple[Tensor, Axis, Axis]]) -> Tensor:
+        """`(cells, local nodes^2)`: what each cell gives to the sum of `matrix` of the terms."""
+        sums: dict[tuple[Axis, Axis], Tensor] = {}
+        for values, test, trial in terms:
+            weighted = (values * self.weights).view(len(self.cells), self.table.shape[-2])
+            for left, a in self._chain_rule(test):
+                scaled = _add_product(None, weighted, a)
+                for right, b in self._chain_rule(trial):
+                    sums[left, right] = _add_product(sums.get((left, right)), scaled, b)
+        matrices = (
+            _against(v, (self._table(left)[..., :, None] * self._table(right)[..., None, :]).flatten(-2))
+            for (left, right), v in sums.items()
+        )
+        return functools.reduce(torch.add, matrices)
+
+    @functools.cached_property
+    def pattern(self) -> tuple[Pattern, Tensor]:
+        """With the slots of all cells, which every Jacobian uses again."""
+        pattern = Pattern(self.cells.numpy(force=True), self.size)
+        slots = in_threads(pattern.slots, chunks(len(self.cells), self.cells.shape[1] ** 2))
+        return pattern, torch.from_numpy(np.concatenate(list(slots))).to(self.x.device)
+
+
+class MatrixSum:
+    """Gathers the `cell_matrices` of a quadrature's `parts`, in their order."""
+
+    def __init__(self, points: CellQuadrature) -> None:
+        self._pattern, self._slots = points.pattern
+        self._values = points.weights.new_zeros(self._pattern.entries)
+
+    def add(self, matrices: Tensor) -> None:
+        own, self._slots = self._slots[: matrices.numel()], self._slots[matrices.numel() :]
+        self._values.index_add_(0, own, matrices.flatten())
+
+    def matrix(self) -> sp.csr_matrix:
+        return self._pattern.matrix(self._values.numpy(force=True))
+
+
+def _add_product(total: Tensor | None, values: Tensor, factor: Tensor | None) -> Tensor:
+    """None stands for a `total` of 0, and a `factor` of 1."""
+    if factor is None:
+        return values if total is None else total + values
+    return values * factor if total is None else torch.addcmul(total, values, factor)
+
+
+def _against(values: Tensor, table: Tensor) -> Tensor:
+    """The sum over each cell's points, for one table or one for each cell."""
+    return values @ table if table.ndim == 2 else (values[..., None] * table).sum(dim=-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,14 +204,18 @@ class NodalQuadrature:
     def _mass(self) -> Tensor:
         return to_torch(self.mass, self.x.device)
 
+    @property
+    def parts(self) -> "list[NodalQuadrature]":
+        return [self]
+
     def evaluate(self, nodal: Tensor, axis: Axis = None) -> Tensor:
         return nodal
 
     def evaluate_at(self, nodal: Tensor, points: Tensor, axis: Axis = None) -> Tensor:
         return nodal[..., points]
 
-    def integrate(self, values: Tensor, axis: Axis = None) -> Tensor:
-        return apply(self._mass, values)
+    def integrate(self, values: Tensor, axis: Axis = None, *, out: Tensor | None = None) -> Tensor:
+        return apply(self._mass, values) if out is None else out.add_(apply(self._mass, values))
 
     test = integrate
 

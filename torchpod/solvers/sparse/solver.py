@@ -15,6 +15,7 @@ from torch import Tensor
 from ...kernels import sparse as kernels
 from ...kernels.caching import enabled
 from ...memory import free_memory, total_memory
+from ...progress import note
 from . import direct, iterative
 from .direct import Analysis, Factor, PivotedFactor, SingularMatrixError
 from .iterative import ROUNDING, USELESS, Krylov, Preconditioner
@@ -179,6 +180,7 @@ class Solver:
     def _set_up(self, method: str, device: torch.device, limit: int = 0) -> bool:
         self._forget()
         matrix = self.matrix
+        note("factoring" if method == "factor" else f"setting up {method}")
         if method == "factor":
             method = "pivoted factor" if "factor" in self._failed else method
             self._factor = self._make_factor(method)
@@ -190,6 +192,7 @@ class Solver:
         elif found := iterative.jacobi(self._iteration(device), matrix, limit):
             self._preconditioner, self._jacobi_rate = found
             self._setup = (10 + 3 * self._jacobi_rate) * iterative.iteration_work(matrix, self._symmetric)
+        note("")
         if self._factor is None and self._preconditioner is None:
             self._failed.add(method)
             return False
