@@ -48,7 +48,7 @@ class LinearOperator:
         self._solvers = []
         for group in equal_groups([self._signature(species) for species in range(model.shape[0])]):
             s = group[0]
-            self._solvers.append((group, ShiftedSolver(self.masses[s], self.free[s])))
+            self._solvers.append((group, ShiftedSolver(self.masses[s], self.free[s : s + 1])))
 
     def _signature(self, species: int) -> Hashable:
         """Species for which it is equal share their factorisations."""
@@ -79,16 +79,21 @@ class LinearOperator:
         indices = np.concatenate([block.indices + s * nodes for s, block in enumerate(blocks)])
         return sp.csr_matrix((data, indices, np.append(0, counts.cumsum())), shape=self.rows.shape)
 
-    def solve(self, c: float, right: Tensor) -> Tensor:
-        """(M + c K)^-1 right, for a `right` that is zero at the Dirichlet nodes."""
+    def solve(self, c: float, right: Tensor, allowed: list[float] | None) -> Tensor:
+        """(M + c K)^-1 right, as accurate as `ShiftedSolver` makes it."""
         rows = right.view(self.model.shape)
         if len(self._solvers) == 1:
-            return self._solvers[0][1](self._matrices[0], c, rows).reshape(-1)
+            return self._solvers[0][1](self._matrices[0], c, rows, allowed).reshape(-1)
         solution = torch.empty_like(rows)
         for group, solver in self._solvers:
-            for s, row in zip(group, solver(self._matrices[group[0]], c, rows[group]), strict=True):
+            own = allowed and [allowed[s] for s in group]
+            for s, row in zip(group, solver(self._matrices[group[0]], c, rows[group], own), strict=True):
                 solution[s] = row
         return solution.view(-1)
+
+    def coupled_solver(self) -> ShiftedSolver:
+        """For M + c A with any A of all species. One species goes on with the factors that it has."""
+        return self._solvers[0][1] if len(self.free) == 1 else ShiftedSolver(self.mass, self.free)
 
     def _mass(self, species: int, mu: Member, t: float) -> sp.csr_matrix:
         entries = self.model.equations.capacities(species)

@@ -3,17 +3,18 @@
 The rows of Dirichlet nodes are zero on both sides, and y holds their values.
 """
 
-import math
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import scipy.sparse as sp
 import torch
+from sympy import Expr, Symbol
 from torch import Tensor
 
-from ...signals import Member, values_at
-from ...solvers import sparse
-from ...solvers.radau import Solver
+from ...formulas.parsing import TIME
+from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
+from ..space.shifted import ShiftedSolver
 from .linear import LinearOperator
 from .sources import jacobian, sources
 
@@ -28,6 +29,18 @@ class System:
         values = model.boundary_values(t, mu)
         for entry, nodes, _ in model.dirichlet:
             check_defined(values[entry.species, nodes], entry, t, self._values)
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether df/dy is the same at every state and time."""
+        given = self.model.equations
+        species = [Symbol(name) for name in given.species]
+        moving = [TIME, *species, *(Symbol(n) for n, value in self.mu.items() if isinstance(value, Signal))]
+        return (
+            given.reaction is None
+            and not any(entry.expr.has(*moving) for entry in (*given.diffusion, *given.velocity))
+            and all(is_affine(entry.expr, species, moving) for entry in given.sources)
+        )
 
     def move_to(self, t: float) -> dict[str, float]:
         """Brings the matrices to the time `t`, and gives the parameters' values then."""
@@ -56,30 +69,36 @@ class System:
             load, self.operator.stiffness_tensor, y if offset is None else y - offset, alpha=-1
         )
 
-    def solve(self, t: float, c: float, right: Tensor) -> Tensor:
-        """(M + c K)^-1 right, for a `right` that is zero at the Dirichlet nodes."""
+    def solve(self, t: float, c: float, right: Tensor, allowed: list[float] | None = None) -> Tensor:
+        """(M + c K)^-1 right, to a small part of each species' `allowed` error or to four digits.
+
+        `right` must be zero at the Dirichlet nodes.
+        """
         self.move_to(t)
-        return self.operator.solve(c, right)
+        return self.operator.solve(c, right, allowed)
 
-    def linearise(self, t: float, y: Tensor) -> Callable[[complex], Solver]:
-        """A function that factors shift M - df/dy, on the host."""
-        u, mu, rows = y.view(self.model.shape), self.move_to(t), self.operator.rows
-        base = self.operator.stiffness + sp.identity(len(y)) - rows
-        for source in self.sources:
-            base = base - rows @ jacobian(source, t, mu, u)
+    def jacobian(self, t: float, y: Tensor) -> sp.csr_matrix:
+        """-df/dy, on the host."""
+        u, mu = y.view(self.model.shape), self.move_to(t)
+        parts = [jacobian(source, t, mu, u) for source in self.sources]
+        stiffness = self.operator.stiffness
+        return stiffness - self.operator.rows @ sum(parts[1:], parts[0]) if parts else stiffness
 
-        def factor(shift: complex) -> Solver:
-            linear = sparse.Solver(
-                base + (shift if shift.imag else shift.real) * self.operator.mass, solves=30
-            )
+    def linearise(self, t: float, y: Tensor) -> Callable[[float], Callable[[Tensor], Tensor]]:
+        """From a shift to a function that solves with shift M - df/dy, or gives NaN if that is singular."""
+        solver, matrix = ShiftedSolver(self.operator.mass, self.operator.free), self.jacobian(t, y)
 
-            def solve(right: Tensor) -> Tensor:
-                try:
-                    # No residual holds the boundary values in place, so rounding must not move them.
-                    return linear(right) * self.free.view(-1)
-                except sparse.SingularMatrixError:  # the step is refused, and tried again shorter
-                    return right * math.nan
+        def solve(shift: float, right: Tensor) -> Tensor:
+            return solver(matrix, 1 / shift, right.view(self.model.shape) / shift, None).view(-1)
 
-            return solve
+        return lambda shift: functools.partial(solve, shift)
 
-        return factor
+
+def is_affine(expr: Expr, variables: Sequence[Symbol], moving: Sequence[Symbol]) -> bool:
+    """Whether it is, by its form, a sum of `variables` with weights free of `moving`, and of a term without them."""
+    if expr.is_Symbol or not expr.has(*variables):
+        return True
+    if expr.is_Mul:
+        factors = [factor for factor in expr.args if factor.has(*moving)]
+        return len(factors) == 1 and is_affine(factors[0], variables, moving)
+    return expr.is_Add and all(is_affine(term, variables, moving) for term in expr.args)

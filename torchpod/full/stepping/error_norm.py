@@ -6,6 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 _DECAY = 1e-6  # a species that dies away keeps its relative accuracy down to this part of its peak
+_ROUNDING = 2e-14
 _NOISE_LIFE = 300  # error estimates for which the noise is kept
 _NOISE_DOUBT = 20  # and after which it is found again before a step is refused
 _GROSS_ERROR = 100.0  # more than a smooth solution makes, so the noise may have grown
@@ -33,22 +34,22 @@ class Scales:
 
 
 class ErrorControl:
-    """A species may err by `tolerance` of its spread, by `rounding` of its size, or by its noise.
+    """A species may err by `tolerance` of its spread, by a rounding error of its size, or by its noise.
 
     The noise is the error that rounding in its sources causes, and is all that a species of zeros is allowed.
     `find_noise` is costly, so it is asked seldom, but where it may decide about a step.
     """
 
     def __init__(
-        self, scales: Scales, find_noise: Callable[[Tensor], list[float]], restless: bool = False
+        self, scales: Scales, tolerance: float, find_noise: Callable[[Tensor], list[float]], restless: bool
     ) -> None:
-        self.scales, self.tolerance, self.rounding = scales, 1.0, 0.0
+        self.scales, self.tolerance = scales, tolerance
         self._find_noise, self._noise, self._age = find_noise, [0.0] * scales.shape[0], _NOISE_LIFE
         self._stale_above = 1.0 if restless else _GROSS_ERROR
 
-    def error(self, difference: Tensor, y: Tensor) -> float:
-        """In units of what is allowed."""
-        errors = difference.view(self.scales.shape).abs().amax(dim=1).tolist()
+    def error(self, difference: Tensor, y: Tensor, divisor: float = 1.0) -> float:
+        """Of `difference / divisor`, in units of what is allowed."""
+        errors = [e / divisor for e in difference.view(self.scales.shape).abs().amax(dim=1).tolist()]
         if not math.isfinite(sum(errors)):
             return math.inf
         self._age += 1
@@ -63,9 +64,12 @@ class ErrorControl:
         latest = self.scales.latest
         return latest.where(latest.any(dim=1, keepdim=True), trial.view_as(latest)).view(-1)
 
+    def allowed(self) -> list[float]:
+        """For each species."""
+        columns = zip(self.scales.spreads, self.scales.sizes, self._noise, strict=True)
+        return [
+            max(self.tolerance * spread, _ROUNDING * size, noise, 1e-290) for spread, size, noise in columns
+        ]
+
     def _worst(self, errors: list[float]) -> float:
-        columns = zip(errors, self.scales.spreads, self.scales.sizes, self._noise, strict=True)
-        return max(
-            error / max(self.tolerance * spread, self.rounding * size, noise, 1e-290)
-            for error, spread, size, noise in columns
-        )
+        return max(error / allowed for error, allowed in zip(errors, self.allowed(), strict=True))

@@ -1,4 +1,4 @@
-"""Time stepping of the full model: BDF while the sources can be taken explicitly, and Radau after that."""
+"""Time stepping of the full model, from one jump in the data to the next."""
 
 from collections.abc import Callable, Iterator
 
@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ...errors import SolverError, warn
 from ...signals import Signal, values_at
-from ...solvers.bdf import Step, bdf_steps
+from ...solvers.bdf import Corrector, Step, bdf_steps
 from ...solvers.outcomes import COLLAPSED, MAX_SIZE, UNDEFINED, Stopped
-from ...solvers.radau import radau_steps
 from ..checks.chatter import STEPS, Chatter
 from ..checks.sources import unresolved_source
 from ..checks.transport import TransportChecks
@@ -21,7 +20,6 @@ from .stops import Stretch, callable_stops, stretches
 Advance = Callable[[float], object]
 
 _LEAST_STEPS = 10  # of BDF, whose low orders judge a step by its end alone
-_PATIENCE, _PATIENCE_PER_UNKNOWN = 500, 0.05  # BDF steps that cost about as much as going over to Radau
 _AT_ONCE = 1e-3  # of the interval: a failure this early is put down to the start
 _SAMPLES = 5  # times of each kind, at which the sources are checked against the mesh
 _CHECK_EVERY = 50  # steps, between looks at a diffusion or a flow that depends on the state or the time
@@ -41,7 +39,7 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
     more = callable_stops(model, mu, times, states[0])
     timed = bool(model.timed or len(more)) or any(isinstance(value, Signal) for value in mu.values())
     t, w = times[0], states[0].flatten()
-    stepped, parts = SteppedSystem(system, t, times[-1], w, timed), stretches(model, mu, times, more)
+    stepped, parts = SteppedSystem(system, t, times[-1], w, timed, rtol), stretches(model, mu, times, more)
     chatter = Chatter(model, mu, times[-1] - t)
     samples = _samples(parts) if timed else [t]
     narrow = unresolved_source(model, mu, samples, states[0]) if system.warns_of_mesh else ""
@@ -50,7 +48,7 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
         return stepped.walls.state(t, values_at(mu, t), w).view(model.shape)
 
     try:
-        for count, (stretch, step) in enumerate(_steps(stepped, parts, w, rtol)):
+        for count, (stretch, step) in enumerate(_steps(stepped, parts, w)):
             (s, w, values), origin, end = step, stretch.stops[0], stretch.stops[-1]
             t, before = end if s == end - origin else min(origin + s, end), t
             advance(t - before)
@@ -99,41 +97,25 @@ def _samples(parts: list[Stretch]) -> list[float]:
     return np.union1d(first, np.linspace(stops[0], stops[-1], _SAMPLES)).tolist()
 
 
-def _steps(
-    system: SteppedSystem, parts: list[Stretch], y: Tensor, rtol: float
-) -> Iterator[tuple[Stretch, Step]]:
+def _steps(system: SteppedSystem, parts: list[Stretch], y: Tensor) -> Iterator[tuple[Stretch, Step]]:
     """The time of a step is counted from the start of its stretch."""
     start, end = float(parts[0].stops[0]), float(parts[-1].stops[-1])
-    # Taken explicitly, a diffusion that depends on the state would allow only tiny steps.
-    stiff, control = system.system.model.diffusion_is_nonlinear, system.control
+    corrector, scales = Corrector(system), system.control.scales
     for stretch in parts:
-        origin, s, seen = float(stretch.stops[0]), 0.0, 0
+        origin, seen = float(stretch.stops[0]), 0
         stops = (stretch.stops[1:] - origin).tolist()
-        patience = (_PATIENCE + _PATIENCE_PER_UNKNOWN * len(y)) * max(stops[-1] / (end - origin), 0.1)
         system.enter(stretch)
         system.look_at(stops[0] / 2, y)
         try:
-            while s < stops[-1]:
-                # BDF's local errors add up over its many steps. Radau's estimate is of a much lower order than
-                # its steps.
-                if stiff:
-                    control.tolerance, control.rounding = rtol, 1e-13
-                    steps = radau_steps(
-                        system, s, y.clone(), stops[-1], (end - start) / 2, stops=stops[seen:-1]
-                    )
-                else:
-                    control.tolerance, control.rounding = 0.5 * rtol ** (7 / 6), 2e-14
-                    steps = bdf_steps(system, s, y, stops[seen:], (end - start) / _LEAST_STEPS, patience)
-                for step in steps:
-                    s, y = step[:2]
-                    control.scales.note(y)
-                    if not max(control.scales.sizes) < MAX_SIZE:
-                        raise Stopped(COLLAPSED, s)
-                    yield stretch, step
-                    if stops[seen] <= s < stops[-1]:
-                        seen += 1
-                        system.look_at((s + stops[seen]) / 2, y)
-                stiff = stiff or s < stops[-1]
+            for step in bdf_steps(corrector, 0.0, y, stops, (end - start) / _LEAST_STEPS):
+                s, y = step[:2]
+                scales.note(y)
+                if not max(scales.sizes) < MAX_SIZE:
+                    raise Stopped(COLLAPSED, s)
+                yield stretch, step
+                if stops[seen] <= s < stops[-1]:
+                    seen += 1
+                    system.look_at((s + stops[seen]) / 2, y)
         except Stopped as stop:
             outcome = COLLAPSED if stop.outcome == UNDEFINED and origin + stop.time > start else stop.outcome
             raise Stopped(outcome, origin + stop.time) from None

@@ -5,15 +5,15 @@ short steps however late they come.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ...solvers.radau import Solver
 from ..operators.dirichlet import MovingWalls
 from ..operators.system import System
+from ..space.shifted import ShiftedSolver
 from .error_norm import ErrorControl, Scales
 from .stops import Stretch
 
@@ -28,16 +28,27 @@ _CLOCK_NOISE = 4.0  # the error estimate of order 6 amplifies independent errors
 _INSTANT = 100  # units in the last place of a time: ten times the shortest step
 _SAMPLES = 23  # times that tell the size of the data. A prime, which periodic data do not fool
 
+# In Newton iterations: a new Jacobian, and for each unknown the first that couples species, whose factors are dear.
+_JACOBIAN_COST, _COUPLING_COST = 5, 0.01
+
 
 class SteppedSystem:
-    """For one solve, from `y` at `start` to `end`. It is `timed` if any data may change."""
+    """For one solve, from `y` at `start` to `end`. It is `timed` if any data may change.
 
-    def __init__(self, system: System, start: float, end: float, y: Tensor, timed: bool) -> None:
+    Newton's matrix has the linear diffusion and flow of each species alone, until the whole Jacobian is asked for.
+    """
+
+    content = None
+
+    def __init__(self, system: System, start: float, end: float, y: Tensor, timed: bool, rtol: float) -> None:
         self.system, self.shape, self.timed = system, system.model.shape, timed
         self.walls, self.mass = MovingWalls(system.operator, system.mu), system.mass
         self._span, self._tick = end - start, math.ulp(max(abs(start), abs(end)))
         self._noisy_clock = timed and self._tick > _COARSE_CLOCK * self._span
-        self.control = ErrorControl(Scales(y, self.shape), self._noise, self._noisy_clock)
+        # The local errors of many steps add up.
+        self.control = ErrorControl(
+            Scales(y, self.shape), 0.5 * rtol ** (7 / 6), self._noise, self._noisy_clock
+        )
         self.error = self.control.error
         rows, stiffness = y.view(self.shape), system.model.space.stiffness
         offsets = torch.zeros_like(rows[:, :1]).clamp(rows.amin(1, keepdim=True), rows.amax(1, keepdim=True))
@@ -46,7 +57,10 @@ class SteppedSystem:
         self._s = 0.0  # the latest time that was asked for
         self.enter(Stretch(np.array([start, end]), start, end))
         self._forcing = torch.zeros_like(y)
-        self._response: Solver | None = None  # of the latest step's state to a change in the rate
+        self._latest: tuple[float, float] | None = None  # the time and the shift of the latest solve
+        self._coupled: tuple[ShiftedSolver, sp.csr_matrix] | None = None
+        # Left out of the matrix, a diffusion that depends on the state would allow only tiny steps.
+        self.has_jacobian = system.model.diffusion_is_nonlinear or (system.is_linear and self.shape[0] == 1)
         for s in np.linspace(0, self._span, _SAMPLES if timed else 1).tolist():
             self.look_at(s, y)
 
@@ -67,40 +81,40 @@ class SteppedSystem:
         return t, self.walls.state(t, self.system.move_to(t), w) if self.walls else w
 
     @property
-    def tolerance(self) -> float:
-        return self.control.tolerance
+    def is_linear(self) -> bool:
+        return self.system.is_linear and self.has_jacobian
+
+    @property
+    def linearisation_cost(self) -> float:
+        couples = self.shape[0] > 1 and not self.has_jacobian
+        return _JACOBIAN_COST + couples * (2 * _JACOBIAN_COST + _COUPLING_COST * math.prod(self.shape))
 
     def rate(self, t: float, y: Tensor) -> Tensor:
         return self.system.rate(*self._true(t, y), self._offset)
 
-    def solve(self, t: float, c: float, right: Tensor) -> Tensor:
-        time = self._time(t)
-        self._response = lambda change: self.system.solve(time, c, c * change)
-        return self.system.solve(time, c, right)
+    def linearise(self, t: float, y: Tensor) -> None:
+        system, self.has_jacobian = self.system, True
+        if self._coupled is None or not system.is_linear:
+            solver = self._coupled[0] if self._coupled else system.operator.coupled_solver()
+            self._coupled = solver, system.jacobian(*self._true(t, y))
 
-    def linearise(self, t: float, y: Tensor) -> Callable[[complex], Solver]:
-        factor = self.system.linearise(*self._true(t, y))
+    def solve(self, t: float, c: float, right: Tensor, loosely: bool = True) -> Tensor:
+        self._latest = t, c
+        return self._solve(t, c, right, self.control.allowed() if loosely else None)
 
-        def noted(shift: complex) -> Solver:
-            solver = factor(shift)
-            self._response = self._response if shift.imag else solver
-            return solver
+    def _solve(self, t: float, c: float, right: Tensor, allowed: list[float] | None) -> Tensor:
+        if self._coupled is None:
+            return self.system.solve(self._time(t), c, right, allowed)
+        solver, jacobian = self._coupled
+        return solver(jacobian, c, right.view(self.shape), allowed).view(-1)
 
-        return noted
-
-    def coupling(self, t: float, c: float, y: Tensor) -> float:
-        """By power iteration on differences of the load, each species in units of its own spread."""
-        (t, y), system = self._true(t, y), self.system
-        steps = y.new_tensor(_differences(self.control.scales)).repeat_interleave(self.shape[1])
-        base, v, growth = system.load(t, y), _scattered(y), 0.0
-        for _ in range(6):
-            change = system.solve(t, c, c * (system.load(t, y + steps * v) - base))
-            v = torch.where(steps > 0, change / steps, 0.0)
-            growth = float(v.abs().max())
-            if not 0 < growth < math.inf:
-                return 0.0 if growth == 0 else math.inf
-            v = v / growth
-        return growth
+    def _response(self, change: Tensor) -> Tensor:
+        """Of the latest step's state to a change in the rate."""
+        assert self._latest is not None
+        t, c = self._latest
+        return self._solve(
+            t, c, c * change, [allowed / _ROUNDOFF_SAFETY_FACTOR for allowed in self.control.allowed()]
+        )
 
     def _noise(self, w: Tensor) -> list[float]:
         """For each species, the error that no shorter step would remove."""
@@ -112,8 +126,8 @@ class SteppedSystem:
         # No step resolves a jump that nothing has announced, as in a callable, more finely than an instant.
         instant = _INSTANT * math.ulp(s or 1e-20 * self._span)
         noise += self.rate(s + 3 * instant, w).abs() / (mass / instant + damping)
-        if self._response is not None:
-            noise += self._rounding_noise(s, w, rate, self._response)
+        if self._latest is not None:
+            noise += self._rounding_noise(s, w, rate)
             if self._noisy_clock:
                 change = self.rate(s + 2 * self._tick, w) - self.rate(s - 2 * self._tick, w)
                 noise += _CLOCK_NOISE / 4 * self._response(change).abs()
@@ -137,13 +151,13 @@ class SteppedSystem:
                 damping.view(self.shape)[k] += slopes.view(self.shape)[k]
         return terms, damping
 
-    def _rounding_noise(self, s: float, w: Tensor, rate: Tensor, response: Solver) -> Tensor:
+    def _rounding_noise(self, s: float, w: Tensor, rate: Tensor) -> Tensor:
         """What the last digits of the state do to a step, by trying.
 
         Where a formula jumps at the present state they do much, so this is held to what the offsets can explain.
         """
         scales, shaken = self.control.scales, w + _SHAKE * w * _scattered(w) * self.system.free.view(-1)
-        noise = _ROUNDOFF_SAFETY_FACTOR * response(self.rate(s, shaken) - rate).abs().view(self.shape)
+        noise = _ROUNDOFF_SAFETY_FACTOR * self._response(self.rate(s, shaken) - rate).abs().view(self.shape)
         lost = max(
             size / (spread + _ROUNDING * size + 1e-300)
             for size, spread in zip(scales.sizes, scales.spreads, strict=True)
