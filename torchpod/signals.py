@@ -13,6 +13,7 @@ from .arguments import Device, as_array, as_tensor, check_finite, check_names, i
 from .errors import check_choice
 
 KINDS = ("linear", "step")
+_MANY = 10_000  # times, from which NumPy's search is worth a detour: it gains from their order
 _FAR = 1e3  # lengths of a signal or a solve. Any nearer, a solve may simply go on after its schedule.
 
 
@@ -79,7 +80,7 @@ class Signal:
     def at(self, t: Tensor) -> Tensor:
         """The values at times that broadcast against the batch, so that each member may have its own."""
         t, last = t.to(self.times.dtype), len(self.times) - 1
-        left = torch.searchsorted(self.times, t.detach().contiguous(), right=True) - 1
+        left = latest_knots(self.times, t.detach())
         if self.kind == "step" or last == 0:
             return self._values_at(left.clamp_min(0))
         left = left.clamp(0, last - 1)
@@ -112,6 +113,16 @@ class Signal:
         span = f"t from {float(self.times[0]):g} to {float(self.times[-1]):g}"
         batch = f", batch {tuple(self.shape)}" if self.shape else ""
         return f"Signal({len(self.times)} knots, {span}, {self.kind}{batch})"
+
+
+def latest_knots(knots: Tensor, t: Tensor) -> Tensor:
+    """The index of the last knot at or before each time, or -1."""
+    traced = (
+        torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    )
+    if traced or t.numel() < _MANY or not (t.is_cpu and type(t) is Tensor):
+        return torch.searchsorted(knots, t.contiguous(), right=True) - 1
+    return torch.from_numpy(knots.numpy().searchsorted(t.numpy(), "right")) - 1
 
 
 def other_clock(name: str, signal: Signal, start: float, end: float) -> str:

@@ -13,7 +13,7 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from ..signals import Signal
+from ..signals import Signal, latest_knots
 from .functions import Heaviside, Sign
 from .parsing import TIME
 from .program import flatten, signature
@@ -94,7 +94,7 @@ def _rounding(times: Tensor, sizes: Tensor, sums: Tensor | int = 0) -> Tensor:
 def _before_knots(now: Tensor, early: Tensor, knots: Tensor) -> Tensor:
     """`now`, or just before the latest knot if that is within rounding. The first knot is no jump."""
     last = knots.shape[0] - 1
-    k = (torch.searchsorted(knots, now.contiguous(), right=True) - 1).clamp_min(0)
+    k = latest_knots(knots, now).clamp_min(0)
     knot, first = knots.take(k), knots[0]
     piece = torch.where(k < last, knots.take((k + 1).clamp_max(last)) - knot, knot - first)
     rounding = now - early + _rounding(knot, knot.abs().maximum(first.abs()), k.double())

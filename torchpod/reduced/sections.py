@@ -71,6 +71,13 @@ class Section:
         reads = self.reads if block is None else self.block_reads[block]
         return TIME.name in reads or any(name in reads for name in signals)
 
+    def is_affine_in(self, names: Collection[str]) -> bool:
+        """In all of them together, as the formulas are written."""
+        read = [name for name in names if name in self.reads]
+        return not read or all(
+            _degree(e, read) <= 1 for block in self.blocks for e in self.expressions(block)
+        )
+
     def split(self, x: Tensor) -> Sequence[Tensor]:
         """The points of each block."""
         return (
@@ -106,6 +113,22 @@ class Section:
     def values(self, x: Tensor, t: Tensor, mu: Sequence[Tensor]) -> Tensor:
         """For a section that gathers nothing."""
         return self.bind(x)(t, mu, None)
+
+    def by_formula(self, x: Tensor, t: Tensor, mu: Sequence[Tensor]) -> list[Tensor]:
+        """The same in parts, each with the axes of what its formula reads. `t` is a column too."""
+        return [
+            _at_points(value, block.count, x)
+            for block, program, points in zip(self.blocks, self.programs, self.split(x), strict=True)
+            for value in program([t, *mu, *points.unbind(1)])
+        ]
+
+
+def _degree(expr: Expr, names: Collection[str]) -> int:
+    """At least 2 for what is no sum or product."""
+    if not expr.args:
+        return int(isinstance(expr, Symbol) and expr.name in names)
+    degrees = [_degree(part, names) for part in expr.args]
+    return max(degrees) if expr.is_Add else sum(degrees) if expr.is_Mul else 2 * max(degrees)
 
 
 def _at_points(value: Tensor | float, count: int, like: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..formulas.breakpoints import BreakpointFinder
+from ..formulas.parsing import TIME
 from ..kernels.networks.routine import Routine
 from ..kernels.pointers import Floats
 from ..signals import Signal
@@ -160,23 +161,35 @@ class System:
             self.arrays, self.section(capacity.section, self.arrays["mass"].new_zeros(()), mu)
         )
 
-    def linear_form(self, mu: Values) -> tuple[Tensor, Tensor, Tensor]:
-        """A, b and M of affine equations with constant data: dc/dt = b + c A, and A M is the weak form.
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether `linear_form` holds the equations, with data that are straight from one knot to the next."""
+        if not self.equations.is_affine or self.code is not None or self.routines:
+            return False
+        if not self.depends_on_time:
+            return True
+        sections, ramps = self.equations.sections, [n for n, s in self.signals.items() if s.kind == "linear"]
+        steady = not sections["linear"].depends_on_time(self.signals)
+        return steady and all(
+            sections[name].is_affine_in([TIME.name, *ramps]) for name in ("forcing", "lift")
+        )
 
-        b is `(1, modes)`, the others `(modes, modes)`. Each has the batch's axes first, unless the members share it.
+    def linear_form(self, mu: Values) -> tuple[Tensor, Tensor, Tensor]:
+        """A, G and M of affine equations with a constant operator: dy/dt = y A + u G, and A M is the weak form.
+
+        u holds the values of the sections "forcing" and "lift". Each has the batch's axes first, unless all share it.
         """
         mass = self.arrays["mass"]
         zero, modes = mass.new_zeros(()), mass.shape[0]
-        linear, forcing = (
-            torch.tensordot(self.section(name, zero, mu), self.arrays[name], 1)
-            for name in ("linear", "forcing")
-        )
-        matrix, lift = linear[..., -modes:, :], self.section("lift", zero, mu)
-        source = forcing[..., None, :] + lift[..., None, :] @ linear[..., :-modes, :]
-        own, inverse = (None, None) if self.equations.capacity is None else self.mass(mu)[:2]
+        steady = {name: zero if name in self.signals else value for name, value in mu.items()}
+        linear = torch.tensordot(self.section("linear", zero, steady), self.arrays["linear"], 1)
+        matrix, walls, forcing = linear[..., -modes:, :], linear[..., :-modes, :], self.arrays["forcing"]
+        weighed = self.equations.capacity is not None
+        own, inverse, shift = self.mass(steady) if weighed or self.lift_moves else (None, None, zero)
+        gains = joined([forcing.mT, (walls - shift @ matrix if self.lift_moves else walls).mT]).mT
         if own is None or inverse is None:
-            return matrix, source, mass
-        return matrix @ inverse, source @ inverse, own @ mass
+            return matrix, gains, mass
+        return matrix @ inverse, gains @ inverse, own @ mass
 
     def _plain_shift(self) -> Tensor:
         """S of `(lifts, modes)`, where no capacity weighs the projection."""
@@ -192,9 +205,13 @@ class System:
         own = self if self.code is None else replace(self, code=self.code.for_rows(parameters))
         return own._rate(self.values(parameters), self.lift_moves, routines)
 
+    def rate_of_modes(self, mu: Values) -> Rate:
+        """dc/dt, as if the lift stood still."""
+        return self._rate(mu, False, {})
+
     def rate(self, t: Tensor, c: Tensor, mu: Values) -> Tensor:
         """dc/dt."""
-        total = self._rate(mu, False, {})(t, c)
+        total = self.rate_of_modes(mu)(t, c)
         return (
             total - times_matrix(self._lift_rate(t, mu), self.mass(mu).lift_shift)
             if self.lift_moves

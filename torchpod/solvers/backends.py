@@ -1,5 +1,6 @@
 """The table of backends, and the choice among them."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from ..errors import check_choice
 from . import reference
 from .compiled import backend as compiled
 from .in_torch import backend as in_torch
-from .interface import Backend, System
+from .interface import Backend, Settings, System
 
 
 class Entry(NamedTuple):
@@ -42,3 +43,9 @@ def choose(asked: str, system: System, device: torch.device, not_lowered: str | 
                 return Choice(asked, name, reason)
             reason = reason or obstacle
     raise ValueError(f"backend={asked!r} does not apply: {reason}. Use backend='auto'.")
+
+
+def tries_without_steps(name: str, system: System, settings: Settings) -> bool:
+    """Whether the backend of that name first tries `exact.py`. A method or a limit that is asked for means steps."""
+    unasked = settings.method == "auto" and settings.max_steps == math.inf
+    return name == "compiled" and unasked and system.has_closed_form

@@ -54,6 +54,10 @@ class System(Protocol):
     def has_no_trainable_tensors(self) -> bool:
         """Whether the rate has derivatives in t, y and the parameters alone, and `snapshot` can hold all of it."""
 
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether it is of the kind that `exact.py` propagates."""
+
     def snapshot(self) -> "System":
         """A copy that later changes to the model do not reach."""
 

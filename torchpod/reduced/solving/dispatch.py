@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...arguments import TensorLike, as_tensor, is_mapped
 from ...solvers.backends import Choice
-from ...solvers.derivatives.transforms import below_vmap, is_dual, is_tracked, is_vmap_innermost
+from ...solvers.derivatives.transforms import below_vmap, is_dual, is_eager, is_tracked, is_vmap_innermost
 from ...solvers.interface import Settings
 from ...tracing.in_graph import needs_whole_graph
 from ..parameters import Values, as_rows, batch_of, batch_shapes, copied, varied
@@ -57,7 +57,9 @@ def solution(
         starts = starts.expand(*batch, modes).reshape(count, modes)
     system, backend, rows = networks.prepared(system, backend, batch, as_rows(mu, batch, times), varied(mu))
     columns = times.reshape(times.shape[0], count if times.ndim > 1 else 1)
-    request = Request(settings, backend, batch, varied(mu), progress)
+    moved = varied(mu)
+    fixed = tuple([name for name in mu if name not in moved]) if is_eager() else ()
+    request = Request(settings, backend, batch, moved, progress, fixed)
     out, table = solve(system, request, columns, rows, starts)
     coefficients = out.reshape(times.shape[0], *batch, modes)
     return Solution(times, coefficients, copied(mu), Origin(model, table, backend.name, backend.reason))

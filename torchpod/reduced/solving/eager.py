@@ -14,6 +14,7 @@ from ...arguments import as_array
 from ...errors import SolverError, warn
 from ...progress import progress_bar
 from ...solvers import backends
+from ...solvers.derivatives.transforms import is_eager
 from ...solvers.interface import Report, Settings
 from ...solvers.outcomes import DONE, EXHAUSTED, INVALID, LIMITED, Stopped
 from ..parameters import times_matrix
@@ -37,6 +38,7 @@ class Request:
     batch: tuple[int, ...]  # the caller's, by which messages name a member
     varied: tuple[str, ...] = ()  # the parameters that require a gradient
     progress: bool = False
+    fixed: tuple[str, ...] = ()  # those that are known to need no derivative. Under a transform, none is.
 
 
 def solve(
@@ -115,11 +117,16 @@ def _solve_shifted(
     if inverse is None and not shift.requires_grad:
         system = dataclasses.replace(system, known_shift=shift)
     read = system.before_jumps(times, mu)
-    projection = times_matrix(system.section("lift", read, mu), shift).expand(len(times), -1, -1)
+    theta = system.section("lift", read, mu).expand(len(times), len(parameters), -1)
     if read is not times and (times.requires_grad or parameters.requires_grad):
         times = _outputs_before_jumps(times, read)
-    out, report = _integrate(system, request, times, parameters, starts + projection[0])
-    return out - projection, report
+    out, report = _integrate(system, request, times, parameters, starts + times_matrix(theta[0], shift))
+    if shift.ndim > 2:
+        return out - times_matrix(theta, shift), report
+    # For a long log a second array of this size costs as much as the solve.
+    followed = out.requires_grad or theta.requires_grad or not is_eager()
+    add = torch.addmm if followed or not out.is_contiguous() else Tensor.addmm_
+    return add(out.flatten(0, 1), theta.flatten(0, 1), shift, alpha=-1).view(out.shape), report
 
 
 def _outputs_before_jumps(times: Tensor, read: Tensor) -> Tensor:
@@ -136,11 +143,10 @@ def _outputs_before_jumps(times: Tensor, read: Tensor) -> Tensor:
 def _integrate(
     system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
 ) -> tuple[Tensor, Report]:
-    if request.backend.name == "compiled" and exact.applies(system, request.settings):
-        wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (times, parameters, starts))
-        given = as_array(times), as_array(starts), request.settings
-        if not wanted and (found := exact.solve(system, system.values(parameters), *given)):
-            return torch.from_numpy(found[0]), found[1]
+    if backends.tries_without_steps(request.backend.name, system, request.settings) and (
+        found := exact.solve(system, times, parameters, starts, request.settings.rtol, request.fixed)
+    ):
+        return found
     integrate = backends.BACKENDS[request.backend.name].integrate
     plan, parameters = schedule(system, times, parameters)
     if system.code is not None and system.code.mixes and not plan.is_shared:

@@ -1,81 +1,110 @@
-"""A stiff linear model with constant data needs no steps: dc/dt = b + c A is solved in the eigenvectors of A.
+"""A linear model whose data are straight between knots, in the form that `solvers/exact.py` propagates."""
 
-With the mass matrix R R^T, diffusion makes B = R^-1 A R symmetric, so its eigenvectors are orthogonal. Where B is
-not symmetric, or rounding could exceed the tolerance, the solve is left to the backends. The products are torch's:
-NumPy's threads would fight with those that the caller's torch code has left spinning, at three times the cost.
-"""
-
+import dataclasses
 import math
+from collections.abc import Collection
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.pointers import Floats
-from ...solvers.interface import EXACT, Report, Settings
-from ..parameters import Values
+from ...arguments import as_array
+from ...signals import Signal
+from ...solvers.exact import Pieces, in_eigenvectors
+from ...solvers.interface import EXACT, Report
+from ..parameters import Columns, Values, from_rows, joined
+from ..structure import points_of
 from ..system import System
 
-_LEAST_MODES = 12  # with fewer, implicit steps cost less than the calls here
-_LEAST_STIFFNESS = 1e3  # the fastest rate times the interval. Below it, explicit steps cost less.
-_MOST_GROWTH = 1.0  # the greatest rate of growth times the interval, since rounding grows too
-_MOST_NUMBERS = 1e7  # in one array, of which a few are held at once. A larger batch takes steps.
-_ROUNDING = 1e-15  # of the eigenvalues and the transformations, relative to their norms
-
-
-def applies(system: System, settings: Settings) -> bool:
-    """Whether the equations and the options are of the kind. The caller sees to it that no gradient is wanted."""
-    mass = system.arrays["mass"]
-    return (
-        system.equations.is_affine
-        and not (system.code or system.routines or system.depends_on_time)
-        and (settings.method, settings.max_steps) == ("auto", math.inf)
-        and mass.dtype == torch.float64
-        and mass.shape[0] >= _LEAST_MODES
-    )
+# With constant data, steps cost less than the eigenvectors for fewer modes, or where the fastest rate times the
+# interval is less.
+_LEAST_MODES, _LEAST_STIFFNESS = 12, 1e3
+_MOST_NUMBERS = 10**7  # in the operators or the inputs of the members that are solved together
 
 
 def solve(
-    system: System, mu: Values, times: Floats, starts: Floats, settings: Settings
-) -> tuple[Floats, Report] | None:
-    """The coefficients `(times, members, modes)`, for `times` of `(times, rows)` and flat values `mu`."""
-    if max(len(times), starts.shape[1]) * starts.size > _MOST_NUMBERS:
+    system: System,
+    times: Tensor,
+    parameters: Tensor,
+    starts: Tensor,
+    rtol: float,
+    fixed: Collection[str] = (),
+) -> tuple[Tensor, Report] | None:
+    """As a backend does, or `None` if steps are cheaper or safer. The parameters in `fixed` need no derivative."""
+    (count, size), dtype = starts.shape, starts.dtype
+    if (size < _LEAST_MODES and not system.depends_on_time) or (
+        times.requires_grad and torch.is_grad_enabled()
+    ):
         return None
-    elapsed = torch.from_numpy(times - times[0])
-    matrix, source, mass = (x.detach().cpu() for x in system.linear_form(mu))
-    fastest = float(matrix.diagonal(0, -2, -1).abs().max())
-    if not _LEAST_STIFFNESS < float(elapsed[-1].max()) * fastest < math.inf:
-        return None
-    try:
-        root = torch.linalg.cholesky(mass)
-        out = _in_eigenvectors(matrix, source, root, elapsed, torch.from_numpy(np.array(starts)), settings)
-    except torch.linalg.LinAlgError:
-        return None
-    if out is None:
-        return None
-    report = Report.blank(len(starts))
-    report.reached[:], report.implicit[:] = times[-1], EXACT
-    return out.numpy(), report
+    if dtype != torch.float64 or parameters.requires_grad:  # a copy, which a later change does not reach
+        arrays = {name: system.arrays[name].to(torch.float64, copy=True) for name in system.equations.arrays}
+        system = dataclasses.replace(system, arrays=arrays, known_shift=None)
+    t, knots = as_array(times), [as_array(signal.times) for signal in system.signals.values()]
+    together, parts = max(1, _MOST_NUMBERS // max(size**2, len(t) + sum(map(len, knots)))), []
+    for first in range(0, count, together):
+        members = slice(first, first + together)
+        pieces = Pieces.of(t if t.shape[1] == 1 else t[:, members], knots)
+        mu = _values(system, parameters[members] if count > together else parameters, fixed)
+        part = _propagated(system, pieces, mu, starts[members].double(), rtol)
+        if part is None:
+            return None
+        parts.append(part.to(dtype))
+    report = Report.blank(count)
+    report.reached[:], report.implicit[:] = t[-1], EXACT
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1), report
 
 
-def _in_eigenvectors(
-    matrix: Tensor, source: Tensor, root: Tensor, elapsed: Tensor, starts: Tensor, settings: Settings
-) -> Tensor | None:
-    """`matrix`, `source` and `root` have an axis of members first, unless all share them."""
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    back, span = torch.linalg.solve_triangular(root, identity, upper=False), elapsed[-1]
-    operator = back @ matrix @ root
-    rates, vectors = torch.linalg.eigh((operator + operator.mT) / 2)
-    into, out_of = root @ vectors, vectors.mT @ back
-    t = elapsed.T[..., None]
-    exponents = t * rates[..., None, :]
-    integrals = t * torch.where(exponents == 0, 1.0, exponents.expm1() / exponents)
-    # The exponential is kept from subnormal numbers, which are slow to multiply.
-    w = (starts[:, None] @ into) * exponents.clamp_min(-300).exp() + (source @ into) * integrals
-    c = torch.where(t == 0, starts[:, None], w @ out_of)
-    # An error E in the operator moves w by at most |E| t |w|, and c by that times a column of R^-1.
-    flaw = (operator - operator.mT).norm(dim=(-2, -1)) / 2 + _ROUNDING * rates.abs().amax(dim=-1)
-    error = flaw * span * w.norm(dim=2).amax(dim=1) * back.norm(dim=-2).amax(dim=-1)
-    sizes = c.abs().amax(dim=(1, 2))
-    safe = (error <= settings.atol + settings.rtol * sizes) & (rates[..., -1] * span <= _MOST_GROWTH)
-    return c.transpose(0, 1).contiguous() if bool((safe & sizes.isfinite()).all()) else None
+def _values(system: System, rows: Tensor, fixed: Collection[str]) -> Values:
+    """A number that the members share has no batch axis, so that they may share their operator too."""
+    mu = from_rows(rows[0] if len(rows) == 1 else rows, system.structure.parameters, system.signals)
+    for name, value in mu.items():
+        if name in fixed or not rows.requires_grad:
+            shared = isinstance(value, Tensor) and value.ndim and bool((value == value[0]).all())
+            mu[name] = (value[0] if shared else value).detach()  # type: ignore[index]
+    return mu
+
+
+def _propagated(system: System, pieces: Pieces, mu: Values, starts: Tensor, rtol: float) -> Tensor | None:
+    matrix, gains, mass = (x if x.ndim == 3 else x[None] for x in system.linear_form(mu))
+    if not system.depends_on_time:
+        fastest = float(matrix.detach().diagonal(0, 1, 2).abs().max())
+        if not _LEAST_STIFFNESS < np.ptp(pieces.grid, axis=0).max() * fastest < math.inf:
+            return None
+    if pieces.lengths.size == 0:
+        return None
+    gains, inputs = _inputs(system, pieces, mu, gains)
+    return in_eigenvectors(pieces, starts, matrix, gains, inputs, mass.detach(), rtol)
+
+
+def _inputs(system: System, pieces: Pieces, mu: Values, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """The gains and the values of the forcing's and the lift's formulas. Those that stand still are summed as one."""
+    grid = torch.from_numpy(pieces.grid)
+    t = _sides(grid) if system.equations.reads_time else grid.new_zeros(1)
+    columns: Columns = [_on_pieces(v, grid) if isinstance(v, Signal) else v[..., None] for v in mu.values()]
+    values = [
+        value
+        for name in ("forcing", "lift")
+        for value in system.equations.sections[name].by_formula(system.arrays[points_of(name)], t, columns)
+    ]
+    steady, moving, moving_gains = gains.new_zeros(1, 1, gains.shape[2]), [], []
+    for value, own in zip(
+        values, gains.split([v.shape[-1] for v in values], 1) if values else (), strict=True
+    ):
+        if value.ndim == 4:
+            moving.append(value)
+            moving_gains.append(own)
+        else:
+            steady = steady + value[..., None, :] @ own
+    all_gains = joined([own.mT for own in (steady, *moving_gains)]).mT
+    return all_gains, joined([grid.new_ones(1, len(grid) - 1, 1, 1), *moving])
+
+
+def _sides(values: Tensor) -> Tensor:
+    return torch.stack([values[:-1], values[1:]])[..., None]
+
+
+def _on_pieces(signal: Signal, grid: Tensor) -> Tensor:
+    """`(sides, pieces, members, 1)`. A step has one side."""
+    at_knots = grid.shape[1] == 1 and torch.equal(grid[:, 0], signal.times)
+    values = signal.values.reshape(len(grid), -1) if at_knots else signal.at(grid)
+    return values[None, :-1, :, None] if signal.kind == "step" else _sides(values)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...arguments import TensorLike
 from ...kernels.pointers import Floats
+from ...solvers.backends import tries_without_steps
 from ...solvers.compiled import backend as compiled
 from ...solvers.compiled import batches
 from ...solvers.interface import Settings
@@ -51,10 +52,12 @@ def solution(
     start = _own_start(system, times, values) if initial is None else _vector(initial)
     if start is None or len(start) != mass.shape[0]:
         return None
-    if exact.applies(system, settings) and (
-        found := exact.solve(system, values, times[:, None], start[None], settings)
-    ):
-        out, report = found
+    found = None
+    if tries_without_steps("compiled", system, settings):
+        t, parameters, starts = map(torch.from_numpy, (times[:, None], row[None], start[None]))
+        found = exact.solve(system, t, parameters, starts, settings.rtol)
+    if found:
+        out, report = found[0].numpy(), found[1]
     else:
         bound = system.compiled().bind(row[None])
         batch = batches.Batch(bound, times[None], compiled.NO_STOPS, start[None])

@@ -16,7 +16,8 @@ from ...arguments import as_array
 from ...kernels.caching import enabled
 from ...kernels.integrators.interface import STOP_COLUMNS
 from ...kernels.pointers import Floats
-from ..derivatives.transforms import Context, Gradients
+from ..derivatives.by_hand import Solved, with_derivatives
+from ..derivatives.transforms import Gradients
 from ..in_torch import backend as in_torch
 from ..interface import CompiledSystem, Report, Schedule, Settings, System
 from . import batches
@@ -46,8 +47,8 @@ def integrate(
     out, recording = batches.integrate(batch, settings, any(wanted), with_slopes=wanted[0])
     if not any(wanted):
         return _tensor(out, starts), recording.report()
-    solved = _Solved(system, kernel, schedule, settings, recording, wanted)
-    return _Steps.apply((solved, out), *inputs), recording.report()
+    solved = _Steps(wanted, system, kernel, schedule, settings, recording)
+    return with_derivatives(solved, _tensor(out, starts), inputs), recording.report()
 
 
 def _tensor(array: Floats, like: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ def _tensor(array: Floats, like: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Solved:
+class _Steps(Solved):
     """A solve as a function of its `inputs`: output times, starts, parameters, stops and weights."""
 
     system: System
@@ -63,7 +64,6 @@ class _Solved:
     schedule: Schedule
     settings: Settings
     recording: batches.Recording
-    wanted: list[bool]
 
     def _zeros(self, inputs: Sequence[Tensor]) -> list[Floats]:
         """For the starts, the parameters and the stops, with a row for each member."""
@@ -104,92 +104,8 @@ class _Solved:
         if not self.kernel.is_current():
             raise RuntimeError("The model has changed since this solve. Solve again, and differentiate that.")
 
-    @torch.enable_grad()
-    def adjoint_in_torch(
-        self, inputs: Sequence[Tensor], out_bar: Tensor, graph: bool
-    ) -> tuple[list[Tensor], Gradients]:
-        """Views of the inputs, and the gradients in them. A start that depends on mu then counts only once."""
-        self.check_current()
-        views = [x.view_as(x) if want else x for x, want in zip(inputs, self.wanted, strict=True)]
-        schedule = dataclasses.replace(self.schedule, outputs=views[0], stops=views[3])
+    def in_torch(self, inputs: Sequence[Tensor]) -> Tensor:
+        schedule = dataclasses.replace(self.schedule, outputs=inputs[0], stops=inputs[3])
         settings = dataclasses.replace(self.settings, go_on=True, max_steps=np.inf, progress=None)
-        system = self.system.with_weights(views[4]) if self.wanted[4] else self.system
-        out = in_torch.integrate(system, schedule, views[1], views[2], settings)[0]
-        return views, self.gradients([out], views, [out_bar], graph)
-
-    def gradients(
-        self, outputs: Gradients, views: Sequence[Tensor], bars: Gradients, graph: bool
-    ) -> Gradients:
-        wanted = [x for x, want in zip(views, self.wanted, strict=True) if want]
-        found = iter(_gradients(outputs, wanted, bars, graph))
-        return tuple(next(found) if want else None for want in self.wanted)
-
-
-def _gradients(outputs: Gradients, inputs: Sequence[Tensor], bars: Gradients, graph: bool) -> Gradients:
-    pairs = [(y, bar) for y, bar in zip(outputs, bars, strict=True) if y is not None and bar is not None]
-    pairs = [(y, bar) for y, bar in pairs if y.requires_grad]
-    if not pairs:
-        return [None] * len(inputs)
-    live, given = zip(*pairs, strict=True)
-    return torch.autograd.grad(live, inputs, given, retain_graph=True, create_graph=graph, allow_unused=True)
-
-
-def _is_plain(tensors: Gradients) -> bool:
-    """A vmap of gradients has no storage for a kernel to read."""
-    return all(x is None or torch._C._has_storage(x) for x in tensors)
-
-
-class _Steps(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Context, result: tuple[_Solved, Floats], *inputs: Tensor) -> Tensor:
-        context.solved, out = result
-        context.save_for_backward(*inputs)
-        return _tensor(out, inputs[1])
-
-    @staticmethod
-    def backward(context: Context, out_bar: Tensor) -> Gradients:
-        solved, inputs, graph = context.solved, context.saved_tensors, torch.is_grad_enabled()
-        if not _is_plain([out_bar]):
-            return None, *solved.adjoint_in_torch(inputs, out_bar, graph)[1]
-        if not graph:
-            return None, *solved.adjoint(inputs, out_bar)
-        solved.check_current()
-        # Two nodes, so that autograd runs the costly one only for a true second derivative.
-        parts = _Adjoint.apply((solved, inputs), out_bar), _Curvature.apply((solved, out_bar), *inputs)
-        return None, *(None if bar is None else bar + zero for bar, zero in zip(*parts, strict=True))
-
-
-class _Adjoint(torch.autograd.Function):
-    """The gradients as a linear function of `out_bar`. Its own adjoint is the tangent of the solve."""
-
-    @staticmethod
-    def forward(context: Context, point: tuple[_Solved, Sequence[Tensor]], out_bar: Tensor) -> Gradients:
-        context.solved, context.inputs = point
-        context.set_materialize_grads(False)
-        return context.solved.adjoint(context.inputs, out_bar)
-
-    @staticmethod
-    def backward(context: Context, *dots: Tensor | None) -> Gradients:
-        solved, inputs, graph = context.solved, context.inputs, torch.is_grad_enabled()
-        if _is_plain(dots) and not graph:
-            return None, solved.tangent(inputs, dots)
-        out_bar = inputs[1].new_zeros(len(inputs[0]), *inputs[1].shape).requires_grad_()
-        return None, *_gradients(solved.adjoint_in_torch(inputs, out_bar, True)[1], [out_bar], dots, graph)
-
-
-class _Curvature(torch.autograd.Function):
-    """Zeros, which carry the derivative of the gradients in the inputs."""
-
-    @staticmethod
-    def forward(context: Context, point: tuple[_Solved, Tensor], *inputs: Tensor) -> Gradients:
-        context.solved, context.out_bar = point
-        context.save_for_backward(*inputs)
-        context.set_materialize_grads(False)
-        return tuple(
-            torch.zeros_like(x) if want else None for x, want in zip(inputs, point[0].wanted, strict=True)
-        )
-
-    @staticmethod
-    def backward(context: Context, *dots: Tensor | None) -> Gradients:
-        views, bars = context.solved.adjoint_in_torch(context.saved_tensors, context.out_bar, True)
-        return None, *context.solved.gradients(bars, views, dots, torch.is_grad_enabled())
+        system = self.system.with_weights(inputs[4]) if self.wanted[4] else self.system
+        return in_torch.integrate(system, schedule, inputs[1], inputs[2], settings)[0]
