@@ -48,6 +48,7 @@ def run_first_commands(text, capsys):
         "docs/problems",
         "docs/reduction",
         "docs/reduced-model",
+        "docs/linear",
         "docs/devices",
         "docs/training",
         pytest.param("docs/validation", marks=pytest.mark.long),

@@ -13,6 +13,7 @@ _HOMES = {
     "ReducedModel": "reduced.model",
     "Signal": "signals",
     "SolverError": "errors",
+    "StateSpace": "reduced.deploy.state_space",
     "Trajectory": "full.trajectory",
     "deim_points": "reduction.hyperreduction.points",
     "greedy": "study.greedy",
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from .full.trajectory import Trajectory as Trajectory
     from .problems.outputs import Output as Output
     from .problems.reaction_diffusion import ReactionDiffusion as ReactionDiffusion
+    from .reduced.deploy.state_space import StateSpace as StateSpace
     from .reduced.loading import load as load
     from .reduced.model import ReducedModel as ReducedModel
     from .reduction.hyperreduction.points import deim_points as deim_points

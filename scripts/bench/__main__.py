@@ -34,6 +34,7 @@ PARTS = {
     "device-gradients": "devices.gradients",
     "method": "gain.method",
     "signals": "signals.knots",
+    "log": "signals.log",
     "speed-up": "gain.speed_up",
     "states": "gain.states",
     "large": "gain.large",

@@ -121,6 +121,14 @@ def readings(device, folder):
 
 
 @use
+def a_state_space(device, folder):
+    rom, outputs = reduced(device), {"hot": tp.Output("u", kind="max"), "mean": tp.Output("v")}
+    system = rom.linearize(["a"], outputs, at=rom.solve(T[:2], **LOOSE))
+    responses = system.step_response([0, 1]), torch.view_as_real(system.truncate(3).frequency_response([1.0]))
+    return system.y0, *responses
+
+
+@use
 def moves_and_files(device, folder):
     reduced(device).truncate(5).save(folder / "rom")
     rom = tp.load(folder / "rom", device)

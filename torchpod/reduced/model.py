@@ -3,13 +3,13 @@
 import copy
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from ..arguments import TensorLike, as_count, as_tensor
+from ..arguments import TensorLike, as_count, as_tensor, check_finite, check_names
 from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
@@ -18,6 +18,8 @@ from ..signals import Run
 from ..solvers import backends
 from ..solvers.derivatives.transforms import is_eager
 from . import description
+from .deploy import linearization
+from .deploy.state_space import StateSpace
 from .equations import Equations, fewer_modes
 from .estimator import Estimator
 from .operators.pointwise import fewer_points
@@ -310,6 +312,46 @@ class ReducedModel(nn.Module):
         )
         with full_precision(system.device):
             return search(system, values, as_count(steps, "steps"), start, progress, self)
+
+    def linearize(
+        self,
+        inputs: Sequence[str],
+        outputs: Outputs,
+        mu: Mu = None,
+        *,
+        at: TensorLike | Solution | None = None,
+    ) -> StateSpace:
+        """The linear system from the parameters `inputs` to the `outputs`, about the steady state of `mu`.
+
+        `at` gives another point: coefficients, or a solution. Of that it takes the last state, and its values where
+        `mu` has none.
+        """
+        lift, t = self.lift, None
+        names, matrix = linearization.check_inputs(inputs, lift.names), self._output_matrix(outputs)
+        if not outputs:
+            raise ValueError("outputs is empty. Give at least one, as in {'mean': tp.Output()}.")
+        if isinstance(at, Solution):
+            end = self._end_of(at)
+            assert end is not None
+            mu = lift.resolve({**end.mu, **check_names(mu, lift.names)})
+            t, at = (
+                self._system(mu).before_jumps(end.t, mu),
+                restart.start_after(self._system(mu), end, end.t, mu),
+            )
+        elif at is not None and self._equations.reads_time:
+            raise ValueError(
+                "at is coefficients, but the data depend on t. Give a solution, which has a time."
+            )
+        point = linearization.one_point(lift.resolve(mu), t)
+        c = self.steady_state(point).coefficients[-1] if at is None else lift.coefficients(at, "at")
+        if c.ndim > 1:
+            raise ValueError(
+                f"at has shape {tuple(c.shape)}, but linearize takes one point a call. Loop over them."
+            )
+        check_finite(c, "at")
+        system, t = self._system(point, through_forward=True), lift.times(0.0 if t is None else t, (), "at")
+        with full_precision(c.device):
+            return linearization.linearize(system, names, matrix, point, t, c)
 
     def estimate(self, solution: Solution) -> Tensor:
         """`(time, *batch, species)`: the estimated L2 distance to the full model's solution. It is no bound.

@@ -1,4 +1,4 @@
-"""`tp.plot`: one state on its model's own cells."""
+"""`tp.plot`: one state on its model's own cells, or the responses of a state space."""
 
 import math
 from collections.abc import Sequence
@@ -12,29 +12,49 @@ from torch import Tensor
 from ..arguments import as_tensor, check_finite
 from ..errors import check_choice
 from ..full.model import FullModel
+from ..reduced.deploy.state_space import StateSpace
 from ..reduced.model import ReducedModel
 from .canvas import THUMBNAIL, new_figure
 from .drawing import Colours, Curves, drawing_for, limits_of
+from .responses import responses_figure
 
 _IN_A_ROW = 3  # panels
 
 
 def plot(
-    model: FullModel | ReducedModel,
-    state: Tensor | ArrayLike,
+    model: FullModel | ReducedModel | StateSpace,
+    state: Tensor | ArrayLike | None = None,
     *,
     species: str | Sequence[str] | None = None,
     ax: Axes | Sequence[Axes] | None = None,
+    omega: Tensor | ArrayLike | None = None,
+    t: Tensor | ArrayLike | None = None,
 ) -> Figure:
     """A Matplotlib figure of one state, with a panel for each species. In 3D it shows a cut through the middle.
+
+    Of a `StateSpace` it shows the Bode plot and the step response, with a column for each input.
 
     Args:
         state: `(species, nodes)`, such as `run.states[-1]`.
         species: A name or several. Left out, all.
-        ax: Axes to draw on, one for each species. In 1D, one may take them all.
+        ax: Axes to draw on, one for each species. In 1D, one may take them all. For a `StateSpace`, one for each panel.
+        omega, t: Frequencies in rad/s for the Bode plot, and times for the step response. With one, the other
+            plot is left out.
     """
+    if isinstance(model, StateSpace):
+        if state is not None or species is not None:
+            raise TypeError(
+                "A StateSpace takes no state or species. Give omega= or t= by keyword, or neither."
+            )
+        return responses_figure(model, omega, t, None if ax is None else _plain_axes(ax))
     if not isinstance(model, FullModel | ReducedModel):
-        raise TypeError(f"model must be a FullModel or a ReducedModel, not a {type(model).__name__}.")
+        raise TypeError(
+            f"model must be a FullModel or a ReducedModel, or a StateSpace, not a {type(model).__name__}."
+        )
+    if state is None or omega is not None or t is not None:
+        raise TypeError(
+            "A model takes a state, such as run.states[-1]. omega and t are for rom.linearize(...)."
+        )
     fields, names = (
         dict(zip(model.species, _state(model, state), strict=True)),
         _names(model.species, species),
@@ -91,10 +111,15 @@ def _new_panels(count: int) -> list[Axes]:
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def _given_panels(ax: Axes | Sequence[Axes], names: list[str], drawing: Curves | Colours) -> list[Axes]:
+def _plain_axes(ax: Axes | Sequence[Axes]) -> list[Axes]:
     panels = list(np.ravel(np.array(ax, dtype=object)))
     if not panels or not all(isinstance(axes, Axes) and axes.name == "rectilinear" for axes in panels):
         raise TypeError(f"ax={ax!r:.60} must be plain Matplotlib axes, such as those of plt.subplots().")
+    return panels
+
+
+def _given_panels(ax: Axes | Sequence[Axes], names: list[str], drawing: Curves | Colours) -> list[Axes]:
+    panels = _plain_axes(ax)
     if len(panels) != len(names) and not (len(panels) == 1 and isinstance(drawing, Curves)):
         raise ValueError(
             f"ax has {len(panels)} axes for the species {tuple(names)}. Give one for each, or choose with "
