@@ -45,6 +45,7 @@ def run_first_commands(text, capsys):
         "README",
         "docs/tutorial",
         pytest.param("docs/estimate", marks=pytest.mark.long),
+        "docs/greedy",
         "docs/problems",
         "docs/reduction",
         "docs/reduced-model",

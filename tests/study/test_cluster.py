@@ -117,10 +117,12 @@ def test_snapshot_files_reduce_on_the_workers(client, heat):
 
 
 @pytest.mark.long
-def test_a_search_takes_a_value_for_each_worker_and_resumes_from_their_disks(rod, client, tmp_path):
+def test_a_search_factors_on_the_workers_and_resumes_from_their_disks(rod, client, tmp_path, monkeypatch):
     fom, t = read_study(rod()).fom, torch.linspace(0, 0.5, 6)
-    rom = tp.greedy(fom, t, {"k": (0.1, 1.5)}, tol=1e-2, client=client)
-    assert rom.provenance["greedy"]["rounds"][0]["runs"] == 2
+    with monkeypatch.context() as patch, distributed.get_task_stream(client) as stream:
+        patch.delattr("torchpod.solvers.sparse.Solver.__call__")  # in this process alone
+        rom = tp.greedy(fom, t, {"k": (0.1, 1.5)}, tol=1e-2, client=client)
+    assert len({task["worker"] for task in stream.data if task["key"].startswith("split-shuffle")}) == 2
     assert tp.validate(fom, rom, [fom.solve(t, {"k": 0.3})]).errors.max() < 1e-2
     entries = {file: file.stat().st_mtime_ns for file in tmp_path.glob("disk-*/solves/*")}
     assert len(entries) == len(rom.provenance["runs"])

@@ -1,4 +1,5 @@
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -36,26 +37,37 @@ def test_a_study_meets_its_tolerance_and_logs_each_round(rod, tmp_path):
     for row in summary["validation"]:
         assert 0.5 < row["estimated_errors"]["u"] / row["species_errors"]["u"] < 3
     assert [(e.step, e.value) for e in events.Scalars("search/estimate")] == [
-        (own["runs"], pytest.approx(own["error"])) for own in search["rounds"]
+        (k, pytest.approx(own["error"])) for k, own in enumerate(search["rounds"], 1)
     ]
     assert search["rounds"][-1]["runs"] == len(summary["training"]) and "Search for tol = 0.001" in str(
         result
     )
 
 
-@pytest.mark.long
-def test_a_search_that_was_cut_short_says_so_and_resumes(rod, solved):
+def test_a_linear_study_takes_signals_and_outputs_and_one_solve_for_its_verdict(rod, solved, tmp_path):
+    training = """tol = 1e-3\nranges.k = [0, 2]\nsignals = ["k"]\nmax_runs = 0\nmax_seconds = 1e3
+    outputs.peak = { kind = "max" }"""
+    changes = ("k*u**2", "k*x"), ("[validation]\ngrid.k = [0.6]", "")
+    result = tp.run_study(rod(*searching(training), *changes), logdir=tmp_path)
+    assert result.rom.outputs == {"peak": tp.Output(kind="max")} and result.rom.provenance["signals"] == ["k"]
+    assert len(solved) == 1 and not result.summary["training"] and "Verdict: good" in str(result)
+
+
+def test_a_search_that_was_cut_short_says_so(rod):
     fom, ranges = read_study(rod()).fom, {"k": (-20, 2)}
-    with pytest.warns(UserWarning, match="did not reach tol=0.0001.*max_runs=1") as caught:
-        short = tp.greedy(fom, T, ranges, tol=1e-4, max_runs=1)
+    with pytest.warns(UserWarning, match="did not reach tol=0.0001.*max_seconds=0.001") as caught:
+        short = tp.greedy(fom, T, ranges, tol=1e-4, max_seconds=1e-3)
     assert caught[0].filename == __file__
-    own = fom.solve(T, dict(solved[0]))
-    report = tp.validate(fom, short, [own])
+    report = tp.validate(fom, short, [fom.solve(T, {"k": 0})])
     assert report.errors.max() < 1e-3 and "Verdict: good" not in str(report) and "(estimated)" in str(report)
-    del solved[:]
-    rom = tp.greedy(fom, T, ranges, tol=1e-4)
-    made = [run["mu"] for run in rom.provenance["runs"]]
-    assert own.mu in made and own.mu not in solved and len(solved) == len(made) - 1
+
+
+def test_an_interrupt_loses_no_finished_solve(rod, solved, monkeypatch):
+    fom, ranges = read_study(rod()).fom, {"k": (0.1, 1.5)}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("torchpod.reduction.greedy.try_model", mock.Mock(side_effect=KeyboardInterrupt))
+        tp.greedy(fom, T, ranges)
+    assert [run["mu"] for run in tp.greedy(fom, T, ranges).provenance["runs"]] == solved and len(solved) == 1
 
 
 def test_a_reaction_in_python_is_never_answered_from_the_cache(rod, cache):

@@ -125,6 +125,13 @@ class Equations:
         """Those that are one number at each point and hold no species. They multiply a stiffness matrix."""
         return [entry for entry in self.diffusion if not entry.axes and not self.holds_species([entry])]
 
+    @property
+    def capacity_parameters(self) -> set[str]:
+        """They cannot be signals."""
+        return {symbol.name for entry in self.capacity for symbol in entry.expr.free_symbols} & {
+            *self.parameters
+        }
+
     def capacities(self, species: int) -> list[Entry]:
         own = [entry for entry in self.capacity if entry.species == species]
         return own or [Entry(species, DOMAIN, S.One, "capacity")]

@@ -47,7 +47,7 @@ class Equations:
             *map(points_of, sorted(self.sections)),
         )
         self.description = json.dumps(
-            dataclasses.asdict(dataclasses.replace(structure, provenance={}, larger=None))
+            dataclasses.asdict(dataclasses.replace(structure, provenance={}, larger=None, outputs={}))
         )
 
 
@@ -75,9 +75,16 @@ def check_shapes(structure: Structure, arrays: Mapping[str, Shaped], whole: bool
         more, own = arrays[LARGER + "mass"].shape[0], 1 + modes
         shapes = {"embedding": (own, more), "remainder": (species, own, own), "squares": (more, species)}
         expected |= {ESTIMATOR + name: shape for name, shape in (shapes | {"units": (species,)}).items()}
+        for name in reading_names(structure):
+            expected[name] = (max(1, arrays[name].shape[0]), width(structure.larger.lift) + more)
     for name, shape in expected.items():
         if arrays[name].shape != shape:
             raise ValueError(f"{name} has the shape {arrays[name].shape}, not {shape}")
+
+
+def reading_names(structure: Structure) -> list[str]:
+    """Of the buffers with each output's rows on the larger model."""
+    return [f"{ESTIMATOR}reading_{k}" for k in range(len(structure.outputs))]
 
 
 def _check_blocks(structure: Structure) -> None:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import SolverError
+from ..problems.outputs import Outputs
+from .outputs import OutputMatrix
 from .parameters import Mu
 from .solution import Orbit, Solution
 
@@ -28,7 +30,7 @@ class Estimator(nn.Module):
 
     With y = (1, c), the state of the small model's c is the larger one's `y @ embedding`, plus a remainder that
     is orthogonal to its modes and has the squared norms `y @ remainder @ y`. Norms are in each species' `units`,
-    which keeps their squares within float32.
+    which keeps their squares within float32. The `readings` are the rows of each output on the larger model.
     """
 
     ARRAYS = ("embedding", "remainder", "squares", "units")
@@ -39,11 +41,18 @@ class Estimator(nn.Module):
     units: Tensor  # (species,)
 
     def __init__(
-        self, model: nn.Module, embedding: Tensor, remainder: Tensor, squares: Tensor, units: Tensor
+        self,
+        model: nn.Module,
+        embedding: Tensor,
+        remainder: Tensor,
+        squares: Tensor,
+        units: Tensor,
+        *readings: Tensor,
     ) -> None:
         super().__init__()
         self.model = model
-        for name, array in zip(self.ARRAYS, (embedding, remainder, squares, units), strict=True):
+        names = (*self.ARRAYS, *(f"reading_{k}" for k in range(len(readings))))
+        for name, array in zip(names, (embedding, remainder, squares, units, *readings), strict=True):
             self.register_buffer(name, array.detach().clone(memory_format=torch.contiguous_format))
 
     def extra_repr(self) -> str:
@@ -85,12 +94,30 @@ class Estimator(nn.Module):
         inside = (reference - y @ self.embedding).square() @ self.squares
         return (inside + outside.clamp_min(0)).sqrt() * self.units
 
+    def reference(self, solution: Solution, own_start: Tensor) -> Tensor:
+        """The larger model's coefficients for the same call."""
+        return self._orbits(solution) if isinstance(solution, Orbit) else self._solves(solution, own_start)
+
+    def of_outputs(
+        self, solution: Solution, own_start: Tensor, kept: Outputs, values: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """The errors of the `values`, which the small model gives for some of the outputs that it has `kept`."""
+        z = self.model.lift(self.reference(solution, own_start), solution.mu, solution.t)
+        if (earlier := solution._origin.earlier) is not None:
+            z[0] = self.model.lift(self.embed(earlier.coefficients), earlier.mu, earlier.t)
+        blocks = tuple(getattr(self, f"reading_{list(kept).index(name)}") for name in values)
+        closer = OutputMatrix(tuple(values), tuple(kept[name].kind for name in values), blocks)(z)
+        return {
+            name: (closer[name] - value)
+            .abs()
+            .nan_to_num(math.inf, math.inf)
+            .masked_fill(value.isnan(), math.nan)
+            for name, value in values.items()
+        }
+
     def of_solution(self, solution: Solution, own_start: Tensor) -> Tensor:
         """NaN where the `solution` has failed, and infinite where the larger model alone does."""
-        c = solution.coefficients
-        reference = (
-            self._orbits(solution) if isinstance(solution, Orbit) else self._solves(solution, own_start)
-        )
+        c, reference = solution.coefficients, self.reference(solution, own_start)
         distances = self.distance(c, reference)
         if (earlier := solution._origin.earlier) is not None:
             distances[0] = self.distance(earlier.coefficients, self.embed(earlier.coefficients))

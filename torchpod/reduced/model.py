@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, overload
 
 import torch
 from torch import Tensor, nn
@@ -13,17 +13,17 @@ from ..arguments import TensorLike, as_count, as_tensor, check_finite, check_nam
 from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
-from ..problems.outputs import Outputs, check_outputs, on_nodes
+from ..problems.outputs import Output, Outputs, check_outputs, on_nodes
 from ..signals import Run
 from ..solvers import backends
 from ..solvers.derivatives.transforms import is_eager
 from . import description
 from .deploy import linearization
 from .deploy.state_space import StateSpace
-from .equations import Equations, fewer_modes
+from .equations import Equations, fewer_modes, reading_names
 from .estimator import Estimator
 from .operators.pointwise import fewer_points
-from .outputs import KeptMatrices, OutputMatrix, needs_full_model
+from .outputs import KeptMatrices, OutputMatrix, kept_names, needs_full_model
 from .parameters import Mu, Values, batch_of, batch_shapes
 from .readout import Coefficients, Lift, Points, Probe, place_index, place_means, readings_at
 from .saving import file
@@ -66,7 +66,7 @@ class ReducedModel(nn.Module):
     ) -> None:
         super().__init__()
         self._grid, self._kept_outputs = grid, KeptMatrices()
-        self.released: Released | None = None  # set by `reduce`, for `load_state_dict`
+        self.released: Released | None = None  # set by `reduce` and `greedy`, for `load_state_dict`
         self.reaction = reaction
         self._register(structure, arrays)
 
@@ -95,15 +95,16 @@ class ReducedModel(nn.Module):
         self.estimator: Estimator | None = None
         if structure.larger is not None:
             larger = ReducedModel(structure.larger, within(own, LARGER), None, None).without_warnings()
-            self.estimator = Estimator(larger, *(own[ESTIMATOR + name] for name in Estimator.ARRAYS))
+            names = [ESTIMATOR + name for name in Estimator.ARRAYS] + reading_names(structure)
+            self.estimator = Estimator(larger, *(own[name] for name in names))
         self.register_buffer("_place_means", place_means(self.basis, self._grid), persistent=False)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *options: object) -> None:
-        """A state that the first release saved turns this into the model that the same call built then."""
+        """A state that an earlier release saved turns this into the model that the same call built then."""
         own = {n: a for n, a in within(state_dict, prefix).items() if not n.startswith("reaction.")}
         shapes = {n: a.shape for n, a in self.state_dict().items() if not n.startswith("reaction.")}
         if self.released is not None and shapes != {name: a.shape for name, a in own.items()}:
-            structure = self.released.structure_for(own)
+            structure = self.released.structure_for(own, self.structure.larger)
             if structure is not None and own["basis"].shape[1:] == self.basis.shape[1:]:
                 self._register(structure, {name: array.to(self.mass) for name, array in own.items()})
         super()._load_from_state_dict(state_dict, prefix, *options)  # type: ignore[arg-type]
@@ -141,6 +142,11 @@ class ReducedModel(nn.Module):
             name: (low, high)
             for name, (low, high) in zip(self.lift.names, self.parameter_ranges.tolist(), strict=True)
         }
+
+    @property
+    def outputs(self) -> dict[str, Output]:
+        """Those that `greedy` has held to its tolerance, and that `estimate` covers."""
+        return dict(self._structure.outputs)
 
     @property
     def provenance(self) -> Json:
@@ -353,10 +359,16 @@ class ReducedModel(nn.Module):
         with full_precision(c.device):
             return linearization.linearize(system, names, matrix, point, t, c)
 
-    def estimate(self, solution: Solution) -> Tensor:
+    @overload
+    def estimate(self, solution: Solution, outputs: None = None) -> Tensor: ...
+    @overload
+    def estimate(self, solution: Solution, outputs: Outputs) -> dict[str, Tensor]: ...
+
+    def estimate(self, solution: Solution, outputs: Outputs | None = None) -> Tensor | dict[str, Tensor]:
         """`(time, *batch, species)`: the estimated L2 distance to the full model's solution. It is no bound.
 
         It is NaN for a member that has failed, and infinite where no estimate can be had. It has no gradient.
+        With some of `rom.outputs`, it gives the error `(time, *batch)` of each name, in the output's unit.
         """
         if self.estimator is None:
             raise ValueError(
@@ -370,7 +382,13 @@ class ReducedModel(nn.Module):
             c, mu = self.lift.coefficients(solution.coefficients, "solution"), self.lift.resolve(solution.mu)
             own_start = self._system(mu).own_start(solution.t[0].to(c.device), mu)
             self.estimator.borrow(self.reaction)
-            return self.estimator.of_solution(dataclasses.replace(solution, coefficients=c), own_start)
+            solution, kept = dataclasses.replace(solution, coefficients=c), self._structure.outputs
+            if outputs is None:
+                return self.estimator.of_solution(solution, own_start)
+            names = kept_names(check_outputs(outputs), kept)
+            values = self.measure(solution, {own: kept[own] for own in names.values()})
+            errors = self.estimator.of_outputs(solution, own_start, kept, values)
+            return {name: errors[own] for name, own in names.items()}
 
     def without_warnings(self) -> "ReducedModel":
         """A view of the same model that does not warn when a solve leaves the ranges or starts off the orbits."""

@@ -57,6 +57,19 @@ def output_matrix(
     return OutputMatrix(tuple(outputs), tuple(output.kind for output in outputs.values()), tuple(blocks))
 
 
+def kept_names(asked: Outputs, kept: Outputs) -> dict[str, str]:
+    """For each output that is `asked` for, its name among those that a model has `kept`."""
+    names = {}
+    for name, output in asked.items():
+        if (own := next((own for own in kept if kept[own] == output), None)) is None:
+            raise ValueError(
+                f"outputs[{name!r}] = {output!r} is not among rom.outputs, {list(kept)}, so it has no estimate. "
+                "Give it to tp.greedy(..., outputs=...)."
+            )
+        names[name] = own
+    return names
+
+
 def needs_full_model() -> np.ndarray:
     raise ValueError(
         "a reduced model has the mean over the whole domain of its own solutions only. Use fom.measure."

@@ -4,10 +4,11 @@ Its formulas come in named sections: the lift, the start, and those of the opera
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from ..formulas.program import field_names
+from ..problems.outputs import Output
 
 ESTIMATOR, LARGER = "estimator.", "estimator.model."  # what the names of their arrays begin with
 Value = TypeVar("Value")
@@ -64,6 +65,9 @@ class Structure:
     training_errors: dict[str, float] | None = None  # None if the model was not tried on its runs
     balanced: bool = False  # each species has its own modes, scaled by the buffer `spreads`
     larger: "Structure | None" = None  # of the model behind the error estimate
+    outputs: dict[str, Output] = field(
+        default_factory=dict
+    )  # that the estimate covers. A file holds them apart.
 
     @property
     def fields(self) -> tuple[str, ...]:

@@ -1,256 +1,383 @@
-"""Training to a tolerance: solve where the estimated error is worst, and then keep the least model that holds.
+"""Training to a tolerance: a basis grows until its model is well within it, and the least part that holds is kept.
 
-Each round's model is trained on the runs so far, and also on what the last round's larger model predicts over the
-ranges. That larger model has learnt from residuals, so the error falls much faster than from the runs alone. The
-search ends when the estimate is small, and the last run has shown that it can be believed.
+The basis comes from the operators. A full transient confirms a nonlinear model once, and lends its snapshots
+where the corrections alone make no progress.
 """
 
+import copy
 import dataclasses
 import math
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import SolverError
-from ..reduced.estimator import Estimator
+from ..files.signals import as_plain
+from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from . import sampling
-from .basis.balanced import balanced_basis
-from .basis.balanced_terms import balanced_terms
-from .checks.diagnosis import Symptoms, diagnose
-from .checks.trial import Trial, solve_run, try_model
-from .estimate.candidates import Candidates, PredictedRun
-from .estimate.larger_model import embedded, larger_model
-from .headers import Labelled
+from ..reduced.saving.migration import Released
+from ..signals import values_at
+from . import larger_model, sampling
+from .checks.diagnosis import Symptoms, diagnose, no_gain
+from .checks.trial import Trial, try_model
+from .headers import Header, Labelled
 from .options import Options
-from .projection.assembly import assemble
-from .search import RunSource, Search, Step, Values
-from .snapshots.passes import RunStore, WithMore
+from .refinement import cases
+from .refinement.cases import Cases
+from .refinement.loop import Check, Refinement
+from .refinement.predictions import Prediction, embedded
+from .search import RunSource, Search, Step
 from .snapshots.plan import Plan
-from .training import Candidate, Trained, model_notes
+from .training import Trained
 
-_FIRST = 0.62  # of each range. In its very middle a forcing may vanish, and leave nothing to reduce.
-_POD_SHARES = (1e-2, 1e-3, 1e-4)  # of `tol`: the POD's own, in turn, until the model follows its runs
-_OWN_RUNS = 1 / 8  # of `tol`: how closely it is to follow them
-_SEARCH = 1 / 2  # of `tol`: where the search ends
-_MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the estimate's own error.
-_BELIEVED = 3.0  # an estimate is believed if the next run's true error is at most so many times it
+_GOAL = 0.1  # of `tol`: for the model of the whole basis, by which the others are judged
+_CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
+_MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
 _MOST_MODES = 150  # beyond this a reduced model is seldom faster than the full one
-_WORST = 8  # of the candidates, whose predictions join those that fill the ranges
+_PROGRESS = 0.6  # of the least error so far: a round that stays above it has stalled
+_PATIENCE = 2  # rounds that stall before a full solve is made. After three times as many the search ends.
+_FIRST = 0.62  # of each range. In its very middle a forcing may vanish, and leave nothing to reduce.
+_BETWEEN = 0.1  # how much a state between the outputs counts for the modes that are kept
+_LONGEST = (
+    1e3  # times the span of `t`: the longest that signals are followed, if they have not settled by then
+)
 
 
-@dataclass(frozen=True, eq=False)
-class _Round:
-    """The plan and the trial of its `model` are those of the true runs, which are in `store`."""
+class _Runs:
+    """The full solves of a search."""
 
-    model: Candidate
-    store: RunStore
-    estimator: Estimator
-    candidates: Candidates
-    errors: Tensor  # (values, species)
+    def __init__(self, search: Search, source: RunSource, plan: Plan) -> None:
+        self.search, self.source, self.base = search, source, plan
+        self.made: list[Labelled] = []
+        self.failure = ""
 
     @property
-    def error(self) -> float:
-        return float(self.errors.max())
+    def plan(self) -> Plan:
+        return self.base.for_runs(self.made)
 
     @property
-    def step(self) -> Step:
-        rom, worst = self.model.rom, self.candidates.values[int(self.errors.amax(dim=1).argmax())]
-        errors = dict(zip(rom.species, self.errors.amax(dim=0).tolist(), strict=True))
-        return Step(len(self.model.plan.headers), rom.dimension, errors, worst)
+    def may_add(self) -> bool:
+        return len(self.made) < self.search.max_runs and not self.failure and not self.search.steady
 
-    def predicted(self, share: float, times: slice | list[int] = slice(None)) -> list[PredictedRun]:
-        """At the first `share` of the candidates, which fill the ranges, and at the worst."""
-        worst = self.errors.amax(dim=1).argsort(descending=True)[:_WORST].tolist()
-        return self.candidates.runs(sorted({*range(math.ceil(share * len(self.errors))), *worst}), times)
+    def add(self, candidates: Sequence[dict[str, float]], label: str) -> bool:
+        """Solves at the first of them that is new."""
+        mu = next((mu for mu in candidates if all(mu != run.mu for run in self.made)), None)
+        if mu is None:
+            return False
+        if isinstance(run := self.source.solve(mu, label), str):
+            self.failure = f"The full model fails at {mu}: {run} Narrow the ranges."
+            return False
+        self.made.append(run)
+        return True
+
+    def trial(self, rom: ReducedModel) -> Trial:
+        """At the output times alone."""
+        runs, t = (
+            try_model(self.plan, self.source.store(self.made), rom.without_warnings()).runs,
+            self.search.counted,
+        )
+        return Trial(
+            [dataclasses.replace(r, model=r.model[:, t], projection=r.projection[:, t]) for r in runs]
+        )
+
+    def teach(self, training: Refinement) -> None:
+        training.add_runs(self.plan, self.source.store(self.made), training.unit)
 
 
 @torch.no_grad()
-def train_to_tolerance(
-    search: Search, source: RunSource, watch: Callable[[Step], None] = lambda step: None
-) -> Trained:
+def train_to_tolerance(search: Search, source: RunSource, progress: bool = False) -> Trained:
     """The notes tell if the tolerance was not reached."""
-    random, ranges = np.random.default_rng(search.seed), search.ranges
-    more, spare = [sampling.values_at(ranges, dict.fromkeys(ranges, _FIRST))], _values(search, random)
-    more += _worst(ranges, more, spare, np.ones(len(spare)), min(source.width, search.max_runs) - 1)
-    runs: list[Labelled] = []
+    deadline = time.monotonic() + (search.max_seconds or math.inf)
+    random, goal = np.random.default_rng(search.seed), _GOAL * search.tol
+    values = sampling.inside(search.ranges, min(8 + 12 * len(sampling.varied(search.ranges)), 128), random)
+    t = np.zeros(1) if search.t is None else search.training_times
+    headers = [Header(0, t, dict(mu), False) for mu in values]
+    plan = Plan(search.fom, headers, Options(snapshots="balanced"), search.ranges, sparing=True)
+    runs, alone = _Runs(search, source, plan), cases.single_inputs(plan, float(t[0]), random)
+    with progress_bar("Training from the operators", 1, progress):
+        training, batches, horizon = _begun(search, plan, runs, values, alone, random)
+
+    def allowance(prediction: Prediction) -> Tensor:
+        return torch.full_like(prediction.scales[0], goal * prediction.cases.share)
+
     steps: list[Step] = []
-    shares, values, failure, latest, best = list(_POD_SHARES), Values(), "", None, None
-    while more and not failure:
-        values, known = values + more, len(runs)
-        for value, result in zip(more, source.solve(more), strict=True):
-            if isinstance(result, str):
-                failure = f"The full model fails at {value}: {result} Narrow the ranges."
-            else:
-                runs.append(result)
-        if len(runs) == known:
+    best: tuple[Refinement, Check] | None = None
+    least, stalls, limit, label = math.inf, 0, "", "Round 1"
+    while True:
+        with progress_bar(label, 1, progress):
+            earlier = training.predictions
+            training.predict(batches, allowance)
+            check = training.check(earlier)
+        worst = _worst_values(check)
+        candidates, wrong = [worst, *values], False
+        late = time.monotonic() > deadline
+        if (
+            check.excess <= 1
+            and plan.terms
+            and runs.may_add
+            and not late
+            and runs.add(candidates, "Confirming")
+        ):
+            errors = runs.trial(training.rom).errors
+            if wrong := float(errors.max()) > _CONFIRMED * search.tol:
+                errors = torch.cat([errors, check.errors[len(errors) :]])
+                check = dataclasses.replace(check, excess=float(errors.max()) / goal, errors=errors)
+        steps.append(Step(len(runs.made), training.rom.dimension, _named(search, check.errors), worst))
+        label = f"Round {len(steps) + 1}, {float(check.errors.max()):.1e} off so far"
+        if best is None or check.excess <= 2 * best[1].excess:  # the later of two estimates is the surer one
+            best = copy.copy(training), check
+        stalls, least = (0, check.excess) if check.excess < _PROGRESS * least else (stalls + 1, least)
+        if check.excess <= 1 or late or runs.failure or stalls >= 3 * _PATIENCE:
+            spent = plan.terms and len(runs.made) == search.max_runs and not search.steady
+            limit = (
+                f"max_seconds={search.max_seconds:g}" if late else f"max_runs={search.max_runs}" * bool(spent)
+            )
             break
-        plan = Plan(search.fom, runs, Options(snapshots="balanced", nonlinearity=search.nonlinearity), ranges)
-        store = source.store(list(runs))
-        believed = latest is not None and _believed(search, latest, plan, store, known)
-        latest = _round(search, plan, store, latest, shares, random)
-        steps.append(latest.step)
-        watch(steps[-1])
-        if best is None or latest.error <= 2 * best.error:  # the later of two estimates is the surer one
-            best = latest
-        # More runs bring a model no closer between its runs than it is on them.
-        errors, goal = latest.errors.amax(dim=1), max(_SEARCH * search.tol, 2 * latest.model.trial.error)
-        wanting = torch.where(errors > min(goal, 1.0), errors, 0.0) if believed else errors + 1e-300
-        count = min(source.width, search.max_runs - len(values))
-        more = _worst(ranges, values, latest.candidates.values, wanting.numpy(force=True), count)
-    if best is None or latest is None:
-        raise SolverError(failure)
-    return _finished(search, best, latest, shares[0], failure, steps)
+        with progress_bar(label, 1, progress):
+            if wrong or (stalls >= _PATIENCE and plan.terms and runs.may_add and runs.add(candidates, label)):
+                training.resolution /= 1 + wrong
+                runs.teach(training)
+            else:
+                training.grow(stalled=stalls > 0 and check.excess < 0.3 / goal)
+    training, check = best
+    with progress_bar("Dropping modes", 1, progress):
+        return _finished(search, training, check, runs, batches, allowance, steps, limit, deadline, horizon)
 
 
-def _values(search: Search, random: np.random.Generator) -> Values:
-    """The candidates of a round. A search for a cycle costs tens of solves."""
-    count = min(48 * len(sampling.varied(search.ranges)), 288)
-    return sampling.inside(search.ranges, count // 2 if search.t is None else count, random)
-
-
-def _worst(
-    ranges: sampling.Ranges,
-    solved: Values,
-    values: Sequence[dict[str, float]],
-    errors: np.ndarray,
-    count: int,
-) -> Values:
-    """Up to `count` new values with great `errors`, far from each other, since one run mends its neighbours too."""
-    known, points = (sampling.shares_of(ranges, some) for some in (solved, values))
-    nearest = np.linalg.norm(points[:, None] - known, axis=2).min(axis=1)
-    scores, chosen = errors.clip(max=1) * nearest**0.1 * (nearest > 1e-6), list[int]()
-    while len(chosen) < count and scores.max() > 0:
-        chosen.append(int(scores.argmax()))
-        scores = scores * np.linalg.norm(points - points[chosen[-1]], axis=1).clip(max=1)
-    return [values[k] for k in chosen]
-
-
-def _trial(
-    search: Search, plan: Plan, store: RunStore, rom: ReducedModel, positions: list[int] | None = None
-) -> Trial:
-    """At the output times alone."""
-    runs, t = try_model(plan, store, rom.without_warnings(), positions).runs, search.outputs
-    return Trial([dataclasses.replace(r, model=r.model[:, t], projection=r.projection[:, t]) for r in runs])
-
-
-def _believed(search: Search, last: _Round, plan: Plan, store: RunStore, known: int) -> bool:
-    new = [position for position, header in enumerate(plan.headers) if header.index >= known]
-    return _trial(search, plan, store, last.model.rom, new).error <= max(search.tol, _BELIEVED * last.error)
-
-
-def _model(
-    search: Search, plan: Plan, store: RunStore, more: Sequence[PredictedRun], share: float
-) -> Candidate:
-    """From the runs in `store` and `more`."""
-    wide, runs = plan.with_runs(more, plan.ranges), WithMore(store, len(plan.headers), more)
-    return _trained(search, wide, runs, plan, store, share)
-
-
-def _trained(
-    search: Search, wide: Plan, runs: RunStore, plan: Plan, store: RunStore, share: float
-) -> Candidate:
-    """From the `runs` of the `wide` plan, and tried on the true ones."""
-    basis, surveys = balanced_basis(wide, runs, _MOST_MODES, share * search.tol)
-    wide.check_memory(len(basis.modes))
-    terms = balanced_terms(
-        wide, runs, basis, {position: survey.weights for position, survey in surveys.items()}
-    )
-    rom = assemble(wide, basis, terms)
-    return Candidate(plan, basis, terms, rom, _trial(search, plan, store, rom))
-
-
-def _round(
+def _begun(
     search: Search,
     plan: Plan,
-    store: RunStore,
-    last: _Round | None,
-    shares: list[float],
+    runs: _Runs,
+    values: list[dict[str, float]],
+    alone: list[dict[str, float]],
     random: np.random.Generator,
-) -> _Round:
-    """A share of `tol` that proves too great for the model to follow its runs is dropped from `shares`."""
-    predicted, close = last.predicted(1 / 6) if last else [], _OWN_RUNS * search.tol
-    model = _model(search, plan, store, predicted, shares[0])
-    while model.trial.error > close and len(shares) > 1 and model.rom.dimension < _MOST_MODES:
-        del shares[0]
-        finer = _model(search, plan, store, predicted, shares[0])
-        model = finer if finer.trial.error < model.trial.error else model
-    seed, first = int(random.integers(2**32)), last.candidates.larger if last else None
-    larger = larger_model(plan, store, model.rom, model.trial, seed, first, enough=close)
-    volume, estimator = float(plan.model.space.mass.sum()), embedded(plan, model.rom, larger)
-    values = _values(search, random)
-    candidates = Candidates(larger, search.training_times, search.outputs, values, search.tol, volume)
-    return _Round(model, store, estimator, candidates, candidates.errors(model.rom, estimator))
+) -> tuple[Refinement, list[Cases], float]:
+    """The first model, the cases, and how long those of signals last."""
+    goal = _GOAL * search.tol
+    if search.orbits:
+        if not runs.add(
+            [sampling.values_at(search.ranges, dict.fromkeys(search.ranges, _FIRST))], "First orbit"
+        ):
+            raise SolverError(runs.failure)
+        period = float(runs.plan.headers[0].t[-1])
+        training = Refinement(plan, runs.source, period, goal, search.seed, search.outputs)
+        runs.teach(training)
+        return training, cases.orbits(values).batches(), period
+    span = cases.diffusion_time(plan) if search.t is None else float(search.t[-1] - search.t[0])
+    training = Refinement(plan, runs.source, span, goal, search.seed, search.outputs)
+    batches = _batches(search, plan, values, alone, span, random)
+    training.begin(batches, alone)
+    if search.signals and not plan.model.timed:
+        span = min(max(_settling_time(training.rom, batches[0]), 2 * span), _LONGEST * span)
+        batches = _batches(search, plan, values, alone, span, random)
+    return training, batches, span
 
 
-def _finished(
-    search: Search, best: _Round, latest: _Round, share: float, failure: str, steps: list[Step]
-) -> Trained:
-    plan, store, candidates = latest.model.plan, latest.store, best.candidates
-    model, estimator = best.model, best.estimator
-    limits = [max(part * search.tol, best.error, model.trial.error) for part in (_MODES, _POINTS)]
-    # Predictions that can be trusted give a model with fewer modes, since they need only the output times.
-    if best.error <= search.tol and (predicted := best.predicted(1 / 2, search.outputs)):
-        only = Plan(search.fom, predicted, plan.options, plan.ranges, sparing=True)
-        lean = _trained(search, only, WithMore(store, 0, predicted), plan, store, share)
-        own = embedded(plan, lean.rom, candidates.larger)
-        if lean.trial.error <= limits[0] and candidates.within(lean.rom, own, limits[0]):
-            model, estimator = lean, own
+def _batches(
+    search: Search,
+    plan: Plan,
+    values: list[dict[str, float]],
+    alone: list[dict[str, float]],
+    horizon: float,
+    random: np.random.Generator,
+) -> list[Cases]:
+    if search.t is None:
+        return (
+            cases.steady_states(values + alone, horizon) if search.steady else cases.orbits(values)
+        ).batches()
+    found = [cases.solves(plan.model, values + alone, search.t)]
+    if search.signals:
+        times, some = (float(search.t[0]), search.resolution, horizon), values[:: len(values) // 12 + 1]
+        found.append(cases.steps(plan.model, some + alone, *times))
+        if plan.terms or cases.operator_parameters(plan) & set(search.signals):
+            found.append(cases.switches(plan, some[:8], search.signals, *times, random))
+    return [batch for own in found for batch in own.batches()]
 
-    def holds(rom: ReducedModel, limit: float) -> bool:
-        rom, headers = rom.without_warnings(), model.plan.headers
-        again = (
-            solve_run(rom, headers[r.position], r.position, r.distances, r.spreads) for r in model.trial.runs
+
+def _fresh_values(search: Search, random: np.random.Generator) -> list[dict[str, float]]:
+    """On which the modes are dropped too. A search for a cycle costs tens of solves."""
+    count = min(32 * len(sampling.varied(search.ranges)), 160) // (1 + 3 * search.orbits)
+    return sampling.inside(search.ranges, count, random)
+
+
+def _settling_time(rom: ReducedModel, batch: Cases) -> float:
+    """Four time constants of the slowest mode that decays, about the ends of some solves."""
+    slowest = 0.0
+    for mu in batch.members[:8]:
+        c = rom.solve(batch.t[[0, -1]], mu, rtol=1e-4, on_failure="mark").coefficients[-1]
+        step = 1e-6 * torch.eye(len(c), dtype=c.dtype, device=c.device)
+        ahead, behind = (rom(batch.t[-1], c + side * step, mu) for side in (1, -1))
+        rates = -np.linalg.eigvals((ahead - behind).nan_to_num(0, 0, 0).numpy(force=True) / 2e-6).real
+        decaying = rates[rates * (batch.t[-1] - batch.t[0]) > 0.1 / _LONGEST]
+        slowest = max(slowest, 4 / decaying.min(initial=math.inf))
+    return slowest
+
+
+def _worst_values(check: Check) -> dict[str, float]:
+    batch, member = check.worst
+    return values_at(batch.members[member], float(batch.t[0]))
+
+
+def _named(search: Search, errors: Tensor) -> dict[str, float]:
+    """Those of the species. The outputs' come after them."""
+    return dict(zip(search.fom.species, errors.tolist(), strict=False))
+
+
+class _Judge:
+    """The errors of the models that are truncations of `rich`, against those of the whole basis."""
+
+    def __init__(self, training: Refinement, rich: ReducedModel) -> None:
+        self.predictions = list(training.predictions)
+        self.estimator = embedded(training.plan, training.space, rich, training.rom)
+
+    def errors(self, rom: ReducedModel, prediction: Prediction) -> Tensor:
+        """`(members, species)`. Where the whole basis fails it has nothing to tell."""
+        errors = prediction.errors_of(rom, self.estimator) / prediction.cases.share
+        return torch.where(prediction.c[-1, :, :1].isnan(), 0.0, errors)
+
+    def holds(self, rom: ReducedModel, limit: float) -> bool:
+        """A batch that has failed one model is tried first for the next."""
+        for k, prediction in enumerate(self.predictions):
+            if float(self.errors(rom, prediction).max()) > limit:
+                self.predictions.insert(0, self.predictions.pop(k))
+                return False
+        return True
+
+
+def _least(search: Search, training: Refinement, reached: float) -> tuple[ReducedModel, _Judge, float]:
+    """The fewest modes that hold one limit and the fewest points that hold the other, and its projection error."""
+    limits = [min(max(part * search.tol, reached), 0.3) for part in (_MODES, _POINTS)]
+    plan = training.plan.with_options(nonlinearity=search.nonlinearity)
+    for between, share in ((_BETWEEN, 0.04), (1.0, 0.004)):  # the second is for equations that amplify errors
+        span, worst = training.ordered(between, pinned=between == 1)
+        worst = worst * training.unit
+        count = min(int((worst > share * limits[0]).sum()), _MOST_MODES)
+        plan.check_memory(count)
+        rich = training.build(plan, span.first(count), share / 3 * limits[0] / training.unit)
+        judge = _Judge(training, rich)
+        floor = max(
+            int((worst > limits[0] * training.demand).sum()), int((training.space.shares > 0).sum()), 1
         )
-        follows = all(run.model[:, search.outputs].max() <= limit for run in again)
-        return follows and candidates.within(rom, estimator, limit)
-
-    rom = _least(model.rom, holds, *limits) if math.isfinite(limits[0]) else model.rom
-    trial = _trial(search, plan, store, rom)
-    errors = candidates.errors(rom, estimator).amax(dim=0)
-    rom.training_errors = dict(zip(rom.species, trial.errors.tolist(), strict=True))
-    rom.estimator = embedded(plan, rom, larger_model(plan, store, rom, trial, search.seed, candidates.larger))
-    reached = dict(zip(rom.species, errors.maximum(trial.errors).tolist(), strict=True))
-    searched = {"seed": search.seed, "errors": reached, "rounds": [step._asdict() for step in steps]}
-    record = {"tol": search.tol, "runs": plan.record, "greedy": searched}
-    structure = dataclasses.replace(rom.structure, provenance=rom.provenance | record)
-    notes = model_notes(dataclasses.replace(best.model, plan=plan, rom=rom, trial=trial))
-    if failure or max(reached.values()) > search.tol:
-        notes.append(_shortfall(search, reached, best, failure or _limit(search, best, len(plan.headers))))
-    return Trained(ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction), "", notes)
-
-
-def _least(
-    rich: ReducedModel, holds: Callable[[ReducedModel, float], bool], for_modes: float, for_points: float
-) -> ReducedModel:
-    """The fewest modes that hold one limit, and for those the fewest points that hold the other."""
-    modes = _fewest(rich.dimension, lambda count: holds(rich.truncate(count), for_modes))
+        modes = _fewest(floor, rich.dimension, lambda n, a=rich, b=judge: b.holds(a.truncate(n), limits[0]))
+        if modes is not None:
+            break
+    else:
+        return rich, judge, float(worst[count]) / training.demand
     most = max((len(x) for x in rich.interpolation_points), default=0)
-    points = _fewest(most, lambda count: holds(rich.truncate(modes, count), for_points))
-    return rich.truncate(modes, points or None)
+    points = most and _fewest(
+        min(modes // 2 + 1, most), most, lambda n: judge.holds(rich.truncate(modes, n), limits[1])
+    )
+    return rich.truncate(modes, points or None), judge, float(worst[modes]) / training.demand
 
 
-def _fewest(enough: int, holds: Callable[[int], bool]) -> int:
-    """By bisection. The error need not fall with every mode, so a few counts below the result are tried too."""
-    failing = 0
+def _fewest(least: int, most: int, holds: Callable[[int], bool]) -> int | None:
+    """By growing steps from the `least` that could hold, and then by bisection. None if not even `most` does."""
+    failing, step = min(least, most) - 1, 1
+    while not holds(enough := min(failing + step, most)):
+        if enough == most:
+            return None
+        failing, step = enough, step + 1 + step // 4
     while enough - failing > 1:
         middle = (enough + failing) // 2
         failing, enough = (failing, middle) if holds(middle) else (middle, enough)
-    return next((count for count in range(max(1, enough - 3), enough - 1) if holds(count)), enough)
+    return enough
 
 
-def _shortfall(search: Search, reached: dict[str, float], best: _Round, cause: str) -> str:
-    name = max(reached, key=lambda species: reached[species])
-    finite = math.isfinite(reached[name])
-    how = f"has an estimated error of {reached[name]:.2g} in {name}" if finite else "fails"
-    return f"greedy did not reach tol={search.tol:g}. Its best model {how}, near {best.step.worst}. {cause}"
+def _finished(
+    search: Search,
+    training: Refinement,
+    check: Check,
+    runs: _Runs,
+    batches: list[Cases],
+    allowance: Callable[[Prediction], Tensor],
+    steps: list[Step],
+    limit: str,
+    deadline: float,
+    horizon: float,
+) -> Trained:
+    trained, random = batches, training.random
+    if check.excess <= 1 and time.monotonic() < deadline:
+        batches = batches + _batches(
+            search, training.plan, _fresh_values(search, random), [], horizon, random
+        )
+    training.predict(batches, allowance)
+    own = check.errors * (check.excess > 1)
+    rom, judge, projection = _least(search, training, float(own.max()))
+    each = torch.cat([judge.errors(rom, prediction) for prediction in training.predictions])
+    members = [mu for batch in batches for mu in batch.members]
+    errors, worst = each.amax(dim=0).maximum(own), members[int(each.amax(dim=1).argmax())]
+    count = len(rom.species)
+    on_runs = runs.trial(rom).errors if runs.made else errors[:count]
+    reached, measured = _named(search, errors[:count].maximum(on_runs)), errors[count:].tolist()
+    of_outputs = dict(zip(search.outputs, measured, strict=True))
+    rom.training_errors = _named(search, on_runs)
+    hurried = time.monotonic() > deadline or check.excess > 1
+    more = trained if hurried else trained + _beyond(search, training, rom, runs, horizon)
+    rom.estimator = larger_model.estimator_from_training(training, rom, more, search.tol, 0 if hurried else 1)
+    searched = {
+        "seed": search.seed,
+        "errors": reached,
+        "outputs": of_outputs,
+        "rounds": [step._asdict() for step in steps],
+        "values": sum(len(batch.members) for batch in batches if not batch.running),
+        "responses": sum(len(batch.members) for batch in batches if batch.running),
+        "worst": as_plain(worst),
+        "factors": training.corrector.factors,
+        "solves": training.corrector.solves,
+    }
+    record = {
+        "tol": search.tol,
+        "runs": runs.plan.record if runs.made else [],
+        "signals": list(search.signals),
+        "resolution": None if search.t is None else search.resolution,
+        "steady": search.steady,
+        "greedy": searched,
+    }
+    facts = rom.structure.runs
+    if search.t is not None:
+        start, end = float(search.t[0]), float(search.t[-1])
+        facts, record["duration"] = (
+            dataclasses.replace(facts, start=start, end=end, duration=end - start),
+            end - start,
+        )
+    structure = dataclasses.replace(
+        rom.structure, runs=facts, outputs=dict(search.outputs), provenance=rom.provenance | record
+    )
+    rom = ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction)
+    rom.released = Released((structure,), None, None)
+    notes = [note for note in [no_gain(rom)] if note]
+    reached = reached | {f"the output {name}": error for name, error in of_outputs.items()}
+    if runs.failure or max(reached.values()) > search.tol:
+        name = max(reached, key=reached.__getitem__)
+        how = (
+            f"has an estimated error of {reached[name]:.2g} in {name}"
+            if reached[name] < math.inf
+            else "fails"
+        )
+        near = _worst_values(check) if check.excess > 1 else as_plain(worst)
+        seen = Symptoms(reached[name], projection, limit=limit * (check.excess > 1), searched=True)
+        cause = runs.failure or diagnose(rom, seen)
+        notes.append(f"greedy did not reach tol={search.tol:g}. Its best model {how}, near {near}. {cause}")
+    return Trained(rom, "", notes)
 
 
-def _limit(search: Search, best: _Round, runs: int) -> str:
-    trial = best.model.trial
-    limit = f"max_runs={runs}" * (runs == search.max_runs and 2 * trial.error <= best.error)
-    seen = Symptoms(trial.error, float(trial.worst.projection.max()), limit=limit, searched=True)
-    return diagnose(best.model.rom, seen)
+def _beyond(
+    search: Search, training: Refinement, rom: ReducedModel, runs: _Runs, horizon: float
+) -> list[Cases]:
+    """The cases of the estimate."""
+    plan, random = training.plan, training.random
+    if search.steady:
+        return cases.steady_states(larger_model.values_beyond(plan, random), horizon).batches()
+    if search.t is None:
+        patterns = [
+            larger_model.Pattern(runs.plan.headers[run.position], run.distances.projection)
+            for run in runs.trial(rom).runs
+        ]
+    else:
+        mu = sampling.values_at(search.ranges, dict.fromkeys(search.ranges, _FIRST))
+        c = rom.solve(search.t, mu, on_failure="mark").coefficients.nan_to_num()
+        patterns = [larger_model.Pattern(Header(0, search.t, dict(mu), False), c)]
+    return larger_model.beyond(plan, rom, patterns, random, inside=False)

@@ -1,44 +1,38 @@
 """What a greedy search is asked, where it gets its runs, and what it tells on its way."""
 
 import functools
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..arguments import as_count, as_positive, as_times
+from ..arguments import as_positive, as_times
+from ..errors import check_choice
 from ..full.model import FullModel
+from ..problems.equations import check_autonomous
+from ..problems.outputs import Outputs, check_outputs
 from .headers import Labelled
 from .options import Options
-from .sampling import Ranges, checked_ranges
+from .refinement.cases import training_times
+from .refinement.corrections import Workers
+from .sampling import Ranges, checked_ranges, varied
 from .snapshots.passes import RunStore
 
-Values = list[dict[str, float]]
 
-_EARLY = np.geomspace(1e-2, 0.5, 5)  # of the first interval: further times, for the layers of a sudden start
-_LEAST_TIMES = 40  # of a run, so that its states also span those of other values between the outputs
-_MOST_TIMES = 256  # of the outputs that are looked at evenly. A quarter as many more crowd at the start.
+class RunSource(Workers, Protocol):
+    """Solves the full model, for a search's `training_times` or for its cycle, and keeps the factors."""
 
-
-class RunSource(Protocol):
-    """Solves the full model, for a search's `training_times` or for its cycle."""
-
-    @property
-    def width(self) -> int:
-        """How many values are worth asking for at a time."""
-
-    def solve(self, values: Values) -> Sequence[Labelled | str]:
-        """For each its run, whose states may stay where they are, or why it failed."""
+    def solve(self, mu: dict[str, float], label: str) -> Labelled | str:
+        """The run, whose states may stay where they are, or why it failed."""
 
     def store(self, runs: Sequence[Labelled]) -> RunStore: ...
 
 
 class Step(NamedTuple):
-    """One round of the search: its model, and that one's greatest estimated errors over the ranges."""
+    """One round of the search: the model of its whole basis, and that one's greatest estimated errors."""
 
     runs: int
     modes: int
@@ -51,45 +45,109 @@ class Search:
     """The arguments of `greedy`, checked."""
 
     fom: FullModel
-    t: np.ndarray | None
+    t: np.ndarray | None  # None for cycles and for steady states
     ranges: Ranges
     tol: float
     max_runs: int
     seed: int
+    steady: bool = False
+    signals: tuple[str, ...] = ()
+    outputs: Outputs = field(default_factory=dict)
+    max_seconds: float | None = None
     nonlinearity: str = Options.nonlinearity
 
     @staticmethod
     def of(
-        fom: FullModel, t: Tensor | ArrayLike | None, ranges: object, tol: float, max_runs: int, seed: int
+        fom: FullModel,
+        t: Tensor | ArrayLike | str | None,
+        ranges: object,
+        tol: float,
+        max_runs: int,
+        seed: int,
+        signals: Iterable[str] = (),
+        outputs: Outputs | None = None,
+        max_seconds: float | None = None,
     ) -> "Search":
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
-        times = None if t is None else as_times(t, "cpu").numpy(force=True)
+        if isinstance(t, str) and t != "steady":
+            raise ValueError(f't={t!r:.60} is not known. Give the times, "steady", or None for limit cycles.')
+        times = None if t is None or isinstance(t, str) else as_times(t, "cpu").numpy(force=True)
         if times is not None and len(times) < 2:
             raise ValueError("t has one time. Give the start and the times at which the model is to hold.")
         if as_positive(tol, "tol") >= 1:
             raise ValueError(
                 f"tol={tol!r} is relative to each species' spread. Give one below 1, such as 1e-3."
             )
-        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-            raise ValueError(f"seed={seed!r} must be a whole number, 0 or more.")
+        for name, count in (("max_runs", max_runs), ("seed", seed)):
+            if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 0:
+                raise ValueError(f"{name}={count!r} must be a whole number, 0 or more.")
+        if t is None:
+            check_autonomous(fom.discretisation.timed)
+            if max_runs == 0:
+                raise ValueError(
+                    "max_runs=0 cannot give limit cycles, which begin with a full one. Allow 1 or more."
+                )
+        elif times is None and (timed := fom.discretisation.timed):
+            raise ValueError(
+                f't="steady" needs equations that do not depend on t, but {timed[0]} does. Give times.'
+            )
         checked = checked_ranges(ranges, fom.defaults)
-        return Search(fom, times, checked, float(tol), as_count(max_runs, "max_runs"), int(seed))
-
-    @functools.cached_property
-    def training_times(self) -> np.ndarray | None:
-        """The outputs, thinned if they are many, and some more, which cost a full solve next to nothing."""
-        if self.t is None:
-            return None
-        even = np.linspace(0, len(self.t) - 1, _MOST_TIMES).round().astype(int)
-        t = self.t[np.union1d(even, np.geomspace(1, len(self.t), _MOST_TIMES // 4).astype(int) - 1)]
-        parts = math.ceil(_LEAST_TIMES / (len(t) - 1))
-        divided = (t[:-1, None] + np.diff(t)[:, None] * np.arange(parts) / parts).ravel()
-        return np.union1d(np.union1d(divided, t), t[0] + _EARLY * (t[1] - t[0]) / parts)
+        names = _checked_signals(fom, signals, checked)
+        if names and times is None:
+            raise ValueError(
+                f"signals={list(names)} needs times, whose spacing says how fast they may be. Give t."
+            )
+        kept = {} if outputs is None else check_outputs(outputs)
+        fom.discretisation.functionals(kept)  # a mistake shows before the long work
+        seconds = None if max_seconds is None else as_positive(max_seconds, "max_seconds")
+        return Search(
+            fom,
+            times,
+            checked,
+            float(tol),
+            int(max_runs),
+            int(seed),
+            isinstance(t, str),
+            names,
+            kept,
+            seconds,
+        )
 
     @property
-    def outputs(self) -> slice | list[int]:
+    def orbits(self) -> bool:
+        return self.t is None and not self.steady
+
+    @property
+    def resolution(self) -> float:
+        """The shortest time that `t` resolves."""
+        assert self.t is not None
+        return float(np.diff(self.t).min())
+
+    @functools.cached_property
+    def training_times(self) -> np.ndarray:
+        """Those of a full solve: the outputs, and some more, which cost it next to nothing."""
+        assert self.t is not None
+        return training_times(self.t)
+
+    @property
+    def counted(self) -> slice | list[int]:
         """Those of the `training_times` at which the tolerance is to hold."""
-        if self.t is None or self.training_times is None:
-            return slice(None)
-        return np.flatnonzero(np.isin(self.training_times, self.t)).tolist()
+        return (
+            slice(None) if self.t is None else np.flatnonzero(np.isin(self.training_times, self.t)).tolist()
+        )
+
+
+def _checked_signals(fom: FullModel, signals: object, ranges: Ranges) -> tuple[str, ...]:
+    if not isinstance(signals, Iterable):
+        raise TypeError(f'signals={signals!r:.60} must list names of parameters, as in ["P"].')
+    names = [signals] if isinstance(signals, str) else list(signals)
+    for name in names:
+        check_choice("signals", name, fom.defaults)
+        if name not in varied(ranges):
+            raise ValueError(f"signals has {name!r}, but ranges gives it no range to move in. Add one.")
+        if name in fom.discretisation.equations.capacity_parameters:
+            raise ValueError(
+                f"signals has {name!r}, but it stands in a capacity, which cannot change in time."
+            )
+    return tuple(dict.fromkeys(names))

@@ -16,7 +16,7 @@ from .basis.bases import StateBasis, TermBasis, check_not_empty
 from .basis.paper import shared_bases
 from .checks.diagnosis import POOR, diagnose, no_gain, on_own_runs, unseen_pulses
 from .checks.trial import Trial, try_model
-from .estimate.larger_model import embedded, larger_model
+from .larger_model import estimator_from_runs
 from .options import DEFAULT_TOLERANCE
 from .pod.decomposition import unmet_tolerance
 from .projection.assembly import assemble
@@ -69,9 +69,13 @@ def train(plan: Plan, runs: RunStore) -> Trained:
         tail = best.basis.relative_tail
         cause = diagnose(rom, on_own_runs(best.plan, runs, rom, best.trial, tail, best.with_more_points))
     if plan.options.estimate:
-        rom.estimator = embedded(best.plan, rom, larger_model(best.plan, runs, rom, best.trial))
+        forms = (*(rom.released.structures if rom.released else ()), rom.structure)
+        rom.released = Released(
+            forms, plan.options.modes if plan.options.tol is None else None, plan.options.points
+        )
+        rom.estimator = estimator_from_runs(best.plan, runs, rom, best.trial)
     unmet = unmet_tolerance(plan.options.tol, plan.options.modes, rom.dimension, rom.bounds["tail"])
-    return Trained(rom, cause, model_notes(best) + [unmet] * bool(unmet))
+    return Trained(rom, cause, _notes(best) + [unmet] * bool(unmet))
 
 
 def _tried(plan: Plan, runs: RunStore, basis: StateBasis, terms: list[TermBasis]) -> Candidate:
@@ -82,7 +86,7 @@ def _tried(plan: Plan, runs: RunStore, basis: StateBasis, terms: list[TermBasis]
 def _shared(plan: Plan, runs: RunStore) -> Candidate:
     candidate, options = _tried(plan, runs, *shared_bases(plan, runs)), plan.options
     modes = options.modes if options.tol is None else None
-    candidate.rom.released = Released(candidate.rom.structure, modes, options.points)
+    candidate.rom.released = Released((candidate.rom.structure,), modes, options.points)
     return candidate
 
 
@@ -151,7 +155,7 @@ def _closer(other: Candidate, best: Candidate) -> bool:
     return math.isfinite(other.trial.error) and _GAIN * other.trial.error <= best.trial.error
 
 
-def model_notes(best: Candidate) -> list[str]:
+def _notes(best: Candidate) -> list[str]:
     notes = [facts.warning for _, facts in sorted(best.basis.facts.items())]
     for sampler, term in zip(best.plan.samplers, best.terms, strict=True):
         if len(term.modes) == 0 and sampler.anchor is None and not sampler.term.fluxes:

@@ -88,11 +88,11 @@ def _worst_errors(findings: Findings) -> dict[str, float]:
 
 
 def _rounds(findings: Findings) -> Iterator[tuple[str, int, float]]:
-    """A greedy search against its number of full solves."""
-    for own in findings.search["rounds"] if findings.search else ():
+    """A greedy search against the number of its round."""
+    for step, own in enumerate(findings.search["rounds"] if findings.search else (), 1):
         error = max(own["errors"].values())
         values = {"estimate": error, "estimate_log10": _exponent(error), "modes": own["modes"]}
-        yield from ((f"search/{name}", own["runs"], value) for name, value in values.items())
+        yield from ((f"search/{name}", step, value) for name, value in values.items())
 
 
 def _exponent(error: float) -> float:

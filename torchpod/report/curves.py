@@ -85,13 +85,13 @@ def species_figure(check: Check, values: str) -> Figure:
 
 def search_figure(search: SearchRecord) -> Figure:
     figure, (axes,) = log_panels(1)
-    runs = np.array([r["runs"] for r in search["rounds"]])
+    rounds = 1 + np.arange(len(search["rounds"]))
     errors = np.array([max(r["errors"].values()) for r in search["rounds"]])
-    axes.plot(runs, _positive(errors), "o-", color="black", ms=4, label="each round")
-    axes.plot(runs[-1], max(search["errors"].values()), "D", color="C1", label="model kept")
+    axes.plot(rounds, _positive(errors), "o-", color="black", ms=4, label="each round")
+    axes.plot(rounds[-1], max(search["errors"].values()), "D", color="C1", label="model kept")
     axes.axhline(search["tol"], color=COLOURS["good"], ls=":", label="tol")
-    _mark_failures(axes, runs[np.isinf(errors)].tolist())
-    axes.set(xlabel="full solves", ylabel="greatest estimate")
+    _mark_failures(axes, rounds[np.isinf(errors)].tolist())
+    axes.set(xlabel="round", ylabel="greatest estimate")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     legend_below(figure, axes, 4)
     return figure

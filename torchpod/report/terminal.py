@@ -105,10 +105,15 @@ def _model(s: Summary) -> str:
 
 
 def _heading(s: Summary) -> str:
-    snapshots = sum(row["times"] for row in s["training"])
+    runs, snapshots = counted(len(s["training"]), "run"), sum(row["times"] for row in s["training"])
     rows = [
         ("Full model", f"{', '.join(s['species'])} on {s['nodes']:,} nodes, {s['device']}"),
-        ("Training", f"{counted(len(s['training']), 'run')}, {snapshots:,} snapshots ({s['snapshots']})"),
+        (
+            "Training",
+            f"from the operators, with {runs}"
+            if s["search"]
+            else f"{runs}, {snapshots:,} snapshots ({s['snapshots']})",
+        ),
         ("Reduced model", _model(s)),
     ]
     return columns(rows, 2)
@@ -118,8 +123,8 @@ def _search(s: Summary) -> str:
     if (search := s["search"]) is None:
         return ""
     rows = [
-        [counted(r["runs"], "run"), r["modes"], _scientific([r["error"]]), " ".join(_worst_values(r, search))]
-        for r in search["rounds"]
+        [f"round {k}", r["modes"], _scientific([r["error"]]), " ".join(_worst_values(r, search))]
+        for k, r in enumerate(search["rounds"], 1)
     ]
     head = [f"Search for tol = {search['tol']:g}", "modes", "estimate", "greatest at"]
     return columns([head, *rows, ["kept", s["modes"], _scientific([search["error"]]), ""]])
@@ -162,7 +167,8 @@ def _errors(s: Summary) -> str:
 
     table = [["Greatest relative error", "times", *_ERRORS.values()]]
     runs = "training" if len(s["training"]) == 1 else f"training, worst of {len(s['training'])}"
-    table.append([runs, str(max(row["times"] for row in s["training"])), *cells(s["training"])])
+    if s["training"]:
+        table.append([runs, str(max(row["times"] for row in s["training"])), *cells(s["training"])])
     table += [[_label(s, row), str(row["times"] or "-"), *cells([row])] for row in s["validation"]]
     if set(reference := s["reference"]) & set(_ERRORS):
         stated = [f"{reference[name]:.4e}" if name in reference else "-" for name in _ERRORS]

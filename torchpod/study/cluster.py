@@ -1,12 +1,13 @@
 """A study's work on Dask. Runs stay on the workers, and only compressed snapshots come to the client."""
 
 import contextlib
+import itertools
 import queue
 import uuid
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
@@ -43,6 +44,7 @@ class Cluster:
         self.cases: list[Case] = []
         self.receipts: dict[int, Receipt] = {}
         self._runs: dict[int, Future] = {}
+        self._turns = itertools.count()
         self._check_versions()
         self._solver = self._share(self.solver)
         next(self._completed([self._solver]))  # an adaptive cluster starts its first worker for this
@@ -51,6 +53,25 @@ class Cluster:
     @property
     def width(self) -> int:
         return max(1, sum(self.client.nthreads().values()))
+
+    def keep(self, value: object) -> tuple[Future, list[str]]:
+        """With each worker in turn."""
+        workers = sorted(self.client.nthreads())
+        chosen = [workers[next(self._turns) % len(workers)]] if workers else []
+        return self._share(value, chosen), chosen
+
+    def call(self, function: Callable[..., object], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        futures = [
+            self._submit(
+                function, kept, *(self._share(a, workers) for a in more), name=_UNSTEALABLE, workers=workers
+            )
+            for (kept, workers), *more in calls
+        ]
+        try:
+            list(self._completed(futures))
+            return [future.result() for future in futures]
+        except KilledWorker:
+            raise SolverError(f"A factorisation {_DIED}") from None
 
     def add(self, cases: Sequence[Case]) -> range:
         self._holders(cases)
@@ -184,11 +205,11 @@ class Cluster:
         where = {"workers": workers, "allow_other_workers": True} if workers else {}
         return self.client.submit(tasks.on_worker, function, *arguments, key=key, priority=priority, **where)
 
-    def _share(self, value: object) -> Future:
+    def _share(self, value: object, workers: list[str] | None = None) -> Future:
         """As a task, which the scheduler can give out again. Scattered data would die with its worker."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._submit(tasks.same, value)
+            return self._submit(tasks.same, value, name=_UNSTEALABLE * bool(workers), workers=workers)
 
     def _merged(
         self,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..reduced.model import ReducedModel
+from ..reduction.refinement.corrections import Workers
 from ..reduction.snapshots.passes import RunStore
 from ..report.findings import Check
 from .cases import Case, Origin, Run
@@ -32,12 +33,9 @@ class Request(NamedTuple):
     closely: bool
 
 
-class Work(Protocol):
+class Work(Workers, Protocol):
     receipts: dict[int, Receipt]
-
-    @property
-    def width(self) -> int:
-        """How many solves can run at a time."""
+    progress: bool
 
     def add(self, cases: Sequence[Case]) -> range:
         """Gives their positions. Nothing is solved yet."""

@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -106,6 +106,11 @@ def _findings(study: Study, out: PathLike | None, client: "Client | None", progr
             warn(note)
         if out is not None:
             rom.save(out)
+        if (
+            isinstance(study.training, Greedy) and not runs and not validation
+        ):  # a verdict needs one full solve
+            worst = rom.provenance["greedy"]["rounds"][-1]["worst"]
+            validation = work.add([replace(study.training.pattern, mu=worst)])
         with _timed(seconds, "validation"):
             checks = work.check(rom, _requests(runs, validation))
     return Findings(

@@ -9,6 +9,7 @@ import numpy as np
 from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
+from ..reduction.refinement.corrections import Here
 from ..reduction.snapshots.passes import LocalRuns, RunStore
 from ..report.comparison import ModelPair
 from ..report.findings import Check
@@ -18,10 +19,8 @@ from .solves import Solver, held_among, trim_cache
 from .validation import check_run
 
 
-class Serial:
+class Serial(Here):
     """A `Work`. Runs are read from the cache whenever they are needed."""
-
-    width = 1
 
     def __init__(self, fom: FullModel, progress: bool) -> None:
         self.progress, self.solver = progress, Solver(fom)

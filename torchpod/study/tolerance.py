@@ -3,14 +3,16 @@
 import dataclasses
 
 from ..full.model import FullModel
+from ..problems.outputs import Output
 from ..reduction.options import Options
 from ..reduction.search import Search
 from ..signals import Signal
+from .arrays import vector_at
 from .cases import Solve
 from .keys import Table, is_number
 from .values import named_values, range_in
 
-KEYS = ("tol", "ranges", "max_runs")
+KEYS = ("tol", "ranges", "max_runs", "max_seconds", "signals", "outputs")
 _MAX_RUNS = 50  # as for `greedy`
 _CHOSEN = ("modes", "tol", "points", "product", "snapshots", "parameter_scale")
 
@@ -37,9 +39,32 @@ def greedy_in(training: Table, reduction: Table, fom: FullModel, pattern: Solve,
             "tol", "is relative to each species' spread. Give one between 0 and 1, as in 1e-3."
         )
     t, ranges = None if pattern.is_orbit else pattern.even_times, _ranges(training, fom)
-    limits = training.number("tol"), training.whole("max_runs", _MAX_RUNS), training.whole("seed", 0, least=0)
-    search = Search.of(fom, t, ranges, *limits)
+    limits = (
+        training.number("tol"),
+        training.whole("max_runs", _MAX_RUNS, least=0),
+        training.whole("seed", 0, least=0),
+    )
+    if not isinstance(signals := training.get("signals", []), list):
+        raise training.refuse("signals", 'must list parameters, as in ["P"].')
+    outputs = _outputs(training.table("outputs", None))
+    search = Search.of(fom, t, ranges, *limits, signals, outputs, training.number("max_seconds", None))
     return Greedy(dataclasses.replace(search, nonlinearity=options.nonlinearity), pattern)
+
+
+def _outputs(table: Table) -> dict[str, Output]:
+    outputs = {}
+    for name in table.content:
+        own = table.table(name, ("species", "over", "at", "weights", "kind"))
+        weights = (
+            {"weights": vector_at(own, "weights", name, None)}
+            if isinstance(own.get("weights", None), dict)
+            else {}
+        )
+        try:
+            outputs[name] = Output(**own.content | weights)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{own.name}: {error}") from None
+    return outputs
 
 
 def _ranges(training: Table, fom: FullModel) -> dict[str, tuple[float | str, ...]]:
@@ -56,7 +81,10 @@ def _ranges(training: Table, fom: FullModel) -> dict[str, tuple[float | str, ...
     fixed.exclude(ranges, f"beside {spans.name}")
     for name, value in named_values(fixed).items():
         if isinstance(value, Signal):
-            raise fixed.refuse(name, "is a signal, but the search takes numbers. List the runs, without tol.")
+            raise fixed.refuse(
+                name,
+                "is a signal, but the search takes numbers. Give it a range, and name it in training.signals.",
+            )
         ranges[name] = (value, value)
     return ranges
 

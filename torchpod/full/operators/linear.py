@@ -32,7 +32,6 @@ class LinearOperator:
         self._transport = [TransportSource(model, term) for term in linear]
         entries = [*self._diffusion, *(entry for term in linear for entry in term.sources)]
         self._formulas = functools.cache(lambda expr: model.formulas([expr]))
-        self._unit = functools.cache(lambda assemble, place: assemble(place, None))
         self._shapes: dict[Entry, tuple[Tensor, sp.csr_matrix]] = {}
         self._timed = any(entry.timed for entry in entries)
         self._signals = [
@@ -122,7 +121,7 @@ class LinearOperator:
             where = f" near {x[values.argmin()].tolist()}" if varies else ""
             raise ValueError(f"{entry.label} is {least:g}{where} at t = {t:g} for mu = {dict(mu)}. {rule}.")
         if not varies:
-            return least * self._unit(assemble, entry.place)
+            return least * assemble(entry.place, None)
         # A coefficient that changes in time mostly keeps its shape, and then its matrix.
         peak, known = float(values.max()), self._shapes.get(entry)
         shape = values / (peak or 1.0)

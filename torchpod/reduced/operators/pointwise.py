@@ -6,7 +6,7 @@ import dataclasses
 
 import torch
 
-from ..structure import Block, Structure
+from ..structure import Structure
 from .base import Arrays, Inputs, Operator, Shapes, Summand, Tested, plus_product
 
 
@@ -39,16 +39,6 @@ class Pointwise(Operator):
         gather, scatter = inputs.arrays["gather"], inputs.arrays["scatter"]
         terms = inputs.sections["terms"].bind(inputs.arrays["terms.x"], inputs.reaction)
         return lambda total, t, columns, z: plus_product(total, terms(t, columns, z @ gather), scatter)
-
-
-def with_points_of(structure: Structure, arrays: Arrays) -> Structure:
-    """With as many interpolation points as `arrays` have."""
-
-    def counted(k: int, block: Block) -> Block:
-        count = len(arrays[f"interpolation_{k}"]) if block.interpolated else block.count
-        return dataclasses.replace(block, count=count)
-
-    return dataclasses.replace(structure, terms=tuple(counted(*pair) for pair in enumerate(structure.terms)))
 
 
 def fewer_points(structure: Structure, arrays: Arrays, points: int) -> tuple[Structure, Arrays]:

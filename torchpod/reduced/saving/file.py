@@ -14,9 +14,10 @@ from torch import Tensor
 
 from ...files.atomic import replacing
 from ...problems.grid import CORNERS, Grid
+from ...problems.outputs import from_plain, to_plain
 from ..equations import check_shapes
 from ..operators import operators_of
-from ..structure import Structure
+from ..structure import Structure, within
 
 FORMAT, VERSION = "torchpod.ReducedModel", 2
 _GRID = [field.name for field in dataclasses.fields(Grid) if field.name not in ("kind", "averages")]
@@ -36,10 +37,11 @@ def write(
     averages = grid.averages if grid else None
     for k, (nodes, weights) in enumerate((averages or {}).values()):
         arrays |= {f"grid.averages.{k}.nodes": nodes, f"grid.averages.{k}.weights": weights}
+    outputs, weights = to_plain(structure.outputs)
+    arrays |= {f"outputs.{name}": array for name, array in weights.items()}
     arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
-    description = json.dumps(
-        {**dataclasses.asdict(structure), "cells": grid and grid.kind, "places": averages and list(averages)}
-    )
+    places = {"cells": grid and grid.kind, "places": averages and list(averages), "outputs": outputs}
+    description = json.dumps(dataclasses.asdict(dataclasses.replace(structure, outputs={})) | places)
     metadata = {
         "format": FORMAT,
         "format_version": str(_version(structure)),
@@ -77,6 +79,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Gr
         description = json.loads(metadata["model"])
         structure, kind = Structure.from_json(description), description["cells"]
         grid = _grid(kind, description.get("places"), arrays) if kind in CORNERS else None
+        weights = {name: arrays.pop(f"outputs.{name}") for name in within(arrays, "outputs.")}
+        structure = dataclasses.replace(
+            structure, outputs=from_plain(description.get("outputs", {}), weights)
+        )
         check_shapes(structure, arrays)
     except (KeyError, TypeError, ValueError, IndexError, RecursionError) as error:
         raise damaged(path, error) from None

@@ -30,8 +30,6 @@ _START_WEIGHT = 0.2  # of a run's first state, beside 1 for all its states: ever
 _ROUNDING = 1e-10  # of the spread: what rounding can leave of a level that is a million times the spread
 _SPREADS = (1e-140, 1e140)  # the reduced mass matrix holds their squares
 
-Emphasis = dict[int, Tensor]  # a run's position to a factor for each species
-
 
 class SpeciesSpace:
     """Means and root-mean-square norms over the domain, and each species' constant."""
@@ -99,11 +97,9 @@ def _weights_and_spreads(
 
 
 class _SpeciesSnapshots(Pass[Survey]):
-    def __init__(
-        self, plan: Plan, modes: int | None, tol: float | None, early: EarlyStates, emphasis: Emphasis
-    ) -> None:
+    def __init__(self, plan: Plan, modes: int | None, tol: float | None, early: EarlyStates) -> None:
         super().__init__(plan)
-        self.modes, self.tol, self.early, self.emphasis = modes, tol, early, emphasis
+        self.modes, self.tol, self.early = modes, tol, early
 
     def pods(self) -> list[IncrementalPOD]:
         return [IncrementalPOD.of_size(self.modes, self.tol) for _ in self.plan.model.equations.species]
@@ -121,7 +117,7 @@ class _SpeciesSnapshots(Pass[Survey]):
             header = dataclasses.replace(header, t=np.insert(header.t, 1, t))
             states = torch.cat([states[:1], more, states[1:]])
         weights, spreads = _weights_and_spreads(plan, space, header, states)
-        factors = self.emphasis.get(position, 1.0) * weights.sqrt() / torch.where(spreads > 0, spreads, 1.0)
+        factors = weights.sqrt() / torch.where(spreads > 0, spreads, 1.0)
         run, levels = lifted(plan.model, plan.lift, header, states), []
         for part in plan.blocks(len(states)):
             rows = run(part).view(-1, *plan.model.shape)
@@ -140,13 +136,12 @@ def balanced_basis(
     modes: int | None,
     tol: float | None,
     early: EarlyStates | None = None,
-    emphasis: Emphasis | None = None,
 ) -> tuple[StateBasis, dict[int, Survey]]:
     """Up to `modes` modes, or the fewest that meet `tol` relative to the spreads, or all that there are."""
     model, space = plan.model, SpeciesSpace(plan.model)
     # Each species alone is held closer than `tol`, which leaves the choice between their modes to the ranking.
     each = tol and tol / (3 * model.shape[0])
-    gathered = runs.gather(_SpeciesSnapshots(plan, modes, each, early or {}, emphasis or {}))
+    gathered = runs.gather(_SpeciesSnapshots(plan, modes, each, early or {}))
     surveys = dict(sorted(gathered.results.items()))
     spreads = _common_spreads(model, torch.stack([survey.spreads for survey in surveys.values()]))
     floating = (space.shares > 0).nonzero()[:, 0].tolist()

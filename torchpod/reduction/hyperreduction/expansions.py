@@ -5,6 +5,7 @@ few points, which are formulas in time and parameters like any other.
 """
 
 import warnings
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -67,6 +68,7 @@ class Expander:
     ) -> None:
         self.equations, self.quiet = equations, quiet
         self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
+        self._known: dict[tuple[Expr, str, int], list[Part]] = {}  # a training projects many bases
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
         spans = [(seen[:, 0].min(), seen[:, 0].max()), *((span.low, span.high) for span in ranges.values())]
         low, high = np.array(spans).T
@@ -79,6 +81,9 @@ class Expander:
         cases = np.vstack([random.permutation(ends)[:_SAMPLES], random.permutation(seen)[:_SAMPLES], drawn])
         self.cases = torch.from_numpy(cases).to(device)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_known": {}}
+
     def __call__(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
         """Parts whose values are shapes at `x`."""
         separate, rest = by_space(expr)
@@ -86,7 +91,9 @@ class Expander:
             Part(coefficient, x.new_zeros(1, x.shape[1]), evaluate(shape, self.equations, self.cases[:1], x))
             for coefficient, shape in separate.items()
         ]
-        return parts + (self._interpolate(rest, x, label) if rest != 0 else [])
+        if rest != 0 and (key := (rest, label, zlib.crc32(x.numpy(force=True).tobytes()))) not in self._known:
+            self._known[key] = self._interpolate(rest, x, label)
+        return parts + (self._known[key] if rest != 0 else [])
 
     def _interpolate(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
         if len(x) <= 16:

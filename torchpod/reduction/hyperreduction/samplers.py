@@ -36,7 +36,7 @@ class Sampler:
     def __init__(
         self, model: Discretisation, term: Term, balanced: bool = False, sparing: bool = False
     ) -> None:
-        self.model, self.term, self.balanced = model, term, balanced
+        self.model, self.term, self.balanced, self.sparing = model, term, balanced, sparing
         self.anchor: int | None = None
         self.thinning: Thinning | None = None
         space, exprs = model.space, term.fluxes or (() if term.expr is None else (term.expr,))
@@ -100,7 +100,9 @@ class Sampler:
                     1e-300
                 )
                 rows = _with_generic_reactions(rows, scaled, random)
-            if not math.isfinite(rows.sum()):
+            if self.sparing:  # a reduced solution may stray where the formula is not defined
+                rows = rows.nan_to_num(0.0, 0.0, 0.0)
+            elif not math.isfinite(rows.sum()):
                 raise ValueError(
                     f"{self.term.label} is NaN or infinite for runs[{header.index}] at t = {t:g}. Keep its formula "
                     "defined for every state that occurs, as with sqrt(max(u, 0))."

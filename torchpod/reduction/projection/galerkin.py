@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import numpy as np
 import scipy.sparse as sp
 import torch
 from sympy import Expr, S
@@ -79,11 +80,19 @@ class Galerkin:
         for part in self.expand(entry.expr, x, entry.label):
             operators = []
             for shape in part.values:
-                matrix = to_torch(assemble(entry.place, shape if varies else None), self.space.device)
-                operators.append(
-                    apply(matrix, self.basis[:, s]) * (1 if varies else shape) @ self.tests[:, s].T
-                )
+                matrix = assemble(entry.place, shape if varies else None)
+                operators.append(self._between(matrix, s, s) * (1 if varies else shape))
             yield part.carrying(torch.stack(operators))
+
+    def _between(self, matrix: sp.csr_matrix, trial: int, test: int) -> Tensor:
+        """`(entries, modes)`, between two species. A region's matrix takes the work of its own nodes alone."""
+        basis, tests = self.basis[:, trial], self.tests[:, test]
+        used = np.diff(matrix.indptr) > 0
+        used[matrix.indices] = True
+        if 0 < 2 * used.sum() < len(used):
+            nodes = torch.from_numpy(np.flatnonzero(used)).to(basis.device)
+            matrix, basis, tests = matrix[used][:, used], basis[:, nodes], tests[:, nodes]
+        return apply(to_torch(matrix, self.space.device), basis) @ tests.T
 
     def capacity(self) -> Iterator[Part]:
         """Nothing if the `tests` have left the plain mass matrix."""
@@ -104,13 +113,11 @@ class Galerkin:
             if variable != 1:
                 points = self.space.quadrature(entry.place)
                 species, axis = self.model.field(self.model.equations.fields.index(variable.name))
-                trial, device = self.basis[:, species], self.space.device
                 for part in self.expand(factor, points.x, entry.label):
-                    matrices = (
-                        to_torch(points.matrix(shape, entry.test, axis), device) for shape in part.values
+                    matrices = (points.matrix(shape, entry.test, axis) for shape in part.values)
+                    yield part.carrying(
+                        torch.stack([self._between(m, species, entry.species) for m in matrices])
                     )
-                    tests = self.tests[:, entry.species].T
-                    yield part.carrying(torch.stack([apply(matrix, trial) @ tests for matrix in matrices]))
 
     def forcing(self, affine: Sequence[Affine]) -> Iterator[Part]:
         for entry, variable, factor in affine:

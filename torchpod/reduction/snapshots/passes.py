@@ -103,7 +103,7 @@ class LocalRuns:
 class WithMore:
     """The first `count` runs are in `store`, and the others here."""
 
-    store: RunStore
+    store: RunStore | None
     count: int
     more: Sequence[object]
 
@@ -112,6 +112,6 @@ class WithMore:
         there.positions = [p for p in work.positions if work.plan.headers[p].index < self.count]
         here.positions = [p for p in work.positions if p not in there.positions]
         gathered = LocalRuns([None] * self.count + list(self.more)).gather(here)
-        if there.positions:
+        if self.store is not None and there.positions:
             work.merge(gathered, self.store.gather(there))
         return gathered

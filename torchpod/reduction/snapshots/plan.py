@@ -69,18 +69,11 @@ class Plan:
         other._split(dataclasses.replace(self.options, **changes))  # type: ignore[arg-type]
         return other
 
-    def with_runs(
-        self, more: Sequence[Labelled], ranges: Ranges | None = None, quiet: bool = False
-    ) -> "Plan":
-        """The plan for further runs, whose indices follow those of the present ones."""
-        return Plan(
-            self.fom,
-            [*sorted(self.headers, key=lambda h: h.index), *more],
-            self.options,
-            ranges,
-            quiet,
-            sparing=True,
-        )
+    def for_runs(self, runs: Sequence[Labelled]) -> "Plan":
+        """The same plan, with its ranges and its interpolated data, for other runs."""
+        other = copy.copy(self)
+        other.headers, other.samplers = read_headers(runs, self.fom.defaults, self.options), self.samplers
+        return other
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "samplers"}

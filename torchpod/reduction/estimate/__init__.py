@@ -1,1 +1,0 @@
-"""The larger model behind `rom.estimate`."""

@@ -1,0 +1,304 @@
+"""Corrections of reduced solutions: the full equations' response to their residual, at no full solve.
+
+The error e of a reduced state u obeys M e' = J e + R, with the Jacobian J and the residual R = f(u) - M u'. What
+the modes cannot hold is rough and settles quickly, so after a time 1/s it is close to (s M - J)^-1 R. That is an
+estimate of the error, and a vector for the basis. Of a linear model it is the next vector of the rational Krylov
+space at the shift s, and with no modes yet the residual holds the inputs and the start.
+"""
+
+import math
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from ...files.sparse import to_torch
+from ...full.operators.system import System
+from ...full.space.quadrature import apply
+from ...full.space.shifted import restricted
+from ...problems.outputs import Functional
+from ...signals import Member, values_at
+from ...solvers import sparse
+from ..basis.balanced import SpeciesSpace
+from ..snapshots.plan import Plan
+from .cases import Cases, operator_parameters
+from .predictions import Prediction
+
+# One factor serves shifts and coefficients within this ratio. Galerkin's projection mends what that misses.
+_RATIO = 30.0
+_SMALL, _SMALL_RATIO = 20_000, 3.0  # up to so many unknowns, factors are cheap and serve closer coefficients
+_OWN_FACTORS = 3000  # unknowns up to which each case of a nonlinear problem gets its own Jacobians
+_KEPT_UNKNOWNS = 800_000  # of all factors that are kept. In 3D that is about 4 GB.
+_STATES = 14  # of a solve, at which the residual is taken
+_BLOCKS, _BLOCK_WIDTH = 2, 12  # further blocks of the Krylov space, which cost no residual
+_SLOPE_STEP = 1e-6  # of a state's age, in the difference quotient of the lift
+_RTOL = 1e-4  # of an iterative solve
+_HALVINGS = 12
+
+Key = tuple[int, Hashable]  # of a factor: its shift, and its coefficients or its case
+
+
+class Shifted:
+    """s M - J with its factor, which stays in the process that made it."""
+
+    def __init__(self, matrix: sp.csr_matrix, mass: sp.csr_matrix) -> None:
+        self.solver, self.mass = sparse.Solver(matrix, solves=10), mass  # the mass is times s
+
+    def respond(self, residuals: Tensor, weights: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+        """The responses, and further blocks of the Krylov space of those that count.
+
+        `weights` and the diagonal `metric` bring a response to units of the allowed error.
+        """
+        try:
+            responses = self.solver(residuals, rtol=_RTOL).nan_to_num(0.0, 0.0, 0.0)
+        except sparse.SingularMatrixError:  # the state grows at just this rate
+            return torch.zeros_like(residuals), residuals[:0]
+        norms = (responses * metric).norm(dim=1)
+        rows = responses * torch.where(norms > 0, weights.minimum(1e4 / norms), 0.0)[:, None]
+        energies, mixtures = torch.linalg.eigh((rows * metric) @ (rows * metric).T)
+        count = min(int((energies > max(1.0, 1e-4 * float(energies[-1]))).sum()), _BLOCK_WIDTH)
+        blocks, mass = [mixtures.flip(1)[:, :count].T @ rows], to_torch(self.mass, rows.device)
+        for _ in range(_BLOCKS if count else 0):
+            blocks.append(self.solver(apply(mass, blocks[-1]), rtol=_RTOL).nan_to_num(0.0, 0.0, 0.0))
+        return responses, torch.cat(blocks)[count:]
+
+
+class Workers(Protocol):
+    """Where factors are made and kept."""
+
+    @property
+    def width(self) -> int:
+        """How many can work at a time."""
+
+    def keep(self, value: object) -> object:
+        """Puts `value` with one of them, for as long as the handle that this gives is held."""
+
+    def call(self, function: Callable[..., object], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Each call begins with a handle, and runs where its value is kept."""
+
+
+class Here:
+    """`Workers` in this process."""
+
+    width = 1
+
+    def keep(self, value: object) -> object:
+        return value
+
+    def call(self, function: Callable[..., object], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return [function(*arguments) for arguments in calls]
+
+
+class Visit(NamedTuple):
+    """One member of a batch. Without a `prediction` its state stays at the start."""
+
+    cases: Cases
+    member: int
+    prediction: Prediction | None
+    allowed: Tensor  # for each species and output, relative to its spread or change
+
+
+@dataclass(eq=False)
+class Correction:
+    """Of one visit, at some of its times. The first is the start, unless it has none of its own."""
+
+    visit: Visit
+    times: list[int]
+    t: np.ndarray
+    mu: Member
+    period: float | None
+    reduced: Tensor  # (time, species, nodes)
+    errors: Tensor  # likewise. They are the residuals until those are solved for.
+
+    @property
+    def states(self) -> Tensor:
+        return self.reduced + self.errors
+
+
+class Corrector:
+    """Keeps the factors from one round to the next. `longest` is the greatest age of a state."""
+
+    def __init__(self, plan: Plan, space: SpeciesSpace, workers: Workers, longest: float) -> None:
+        self.model, self.space, self.workers, self.longest = plan.model, space, workers, longest
+        unknowns, operators = math.prod(self.model.shape), operator_parameters(plan)
+        self.own_factors = bool(plan.terms) and unknowns <= _OWN_FACTORS
+        self.ranges = {n: r for n, r in plan.ranges.items() if n in operators and 0 <= r.low < r.high}
+        self.nonlinear, self.room = bool(plan.terms), max(2, min(32, _KEPT_UNKNOWNS // unknowns))
+        self.kept: OrderedDict[Key, object] = OrderedDict()
+        self.ratio, self.factors, self.solves = _SMALL_RATIO if unknowns <= _SMALL else _RATIO, 0, 0
+
+    def forget(self) -> None:
+        """The next factors are made for the states that are worst then."""
+        self.kept.clear()
+
+    def __call__(
+        self, visits: Sequence[Visit], units: Tensor, random: np.random.Generator, lenient: bool = False
+    ) -> tuple[list[Correction], Tensor]:
+        """The corrections, and further vectors in units of the allowed error. The worst visit comes first.
+
+        `units` are the species' spreads. If `lenient`, a visit for which the equations are not defined is left out.
+        """
+        if self.own_factors:
+            self.forget()
+        corrections, fresh = [], {}
+        groups: dict[Key, list[tuple[Correction, int, float]]] = defaultdict(list)
+        for number, visit in enumerate(visits):
+            try:
+                system = System(self.model, visit.cases.members[visit.member], float(visit.cases.t[0]))
+                found, ages = self._residuals(system, visit, random)
+            except ValueError:  # such as a negative diffusion
+                if lenient:
+                    continue
+                raise
+            corrections.append(found)
+            weights = self._weights(found, units)
+            for k in reversed(range(len(found.t) - len(ages), len(found.t))):
+                age = round(math.log(3 * ages[k - len(found.t)] / self.longest, _RATIO))
+                key = age, number if self.own_factors else self._cell(values_at(found.mu, found.t[k]))
+                groups[key].append((found, k, weights[k]))
+                if key not in self.kept and key not in fresh:
+                    fresh[key] = self._shifted(
+                        system, found.t[k], found.reduced[k], 3 / self.longest / _RATIO**age
+                    )
+        further = self._solve(groups, fresh, units)
+        for found in corrections:
+            if found.visit.prediction is None and self.nonlinear:
+                self._damp(found)
+        return corrections, further
+
+    def duals(self, functionals: Sequence[Functional]) -> Tensor:
+        """The responses to the outputs' weights, at each shift. With them, an output's error is of second order."""
+        right = self.model.zeros(len(functionals))
+        for row, functional in zip(right, functionals, strict=True):
+            row[functional.species] = row.new_tensor(functional.dense(self.model.shape[1]))
+        right, shifts = (
+            (right * ~self.model.fixed).flatten(1),
+            {key[0]: kept for key, kept in self.kept.items()},
+        )
+        calls = [(kept, right, right[:, 0] * 0, torch.ones_like(right[0])) for kept in shifts.values()]
+        self.solves += len(calls) * len(right)
+        return torch.cat([found for found, _ in self.workers.call(Shifted.respond, calls)]).view(
+            -1, *self.model.shape
+        )
+
+    def _cell(self, mu: dict[str, float]) -> tuple[int, ...]:
+        cell = []
+        for name, span in self.ranges.items():
+            low = span.low or span.high / _RATIO**2
+            count = max(1, round(math.log(span.high / low, self.ratio)))
+            share = math.log(max(mu[name], low) / low) / math.log(span.high / low)
+            cell.append(min(int(share * count), count - 1))
+        return tuple(cell)
+
+    def _residuals(
+        self, system: System, visit: Visit, random: np.random.Generator
+    ) -> tuple[Correction, np.ndarray]:
+        """And the ages of the states that have one. That of the start is its error already."""
+        model, cases, prediction, mu = self.model, visit.cases, visit.prediction, system.mu
+        start = model.initial(cases.t[0], mu) if cases.starts is None else cases.starts[visit.member]
+        if prediction is None:
+            times, period = _spaced(cases, None, _STATES // 2, random), None
+            t, ages = cases.t[times], cases.ages[times]
+            states = torch.stack([model.with_walls(start, now, mu) for now in t])
+            slopes, first = torch.zeros_like(states), start
+        else:
+            rom, c = prediction.rom, prediction.c[:, visit.member]
+            run = prediction.run(visit.member, times := _spaced(cases, c, _STATES, random))
+            period, ages = run.period, cases.ages[times] * (run.period or 1.0)
+            step = np.maximum(_SLOPE_STEP * ages, 100 * np.spacing(abs(run.t))) * (cases.kind == "solve")
+            t = run.t - step  # a state at a jump of the data is the one before it
+            z, earlier = (rom.lift(run.coefficients, mu, when) for when in (t, t - step))
+            rates = (z - earlier) / z.new_tensor(step.clip(min=1e-300))[:, None]
+            if rom.reaction is None:
+                rates[:, rom.lift.width :] = rom(t, run.coefficients, mu)
+            else:  # it takes one time a call
+                rates[:, rom.lift.width :] = torch.stack(
+                    [rom(s, y, mu) for s, y in zip(t, run.coefficients, strict=True)]
+                )
+            states, slopes = (torch.tensordot(rows, rom.basis, 1) for rows in (z, rates))
+            first = rom.reconstruct(c[0], mu, cases.t[0])
+        pairs = zip(t.tolist(), states.flatten(1), slopes.flatten(1), strict=True)
+        residuals = torch.stack([system.rate(now, y) - system.mass(slope) for now, y, slope in pairs])
+        residuals = residuals.view_as(states).nan_to_num(0.0, 0.0, 0.0) * ~model.fixed
+        if cases.kind != "solve":
+            return Correction(visit, times, t, mu, period, states, residuals), ages
+        first = model.with_walls(first, cases.t[0], mu)
+        states, errors = (
+            torch.cat([first[None], states]),
+            torch.cat([((start - first) * ~model.fixed)[None], residuals]),
+        )
+        return Correction(visit, [0, *times], np.append(cases.t[0], t), mu, None, states, errors), ages
+
+    def _weights(self, found: Correction, units: Tensor) -> list[float]:
+        """One for each state, for a response that is relative to the `units`."""
+        visit = found.visit
+        if visit.prediction is None:
+            return [math.inf] * len(found.t)
+        ratios = units / (visit.prediction.scales[found.times, visit.member] * visit.allowed)[:, : len(units)]
+        return (ratios.amax(dim=1).numpy(force=True) * visit.cases.importance[found.times]).tolist()
+
+    def _shifted(self, system: System, t: float, state: Tensor, shift: float) -> Shifted:
+        free, matrix = system.operator.free.ravel(), system.jacobian(float(t), state.flatten())
+        mass = restricted(shift * system.operator.mass, free)
+        self.factors += 1
+        return Shifted(restricted(matrix, free) + mass + sp.diags((~free).astype(float)), mass)
+
+    def _solve(
+        self,
+        groups: dict[Key, list[tuple[Correction, int, float]]],
+        fresh: dict[Key, Shifted],
+        units: Tensor,
+    ) -> Tensor:
+        """Those that have a factor come first, since the new ones may push it out."""
+        metric = (self.space.volumes.abs().sqrt() / units[:, None]).flatten()
+        keys, further = sorted(groups, key=fresh.__contains__), [self.model.zeros(0)]
+        step = max(self.workers.width, self.room) if self.workers.width > 1 else 1
+        for some in (keys[k : k + step] for k in range(0, len(keys), step)):
+            calls = []
+            for key in some:
+                self.kept[key] = self.workers.keep(fresh.pop(key)) if key in fresh else self.kept[key]
+                self.kept.move_to_end(key)
+                right = torch.stack([found.errors[k].flatten() for found, k, _ in groups[key]])
+                calls.append((self.kept[key], right, right.new_tensor([w for *_, w in groups[key]]), metric))
+            while len(self.kept) > self.room and next(iter(self.kept)) not in keys[keys.index(some[0]) :]:
+                self.kept.popitem(last=False)
+            for key, answer in zip(some, self.workers.call(Shifted.respond, calls), strict=True):
+                responses, blocks = answer
+                for (found, k, _), response in zip(groups[key], responses, strict=True):
+                    found.errors[k] = response.view(self.model.shape)
+                further.append(blocks.view(-1, *self.model.shape))
+                self.solves += len(responses) + len(blocks)
+        return torch.cat(further)
+
+    def _damp(self, found: Correction) -> None:
+        """A correction of the start is a linearly implicit Euler step. It is halved while it raises the residual."""
+        system = System(self.model, found.mu, float(found.t[0]))
+        ages = found.visit.cases.ages[found.times]
+        for t, age, state, step in zip(found.t.tolist(), ages, found.reduced, found.errors, strict=True):
+            before = system.rate(t, state.flatten()).view_as(state).norm(dim=1)
+            linear = (system.mass(step.flatten()) / age).view_as(state)
+            for _ in range(_HALVINGS):
+                after = (system.rate(t, (state + step).flatten()).view_as(state)).norm(dim=1)
+                if bool(
+                    (after <= 3 * (before + linear.norm(dim=1)))[before > 0].all() & after.isfinite().all()
+                ):
+                    break
+                step /= 2
+
+
+def _spaced(cases: Cases, c: Tensor | None, count: int, random: np.random.Generator) -> list[int]:
+    """Up to `count` times after the first, evenly along their list, the path of `c` and the logarithm of the age."""
+    if len(cases.t) == 1:
+        return [0]
+    measures = [np.ones(len(cases.t) - 1), abs(np.diff(np.log(cases.ages)))]
+    measures[1][0] = 0
+    if c is not None:
+        measures.append(c.diff(dim=0).norm(dim=1).numpy(force=True))
+    progress = sum(m.cumsum() / (m.sum() or 1.0) for m in measures)
+    marks = (np.arange(count - 1) + random.random()) / (count - 1) * progress[-1]
+    return (1 + np.union1d(np.searchsorted(progress, marks), [len(progress) - 1])).tolist()

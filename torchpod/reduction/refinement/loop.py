@@ -1,0 +1,370 @@
+"""The rounds of a training: solve the cases, correct some of them, and extend the basis by the corrections."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...full.trajectory import own_states
+from ...problems.outputs import Outputs
+from ...reduced.model import ReducedModel
+from ...signals import Member, values_at
+from .. import sampling
+from ..basis.balanced import SpeciesSpace, balanced_basis
+from ..basis.balanced_terms import balanced_terms
+from ..basis.bases import RunFacts, check_not_empty, run_facts
+from ..headers import Header, Labelled
+from ..projection.assembly import assemble
+from ..snapshots.distances import LEAST_SPREAD
+from ..snapshots.lifting import lifted
+from ..snapshots.passes import RunStore, WithMore
+from ..snapshots.plan import Plan
+from .cases import Cases
+from .corrections import Correction, Corrector, Visit, Workers
+from .predictions import Prediction, embedded, predict
+from .span import Span
+
+MOST_VECTORS = 320
+_VISITS = 10  # cases whose residuals are taken in a round
+_INPUTS = 12  # and at most so many more in the first
+_NEW_MOST = 60  # vectors in a round, or half as many as there are
+_RESOLUTION = 0.1  # of the allowed error: what the basis may leave out of a solution
+_NEW = 3e-3  # of the greatest correction: a smaller one waits for a later round
+_GREATEST = 0.3  # of a species' spread: a linear response beyond that says only which way the error lies
+_FASTEST = 30.0  # the most by which the error is believed to fall in a round
+_DEMAND = 100.0  # the most by which outputs tighten what is asked of the species
+_DUAL = 30.0  # times the allowed error: how much the response to an output's weights counts
+_RTOL = 2e-2  # of the allowed error: the tolerance of the solves
+_FEW_POINTS = 400  # up to which the terms are evaluated on the whole mesh while the basis grows
+_TERM_RUNS, _TERM_STATES = 24, 16  # predictions whose states give snapshots of the nonlinear terms
+
+Allowance = Callable[[Prediction], Tensor]  # `(members, species + outputs)`, relative to the spreads
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """How far the model of a round is from the full one."""
+
+    excess: float  # the greatest error over what is allowed
+    errors: Tensor  # (species + outputs,), relative to their spreads and changes
+    worst: tuple[Cases, int]
+
+
+class Refinement:
+    """`rom` is the Galerkin model of the whole `span`. `unit` is the least error that a case allows."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        workers: Workers,
+        longest: float,
+        unit: float,
+        seed: int,
+        outputs: Outputs | None = None,
+    ) -> None:
+        self.model, self.unit, self.random = plan.model, unit, np.random.default_rng(seed)
+        self.space, self.outputs = SpeciesSpace(plan.model), outputs or {}
+        self.demand = 1.0  # how many times as closely the outputs need the species to be held
+        self.span = Span.of_constants(self.space, ~plan.model.fixed)
+        self.corrector, self.resolution = Corrector(plan, self.space, workers, longest), _RESOLUTION
+        self.units = plan.model.zeros()[:, 0] + 1  # the species' spreads
+        self.levels = self.units * 0
+        self.use(plan)
+        self.rom: ReducedModel
+        self.predictions: list[Prediction] = []
+        self._weights: list[
+            Tensor
+        ] = []  # for each prediction: what brings an error to units of the allowed one
+        self._corrections: list[Correction] = []
+        self._further, self._excess, self._visited = plan.model.zeros(0), math.inf, list[np.ndarray]()
+        self._runs: tuple[list[Header], RunStore | None, list[Tensor]] = [], None, []
+
+    def use(self, plan: Plan) -> None:
+        """Its ranges and times are those over which data is interpolated."""
+        self.plan = self._growing = plan
+        if 0 < sum(len(self.model.space.quadrature(term.place).x) for term in plan.terms) <= _FEW_POINTS:
+            self._growing = plan.with_options(nonlinearity="full")
+
+    def begin(self, batches: Sequence[Cases], alone: Sequence[Member]) -> None:
+        """From the operators alone. The members `alone` have one input each, and all are visited."""
+        members = [(cases, k) for cases in batches for k in range(len(cases.members))]
+        first = {id(cases.members[k]): index for index, (cases, k) in enumerate(members)}
+        chosen = self._chosen(members, np.zeros(len(members)), [first[id(mu)] for mu in alone[:_INPUTS]])
+        visits = [Visit(*members[k], None, self.units * 0 + self.unit) for k in chosen]
+        self._corrections, self._further = self.corrector(visits, self.units, self.random)
+        sizes = [self.space.norms(found.errors).amax(dim=0) for found in self._corrections]
+        sizes += [self.space.norms(self.space.without_constants(c.reduced[0])) for c in self._corrections]
+        self.levels = self.space.levels(self._corrections[0].reduced[0])
+        self._set_units(torch.stack(sizes).amax(dim=0).maximum(LEAST_SPREAD * self.levels.abs()))
+        self._excess = 1 / self.unit
+        self._extend()
+        if self.outputs:
+            duals = self.corrector.duals(list(self.model.functionals(self.outputs).values()))
+            sizes = (self.space.norms(duals) / self.units).amax(dim=1, keepdim=True).clamp_min(1e-300)
+            self.span = self.span.extended(
+                duals, _DUAL / sizes / self.units, self.resolution, _NEW_MOST, pin=True
+            )
+        check_not_empty(len(self.span), None, 0.0)
+        self.rom = self.build(self._growing, self.span, _NEW / self.unit)
+
+    def add_runs(self, plan: Plan, store: RunStore, allowed: float, more: ReducedModel | None = None) -> None:
+        """The snapshots of all runs of `plan` join the basis, and so do the modes of the model `more`."""
+        basis, surveys = balanced_basis(plan, store, MOST_VECTORS // 2, self.resolution * allowed)
+        assert basis.spreads is not None
+        by_index = sorted(enumerate(plan.headers), key=lambda pair: pair[1].index)
+        self._runs = [header for _, header in by_index], store, [surveys[p].weights for p, _ in by_index]
+        if self.predictions:
+            self._compress()
+        else:
+            self._set_units(basis.spreads)
+            self.levels = self.space.levels(basis.level.values[0]) if basis.level else self.levels
+        weights = basis.singular_values[: len(basis.modes), None] / (basis.spreads * allowed)
+        self.span = self.span.extended(basis.modes, weights, self.resolution / 10, MOST_VECTORS, pin=True)
+        if more is not None:
+            modes = more.basis[more.lift.width :]
+            weights = 1 / (self.space.norms(modes) / self.units).amax(dim=1, keepdim=True) / self.units
+            self.span = self.span.extended(modes, weights, self.resolution, MOST_VECTORS)
+        self._extend()
+        self.rom = self.build(self._growing, self.span, self.resolution, facts=basis.facts)
+
+    def predict(self, batches: Sequence[Cases], allowance: Allowance) -> None:
+        """Solves the cases with the present model."""
+        self.predictions = predict(
+            self.plan,
+            self.rom,
+            batches,
+            self.outputs,
+            max(_RTOL * self.unit / self.demand, 1e-10),
+            self.predictions,
+        )
+        self._allowed = [allowance(p) for p in self.predictions]
+        self._weights = [
+            p.scales.new_tensor(p.cases.importance)[:, None, None] / (p.scales * allowed)
+            for p, allowed in zip(self.predictions, self._allowed, strict=True)
+        ]
+        self._set_units(torch.cat([p.scales[-1] for p in self.predictions]).amax(dim=0)[: len(self.units)])
+
+    def check(self, earlier: Sequence[Prediction], lenient: bool = False) -> Check:
+        """Corrects the cases that have changed most since the `earlier` round, and some that are still unseen.
+
+        A correction misses how the equations amplify an error over time. The change since the last round holds
+        that, and covers all cases, so it calibrates the corrections. A `lenient` check passes over cases for which
+        the equations are not defined or the model fails.
+        """
+        members = [(p.cases, k) for p in self.predictions for k in range(len(p.cases.members))]
+        owners, allowed = [p for p in self.predictions for _ in p.cases.members], torch.cat(self._allowed)
+        failed = np.concatenate([p.failed for p in self.predictions])
+        changes = torch.zeros_like(allowed)
+        if earlier:
+            estimator = embedded(self.plan, self.space, earlier[0].rom, self.rom)
+            changes = torch.cat(
+                [
+                    new.errors(old.c, old.readings, estimator)
+                    for new, old in zip(self.predictions, earlier, strict=True)
+                ]
+            )
+            changes = changes.clamp_max(1.0)
+        scores = (changes / allowed).amax(dim=1).numpy(force=True)
+        if lenient:
+            scores = np.where(failed, -1.0, scores)
+        chosen = [
+            k for k in self._chosen(members, scores, []) if not (failed[k] and members[k][0].kind == "orbit")
+        ]
+        visits = [
+            Visit(*members[k], None, allowed[k, : len(self.units)])
+            if failed[k]
+            else Visit(*members[k], owners[k], allowed[k])
+            for k in chosen
+        ]
+        self._corrections, self._further = self.corrector(visits, self.units, self.random, lenient)
+        errors, places = torch.zeros_like(allowed), dict(zip(map(id, visits), chosen, strict=True))
+        functionals, count = self.model.functionals(self.outputs).values(), len(self.units)
+        for found in self._corrections:
+            k = places[id(found.visit)]
+            moves = [(f(found.states) - f(found.reduced)).abs()[:, None] for f in functionals]
+            sizes = torch.cat([self.space.norms(found.errors), *moves], dim=1)
+            weights = self._weights_of(found)
+            errors[k, : weights.shape[1]] = (sizes[:, : weights.shape[1]] * weights).amax(
+                dim=0
+            ) * found.visit.allowed
+        errors = errors.clamp_max(1.0)
+        ratios = errors / allowed
+        excess, before = float(ratios.max()), self._excess
+        self._excess, self.demand = (
+            excess,
+            min(max(excess / (float(ratios[:, :count].max()) or 1.0), 1.0), _DEMAND),
+        )
+        if earlier:
+            errors = errors.maximum(changes * min(1.0, max(excess / max(before, 1e-300), 1 / _FASTEST)))
+        if not lenient:
+            errors[np.flatnonzero(failed).tolist()] = math.inf
+        worst = (errors / allowed).amax(dim=1)
+        return Check(float(worst.max()), errors.amax(dim=0), members[int(worst.argmax())])
+
+    def grow(self, stalled: bool = False) -> None:
+        """The corrections of the last check join the basis. If the error has `stalled`, it is resolved more finely."""
+        if stalled:
+            self.resolution /= 2
+            self.corrector.forget()
+        self._compress()
+        self._extend()
+        self.rom = self.build(self._growing, self.span, max(self.resolution, _NEW * self._excess))
+
+    def ordered(self, between: float = 1.0, pinned: bool = True) -> tuple[Span, Tensor]:
+        """As `Span.ordered`, for the predictions. Their states `between` the outputs count by that factor."""
+        rows, shares, species = [], [], self.span.species
+        for p, weights in zip(self.predictions, self._weights, strict=True):
+            c, counted = p.c.nan_to_num(), p.c.new_tensor(np.where(p.cases.counted, 1.0, between))
+            rows.append(
+                (
+                    c
+                    * (self.demand * weights[..., species] * p.rom.spreads[species])
+                    * counted[:, None, None]
+                ).flatten(0, 1)
+            )
+            shares.append(c.new_full([len(rows[-1])], 1 / len(c)))
+        return self.span.ordered(torch.cat(rows), torch.cat(shares) / len(torch.cat(self._allowed)), pinned)
+
+    def build(
+        self,
+        plan: Plan,
+        span: Span,
+        tail: float,
+        points: int | None = None,
+        facts: dict[int, RunFacts] | None = None,
+    ) -> ReducedModel:
+        """The one projection. `tail` is what `span` leaves out, to which the nonlinear terms are held too."""
+        known, store, weights = self._runs
+        more, shares = self._term_runs(bool(plan.samplers))
+        plan = plan.for_runs([*known, *more])
+        if more:
+            own = [p for p, header in enumerate(plan.headers) if header.index >= len(known)]
+            facts = dict(
+                self._facts(plan, p, more[plan.headers[p].index - len(known)])
+                for p in own[:: len(own) // 8 + 1]
+            )
+        basis = span.basis(self.units, self.levels, self.unit, tail, facts or {}, self.model.equations.dim)
+        weights = weights + [
+            self.units.new_full([len(run.t)], share / len(run.t))
+            for run, share in zip(more, shares, strict=True)
+        ]
+        terms = balanced_terms(
+            plan,
+            WithMore(store, len(known), more),
+            basis,
+            {position: weights[header.index] for position, header in enumerate(plan.headers)},
+        )
+        terms = [dataclasses.replace(term, count=min(term.count, points or term.count)) for term in terms]
+        return assemble(plan, basis, terms).without_warnings()
+
+    def _set_units(self, spreads: Tensor) -> None:
+        self.units = torch.where((spreads > 1e-130) & (spreads < 1e130), spreads, self.units)
+
+    def _chosen(
+        self, members: Sequence[tuple[Cases, int]], scores: np.ndarray, chosen: list[int]
+    ) -> list[int]:
+        """Half have the greatest `scores` and lie apart, and the others are the farthest from all earlier ones.
+
+        A negative score rules a member out.
+        """
+        points = np.array([self._point(*member) for member in members])
+        usable, scores = scores >= 0, scores.clip(min=0)
+        while len(chosen) < _VISITS // 2 and scores.max() > 0:
+            chosen.append(int(scores.argmax()))
+            scores = scores * np.linalg.norm(points - points[chosen[-1]], axis=1).clip(max=1)
+        nearest = 100 + np.linalg.norm(points - np.median(points, axis=0), axis=1)
+        for point in (*self._visited, *points[chosen]):
+            nearest = np.minimum(nearest, np.linalg.norm(points - point, axis=1))
+        nearest += 1e-6 * self.random.random(len(points))  # where all were seen, any will do
+        for _ in range(max(_VISITS - len(chosen), _VISITS // 2)):
+            nearest[chosen] = 0
+            if (nearest * usable).max() > 0:
+                chosen.append(int((nearest * usable).argmax()))
+                nearest = np.minimum(nearest, np.linalg.norm(points - points[chosen[-1]], axis=1) + 1e-6)
+        self._visited += list(points[chosen])
+        return chosen
+
+    def _point(self, cases: Cases, member: int) -> list[float]:
+        """Where a case lies in the ranges. Cases of different kinds lie far apart."""
+        mu = cases.members[member]
+        now = values_at(mu, float(cases.t[len(cases.t) // 2]))
+        varied = sampling.shares_of(self.plan.ranges, [now])[0]
+        others = [
+            math.log(abs(now[n] / r.low) or 1.0) for n, r in self.plan.ranges.items() if 0 != r.low == r.high
+        ]
+        start = 0.0 if cases.starts is None else 1 + member / 4
+        return [*varied, *others, cases.running, now != mu, start, math.log(cases.ages.max())]
+
+    def _weights_of(self, found: Correction) -> Tensor:
+        """`(time, species)`."""
+        visit = found.visit
+        if visit.prediction is not None:
+            return self._weights[self.predictions.index(visit.prediction)][found.times, visit.member]
+        peaks = self.space.norms(found.reduced).amax(dim=0)
+        scales = (_NEW * self.space.norms(found.errors).amax(dim=0)).maximum(LEAST_SPREAD * peaks)
+        return (1 / (scales.clamp_min(1e-140) * visit.allowed)).expand(len(found.t), -1)
+
+    def _compress(self) -> None:
+        """Drops what no solution has used."""
+        if not all(failed for p in self.predictions for failed in p.failed):
+            span, worst = self.ordered()
+            self.span = span.first(min(int((worst > self.resolution).sum()), MOST_VECTORS - _NEW_MOST))
+
+    def _extend(self) -> None:
+        if not self._corrections:
+            return
+        vectors, weights = [self._further], [(1 / self.units).expand(len(self._further), -1)]
+        for found in self._corrections:
+            header = Header(0, found.t, dict(found.mu), False)
+            vectors.append(
+                lifted(self.model, self.plan.lift, header, found.states)(slice(None)).view_as(found.errors)
+            )
+            weights.append(self.demand * self._weights_of(found)[:, : len(self.units)])
+        floor, most = (
+            max(self.resolution, _NEW * self._excess),
+            max(_NEW_MOST, len(self.span) // 2, 4 * len(self._corrections)),
+        )
+        self.span = self.span.extended(
+            torch.cat(vectors),
+            torch.cat(weights),
+            floor,
+            min(most, MOST_VECTORS - len(self.span)),
+            1 / self.unit,
+        )
+        for found in self._corrections:
+            if (prediction := found.visit.prediction) is not None:
+                sizes = (
+                    self.space.norms(found.errors)
+                    / prediction.scales[found.times, found.visit.member, : len(self.units)]
+                )
+                found.errors *= (_GREATEST / sizes).clamp_max(1.0)[..., None]
+
+    def _term_runs(self, sampled: bool) -> tuple[list[Labelled], list[float]]:
+        """Corrected and predicted solutions, and how much each counts."""
+        runs: list[tuple[Labelled, Tensor]] = [(found, found.visit.allowed) for found in self._corrections]
+        solved = [
+            (p, k, allowed[k])
+            for p, allowed in zip(self.predictions, self._allowed if self.predictions else (), strict=True)
+            for k, failed in enumerate(p.failed)
+            if not failed
+        ]
+        for index in np.unique(np.linspace(0, len(solved) - 1, _TERM_RUNS).astype(int)) if solved else ():
+            p, k, allowed = solved[index]
+            stride = math.ceil(len(p.t) / _TERM_STATES)
+            times = np.union1d([0, len(p.t) - 1], np.arange(index % stride, len(p.t), stride))
+            runs.append((p.run(k, times.tolist()), allowed))
+        runs = runs if sampled else runs[:: len(runs) // 8 + 1 if self.plan.terms else len(runs) + 1]
+        return [run for run, _ in runs], [
+            min(1.0, self.unit / float(allowed.min())) ** 2 for _, allowed in runs
+        ]
+
+    def _facts(self, plan: Plan, position: int, run: Labelled) -> tuple[int, RunFacts]:
+        states = own_states(run)
+        rows = lifted(self.model, plan.lift, plan.headers[position], states)
+        return position, dataclasses.replace(
+            run_facts(plan, position, states, rows), end=rows(slice(-1, None))[0]
+        )

@@ -1,0 +1,147 @@
+"""The one basis of a training. Vectors from any source extend it, and a POD in its own coordinates orders it.
+
+Sizes are in units of the error that is allowed, so that 1 is the goal for every species and every case.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from sympy import S
+from torch import Tensor
+
+from ..basis.balanced import SpeciesSpace
+from ..basis.bases import RunFacts, StateBasis, tail_roots
+from ..hyperreduction.expansions import Part
+from ..pod.spectrum import orthonormal
+
+_RESOLVED = 1e-6  # of the greatest singular value: what the Gram matrix of new vectors still holds
+_ROUNDING = 1e-12  # of a vector: what may be left of it when it lies in the span
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Each of the `shapes` belongs to one species, and they are orthonormal in the mean square.
+
+    As in a balanced basis, the constant of a species without a Dirichlet value comes first.
+    """
+
+    space: SpeciesSpace
+    free: Tensor  # (species, nodes)
+    shapes: Tensor  # (r, nodes)
+    species: list[int]
+    values: Tensor  # (r,): how much each has counted
+    pinned: Tensor  # (k, r): snapshots that count in every POD, since no reduced solution may show them
+
+    @staticmethod
+    def of_constants(space: SpeciesSpace, free: Tensor) -> "Span":
+        floating = (space.shares > 0).nonzero()[:, 0].tolist()
+        shapes = space.constants[floating] / space.shares[floating].sqrt()[:, None]
+        return Span(
+            space, free, shapes, floating, shapes.new_ones(len(shapes)), shapes.new_zeros(0, len(shapes))
+        )
+
+    def __len__(self) -> int:
+        return len(self.species)
+
+    def _of(self, species: int) -> list[int]:
+        return [k for k, own in enumerate(self.species) if own == species]
+
+    def extended(
+        self, vectors: Tensor, weights: Tensor, floor: float, most: int, cap: float = 1e100, pin: bool = False
+    ) -> "Span":
+        """By up to `most` modes of what the span misses of `vectors` `(k, species, nodes)`, down to `floor`.
+
+        No vector counts for more than `cap`, whatever its `weights` `(k, species)`.
+        """
+        product, found = self.space.product, []
+        for s, free in enumerate(self.free):
+            known, rows = self.shapes[self._of(s)], vectors[:, s] * free
+            dual, peaks = product(known), rows.abs().amax(dim=1)
+            rows = rows / torch.where(peaks > 0, peaks, 1.0)[:, None]
+            rows = rows.addmm_(rows @ dual.T, known, alpha=-1)
+            gram = product.gram(rows)
+            norms = gram.diagonal().clamp_min(0).sqrt()
+            factors = torch.where(norms > _ROUNDING, (weights[:, s] * peaks).minimum(cap / norms), 0.0)
+            energies, mixtures = (x.flip(-1) for x in torch.linalg.eigh(gram * factors * factors[:, None]))
+            values = energies.clamp_min(0).sqrt()
+            least = max(floor, _RESOLVED * float(values[0]))
+            count = min(int((values > least).sum()), most, int(free.sum()) - len(known))
+            new = (mixtures[:, :count] * factors[:, None] / values[:count]).T @ rows
+            new = orthonormal(new.addmm_(new @ dual.T, known, alpha=-1), product)
+            found += [(value, s, row) for value, row in zip(values[:count].tolist(), new, strict=True)]
+        found = sorted(found, key=lambda item: -item[0])[:most]
+        wider = dataclasses.replace(
+            self,
+            shapes=torch.cat([self.shapes, *(row[None] for *_, row in found)]),
+            species=self.species + [s for _, s, _ in found],
+            values=torch.cat([self.values, self.values.new_tensor([value for value, *_ in found])]),
+            pinned=torch.nn.functional.pad(self.pinned, (0, len(found))),
+        )
+        if not pin:
+            return wider
+        tests = product(wider.shapes)
+        each = torch.stack([rows @ tests.T for rows in (vectors * weights[..., None]).unbind(1)], dim=-1)
+        own = each[:, list(range(len(wider))), wider.species]
+        return dataclasses.replace(wider, pinned=torch.cat([wider.pinned, own]))
+
+    def ordered(self, snapshots: Tensor, shares: Tensor, pinned: bool = True) -> tuple["Span", Tensor]:
+        """The POD of `snapshots` `(k, r)`, each of which counts by its share.
+
+        With it come the greatest projection errors `(r + 1,)` of any snapshot, for each number of modes.
+        """
+        if pinned:
+            snapshots = torch.cat([snapshots, self.pinned])
+            shares = torch.cat([shares, shares.new_full([len(self.pinned)], 0.1)])
+        constants, found = int((self.space.shares > 0).sum()), []
+        identity = torch.eye(len(self), dtype=shares.dtype, device=shares.device)
+        for s in range(len(self.free)):
+            if own := [k for k in self._of(s) if k >= constants]:
+                triangle = torch.linalg.qr(snapshots[:, own] * shares.sqrt()[:, None], mode="r").R
+                _, values, right = torch.linalg.svd(triangle, full_matrices=False)
+                found += [(v, s, row) for v, row in zip(values.tolist(), right @ identity[own], strict=True)]
+        found.sort(key=lambda item: -item[0])
+        top = found[0][0] if found else 1.0
+        found = [(top, self.species[k], identity[k]) for k in range(constants)] + found
+        rotation, species = torch.stack([row for *_, row in found]), [s for _, s, _ in found]
+        squares, worst = (snapshots @ rotation.T).square(), shares.new_zeros(len(found) + 1)
+        for s in set(species):
+            own_squares = squares * squares.new_tensor([float(other == s) for other in species])
+            worst[:-1] = worst[:-1].maximum(own_squares.flip(1).cumsum(dim=1).amax(dim=0).flip(0).sqrt())
+        values = shares.new_tensor([value for value, *_ in found])
+        turned = Span(
+            self.space, self.free, rotation @ self.shapes, species, values, self.pinned @ rotation.T
+        )
+        return turned, worst
+
+    def first(self, count: int) -> "Span":
+        """The constants stay."""
+        count = max(count, int((self.space.shares > 0).sum()), 1)
+        shapes = self.shapes[:count].clone()
+        return Span(
+            self.space, self.free, shapes, self.species[:count], self.values[:count], self.pinned[:, :count]
+        )
+
+    def basis(
+        self, spreads: Tensor, levels: Tensor, unit: float, tail: float, facts: dict[int, RunFacts], dim: int
+    ) -> StateBasis:
+        """`unit` is the allowed error relative to the `spreads`, and `tail` what the span leaves out in it."""
+        modes, dual = (self.shapes.new_zeros(len(self), *self.free.shape) for _ in range(2))
+        where: Sequence[list[int]] = list(range(len(self))), self.species
+        own = spreads[self.species][:, None]
+        modes[tuple(where)], dual[tuple(where)] = self.shapes * own, self.space.product(self.shapes) / own
+        values = self.values * unit
+        tails = tail_roots(values, tail * unit)
+        level = Part(S.One, modes.new_zeros(1, dim), (levels[:, None] * self.space.constants)[None])
+        return StateBasis(
+            modes,
+            dual,
+            values,
+            torch.stack([tails, *[torch.full_like(tails, -1)] * 2]),
+            tail * unit,
+            1.0,
+            facts,
+            level if bool(self.space.shares.any()) else None,
+            spreads,
+        )
