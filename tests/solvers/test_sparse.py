@@ -101,6 +101,19 @@ def test_unknowns_in_different_units_each_get_their_accuracy(monkeypatch):
     assert (found / units - x).square().mean().sqrt() < 3e-5
 
 
+@needs("pyamg")
+@pytest.mark.parametrize("unit", [1, 1e-12])
+@pytest.mark.parametrize("back", [0, 0.1])
+def test_multigrid_solves_for_coupled_species_in_any_units(unit, back, monkeypatch):
+    monkeypatch.setattr(solver, "_FACTOR_SHARE", 0)
+    one = sp.identity(8000)
+    blocks = [[shifted(CUBE, 0.101), -back / unit * one], [-0.1 * unit * one, 0.1 * shifted(CUBE, 1.01)]]
+    solve, x = Solver(sp.bmat(blocks), species=2, solves=5), next(known(one, 2))
+    x[1] *= unit
+    found = solve(torch.from_numpy(solve.matrix @ x.flatten().numpy()), rtol=1e-9).view(2, -1)
+    assert ((found - x).norm(dim=1) / x.norm(dim=1)).max() < 1e-7 and solve.method != "factor"
+
+
 def test_a_good_guess_is_kept():
     solve = Solver(shifted(CUBE, 1e-3))
     x, _ = known(solve.matrix)

@@ -23,7 +23,7 @@ def compressed(matrix: sp.csr_matrix | sp.csc_matrix) -> Compressed:
     starts, indices = (
         np.ascontiguousarray(a, np.int32).view(np.uint32) for a in (matrix.indptr, matrix.indices)
     )
-    return starts, indices, np.require(matrix.data, np.float64, "CW")
+    return starts, indices, np.require(matrix.data, np.float64, ["C", "W"])
 
 
 @functools.cache

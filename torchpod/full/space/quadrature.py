@@ -7,6 +7,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,9 +44,10 @@ class CellQuadrature:
     def joined(pieces: "Sequence[CellQuadrature]") -> "CellQuadrature":
         first = pieces[0]
         names = ["x", "weights", *first._by_cell]
-        return replace(
-            first, **{name: torch.cat([getattr(piece, name) for piece in pieces]) for name in names}
-        )
+        arrays: dict[str, Any] = {
+            name: torch.cat([getattr(piece, name) for piece in pieces]) for name in names
+        }
+        return replace(first, **arrays)
 
     @functools.cached_property
     def parts(self) -> "list[CellQuadrature]":

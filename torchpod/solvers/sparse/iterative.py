@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.linalg import matrix_balance
 from torch import Tensor
 
 from ...files.sparse import to_torch
@@ -159,7 +160,15 @@ def jacobi(krylov: Krylov, matrix: sp.csr_matrix, limit: int) -> tuple[Precondit
     return method, count / (2 + math.log10(method.gain))
 
 
-def multigrid(matrix: sp.csr_matrix, device: torch.device) -> Preconditioner | None:
+def species_units(matrix: sp.csr_matrix, weights: np.ndarray, species: int) -> np.ndarray:
+    """A unit for each unknown, in which the species act on one another about equally."""
+    members = np.repeat(np.eye(species), len(weights) // species, axis=0) * weights[:, None]
+    couplings = members.T @ (abs(matrix) @ members)
+    units = matrix_balance(couplings, permute=False, separate=True)[1][0]
+    return np.repeat(units, len(weights) // species)
+
+
+def multigrid(matrix: sp.csr_matrix, species: int, device: torch.device) -> Preconditioner | None:
     """One V-cycle on pyamg's classical hierarchy, if it has one. The diagonal must be positive.
 
     The cycle is in torch, which has threads and devices, and in float32, since memory traffic is all its cost.
@@ -169,11 +178,20 @@ def multigrid(matrix: sp.csr_matrix, device: torch.device) -> Preconditioner | N
     assert pyamg is not None
     # Flat cells couple some nodes positively. pyamg's defaults take those for strong, and need six times the cycles.
     strength = "classical", {"theta": 0.5, "norm": "min"}
+    own = matrix
+    if species > 1:  # each is coarsened by its own equation
+        nodes = matrix.shape[0] // species
+        blocks = [slice(s * nodes, (s + 1) * nodes) for s in range(species)]
+        own = sp.block_diag([matrix[block, block] for block in blocks], format="csr")
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         hierarchy = pyamg.ruge_stuben_solver(
-            matrix, strength, interpolation="direct", max_coarse=_COARSEST
+            own, strength, interpolation="direct", max_coarse=_COARSEST
         ).levels
         matrices = [level.A.tocsr() for level in hierarchy]
+        if species > 1:
+            matrices = [matrix]
+            for level in hierarchy[:-1]:
+                matrices.append((level.R @ matrices[-1] @ level.P).tocsr())
         scales = [a.diagonal() ** -0.5 for a in matrices]
     if not all(np.isfinite(s).all() for s in scales):
         return None

@@ -24,16 +24,21 @@ _KEPT_BYTES, _KEPT_SHARE = 1.5e9, 1 / 8  # of the machine's memory, whichever is
 _LEAST_BYTES = 1_000_000  # that a kept solver counts for
 _FACTOR_SHARE = 1 / 4  # of the machine's memory, beyond which a factor is made only if nothing else works
 _REFINEMENTS = 4
-_MOST_ITERATIONS = 20_000  # of Jacobi's method, where nothing else is left
+_MOST_ITERATIONS = 5_000  # of Jacobi's method, where nothing else is left
 
 
 class Solver:
-    """For one matrix. `solves` is about how many calls are expected."""
+    """For one matrix, whose unknowns are those of one species after another. About `solves` calls are expected."""
 
     def __init__(
-        self, matrix: sp.spmatrix | sp.sparray, *, solves: float = 1, analysis: Analysis | None = None
-    ):
-        self._solves, self._analysis = solves, analysis or Analysis()
+        self,
+        matrix: sp.spmatrix | sp.sparray,
+        *,
+        solves: float = 1,
+        species: int = 1,
+        analysis: Analysis | None = None,
+    ) -> None:
+        self._solves, self._species, self._analysis = solves, species, analysis or Analysis()
         self._rate, self._jacobi_rate = iterative.MULTIGRID_RATE, 0.0  # iterations for each digit
         self._failed: set[str] = set()
         self._calls = 0
@@ -41,7 +46,7 @@ class Solver:
         self.update(matrix)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return functools.partial(Solver, solves=self._solves), (self.matrix,)
+        return functools.partial(Solver, solves=self._solves, species=self._species), (self.matrix,)
 
     def update(self, matrix: sp.spmatrix | sp.sparray) -> None:
         """Goes on with a matrix near the last one."""
@@ -52,7 +57,7 @@ class Solver:
             csr = csr.copy()
             csr.sum_duplicates()
         self.matrix = csr
-        for name in ("_weights", "_symmetric", "_operands"):
+        for name in ("_weights", "_symmetric", "_operands", "_balanced"):
             self.__dict__.pop(name, None)
         self._krylov: Krylov | None = None
         self._failed.clear()
@@ -127,6 +132,18 @@ class Solver:
         return self.matrix.dtype == np.float64 and bool(abs(skew).max() <= 1e-14)
 
     @functools.cached_property
+    def _units(self) -> np.ndarray:
+        """They outlast an update, as a preconditioner does."""
+        return iterative.species_units(self.matrix, self._weights, self._species)
+
+    @functools.cached_property
+    def _balanced(self) -> sp.csr_matrix:
+        """The matrix of the iterations, for unknowns in `_units`. Otherwise their norms would see one species only."""
+        if self._species == 1:
+            return self.matrix
+        return sp.csr_matrix(sp.diags(1 / self._units) @ self.matrix @ sp.diags(self._units))
+
+    @functools.cached_property
     def _operands(self) -> kernels.Compressed | None:
         return kernels.compressed(self.matrix) if enabled() and self.matrix.dtype == np.float64 else None
 
@@ -187,9 +204,9 @@ class Solver:
         elif not (matrix.diagonal() > 0).all():
             pass
         elif method == "multigrid":
-            self._preconditioner = iterative.multigrid(matrix, device)
+            self._preconditioner = iterative.multigrid(self._balanced, self._species, device)
             self._setup = iterative.MULTIGRID_SETUP * matrix.nnz
-        elif found := iterative.jacobi(self._iteration(device), matrix, limit):
+        elif found := iterative.jacobi(self._iteration(device), self._balanced, limit):
             self._preconditioner, self._jacobi_rate = found
             self._setup = (10 + 3 * self._jacobi_rate) * iterative.iteration_work(matrix, self._symmetric)
         note("")
@@ -225,13 +242,15 @@ class Solver:
         return factor
 
     def _as_preconditioner(self, factor: Factor) -> Preconditioner:
+        units = 1.0 if self._species == 1 else self._units
+
         def apply(r: Tensor) -> Tensor:
-            return torch.from_numpy(factor(r.numpy(force=True)[None])[0]).to(r.device)
+            return torch.from_numpy(factor(r.numpy(force=True)[None] * units)[0] / units).to(r.device)
 
         return Preconditioner(apply, self._forecast.work(1), factor.nbytes)
 
     def _iteration(self, device: torch.device) -> Krylov:
-        self._krylov = self._krylov or Krylov(self.matrix, self._weights, self._symmetric, device)
+        self._krylov = self._krylov or Krylov(self._balanced, self._weights, self._symmetric, device)
         return self._krylov
 
     def _iterate(
@@ -239,6 +258,11 @@ class Solver:
     ) -> Tensor | None:
         size, preconditioner = right.shape[-1], self._preconditioner
         assert preconditioner is not None
+
+        if self._species > 1:
+            units = torch.from_numpy(self._units).to(right.device)
+            right, guess = right / units, None if guess is None else guess / units
+            atol = atol / units if isinstance(atol, Tensor) or atol else atol
 
         def rows(given: Any) -> Iterable[Any]:
             if not isinstance(given, Tensor):
@@ -259,7 +283,8 @@ class Solver:
             if x is None:
                 return None
             solutions.append(x)
-        return torch.stack(solutions).view(right.shape)
+        found = torch.stack(solutions).view(right.shape)
+        return found.mul_(units) if self._species > 1 else found
 
     def _substitute(self, right: Tensor, rtol: float) -> Tensor | None:
         assert self._factor is not None
@@ -291,12 +316,12 @@ class Solver:
 class Solvers:
     """Solvers by key, for matrices that share most of their pattern. They take about `nbytes` at most."""
 
-    def __init__(self, nbytes: float | None = None) -> None:
-        self._nbytes, self._analysis = nbytes, Analysis()
+    def __init__(self, nbytes: float | None = None, species: int = 1) -> None:
+        self._nbytes, self._species, self._analysis = nbytes, species, Analysis()
         self._kept: OrderedDict[Hashable, Solver] = OrderedDict()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Solvers, (self._nbytes,)
+        return Solvers, (self._nbytes, self._species)
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._kept
@@ -320,7 +345,7 @@ class Solvers:
             if excess > 0:
                 self._kept.popitem(last=False)
                 excess -= size
-        self._kept[key] = Solver(matrix, solves=solves, analysis=self._analysis)
+        self._kept[key] = Solver(matrix, solves=solves, species=self._species, analysis=self._analysis)
         return self._kept[key]
 
     def clear(self) -> None:
