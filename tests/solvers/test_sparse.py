@@ -138,6 +138,14 @@ def test_a_singular_matrix_is_an_error(shape):
             Solver(matrix)(right, rtol=1e-2)
 
 
+@pytest.mark.parametrize("shape", [LINE, CUBE])
+def test_complex_shifts_on_a_pattern_that_changes(shape):
+    kept, whole = Solvers(), shifted(shape, 0.1)
+    part = whole - sp.triu(whole, 400) + sp.eye(*whole.shape, k=2)
+    for matrix in (whole, part):
+        assert error(kept.add(0, matrix + 0.5j * sp.identity(whole.shape[0]))) < 1e-11
+
+
 def test_a_tiny_pivot_is_mended():
     matrix = sp.block_diag([np.array([[1e-30, 1, 2], [3, 1e-30, 1], [1, 1.5, 1e-30]])] * 4)
     assert error(Solver(matrix)) < 1e-14

@@ -41,7 +41,7 @@ class LinearOperator:
         ]
         self.masses = [self._mass(species, mu, t) for species in range(model.shape[0])]
         self.mass = self._free_rows(self.masses)
-        self.mass_tensor = to_torch(self.mass, space.device)
+        self.mass_tensor = to_torch(self.mass, space.device, copy=False)
         self._made_for: Hashable = None
         self.update(t, values_at(mu, t))
         self._solvers = []
@@ -69,10 +69,12 @@ class LinearOperator:
             parts[term.species].append(-term.blocks(t, mu, self.model.zeros())[term.species])
         self._matrices = [sum(own[1:], own[0]) if own else sp.csr_matrix((nodes, nodes)) for own in parts]
         self.stiffness = self._free_rows(self._matrices)
-        self.stiffness_tensor = to_torch(self.stiffness, self.model.space.device)
+        self.stiffness_tensor = to_torch(self.stiffness, self.model.space.device, copy=False)
 
     def _free_rows(self, blocks: list[sp.csr_matrix]) -> sp.csr_matrix:
         """`rows @ block_diag(blocks)`, at a tenth of the cost. A coefficient in time needs it at each step."""
+        if len(blocks) == 1 and self.free.all():  # on a large mesh, copies are most of the memory
+            return sp.csr_matrix(blocks[0])
         nodes, counts = self.model.shape[1], np.concatenate([np.diff(block.indptr) for block in blocks])
         data = np.concatenate([block.data for block in blocks]) * np.repeat(self.free.ravel(), counts)
         indices = np.concatenate([block.indices + s * nodes for s, block in enumerate(blocks)])

@@ -126,7 +126,7 @@ class ShiftedSolver:
         self._source = self.stiffness = self.mass
         self._masses = self._diagonal = self.mass.diagonal()
         self._fastest = _DIAGONAL_TO_SPECTRUM
-        self._solvers = Solvers(_SMALL_BYTES if self.mass.nnz < _SMALL else None)
+        self._solvers = Solvers(_SMALL_BYTES if self.mass.nnz < _SMALL else None, species=len(free))
         self._made_with: dict[float, np.ndarray] = {}  # the diagonal of A, for each solver's c
         # In solves: what iterations have cost at each c, and what the distance of preconditioners has added.
         self._spent: defaultdict[float, float] = defaultdict(float)

@@ -15,6 +15,7 @@ chooses again as the calls go on, so a poor guess of `solves` costs a small fact
 never timed: a run repeats exactly. Ask for no more digits than you need, and give many right-hand sides in one
 call: a factor solves for eight in the time of three.
 
+A complex matrix is always factored.
 Give either class `species=` for a matrix that couples several, one after another. They may have any units.
 
 `Solvers` analyses the pattern once, and forgets the solvers used longest ago when they fill its share of memory.

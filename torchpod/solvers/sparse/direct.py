@@ -88,7 +88,10 @@ class SupernodalFactor:
 
     def __init__(self, symbolic: Any, matrix: sp.csc_matrix) -> None:
         _use_torch_threads()
-        self.nbytes, self._factor = symbolic.memory_plan()["factor_bytes"], symbolic.factor(matrix)
+        self.nbytes, self._factor = (
+            symbolic.memory_plan(matrix.dtype.name)["factor_bytes"],
+            symbolic.factor(matrix),
+        )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         _use_torch_threads()
@@ -133,10 +136,10 @@ class Analysis:
         assert self._pattern is not None
         same = np.array_equal(matrix.indptr, self._pattern.indptr)
         if not (same and np.array_equal(matrix.indices, self._pattern.indices)):
-            both = matrix + 1j * self._pattern
-            matrix = sp.csr_matrix((both.data.real.copy(), both.indices, both.indptr), shape=both.shape)
-        if matrix.nnz != self._pattern.nnz or self._dissected != self._dissection_pays():
-            self._pattern = _pattern(matrix)
+            self._pattern, known = self._pattern + _pattern(matrix), self._pattern.nnz
+            self._symbolic = self._symbolic if self._pattern.nnz == known else None
+            matrix = _on_pattern(matrix, self._pattern)
+        if self._symbolic is None or self._dissected != self._dissection_pays():
             self._analyse(matrix, self._dissection_pays())
         return SupernodalFactor(self._symbolic, self._columns(matrix))
 
@@ -178,12 +181,11 @@ class Analysis:
             self._forecast = Forecast(
                 setup, _DISSECTED_ENTRIES * entries, 11 * _DISSECTED_ENTRIES * entries, False
             )
-            return
-        self._symbolic = None if self._forecast.thin else symbolic
+        self._symbolic = symbolic
 
 
 def is_small(matrix: sp.csr_matrix) -> bool:
-    return matrix.nnz <= SMALL or matrix.dtype != np.float64
+    return matrix.nnz <= SMALL
 
 
 def residual_norms(matrix: sp.csr_matrix, weights: np.ndarray, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -216,6 +218,15 @@ def _use_torch_threads() -> None:
 
 def _pattern(matrix: sp.csr_matrix) -> sp.csr_matrix:
     return sp.csr_matrix((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _on_pattern(matrix: sp.csr_matrix, pattern: sp.csr_matrix) -> sp.csr_matrix:
+    """With explicit zeros where only `pattern` has entries. An imaginary part keeps a sum from dropping them."""
+    if matrix.dtype.kind == "c":
+        values = _on_pattern(matrix.real, pattern).data + 1j * _on_pattern(matrix.imag, pattern).data
+    else:
+        values = (matrix + 1j * pattern).data.real.copy()
+    return sp.csr_matrix((values, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
 def _without_diagonal(triangle: sp.csr_matrix | sp.csc_matrix) -> kernels.Compressed:

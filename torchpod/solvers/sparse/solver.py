@@ -62,7 +62,7 @@ class Solver:
         self._krylov: Krylov | None = None
         self._failed.clear()
         self._fresh = False
-        if self.method in ("", "jacobi"):
+        if self.method in ("", "jacobi") or csr.dtype != np.float64:
             self._forget()
 
     @property
@@ -92,6 +92,8 @@ class Solver:
             raise ValueError(
                 f"right has shape {tuple(right.shape)}. It must end in the matrix's size, {size}."
             )
+        if right.is_complex() and self.matrix.dtype.kind != "c":
+            raise ValueError("right is complex, and the matrix is real. Solve for the two parts of right.")
         if not right.numel():
             return right.detach().clone()
         self._calls += 1
@@ -163,7 +165,7 @@ class Solver:
             if self._factor and not self._preconditioner:  # of an earlier matrix
                 self._preconditioner, self._uses, self._spent = self._as_preconditioner(self._factor), 0, 0.0
                 totals[""] = calls * (1 + digits / 2) * (each + count * self._preconditioner.work)
-            iterates = not direct.is_small(matrix)
+            iterates = not direct.is_small(matrix) and matrix.dtype == np.float64
             if (
                 iterates
                 and "multigrid" not in self._failed
@@ -219,10 +221,9 @@ class Solver:
     def _make_factor(self, method: str) -> Factor | None:
         if method in self._failed:
             raise self._singular("is singular, or too nearly so to be solved in double precision")
-        self._forecast = forecast = self._analysis.forecast(self.matrix, self._symmetric)
-        need = forecast.nbytes * (
-            1 if method == "factor" else 6
-        )  # SuperLU's order for pivoting fills much more
+        forecast = self._analysis.forecast(self.matrix, self._symmetric)
+        need = forecast.nbytes * self.matrix.dtype.itemsize / 8
+        need *= 1 if method == "factor" else 6  # SuperLU's order for pivoting fills much more
         if not direct.is_small(self.matrix) and need > (free := free_memory()):
             raise self._singular(
                 f"may be singular: no iteration solves it, and its factor needs {need / 1e9:,.1f} GB of memory, "
