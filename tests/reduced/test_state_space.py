@@ -1,5 +1,6 @@
 """Linearization, responses and balanced truncation."""
 
+import copy
 import functools
 import warnings
 
@@ -93,6 +94,11 @@ def test_it_is_differentiable():
     k = tensor(2.0, grad=True)
     gain = at_rest(["q"], HOT, q=1.0, k=k).frequency_response(0).real.sum()
     assert float(torch.autograd.grad(gain, k)[0]) == pytest.approx(-1 / 4)
+    with torch.inference_mode():
+        system = copy.deepcopy(slab()).linearize(
+            ["q", "k"], HOT, {"q": 1.0}, at=slab().solve([0, 100], {"q": 1.0})
+        )
+    assert gap(system.step_response([100]), tensor([1 / 2, -1 / 4])) < 1e-8
 
 
 def test_a_hot_spot_at_rest_is_where_the_input_will_put_it():

@@ -76,6 +76,7 @@ def _ranges(system: StateSpace) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies and times that cover the poles."""
     poles = np.linalg.eigvals(as_array(system.A))
     poles = poles[abs(poles) > _RESTING * abs(poles).max(initial=0)]
+    drifts = len(poles) < len(system.A)
     poles = poles if len(poles) else np.array([-1.0])
     slowest, fastest = abs(poles).min(), abs(poles).max()
     ringing = poles[abs(poles.real) < _RINGING * abs(poles)]
@@ -84,6 +85,6 @@ def _ranges(system: StateSpace) -> tuple[np.ndarray, np.ndarray]:
     end = _MARGIN / max(abs(poles.real).min(), slowest / _MARGIN)
     if poles.real.max() > 0:
         end = min(end, _GROWTH / poles.real.max())
-    if len(ringing) and abs(ringing).min() < _MARGIN * slowest or end * fastest < _SPAN:
+    if drifts or (abs(ringing) < _MARGIN * slowest).any() or end * fastest < _SPAN:
         return omega, np.linspace(0, end, _POINTS)
     return omega, np.geomspace(1 / fastest, end, _POINTS)

@@ -55,6 +55,11 @@ def linearize(
     system: System, inputs: Sequence[str], outputs: OutputMatrix, mu: dict[str, Tensor], t: Tensor, c: Tensor
 ) -> StateSpace:
     """About the coefficients `c` at the time `t`. It is differentiable in `c`, `mu` and what the rate holds."""
+    grad_mode = torch.is_grad_enabled()
+    # Autograd cannot keep what was made in inference mode.
+    with torch.inference_mode(False), torch.set_grad_enabled(grad_mode):
+        system, t = system.snapshot(), t.clone()
+        mu = {name: value.clone() for name, value in mu.items()}
     size, u0 = len(c), torch.stack([mu[name] for name in inputs])
     theta, shift = system.section("lift", t, mu), system.mass(mu).lift_shift
 

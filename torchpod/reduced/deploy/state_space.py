@@ -127,7 +127,8 @@ class StateSpace:
         """
         if as_count(order, "order") > len(self.A):
             raise ValueError(f"order={order}, but the system has {len(self.A)} states. Use fewer.")
-        *found, left, bound = balanced_truncation(*map(as_array, (self.A, self.B, self.C)), int(order))
+        given = as_array(self.A), as_array(self.B), as_array(self.C)
+        *found, left, bound = balanced_truncation(*given, int(order))
         a, b, c, x0 = (torch.from_numpy(x).to(self.A) for x in (*found, left @ as_array(self.x0)))
         d, u0, y0 = (x.detach().clone() for x in (self.D, self.u0, self.y0))
         smaller = StateSpace(a, b, c, d, x0, u0, y0, inputs=self.inputs, outputs=self.outputs)
