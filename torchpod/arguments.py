@@ -88,15 +88,25 @@ def check_finite(values: Tensor, name: str) -> None:
         raise ValueError(f"{name} is {values[tuple(first)].item()}{where}. NaN and infinity are not allowed.")
 
 
+def check_finite_times(t: Tensor) -> None:
+    if bool((t == math.inf).any()):
+        raise ValueError(
+            "t has the time inf, but NaN and infinity are not allowed. For the state that the solution tends to, "
+            "call steady_state."
+        )
+    check_finite(t, "t")
+
+
 def as_times(t: Any, device: Device | None) -> Tensor:
     """Output times in float64, whatever the model's precision."""
     times = as_tensor(t, "t", device)
     if times.ndim != 1 or len(times) == 0:
+        check_finite_times(times)
         raise ValueError(f"t has shape {tuple(times.shape)}. Give a vector of times, the start first.")
     values = as_list(times) if torch._C._are_functorch_transforms_active() else times.numpy(force=True)
     values = np.asarray(values)
     if not ((values[1:] > values[:-1]).all() and math.isfinite(values[-1] - values[0])):
-        check_finite(times, "t")
+        check_finite_times(times)
         i = int(np.argmin(values[1:] > values[:-1]))
         raise ValueError(f"t must increase, but t[{i}] = {values[i]} and t[{i + 1}] = {values[i + 1]}.")
     return times

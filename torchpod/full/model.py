@@ -38,6 +38,7 @@ from .orbit import limit_cycle
 from .space.discretisation import Discretisation, divisors
 from .space.mesh import MeshSpace
 from .space.quadrature import apply
+from .steady import steady_state
 from .stepping.march import integrate
 from .trajectory import Trajectory
 
@@ -179,21 +180,42 @@ class FullModel:
         It has `steps + 1` states over one period, and begins where the L2 norm is greatest.
         """
         steps = as_count(steps, "steps")
-        values = one_member(mu, self.defaults)
-        check_autonomous(
-            self.discretisation.timed + [f"mu[{n!r}]" for n, v in values.items() if isinstance(v, Signal)]
-        )
-        system = System(self.discretisation, values)
-        start = self.discretisation.initial(0.0, system.mu) if guess is None else self.discretisation.zeros()
-        if callable_is_timed(self.discretisation, system.mu, start, np.geomspace(1e-6, 1e3, 101)):
-            check_autonomous(["reaction"])
-        last = guess.states[-1] if guess is not None and hasattr(guess, "states") else guess
-        given = None if last is None else self._state(last, "guess")
+        system, given = self._autonomous(mu, guess, "periodic_orbit")
         with progress_bar("Periodic orbit, passes", None, progress) as advance, torch.no_grad():
             start, period = limit_cycle(system, given, advance)
             times = np.linspace(0, period, steps + 1)
             states = integrate(system, times, start, 1e-8, lambda h: advance(0))
         return Trajectory(times, states, system.mu, period)
+
+    def steady_state(
+        self, mu: Mu = None, *, guess: States | None = None, progress: bool = False
+    ) -> Trajectory:
+        """The state that the problem's start tends to, as a run with the one time 0. `SolverError` if there is none.
+
+        With `guess`, a state or a run, it is the steady state near that, stable or not. `.stable` says which.
+        """
+        system, given = self._autonomous(mu, guess, "steady_state")
+        model = self.discretisation
+        start = model.with_walls(model.initial(0.0, system.mu) if given is None else given, 0.0, system.mu)
+        with progress_bar("Steady state, iterations", None, progress) as advance, torch.no_grad():
+            state, stable = steady_state(system, start, given is not None, advance)
+        run = Trajectory([0.0], state[None], system.mu)
+        run.stable = stable
+        return run
+
+    def _autonomous(self, mu: Mu, guess: States | None, call: str) -> tuple[System, Tensor | None]:
+        """The equations, which must not depend on time, and the last state of `guess`."""
+        model, values = self.discretisation, one_member(mu, self.defaults)
+        check_autonomous(
+            model.timed + [f"mu[{n!r}]" for n, v in values.items() if isinstance(v, Signal)], call
+        )
+        system = System(model, values)
+        last = guess.states[-1] if guess is not None and hasattr(guess, "states") else guess
+        given = None if last is None else self._state(last, "guess")
+        start = model.initial(0.0, system.mu) if given is None else given
+        if callable_is_timed(model, system.mu, start, np.geomspace(1e-6, 1e3, 101)):
+            check_autonomous(["reaction"], call)
+        return system, given
 
     def read_run(
         self,

@@ -19,10 +19,12 @@ class Trajectory:
         states: `(time, species, nodes)`, boundary values included. `(time, nodes)` is taken as one species.
         mu: Parameter values, numbers or signals. `reduce` gives the defaults to those left out.
         period: For an orbit, its period; otherwise None.
+        stable: For a steady state, whether it is stable; otherwise None.
     """
 
     # Where the walls jump as a run goes on from another: the state just after, which alone has the run's own values.
     _start: Tensor | None = None
+    stable: bool | None = None
 
     def __init__(
         self,
@@ -57,10 +59,12 @@ class Trajectory:
         whole = len(t) > 1 and bool(t[0] == self.t[0]) and bool(t[-1] == self.t[-1])
         part = Trajectory(t, self.states[times], self.mu, self.period if whole else None)
         part._start = self._start if bool(t[0] == self.t[0]) else None
+        part.stable = self.stable
         return part
 
     def __repr__(self) -> str:
         span = f"t from {float(self.t[0]):g} to {float(self.t[-1]):g}"
+        span = span if self.stable is None else f"{'' if self.stable else 'un'}stable steady state"
         return f"Trajectory({span}, states of shape {tuple(self.states.shape)}, mu={self.mu})"
 
 

@@ -159,9 +159,14 @@ class Equations:
         return Symbol(self.fields[len(self.species) + species * self.dim + axis])
 
 
-def check_autonomous(timed: list[str]) -> None:
+_FOR_TIMED_DATA = {
+    "periodic_orbit": "For a forced oscillation, call solve over several periods of the forcing.",
+    "steady_state": "Give constant values. To go on from a solve, give its last values and guess=solution.",
+}
+
+
+def check_autonomous(timed: list[str], call: str = "periodic_orbit") -> None:
     if timed:
         raise ValueError(
-            f"periodic_orbit needs equations that do not depend on t, but {timed[0]} does. "
-            "For a forced oscillation, call solve over several periods of the forcing."
+            f"{call} needs equations that do not depend on t, but {timed[0]} does. {_FOR_TIMED_DATA[call]}"
         )

@@ -126,7 +126,8 @@ def _check_signs(equations: Equations) -> None:
     """What varies in space or with the state is checked by the solve."""
     for entry in equations.capacity:
         if (value := _at_defaults(entry, equations)) <= 0:
-            raise ValueError(f"{entry.label} is {value:g}. A capacity must be positive.")
+            hint = " For a problem without time, leave the capacity out and call steady_state." * (value == 0)
+            raise ValueError(f"{entry.label} is {value:g}. A capacity must be positive.{hint}")
     for entries in by_coefficient(equations.diffusion):
         values, label = np.array([_at_defaults(e, equations) for e in entries]), coefficient_label(entries[0])
         if len(values) == 1 and values[0] < 0:

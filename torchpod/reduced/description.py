@@ -28,6 +28,8 @@ def table(
 
 def _training(structure: Structure) -> str:
     runs, count = structure.runs, len(structure.provenance.get("runs", ()))
+    if structure.steady:
+        return f"{count:,} steady state{'s' * (count != 1)}"
     kind = f"{count:,} {'orbit' if runs.orbits else 'run'}{'s' * (count != 1)}"
     return kind if runs.orbits else f"{kind}, t from {runs.start:g} to {runs.end:g}"
 
@@ -46,6 +48,7 @@ def _quality(structure: Structure) -> list[tuple[str, str]]:
     if errors is None:
         return [("Error", "not known: tp.validate measures it"), ("Estimate", estimate)]
     when = ", as built: training the reaction changes it" * structure.has_callable
+    when += ", on them and between them" * (structure.steady and not search)
     rows = [("Error on its runs", f"{_listed(errors)} (of the spread){when}")]
     if search:
         rows.append(("Over the ranges", f"{_listed(search['errors'])} (estimated)"))

@@ -10,7 +10,7 @@ from ..errors import SolverError
 from ..problems.outputs import Outputs
 from .outputs import OutputMatrix
 from .parameters import Mu
-from .solution import Orbit, Solution
+from .solution import Orbit, Solution, SteadyState
 
 _RTOL_SHARE = 0.3  # of the larger model's own POD error, to which its solves are held
 _RTOLS = {torch.float64: (1e-9, 1e-5), torch.float32: (1e-6, 1e-5)}  # the least and the greatest
@@ -127,6 +127,9 @@ class Estimator(nn.Module):
     def _solves(self, solution: Solution, own_start: Tensor) -> Tensor:
         """A solve from the problem's own initial value has also missed what the modes do not hold of that."""
         first, t, mu = solution.coefficients[0], solution.t, solution.mu
+        if isinstance(solution, SteadyState):
+            guess = None if solution._from_own_start else self.embed(first)
+            return self.model.steady_state(mu, guess=guess, on_failure="mark").coefficients
         options = {"rtol": self._rtol(solution.coefficients), "on_failure": "mark"}
         if (earlier := solution._origin.earlier) is not None:
             end = earlier._replace(coefficients=self.embed(earlier.coefficients))

@@ -28,8 +28,8 @@ from .parameters import Mu, Values, batch_of, batch_shapes
 from .readout import Coefficients, Lift, Points, Probe, place_index, place_means, readings_at
 from .saving import file
 from .saving.migration import Released
-from .solution import End, Orbit, Solution
-from .solving import checks, dispatch, fast_path, orbit, restart
+from .solution import End, Orbit, Solution, SteadyState
+from .solving import checks, dispatch, fast_path, orbit, restart, steady
 from .structure import ESTIMATOR, LARGER, Json, Structure, points_of, within
 from .system import Memory, System
 from .user_code import Closure, Reaction, UserCode, unwatched
@@ -251,6 +251,8 @@ class ReducedModel(nn.Module):
         settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
         choice = backends.choose(backend, system, system.device)
         eager, found, walls_vary = is_eager(), None, bool(lift.section.reads)
+        if eager and self._structure.steady:
+            checks.check_transient(system)
         earlier = self._end_of(initial)
         starts: TensorLike | None = initial if earlier is None else earlier.coefficients  # type: ignore[assignment]
         if earlier is not None and walls_vary:
@@ -358,6 +360,34 @@ class ReducedModel(nn.Module):
         system, t = self._system(point, through_forward=True), lift.times(0.0 if t is None else t, (), "at")
         with full_precision(c.device):
             return linearization.linearize(system, names, matrix, point, t, c)
+
+    def steady_state(
+        self,
+        mu: Mu = None,
+        *,
+        guess: TensorLike | Solution | Run | None = None,
+        on_failure: str = "raise",
+        closure: Closure | None = None,
+    ) -> SteadyState:
+        """The state that the problem's start tends to, differentiable in `mu` and a network's weights.
+
+        Args:
+            guess: Coefficients, a solution or a run. It gives the steady state near its last state, stable or not.
+            on_failure: "raise" a `SolverError` where there is none, or "mark" to leave NaN and set `.failed`.
+            closure: As for `solve`.
+        """
+        values, end = self.lift.resolve(mu), self._end_of(guess)
+        system = self._system(values, closure, through_forward=True)
+        search = steady.steady_state
+        search = torch.compiler.disable(search) if torch.compiler.is_compiling() else search
+        with full_precision(system.device):
+            if end is None:
+                start = None if guess is None else self.lift.coefficients(guess, "guess")  # type: ignore[arg-type]
+            elif self.lift.section.reads:
+                start = restart.start_after(system, end, end.t.new_zeros(()), values)
+            else:
+                start = end.coefficients
+            return search(system, values, start, on_failure, self, self.nodes)
 
     @overload
     def estimate(self, solution: Solution, outputs: None = None) -> Tensor: ...

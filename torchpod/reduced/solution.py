@@ -131,3 +131,11 @@ class Orbit(Solution):
         with full_precision(self.t.device):
             values = torch.linalg.eigvals(self._monodromy())
         return values.gather(-1, values.abs().argsort(dim=-1, descending=True))
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState(Solution):
+    """A solution with the one time 0. `stable` is `(*batch,)`, and false for a member that has failed."""
+
+    stable: Tensor
+    _from_own_start: bool = field(repr=False)

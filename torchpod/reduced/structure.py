@@ -52,6 +52,21 @@ class RunFacts:
 
 
 @dataclass(frozen=True)
+class Totals:
+    """What tells the totals that the full equations keep: the sums of species in which all sources cancel."""
+
+    pieces: int  # of the domain, each with totals of its own. None is kept where this is 0.
+    sources: tuple[
+        tuple[str, ...], ...
+    ]  # for each place, one for each species. A Dirichlet value counts as one.
+    volume: float
+
+    @staticmethod
+    def from_json(data: Json) -> "Totals":
+        return Totals(int(data["pieces"]), tuple(map(tuple, data["sources"])), float(data["volume"]))
+
+
+@dataclass(frozen=True)
 class Structure:
     species: tuple[str, ...]
     parameters: tuple[str, ...]
@@ -68,6 +83,8 @@ class Structure:
     outputs: dict[str, Output] = field(
         default_factory=dict
     )  # that the estimate covers. A file holds them apart.
+    totals: Totals | None = None  # None where they are not known
+    steady: bool = False  # it was built on steady states alone
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -106,6 +123,8 @@ class Structure:
             data.get("training_errors"),
             bool(data.get("balanced")),
             Structure.from_json(data["larger"]) if data.get("larger") else None,
+            totals=Totals.from_json(data["totals"]) if data.get("totals") else None,
+            steady=bool(data.get("steady")),
         )
 
 

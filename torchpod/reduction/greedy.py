@@ -94,7 +94,7 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
     random, goal = np.random.default_rng(search.seed), _GOAL * search.tol
     values = sampling.inside(search.ranges, min(8 + 12 * len(sampling.varied(search.ranges)), 128), random)
     t = np.zeros(1) if search.t is None else search.training_times
-    headers = [Header(0, t, dict(mu), False) for mu in values]
+    headers = [Header(0, t, dict(mu), False, steady=search.steady) for mu in values]
     plan = Plan(search.fom, headers, Options(snapshots="balanced"), search.ranges, sparing=True)
     runs, alone = _Runs(search, source, plan), cases.single_inputs(plan, float(t[0]), random)
     with progress_bar("Training from the operators", 1, progress):
@@ -344,7 +344,11 @@ def _finished(
             end - start,
         )
     structure = dataclasses.replace(
-        rom.structure, runs=facts, outputs=dict(search.outputs), provenance=rom.provenance | record
+        rom.structure,
+        runs=facts,
+        outputs=dict(search.outputs),
+        provenance=rom.provenance | record,
+        steady=search.steady,
     )
     rom = ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction)
     rom.released = Released((structure,), None, None)

@@ -39,6 +39,7 @@ class Header:
     orbit: bool
     parent: int | None = None  # a position in the sorted headers
     distance: float = 0.0
+    steady: bool = False
 
     @property
     def period(self) -> float | None:
@@ -67,6 +68,11 @@ class Header:
         return (self.course[0] + (self.course - self.course[0]).mean(axis=0)).tolist()
 
 
+def is_steady(run: object) -> bool:
+    """Of a run, or of what stands for one before it is solved."""
+    return getattr(run, "stable", None) is not None or getattr(run, "steady", False) is True
+
+
 def read_headers(runs: Sequence[Labelled], defaults: Mapping[str, float], options: Options) -> list[Header]:
     """Sorted by their parameter values, so that the order of the runs does not matter.
 
@@ -80,7 +86,7 @@ def read_headers(runs: Sequence[Labelled], defaults: Mapping[str, float], option
                 f"runs[{index}] is a {type(run).__name__}. Wrap snapshots as Trajectory(t, states, mu)."
             )
         t, mu = as_times(run.t, "cpu").numpy(force=True), one_member(run.mu, defaults)
-        headers.append(Header(index, t, mu, getattr(run, "period", None) is not None))
+        headers.append(Header(index, t, mu, getattr(run, "period", None) is not None, steady=is_steady(run)))
     if not headers:
         raise ValueError("runs is empty. Give at least one run of the full model.")
     headers.sort(key=lambda header: (*header.means, *header.t, *header.course.ravel()))

@@ -14,6 +14,7 @@ from .basis.balanced import balanced_basis
 from .basis.balanced_terms import balanced_terms
 from .basis.bases import StateBasis, TermBasis, check_not_empty
 from .basis.paper import shared_bases
+from .checks.between import check_between
 from .checks.diagnosis import POOR, diagnose, no_gain, on_own_runs, unseen_pulses
 from .checks.trial import Trial, try_model
 from .larger_model import estimator_from_runs
@@ -68,6 +69,7 @@ def train(plan: Plan, runs: RunStore) -> Trained:
     if best.trial.error > POOR:
         tail = best.basis.relative_tail
         cause = diagnose(rom, on_own_runs(best.plan, runs, rom, best.trial, tail, best.with_more_points))
+    between = check_between(best.plan, rom) if rom.structure.steady and not cause else ""
     if plan.options.estimate:
         forms = (*(rom.released.structures if rom.released else ()), rom.structure)
         rom.released = Released(
@@ -75,7 +77,7 @@ def train(plan: Plan, runs: RunStore) -> Trained:
         )
         rom.estimator = estimator_from_runs(best.plan, runs, rom, best.trial)
     unmet = unmet_tolerance(plan.options.tol, plan.options.modes, rom.dimension, rom.bounds["tail"])
-    return Trained(rom, cause, _notes(best) + [unmet] * bool(unmet))
+    return Trained(rom, cause, _notes(best) + [note for note in (unmet, between) if note])
 
 
 def _tried(plan: Plan, runs: RunStore, basis: StateBasis, terms: list[TermBasis]) -> Candidate:

@@ -45,7 +45,8 @@ class ModelPair:
             self.fom.discretisation, self.basis_in_float64, header.t, states, mu, advance=advance
         )
         check = Check(header.mu, header.t, spreads=_array(distances.spreads))
-        check.own_start = header.orbit or not self._is_initial(header, states[0])
+        check.steady = header.steady
+        check.own_start = header.orbit or header.steady or not self._is_initial(header, states[0])
         check.period = float(header.t[-1] - header.t[0]) if header.orbit else math.nan
         start = distances.projection[0].to(self.rom.basis) if check.own_start else None
         comparison = Comparison(self, header, mu, start, distances, check)
@@ -115,7 +116,7 @@ class Comparison:
         if "model" in check.species:
             errors, reached = check.species["model"].max(axis=0), float(check.t[-1])
         else:
-            stopped = rom.solve(check.t, self.mu, self.start, on_failure="mark")
+            stopped = self._solve_with(rom, self.start, "mark")
             errors, reached = np.full(len(check.t), math.inf), float(stopped.stats["reached"])
         check.mismatch = mismatch(
             self.header,
@@ -129,7 +130,12 @@ class Comparison:
         return relative_to(self.distances.spreads[None])[0]
 
     def _solve(self) -> Solution:
-        return self.models.rom.solve(self.header.t, self.mu, self.start)
+        return self._solve_with(self.models.rom, self.start, "raise")
+
+    def _solve_with(self, rom: ReducedModel, start: Tensor | None, on_failure: str) -> Solution:
+        if self.header.steady:
+            return rom.steady_state(self.mu, guess=start, on_failure=on_failure)
+        return rom.solve(self.header.t, self.mu, start, on_failure=on_failure)
 
     def _record(self, kind: str, c: Tensor) -> None:
         self.check.errors[kind] = _array(self.distances.relative(c))
@@ -140,7 +146,7 @@ class Comparison:
         rom, projection = self.models.rom, self.distances.projection
         smaller = rom if modes == rom.dimension else rom.truncate(modes).without_warnings()
         start = None if self.start is None else self.start[:modes]
-        solution = smaller.solve(self.header.t, self.mu, start, on_failure="mark")
+        solution = self._solve_with(smaller, start, "mark")
         pairs = {"projection": projection[:, :modes], "model": solution.coefficients.to(projection)}
         return {kind: _array(self.distances.relative(c)).max(axis=1) for kind, c in pairs.items()}
 

@@ -44,6 +44,7 @@ class Check:
     by_modes: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)  # the greatest, for each kind
     by_species: dict[str, float] = field(default_factory=dict)  # the model's L2 error over that species' size
     own_start: bool = False  # the run does not start from the problem's initial state
+    steady: bool = False
     mismatch: str = ""  # says so if the full model does not follow the run either
     period: float = math.nan
     reduced_period: float = math.nan

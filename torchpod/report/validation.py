@@ -16,7 +16,7 @@ from ..full.trajectory import own_states
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
 from ..reduced.solution import Solution
-from ..reduction.headers import Header, Labelled
+from ..reduction.headers import Header, Labelled, is_steady
 from ..reduction.reduce import as_runs
 from ..reduction.snapshots.plan import checked_states
 from ..signals import one_member
@@ -139,7 +139,7 @@ def _header(index: int, run: Labelled, defaults: dict[str, float]) -> Header:
             f"runs[{index}] is a {type(run).__name__}. Wrap snapshots as Trajectory(t, states, mu)."
         )
     t, orbit = as_times(run.t, "cpu").numpy(force=True).copy(), getattr(run, "period", None) is not None
-    return Header(index, t, one_member(run.mu, defaults), orbit)
+    return Header(index, t, one_member(run.mu, defaults), orbit, steady=is_steady(run))
 
 
 def _states(fom: FullModel, header: Header, run: object) -> Tensor:

@@ -137,7 +137,10 @@ def cause_of(check: Check, findings: Findings) -> str:
         fit=max(fits, default=None),
         untried=not fits,
         outside=outside_ranges(check, rom),
-        far_start=check.own_start and math.isnan(check.period) and FAR * held[0] > held.max(),
+        far_start=check.own_start
+        and math.isnan(check.period)
+        and not check.steady
+        and FAR * held[0] > held.max(),
     )
     return diagnose(rom, seen)
 

@@ -48,6 +48,11 @@ class MatrixSpace:
             raise ValueError(
                 f"mass has shape {self.mass.shape} and stiffness {self.stiffness.shape}. They must match."
             )
+        if not self.mass.count_nonzero():
+            raise ValueError(
+                "mass is zero, but must be positive definite. For a problem without time, give any mass matrix, "
+                "such as the identity, and call steady_state."
+            )
         check_product(self.mass, "mass", definite=True)
         self.energy = _energy(self.stiffness)
         self.size, self.device = self.mass.shape[0], device

@@ -8,7 +8,7 @@ import torch
 from sympy import Symbol
 from torch import Tensor
 
-from ...arguments import as_array, as_count, as_positive, check_finite
+from ...arguments import as_array, as_count, as_positive, check_finite, check_finite_times
 from ...errors import check_choice, warn
 from ...formulas.functions import Heaviside, Sign
 from ...formulas.parsing import TIME
@@ -23,6 +23,10 @@ _OUT_OF_RANGE = ", the range that the model was built on. It may be inaccurate t
 _OFF_ORBIT = (
     "The model was built on periodic orbits alone, so a solve from the problem's initial state may be far off. "
     "Give initial=rom.periodic_orbit(mu).coefficients[0], or reduce runs of fom.solve too."
+)
+_STEADY_ONLY = (
+    "The model was built on steady states alone, so a solve in time may be far off. Call steady_state, or reduce "
+    "runs of fom.solve too."
 )
 TOPICS = ("range", "start", "walls")  # of the warnings that a model gives once
 _SLACK = 1e-6  # of a range, so that rounding to float32 does not leave it
@@ -117,7 +121,7 @@ def invalid_members(
 
 
 def _refuse_times(t: Floats) -> None:
-    check_finite(torch.from_numpy(t), "t")
+    check_finite_times(torch.from_numpy(t))
     i, *member = np.argwhere(t[1:] < t[:-1])[0].tolist()
     first, second = ([k, *member] for k in (i, i + 1))
     raise ValueError(f"t must increase, but t{first} = {t[tuple(first)]} and t{second} = {t[tuple(second)]}.")
@@ -155,6 +159,11 @@ def check_own_start(system: System) -> None:
     """The modes of a cycle can hold the initial state well, and still lose all that follows it."""
     if system.structure.runs.orbits and is_new(system, "start"):
         warn(_OFF_ORBIT)
+
+
+def check_transient(system: System) -> None:
+    if is_new(system, "start", "steady"):
+        warn(_STEADY_ONLY)
 
 
 def check_times(system: System, times: Tensor) -> None:

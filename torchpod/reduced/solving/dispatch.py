@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...arguments import TensorLike, as_tensor, is_mapped
+from ...arguments import TensorLike, as_tensor, check_finite_times, is_mapped
 from ...solvers.backends import Choice
 from ...solvers.derivatives.transforms import below_vmap, is_dual, is_eager, is_tracked, is_vmap_innermost
 from ...solvers.interface import Settings
@@ -68,6 +68,7 @@ def solution(
 def output_times(t: TensorLike, device: torch.device) -> Tensor:
     times = as_tensor(t, "t", device)
     if times.ndim == 0 or times.shape[0] == 0:
+        check_finite_times(times)
         raise ValueError(f"t has shape {tuple(times.shape)}. Give a vector of times, the start first.")
     return times
 

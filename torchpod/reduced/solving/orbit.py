@@ -44,18 +44,8 @@ def periodic_orbit(
         raise ValueError("mu is an empty batch. Give at least one value.")
     if guess is not None:
         check_finite(guess, "guess")
-    system, backend, rows = networks.prepared(
-        system, backends.choose("auto", system, system.device), batch, rows
-    )
-    _check_autonomous(system, rows)
+    system, backend, rows = autonomous(system, batch, rows, "periodic_orbit")
     checks.invalid_members(system, rows.new_zeros(1, 1), rows, None, batch, mark=False)
-    if system.code is not None:
-        code = traits_of(
-            system, rows.new_zeros(()), rows, system.arrays["anchors"][:1].expand(count, -1), 0, None
-        )
-        if code.mixes:
-            raise ValueError(OWN_TIMES)
-        system = dataclasses.replace(system, code=dataclasses.replace(code, reads_time=False))
     orbits = _Orbits(system, rows, backends.BACKENDS[backend.name].integrate)
     with progress_bar("Reduced orbits", count, progress) as advance:
         cycles = orbits.find(None if guess is None else guess.expand(*batch, -1).reshape(count, -1), advance)
@@ -69,7 +59,24 @@ def periodic_orbit(
     return Orbit(t, coefficients, copied(mu), origin, t[-1], monodromy)
 
 
-def _check_autonomous(system: System, rows: Tensor) -> None:
+def autonomous(
+    system: System, batch: tuple[int, ...], rows: Tensor, call: str
+) -> tuple[System, backends.Choice, Tensor]:
+    """As `networks.prepared`, for a search in which each member has its own times. Nothing may read the time."""
+    system, backend, rows = networks.prepared(
+        system, backends.choose("auto", system, system.device), batch, rows
+    )
+    _check_autonomous(system, rows, call)
+    if system.code is not None and len(rows):
+        starts = system.arrays["anchors"][:1].expand(len(rows), -1)
+        code = traits_of(system, rows.new_zeros(()), rows, starts, 0, None)
+        if code.mixes:
+            raise ValueError(OWN_TIMES)
+        system = dataclasses.replace(system, code=dataclasses.replace(code, reads_time=False))
+    return system, backend, rows
+
+
+def _check_autonomous(system: System, rows: Tensor, call: str) -> None:
     timed = [f"mu[{name!r}]" for name in system.signals]
     if system.equations.reads_time or system.structure.runs.timed_callable:
         timed.append("a formula of this model")
@@ -80,7 +87,7 @@ def _check_autonomous(system: System, rows: Tensor) -> None:
         timed += ["the closure"] * code.reads_time
     if CLOSURE in system.routines and system.routines[CLOSURE].reads_time:
         timed.append("the closure")
-    check_autonomous(timed)
+    check_autonomous(timed, call)
 
 
 class _Cycles(NamedTuple):
@@ -213,8 +220,8 @@ class _Orbits:
             torch.autograd.grad(phases.sum(), states, retain_graph=True)[0], (0, 1)
         )
         matrices = torch.cat([closing, level[:, None]], dim=1)
-        move = _FirstOrder.apply(
-            -torch.linalg.solve(matrices, (residual - residual.detach())[..., None])[..., 0]
+        move = FirstOrder.apply(
+            -torch.linalg.solve(matrices, (residual - residual.detach())[..., None])[..., 0], "periodic_orbit"
         )
         out, delay = self._turn(cycles.states + move[:, :-1], t, self.mu)[0], parts * move[:, -1]
         return t + delay, out + delay.to(out.dtype)[..., None] * rate(self.zero, out).detach(), report
@@ -232,17 +239,18 @@ def _stopped(report: Report, member: int) -> SolverError:
     )
 
 
-class _FirstOrder(torch.autograd.Function):
+class FirstOrder(torch.autograd.Function):
     """The identity, which refuses a second derivative: that of one Newton step would be wrong."""
 
     @staticmethod
-    def forward(context: Context, values: Tensor) -> Tensor:
+    def forward(context: Context, values: Tensor, subject: str) -> Tensor:
+        context.subject = subject
         return values.clone()
 
     @staticmethod
-    def backward(context: Context, gradient: Tensor) -> Tensor:
+    def backward(context: Context, gradient: Tensor) -> tuple[Tensor, None]:
         if torch.is_grad_enabled():
             raise RuntimeError(
-                "periodic_orbit has first derivatives only. Differentiate without create_graph."
+                f"{context.subject} has first derivatives only. Differentiate without create_graph."
             )
-        return gradient
+        return gradient, None

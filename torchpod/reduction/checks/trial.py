@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...reduced.model import ReducedModel
+from ...reduced.solution import Solution
 from ..headers import Header, spanning
 from ..hyperreduction.terms import is_trainable
 from ..pod.decomposition import IncrementalPOD
@@ -80,6 +81,9 @@ def solve_run(
     projection = distances.species_errors(best, spreads)
     if is_trainable(rom.reaction):  # its solves say nothing yet
         return RunErrors(position, distances, spreads, projection, projection, float(header.t[-1]))
-    solution = rom.solve(header.t, header.mu, best[0], on_failure="mark")
+    if header.steady:
+        solution: Solution = rom.without_warnings().steady_state(header.mu, guess=best[0], on_failure="mark")
+    else:
+        solution = rom.solve(header.t, header.mu, best[0], on_failure="mark")
     errors = distances.species_errors(solution.coefficients, spreads).nan_to_num(math.inf, math.inf)
     return RunErrors(position, distances, spreads, projection, errors, float(solution.stats["reached"]))

@@ -18,6 +18,7 @@ from ..hyperreduction.samplers import FluxSampler, Sampler
 from ..snapshots.plan import Plan
 from .galerkin import Galerkin, Sampled
 from .sign_checks import capacity_checks, diffusion_checks
+from .totals import totals_of
 
 Arrays = dict[str, Tensor]
 
@@ -54,6 +55,8 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         RunFacts.from_provenance(provenance),
         provenance,
         balanced=basis.spreads is not None,
+        totals=totals_of(model),
+        steady=all(header.steady for header in plan.headers),
     )
     del sampled
     return ReducedModel(structure, arrays, model.space.grid_with_averages, model.equations.reaction)
