@@ -85,6 +85,14 @@ def sparse_solves(device, folder):
 
 
 @use
+def full_solves_in_a_subspace(device, folder):
+    problems = [
+        tp.ReactionDiffusion(line(700), diffusion={"u": k}, reaction={"u": "x"}) for k in (1, "1 + u")
+    ]
+    return [tp.FullModel(problem, device).solve([0, 1e-3], rtol=1e-2).states for problem in problems]
+
+
+@use
 def matrices(device, folder):
     basis = skfem.Basis(line(), skfem.ElementLineP1())
     data = {"boundaries": {"wall": [0]}, "dirichlet": {"wall": {"u": 1}}, "loads": {"u": {"t": np.ones(5)}}}

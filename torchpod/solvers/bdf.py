@@ -131,6 +131,14 @@ class Corrector:
             change, size = update if change is None else change + update, system.error(update, y, order + 1)
             if size == 0 or size == math.inf or system.is_linear:
                 break
+            if (
+                content is not None
+            ):  # at a kink of m, only the derivative beyond it tells what an update has left
+                if count > 1 and size < _NEGLIGIBLE:
+                    break
+                y = predicted + change
+                self._linearise(t, y)
+                continue
             if count > 1:
                 contraction = self._contraction = size / before
                 self._measured_at, self._trusted_steps = c, _TRUSTED_STEPS[system.has_jacobian]

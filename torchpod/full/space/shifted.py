@@ -50,6 +50,11 @@ def restricted(matrix: sp.csr_matrix, free: np.ndarray) -> sp.csr_matrix:
     return kept
 
 
+def fastest_rate(masses: np.ndarray, diagonal: np.ndarray) -> float:
+    """About the greatest eigenvalue of M^-1 A, from their diagonals."""
+    return _DIAGONAL_TO_SPECTRUM * float(abs(diagonal / masses).max())
+
+
 class Subspace:
     """Orthonormal vectors, and the matrices M and A projected on them. M is symmetric."""
 
@@ -125,7 +130,7 @@ class ShiftedSolver:
         )
         self._source = self.stiffness = self.mass
         self._masses = self._diagonal = self.mass.diagonal()
-        self._fastest = _DIAGONAL_TO_SPECTRUM
+        self._fastest = 0.0
         self._solvers = Solvers(_SMALL_BYTES if self.mass.nnz < _SMALL else None, species=len(free))
         self._made_with: dict[float, np.ndarray] = {}  # the diagonal of A, for each solver's c
         # In solves: what iterations have cost at each c, and what the distance of preconditioners has added.
@@ -168,7 +173,7 @@ class ShiftedSolver:
         same = np.array_equal(stiffness.data, self.stiffness.data)
         if not (same and np.array_equal(stiffness.indices, self.stiffness.indices)):
             self.stiffness, self._diagonal = stiffness, stiffness.diagonal()
-            self._fastest = _DIAGONAL_TO_SPECTRUM * float(abs(self._diagonal / self._masses).max())
+            self._fastest = fastest_rate(self._masses, self._diagonal)
             self._spent.clear()
             self._gain = math.inf
 

@@ -22,7 +22,9 @@ class Scales:
     def note(self, y: Tensor) -> None:
         """Takes in an accepted state."""
         rows = self.latest = y.view(self.shape)
-        lows, highs = rows.amin(dim=1).tolist(), rows.amax(dim=1).tolist()
+        self.note_range(rows.amin(dim=1).tolist(), rows.amax(dim=1).tolist())
+
+    def note_range(self, lows: list[float], highs: list[float]) -> None:
         self.lows, self.highs = list(map(min, self.lows, lows)), list(map(max, self.highs, highs))
         self.sizes: list[float] = [
             max(-low, high, -_DECAY * lowest, _DECAY * highest)

@@ -14,6 +14,7 @@ from ..checks.chatter import STEPS, Chatter
 from ..checks.sources import unresolved_source
 from ..checks.transport import TransportChecks
 from ..operators.system import System
+from .krylov import needs_no_steps, propagate
 from .ode_system import SteppedSystem
 from .stops import Stretch, callable_stops, stretches
 
@@ -48,7 +49,8 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
         return stepped.walls.state(t, values_at(mu, t), w).view(model.shape)
 
     try:
-        for count, (stretch, step) in enumerate(_steps(stepped, parts, w)):
+        solved = needs_no_steps(system) and propagate(stepped, parts, times, states[:, 0], rtol, advance)
+        for count, (stretch, step) in enumerate(() if solved else _steps(stepped, parts, w)):
             (s, w, values), origin, end = step, stretch.stops[0], stretch.stops[-1]
             t, before = end if s == end - origin else min(origin + s, end), t
             advance(t - before)
