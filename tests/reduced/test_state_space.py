@@ -42,7 +42,7 @@ def slab():
 
 
 def at_rest(inputs, outputs, **mu):
-    return slab().linearize(inputs, outputs, at=slab().solve([0, 100], mu))
+    return slab().linearize(inputs, outputs, mu)
 
 
 def test_a_slab_has_its_transfer_functions():
