@@ -42,14 +42,15 @@ PARTS = {
     "pod": "offline.pod",
     "streaming": "offline.streaming",
     "full": "offline.full",
+    "module": "transients.power_module",
     "online-growth": "growth.online",
     "offline-growth": "growth.offline",
     "startup": "growth.startup",
     "workers": "growth.workers",
 }
 ON_REQUEST = ("streaming", "offline-growth", "workers")  # together they take about six minutes
-PEERS = ("diffrax", "numbalsoda", "scipy", "torchdiffeq", "torchode")
-PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", *PEERS)
+PEERS = ("diffrax", "ngsolve", "numbalsoda", "scipy", "torchdiffeq", "torchode")
+PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", "pypardiso", *PEERS)
 DOCS = Path(__file__).parents[2] / "docs"
 
 
@@ -63,6 +64,7 @@ def parser() -> argparse.ArgumentParser:
         help=f"any of {', '.join(PARTS)}; all but {', '.join(ON_REQUEST)} if none is given",
     )
     add("--cells", type=int, default=80, help="of the Brusselator, where the mesh matters")
+    add("--nodes", type=int, nargs="+", default=Setup.nodes, help="of the power module; one size or more")
     add("--device", default="cpu")
     add("--out", type=Path, default=Path("logs/bench"), help="keeps the latest results of each part")
     add("--without", action="append", default=[], choices=PEERS, help="a peer to leave out; may be repeated")
@@ -133,7 +135,8 @@ def main() -> int:
     if arguments.fresh:
         shutil.rmtree(models.folder(), ignore_errors=True)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    setup, missed, failed = Setup(arguments.cells, arguments.device, frozenset(arguments.without)), [], []
+    setup = Setup(arguments.cells, arguments.device, frozenset(arguments.without), tuple(arguments.nodes))
+    missed, failed = [], []
     for part in parts:
         try:
             missed += tables.misses(measure(part, setup, arguments.out))

@@ -31,6 +31,7 @@ class Setup:
     cells: int = 80
     device: str = "cpu"
     without: frozenset[str] = frozenset()
+    nodes: tuple[int, ...] = (131_066,)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ COOLANT = 300.0  # K, which is the start too
 _WIDTH, _CHIP = 42e-3, 9e-3
 _CHIP_CORNERS = ((9e-3, 9e-3), (24e-3, 9e-3), (9e-3, 24e-3), (24e-3, 24e-3))
 _LAYERS = {"base": 3e-3, "solder": 0.2e-3, "ceramic": 0.6e-3, "track": 0.3e-3, "gel": 0.3e-3}
-_MATERIALS = {  # conductivity in W/(m K), and capacity in J/(m^3 K)
+CHIP_VOLUME = _CHIP**2 * _LAYERS["gel"]
+MATERIALS = {  # conductivity in W/(m K), and capacity in J/(m^3 K)
     "base": (390.0, 3.45e6),
     "solder": (50.0, 1.67e6),
     "ceramic": (24.0, 3.03e6),
@@ -53,17 +54,18 @@ def problem(
     nodes: int | skfem.Mesh = 1350, cells: str = "hexahedra", *, nonlinear: bool = False
 ) -> tp.ReactionDiffusion:
     """For the temperature T in K. If `nonlinear`, the chips' conductivity falls with it. `nodes` may be a `mesh`."""
-    conductivity: dict[str, float | str] = {name: k for name, (k, _) in _MATERIALS.items()}
+    conductivity: dict[str, float | str] = {name: k for name, (k, _) in MATERIALS.items()}
     if nonlinear:
         conductivity |= dict.fromkeys(CHIPS, "130*(T/300)^(-1.3)")
-    volume = _CHIP**2 * _LAYERS["gel"]
     return tp.ReactionDiffusion(
         nodes if isinstance(nodes, skfem.Mesh) else mesh(nodes, cells),
         degree=1,
         parameters=PARAMETERS,
-        capacity={"T": {name: c for name, (_, c) in _MATERIALS.items()}},
+        capacity={"T": {name: c for name, (_, c) in MATERIALS.items()}},
         diffusion={"T": conductivity},
-        reaction={"T": {chip: f"{power}/{volume:.6g}" for chip, power in zip(CHIPS, POWERS, strict=True)}},
+        reaction={
+            "T": {chip: f"{power}/{CHIP_VOLUME:.6g}" for chip, power in zip(CHIPS, POWERS, strict=True)}
+        },
         flux={"cooled": {"T": f"h*({COOLANT} - T)"}},
         initial={"T": COOLANT},
     )
