@@ -50,6 +50,7 @@ def run_first_commands(text, capsys):
         "docs/reduction",
         "docs/reduced-model",
         "docs/linear",
+        "docs/stepping",
         "docs/devices",
         "docs/training",
         pytest.param("docs/validation", marks=pytest.mark.long),

@@ -14,6 +14,7 @@ _HOMES = {
     "Signal": "signals",
     "SolverError": "errors",
     "StateSpace": "reduced.deploy.state_space",
+    "Stepper": "reduced.deploy.stepper",
     "Trajectory": "full.trajectory",
     "deim_points": "reduction.hyperreduction.points",
     "greedy": "study.greedy",
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from .problems.outputs import Output as Output
     from .problems.reaction_diffusion import ReactionDiffusion as ReactionDiffusion
     from .reduced.deploy.state_space import StateSpace as StateSpace
+    from .reduced.deploy.stepper import Stepper as Stepper
     from .reduced.loading import load as load
     from .reduced.model import ReducedModel as ReducedModel
     from .reduction.hyperreduction.points import deim_points as deim_points

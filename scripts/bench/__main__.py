@@ -35,6 +35,7 @@ PARTS = {
     "method": "gain.method",
     "signals": "signals.knots",
     "log": "signals.log",
+    "stepper": "stepping.steps",
     "speed-up": "gain.speed_up",
     "states": "gain.states",
     "large": "gain.large",

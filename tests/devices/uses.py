@@ -73,6 +73,17 @@ def full_solves(device, folder):
 
 
 @use
+def steps_of_a_cell(device, folder):
+    rom, found = reduced(device), []
+    for dt in (0.01, 0.25):
+        cell = rom.stepper(["a"], {"u": tp.Output("u"), "v": tp.Output("v", kind="max")}, dt=dt, tol=1e-2)
+        u = variable([[0.4], [0.6]], device)
+        y = cell(cell.initial(rom.solve(T[:2], **LOOSE)), u)[1]
+        found += [y, torch.autograd.grad(y.sum(), u)[0], torch.tensor(cell.step([0.4]), device=device)]
+    return found
+
+
+@use
 def sparse_solves(device, folder):
     """By Jacobi's method, by multigrid, by a factor, and by that factor for another matrix."""
     side = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(20, 20))

@@ -16,6 +16,7 @@ from ..report.layout import printable
 COMMANDS = {
     "run": "solve, reduce and validate a study",
     "solve": "solve a saved model, and write probes or fields",
+    "export": "write a saved model as an FMU, as C or as a state space",
     "pod": "POD of snapshot files",
     "info": "describe a saved model, a mesh, a matrix or snapshots",
     "example": "list the studies that ship, or print one to start from",

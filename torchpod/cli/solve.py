@@ -90,7 +90,7 @@ def run(arguments: argparse.Namespace) -> None:
     from .estimate import estimate_report
     from .summary import summary
 
-    rom = _load(arguments.model, arguments.device)
+    rom = load_model(arguments.model, arguments.device)
     for path in arguments.out:
         formats.check_format(path, rom)
     with as_flags(over="--mean"):
@@ -104,7 +104,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(*summary(sweep, sensors), *estimate_report(sweep), sep="\n")
 
 
-def _load(path: Path, device: str) -> "ReducedModel":
+def load_model(path: Path, device: str) -> "ReducedModel":
     from ..reduced.loading import load
 
     try:

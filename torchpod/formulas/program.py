@@ -31,6 +31,7 @@ _TORCH: dict[str, Callable[..., Tensor]] = {name: getattr(torch, name) for name 
     "max": torch.maximum,
     "heaviside": lambda a: (torch.sign(a) + 1) / 2,
 }
+OPERATIONS = _ARITHMETIC | _TORCH  # all that a step may be
 
 
 @dataclass(frozen=True)

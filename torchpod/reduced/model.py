@@ -20,6 +20,7 @@ from ..solvers.derivatives.transforms import is_eager
 from . import description
 from .deploy import linearization
 from .deploy.state_space import StateSpace
+from .deploy.stepper import Stepper
 from .equations import Equations, fewer_modes, reading_names
 from .estimator import Estimator
 from .operators.pointwise import fewer_points
@@ -419,6 +420,16 @@ class ReducedModel(nn.Module):
             values = self.measure(solution, {own: kept[own] for own in names.values()})
             errors = self.estimator.of_outputs(solution, own_start, kept, values)
             return {name: errors[own] for name, own in names.items()}
+
+    def stepper(
+        self, inputs: Sequence[str], outputs: Outputs, mu: Mu = None, *, dt: float, tol: float | None = None
+    ) -> Stepper:
+        """The model in discrete time, with the parameters `inputs` held for `dt` and the others at `mu`.
+
+        A linear model steps exactly. Any other takes enough substeps to follow `solve` within `tol` over the ranges.
+        Left out, that is the model's error on its runs, but between 1e-5 and 1e-3.
+        """
+        return Stepper(self, inputs, outputs, mu, dt=dt, tol=tol)
 
     def without_warnings(self) -> "ReducedModel":
         """A view of the same model that does not warn when a solve leaves the ranges or starts off the orbits."""

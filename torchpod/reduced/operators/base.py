@@ -6,12 +6,15 @@ a column for each mode. The inverse of the plain reduced mass matrix is part of 
 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
+from ...formulas import graph
+from ...formulas.graph import Value
 from ...kernels.pointers import Floats
 from ..parameters import Columns
 from ..sections import Callback, Section
@@ -51,6 +54,31 @@ class Inputs:
             return lambda t, columns: then(values(t, columns, None))
         constant = then(values(self.arrays["mass"].new_zeros(()), self.steady, None))
         return lambda t, columns: constant
+
+
+@dataclass(frozen=True, eq=False)
+class Symbols:
+    """What the rate as a graph is made from: the time, and a value for each parameter."""
+
+    arrays: Mapping[str, Floats]
+    sections: Mapping[str, Section]
+    t: Value
+    mu: Sequence[Value]
+
+    def values(self, name: str, gathered: Callable[[slice], Value] | None = None) -> list[Value]:
+        """Those of a section, formula by formula. `gathered` gives a part of what its blocks read."""
+        section, pieces, first = self.sections[name], [], 0
+        points = np.split(self.arrays[points_of(name)], np.cumsum([block.count for block in section.blocks]))
+        for block, program, x in zip(section.blocks, section.programs, points, strict=False):
+            ends = first + block.count * np.arange(1, len(block.species) + 1)
+            species = [gathered(slice(end - block.count, end)) for end in ends] if gathered else []
+            first += block.count * len(species)
+            if block.formulas:
+                found = graph.run(program, [self.t, *self.mu, *map(graph.as_value, x.T), *species])
+                pieces += [graph.widened(value, block.count) for value in found]
+            else:
+                pieces.append(graph.call(self.t, self.mu, species, x))
+        return pieces
 
 
 class Operator:
@@ -98,6 +126,10 @@ class Operator:
 
     def bind(self, inputs: Inputs) -> Summand | None:
         """Its part of the right-hand side, if it has one. Nothing in it may wait for the device."""
+        raise NotImplementedError
+
+    def as_graph(self, symbols: Symbols, z: Value) -> Value | None:
+        """The same part as a graph, from which come the stepper, its derivatives and its C."""
         raise NotImplementedError
 
     def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...formulas import graph
+from ...formulas.graph import Value
 from ...kernels.pointers import Floats
 from ..sections import Section
-from .base import Arrays, Inputs, Operator, SignCheck
+from .base import Arrays, Inputs, Operator, SignCheck, Symbols
 
 
 class Mass(NamedTuple):
@@ -33,6 +35,18 @@ class Capacity(Operator):
 
     def bind(self, inputs: Inputs) -> None:
         """It stands on the left-hand side."""
+
+    def as_graph(self, symbols: Symbols, z: Value) -> None:
+        """Likewise."""
+
+    def mass_as_graph(self, symbols: Symbols) -> tuple[Value, Value]:
+        """W and S."""
+        theta, capacity = symbols.values("capacity"), symbols.arrays["capacity"]
+        lifts = capacity.shape[1] - capacity.shape[2]
+        inverse = graph.inverse(graph.weighted_sum(theta, capacity[:, lifts:]))
+        if not lifts:
+            return inverse, graph.as_value(capacity[0, :0])
+        return inverse, graph.weighted_sum(theta, capacity[:, :lifts]) @ inverse
 
     def mass(self, arrays: Arrays, theta: Tensor) -> Mass:
         """For its coefficients `(*batch, width)`."""

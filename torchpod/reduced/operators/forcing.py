@@ -2,8 +2,10 @@
 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
+from ...formulas import graph
+from ...formulas.graph import Value
 from ...formulas.parsing import names_in
-from .base import Inputs, Operator, Shapes, Summand, plus
+from .base import Inputs, Operator, Shapes, Summand, Symbols, plus
 
 
 class Forcing(Operator):
@@ -21,3 +23,6 @@ class Forcing(Operator):
     def bind(self, inputs: Inputs) -> Summand:
         forcing = inputs.coefficients("forcing", lambda theta: theta @ inputs.arrays["forcing"])
         return lambda total, t, columns, z: plus(total, forcing(t, columns))
+
+    def as_graph(self, symbols: Symbols, z: Value) -> Value:
+        return graph.combined(symbols.values("forcing"), symbols.arrays["forcing"])

@@ -5,8 +5,10 @@ from __future__ import annotations  # torch.compile in torch 2.6 cannot trace th
 import torch
 from torch import Tensor
 
+from ...formulas import graph
+from ...formulas.graph import Value
 from ..parameters import Columns
-from .base import Inputs, Operator, SignCheck, Summand, plus_product
+from .base import Inputs, Operator, SignCheck, Summand, Symbols, plus_product
 
 
 class Linear(Operator):
@@ -34,3 +36,6 @@ class Linear(Operator):
             return plus_product(total, (weights * z.unsqueeze(-2)).flatten(-2), stacked)
 
         return add
+
+    def as_graph(self, symbols: Symbols, z: Value) -> Value:
+        return graph.bilinear(symbols.values("linear"), z, symbols.arrays["linear"])

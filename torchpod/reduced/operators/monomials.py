@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...formulas import graph
+from ...formulas.graph import Value
 from ...kernels.pointers import Floats
 from ..parameters import Columns
 from ..sections import Section
 from ..structure import Structure
-from .base import Arrays, Inputs, Operator, Shapes, Summand, plus
+from .base import Arrays, Inputs, Operator, Shapes, Summand, Symbols, plus
 
 _HIGHEST_DEGREE = 1000  # a file with more is damaged
 
@@ -65,6 +67,17 @@ class Monomials(Operator):
             earlier, last = arrays[name].unbind()
             levels.append(levels[-1].index_select(0, earlier) * levels[0].index_select(0, last))
         return [level.movedim(0, -1) for level in levels]
+
+    def as_graph(self, symbols: Symbols, z: Value) -> Value | None:
+        levels, scales, total = [z], symbols.values("scale"), None
+        for degree in self.recursions.values():
+            earlier, last = recursion(z.width, degree)
+            levels.append(graph.apply("*", graph.take(levels[-1], earlier), graph.take(z, last)))
+        for k, (name, degree) in enumerate(self.degrees.items()):
+            scale = graph.combined(scales, np.eye(self.width)[:, [k]])
+            term = graph.apply("*", scale, levels[degree - 1] @ symbols.arrays[name])
+            total = term if total is None else total + term
+        return total
 
     def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:
         return {"tensors": [arrays[name] for name in self.degrees], "degrees": self.structure.degrees}

@@ -6,8 +6,10 @@ import dataclasses
 
 import torch
 
+from ...formulas import graph
+from ...formulas.graph import Value
 from ..structure import Structure
-from .base import Arrays, Inputs, Operator, Shapes, Summand, Tested, plus_product
+from .base import Arrays, Inputs, Operator, Shapes, Summand, Symbols, Tested, plus_product
 
 
 class Pointwise(Operator):
@@ -39,6 +41,10 @@ class Pointwise(Operator):
         gather, scatter = inputs.arrays["gather"], inputs.arrays["scatter"]
         terms = inputs.sections["terms"].bind(inputs.arrays["terms.x"], inputs.reaction)
         return lambda total, t, columns, z: plus_product(total, terms(t, columns, z @ gather), scatter)
+
+    def as_graph(self, symbols: Symbols, z: Value) -> Value:
+        terms = symbols.values("terms", lambda part: z @ symbols.arrays["gather"][:, part])
+        return graph.combined(terms, symbols.arrays["scatter"])
 
 
 def fewer_points(structure: Structure, arrays: Arrays, points: int) -> tuple[Structure, Arrays]:
