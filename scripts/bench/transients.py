@@ -1,6 +1,8 @@
 """The full model on the power module, in units of a factor by Pardiso and beside NGSolve; and with many knots."""
 
+import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import psutil
@@ -35,7 +37,7 @@ def _pardiso(nodes: int) -> Row:
     for size in (1350, nodes):
         mass, stiffness, _ = _matrices(size)
         upper, solver = sp.triu(5 * mass + stiffness, format="csr"), PyPardisoSolver(mtype=2)
-        taken = timed(lambda solver=solver, upper=upper: solver.factorize(upper))[1]
+        taken = timed(functools.partial(solver.factorize, upper))[1]
     return {"work": f"{upper.shape[0]:,} nodes, one factor", "who": "Pardiso", "seconds": taken}
 
 
@@ -72,7 +74,7 @@ def _ngsolve(nodes: int, tight: np.ndarray, threads: int) -> Row:
 def _knots(device: str) -> Iterator[Row]:
     """Random knots and values, at the default `rtol`. The error is relative, against `rtol=1e-11`."""
     mesh = skfem.MeshTri.init_tensor(np.linspace(0, 2, 41), np.linspace(0, 1, 17))
-    places = {
+    places: dict[str, dict[str, Any]] = {
         "source": {"reaction": {"u": "q*exp(-20*((x - 1)^2 + y^2))"}, "dirichlet": {"left": {"u": 0}}},
         "wall": {"dirichlet": {"left": {"u": "q"}}},
     }
@@ -87,7 +89,7 @@ def _knots(device: str) -> Iterator[Row]:
                 "work": f"{len(fom.nodes)} nodes, {KNOTS:,} knots",
                 "who": "torchpod",
                 "setting": f"{kind} signal in a {place}",
-                "seconds": seconds(lambda fom=fom, mu=mu: fom.solve(t, mu)),
+                "seconds": seconds(functools.partial(fom.solve, t, mu)),
                 "error": float((found - tight).abs().max() / tight.abs().max()),
             }
 

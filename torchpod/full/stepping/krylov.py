@@ -29,7 +29,9 @@ from .ode_system import SteppedSystem
 from .stops import Stretch
 
 _MOST_INPUTS = 16
-_INPUT_ROUNDING = 1e-13  # of the greatest rate so far
+_ROUNDING = (
+    1e-13  # of the greatest rate or state so far, since both are sums of the same few vectors throughout
+)
 _VECTORS_PER_INPUT, _MOST_VECTORS = 250, 1000
 _SHIFT_RATIO = 25.0  # at most, between neighbours
 _LEAST_SHIFT, _GREATEST_SHIFT = 0.02, 0.3  # of the shortest and the longest time that the shifts must serve
@@ -95,7 +97,7 @@ def _forcing(stepped: SteppedSystem, parts: list[Stretch], start: Tensor) -> _Fo
                 weights = shapes @ rest
                 rest = rest - weights @ shapes
                 row[: len(shapes)] += weights.numpy(force=True)
-            if not (size := float(rest.abs().max())) <= _INPUT_ROUNDING * greatest:
+            if not (size := float(rest.abs().max())) <= _ROUNDING * greatest:
                 if len(shapes) == _MOST_INPUTS or not 1e-140 < size < 1e140:
                     return None
                 row[len(shapes)] = length = float(rest.norm())
@@ -129,7 +131,7 @@ def _grow(
     solves = _SWEEP * max(1, round(-math.log10(rtol)))
     spread = (_RAY * _SHIFT_RATIO ** (k * _GOLDEN % 1 - 0.5) for k in itertools.count(1))
     for sweep in range(room):
-        accuracy = _SOLVE_SHARE / min(max(changes[-1], 1), 1 / rtol)
+        accuracy = max(_SOLVE_SHARE / min(max(changes[-1], 1), 1 / rtol), _ROUNDING)
         for c in shifts[:: (-1) ** sweep]:  # to and fro, so that the factors that are kept come first
             solve = solvers.get(c) or solvers.add(c, mass + c * stiffness, solves=solves)
             for shape in [*forcing.shapes] * _SWEEP:
@@ -220,5 +222,6 @@ def _update(states: Tensor, weights: np.ndarray, vectors: Tensor, rtol: float) -
             if not max(-low, high, change) < MAX_SIZE:
                 return math.nan
             scales.note_range([low], [high])
-            worst = max(worst, change / control.allowed()[0])
+            rounding = _ROUNDING * max(-scales.lows[0], scales.highs[0])
+            worst = max(worst, change / max(*control.allowed(), rounding))
     return worst

@@ -5,6 +5,7 @@ short steps however late they come.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,7 +39,7 @@ class SteppedSystem:
     Newton's matrix has the linear diffusion and flow of each species alone, until the whole Jacobian is asked for.
     """
 
-    content = None
+    content: Callable[[Tensor], Tensor] | None = None
 
     def __init__(self, system: System, start: float, end: float, y: Tensor, timed: bool, rtol: float) -> None:
         self.system, self.shape, self.timed = system, system.model.shape, timed
