@@ -51,6 +51,7 @@ def run_first_commands(text, capsys):
         "docs/reduced-model",
         "docs/linear",
         "docs/stepping",
+        "docs/outputs",
         "docs/devices",
         "docs/training",
         pytest.param("docs/validation", marks=pytest.mark.long),

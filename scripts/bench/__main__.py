@@ -44,6 +44,7 @@ PARTS = {
     "streaming": "offline.streaming",
     "full": "offline.full",
     "module": "transients.power_module",
+    "steady": "steady.power_module",
     "online-growth": "growth.online",
     "offline-growth": "growth.offline",
     "startup": "growth.startup",

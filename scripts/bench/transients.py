@@ -30,7 +30,7 @@ def _matrices(nodes: int) -> tuple[sp.csr_matrix, sp.csr_matrix, np.ndarray]:
     return system.operator.mass, system.jacobian(0.0, start), system.rate(0.0, start).numpy()
 
 
-def _pardiso(nodes: int) -> Row:
+def pardiso_factor(nodes: int) -> Row:
     """As a symmetric positive definite matrix, its analysis included. The first call loads MKL."""
     from pypardiso import PyPardisoSolver
 
@@ -106,7 +106,7 @@ def power_module(setup: Setup) -> Iterator[Row]:
     for cells, nonlinear in (("tetrahedra", False), ("hexahedra", True)):
         rows.append(in_new_process(_ours, first, cells, nonlinear, setup.device)[0])
     if installed("pypardiso"):
-        unit = in_new_process(_pardiso, first)
+        unit = in_new_process(pardiso_factor, first)
         rows = [unit, *(row | {"factors": float(row["seconds"]) / float(unit["seconds"])} for row in rows)]
     yield from rows
     for nodes in others:

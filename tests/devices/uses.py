@@ -140,6 +140,19 @@ def readings(device, folder):
 
 
 @use
+def steady_states_and_outputs(device, folder):
+    """A closed body, with a reaction that vanishes at a = 0."""
+    equations = {"parameters": {"a": 1.0}, "diffusion": {"u": 1}, "initial": {"u": "1 + x"}}
+    fom = tp.FullModel(tp.ReactionDiffusion(line(2), 1, reaction={"u": "a*(4 - u^2)"}, **equations), device)
+    rom = tp.reduce(fom, [fom.solve(T, {"a": a}, rtol=1e-4) for a in (0, 1)], modes=3, snapshots="standard")
+    outputs = {"peak": tp.Output(kind="max"), "point": tp.Output(at=0.3), "end": tp.Output(over="left")}
+    a, run = variable([0.0, 0.5], device), fom.steady_state({"a": 0}, guess=fom.steady_state())
+    found = rom.steady_state({"a": a}, guess=rom.project(fom.nodes.T + 1))
+    values = [*rom.measure(found, outputs).values(), *fom.measure(run, outputs).values()]
+    return *values, found.stable, fom.probe([0.3])(run), *torch.autograd.grad(values[0][0, 1], a)
+
+
+@use
 def a_state_space(device, folder):
     rom, outputs = reduced(device), {"hot": tp.Output("u", kind="max"), "mean": tp.Output("v")}
     system = rom.linearize(["a"], outputs, at=rom.solve(T[:2], **LOOSE))

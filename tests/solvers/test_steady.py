@@ -10,6 +10,7 @@ import skfem
 import torch
 
 import torchpod as tp
+from scripts.bench import module
 from tests import cases
 from tests.cases import box, gap, model, tensor, times
 
@@ -61,6 +62,8 @@ def test_nafems_t4_says_when_its_runs_are_too_few():
     with pytest.warns(UserWarning, match="worse between its runs"):
         poor = tp.reduce(fom, [fom.steady_state({"h": h}) for h in (100, 2000)])
     assert poor.training_errors["T"] > 1e-3 and tp.validate(fom, poor, [run]).errors > 1e-3
+    with pytest.warns(UserWarning, match="worse between its runs"):
+        tp.reduce(fom, [fom.solve([0, 1e3], {"h": h}) for h in (100, 2000)])
     rom = tp.reduce(fom, [fom.steady_state({"h": h}) for h in np.geomspace(100, 2000, 7)])
     assert rom.measure(rom.steady_state(), point)["E"].item() == pytest.approx(18.2538, abs=3e-3)
     with pytest.warns(UserWarning, match="steady states alone"):
@@ -190,6 +193,14 @@ def test_a_closed_body_keeps_its_heat(conductivity):
     c = tensor(3.0, True)
     slope = torch.autograd.grad(rom.mean(rom.steady_state({"c": c})).sum(), c)[0]
     assert slope.item() == pytest.approx(50 / 16, rel=2e-3)
+
+
+def test_a_closed_body_that_is_solved_by_multigrid():
+    fom, off = tp.FullModel(module.problem(9000)), dict.fromkeys(("h", *module.POWERS), 0)
+    guess = 300 + 1e3 * fom.nodes[:, 0]  # the body is symmetric about its middle
+    assert (fom.steady_state(off, guess=guess).states - 321).abs().max() < 1e-5
+    with pytest.raises(tp.SolverError, match="closed body"):
+        fom.steady_state(off | {"P1": 1e-3})
 
 
 def test_totals_between_species():

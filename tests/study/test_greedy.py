@@ -46,7 +46,8 @@ def test_a_study_meets_its_tolerance_and_logs_each_round(rod, tmp_path):
 
 def test_a_linear_study_takes_signals_and_outputs_and_one_solve_for_its_verdict(rod, solved, tmp_path):
     training = """tol = 1e-3\nranges.k = [0, 2]\nsignals = ["k"]\nmax_runs = 0\nmax_seconds = 1e3
-    outputs.peak = { kind = "max" }"""
+    [outputs]
+    peak = { kind = "max" }"""
     changes = ("k*u**2", "k*x"), ("[validation]\ngrid.k = [0.6]", "")
     result = tp.run_study(rod(*searching(training), *changes), logdir=tmp_path)
     assert result.rom.outputs == {"peak": tp.Output(kind="max")} and result.rom.provenance["signals"] == ["k"]

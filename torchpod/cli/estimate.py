@@ -26,6 +26,8 @@ def estimate_report(sweep: Sweep) -> Iterator[str]:
             [name, *values, f"{size:.1e}", f"{size / math.sqrt(volume):.1e}", brief(float(errors[k]))]
         )
     yield from ("", columns(rows))
+    if outputs := [[name, f"{float(errors.max()):.1e}"] for name, errors in sweep.output_estimates.items()]:
+        yield from ("", columns([["Output", "estimated error"], *outputs]))
     name, worst = sweep.rom.species[int(errors.argmax())], float(errors.max())
     if math.isinf(worst):
         message = "The error cannot be estimated, since the larger model behind the estimate fails."

@@ -41,6 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="from the problem's initial state at START (default: the interval of the model's runs)",
     )
     span.add_argument("--orbit", action="store_true", help="one period of the stable cycle instead")
+    span.add_argument(
+        "--steady", action="store_true", help="the steady state that the initial state tends to"
+    )
     parser.add_argument(
         "--steps", type=int, default=128, metavar="N", help="write N + 1 times (default: 128)"
     )
@@ -58,6 +61,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the mean over a region or a boundary. Repeat for more",
     )
+    for kind, extreme in (("max", "greatest"), ("min", "least")):
+        parser.add_argument(
+            f"--{kind}",
+            action="append",
+            nargs="?",
+            default=[],
+            metavar="NAME",
+            help=f"the {extreme} value in a region or on a boundary, or with no name anywhere. Repeat for more",
+        )
     parser.add_argument(
         "--out",
         action="append",
@@ -94,7 +106,8 @@ def run(arguments: argparse.Namespace) -> None:
     for path in arguments.out:
         formats.check_format(path, rom)
     with as_flags(over="--mean"):
-        sensors = Sensors(rom, places, arguments.mean)
+        extremes = [(kind, part) for kind in ("max", "min") for part in getattr(arguments, kind)]
+        sensors = Sensors(rom, places, arguments.mean, extremes)
     sweep = _solve(rom, _members(rom, arguments), arguments)
     for path in arguments.out:
         first, *more = formats.write(path, sweep, sensors)
@@ -152,6 +165,10 @@ def _interval(rom: "ReducedModel", text: str | None) -> tuple[float, float]:
         if first == last:
             raise ValueError("The model's runs span no time. Give --time END.")
         return first, last
+    if text.rpartition(":")[2].strip().lower() in ("inf", "infinity"):
+        raise ValueError(
+            f"--time {text} has no end. For the state that the solution tends to, give --steady."
+        )
     given = [number(part, f"--time {text}", "Give END or START:END.") for part in text.split(":", 1)]
     start, end = [first, *given][-2:]
     if not 0 < end - start < math.inf:
@@ -163,19 +180,23 @@ def _solve(rom: "ReducedModel", mu: list["Mu"], arguments: argparse.Namespace) -
     import torch
 
     from ..files.signals import check_signals
-    from ..report.export.sweep import over_interval, over_period
+    from ..report.export.sweep import at_rest, over_interval, over_period
     from .initial_state import start_warning
 
-    interval = None if arguments.orbit else _interval(rom, arguments.time)
+    steady = arguments.steady or (rom.structure.steady and arguments.time is None and not arguments.orbit)
+    interval = None if arguments.orbit or steady else _interval(rom, arguments.time)
     for name, value in dict.fromkeys(item for member in mu for item in member.items()):
         check_signals({name: value}, interval)
     settings = {name: getattr(arguments, name) for name in _SETTINGS if getattr(arguments, name) is not None}
     flags = {name: f"--{name.replace('_', '-')}" for name in _SETTINGS}
     if interval is None:
         if settings:
+            sought = "a steady state" if steady else "an orbit"
             raise ValueError(
-                f"{flags[next(iter(settings))]} does not apply to the search for an orbit. Leave it out."
+                f"{flags[next(iter(settings))]} does not apply to the search for {sought}. Leave it out."
             )
+        if steady:
+            return at_rest(rom, mu, not arguments.no_estimate)
         return over_period(rom, mu, arguments.steps, not arguments.no_estimate)
     t = torch.linspace(*interval, arguments.steps + 1, dtype=torch.float64)
     with warnings.catch_warnings(), as_flags(**flags):

@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import connected_components
 from sympy import Symbol
 from torch import Tensor
 
@@ -20,6 +20,7 @@ from .checks.sources import unresolved_source
 from .checks.transport import TransportChecks
 from .operators.sources import FormulaSource
 from .operators.system import System
+from .space.discretisation import Discretisation
 from .space.mesh import MeshSpace
 from .space.shifted import is_symmetric, restricted
 from .stepping.march import Advance, integrate
@@ -32,6 +33,7 @@ _IMBALANCE = 1e-6  # of the loads: what quadrature may leave of the net source w
 _DENSE = 400  # unknowns, up to which all eigenvalues are computed
 _KRYLOV, _SHIFT_RATIO, _REFINEMENTS = 10, 30.0, 6
 _MOST_STEPS = 20_000  # in one window
+_MOST_PIECES = 32  # that are told apart
 _LEVELS = 17  # at which a polynomial source is seen to fall
 
 
@@ -63,6 +65,7 @@ class _Dynamics:
         self.free = system.operator.free.ravel()
         self.mass = restricted(system.operator.mass, self.free)
         self._solvers: dict[float, Solver] = {}
+        self.constants = _constants(system.model)
         given = system.model.equations
         weights = dict.fromkeys(map(Symbol, given.species), 1)
         self.is_affine = (
@@ -172,13 +175,22 @@ class _Linearisation:
 
     def _use(self, share: float) -> None:
         self.shift = share * (float(self.fast_rate[0]) or 1.0)
-        self.solver = self.dynamics.solver(share, self.matrix, self.shift)
+        self.solver, constants = self.dynamics.solver(share, self.matrix, self.shift), self.dynamics.constants
+        self._tested = constants.T @ self.matrix + self.shift * (constants.T @ self.dynamics.mass)
 
     def _solve(self, right: Tensor, rtol: float) -> Tensor:
+        """An iteration can miss a mode whose residual is tiny. So the constants are solved for once more."""
+        constants = self.dynamics.constants
         try:
-            return self.solver(right, rtol=rtol) * self._free
-        except SingularMatrixError:
+            x = self.solver(right, rtol=rtol) * self._free
+            if constants.shape[1]:
+                totals = constants.T @ right.numpy(force=True) - self._tested @ x.numpy(force=True)
+                x = x + x.new_tensor(
+                    constants @ np.linalg.solve((self._tested @ constants).toarray(), totals)
+                )
+        except (SingularMatrixError, np.linalg.LinAlgError):
             return right * math.nan
+        return x
 
     def _filtered(self, v: Tensor, rtol: float = 1e-8) -> Tensor:
         return self._solve(self.shift * self.system.mass(v), rtol)
@@ -228,6 +240,8 @@ class _Linearisation:
         def extend(shift: complex, vector: np.ndarray) -> None:
             space.extend(Solver(self.dynamics.shifted(self.matrix, shift), solves=_KRYLOV), vector)
 
+        for constant in self.dynamics.constants.T:
+            space.add(constant.toarray()[0])
         space.extend(self.solver, start + self.dynamics.free)
         symmetric = is_symmetric(self.matrix, 1e-12)
         rates, growth = ritz()[0], self._growth_bound(symmetric)
@@ -265,6 +279,16 @@ class _Linearisation:
         return _spectral_radius(rates.max(axis=1))
 
 
+def _constants(model: Discretisation) -> sp.csr_matrix:
+    """`(unknowns, k)`: 1 for one species on one piece of the mesh, for each that has no Dirichlet value there."""
+    pieces = connected_components(abs(model.space.mass) + abs(model.space.stiffness), directed=False)[1]
+    pieces = np.minimum(pieces, _MOST_PIECES)
+    labels = (pieces + (_MOST_PIECES + 1) * np.arange(model.shape[0])[:, None]).ravel()
+    rows = np.flatnonzero(~np.isin(labels, labels[model.fixed.numpy(force=True).ravel()]))
+    kept, columns = np.unique(labels[rows], return_inverse=True)
+    return sp.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(len(labels), len(kept)))
+
+
 def _spectral_radius(matrix: np.ndarray) -> float:
     return float(abs(np.linalg.eigvals(np.nan_to_num(matrix))).max())
 
@@ -282,21 +306,24 @@ class _Space:
 
     def extend(self, solver: Solver, vector: np.ndarray) -> None:
         """By Arnoldi's vectors of `solver` times the mass."""
-        solve: Callable[[np.ndarray], np.ndarray] = lambda b: solver(torch.from_numpy(b), rtol=1e-7).numpy()  # noqa: E731
         made = np.empty((0, len(vector)), solver.matrix.dtype)
         vector = vector if solver.matrix.dtype == complex else vector.real
         for _ in range(_KRYLOV):
             try:
-                new = _orthonormal(solve(self.mass @ vector.astype(made.dtype)), made)
+                right = torch.from_numpy(self.mass @ vector.astype(made.dtype))
+                new = _orthonormal(solver(right, rtol=1e-7).numpy(), made)
             except SingularMatrixError:  # the shift is an eigenvalue, so its vector is there
                 return
             if new is None:
                 return
             made, vector = np.vstack([made, new]), new
-            for real in (new.real, new.imag):
-                for s, part in enumerate(real.reshape(self.shape)):
-                    if (own := _orthonormal(part, self.parts[s])) is not None:
-                        self.parts[s] = np.vstack([self.parts[s], own])
+            self.add(new.real)
+            self.add(new.imag)
+
+    def add(self, vector: np.ndarray) -> None:
+        for s, part in enumerate(vector.reshape(self.shape)):
+            if (own := _orthonormal(part, self.parts[s])) is not None:
+                self.parts[s] = np.vstack([self.parts[s], own])
 
     def ritz_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         vectors = self.vectors

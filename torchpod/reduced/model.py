@@ -388,7 +388,7 @@ class ReducedModel(nn.Module):
                 start = restart.start_after(system, end, end.t.new_zeros(()), values)
             else:
                 start = end.coefficients
-            return search(system, values, start, on_failure, self, self.nodes)
+            return search(system, values, start, on_failure, self)
 
     @overload
     def estimate(self, solution: Solution, outputs: None = None) -> Tensor: ...
@@ -458,9 +458,7 @@ class ReducedModel(nn.Module):
 
     def probe(self, points: TensorLike) -> Probe:
         """A module `(c, mu=None, t=None)` that gives `(..., species, points)` at the coordinates `(points, dim)`."""
-        return Probe(
-            copy.deepcopy(self.lift), readings_at(points, self.basis, self._grid, self.nodes.shape[1])
-        )
+        return Probe(copy.deepcopy(self.lift), readings_at(points, self.basis, self._grid))
 
     def measure(
         self, solution: Coefficients | Run, outputs: Outputs, *, mu: Mu = None, t: TensorLike | None = None

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..arguments import TensorLike, as_tensor, check_finite, check_names
-from ..errors import check_choice
+from ..arguments import TensorLike, as_tensor, check_names
 from ..precision import full_precision
-from ..problems.grid import Grid
+from ..problems.grid import Grid, named_average
+from ..problems.outputs import point_weights
 from ..signals import Signal
 from .equations import Equations
 from .parameters import Mu, Values, batch_of, batch_shapes, columns_at, joined, signals_of
@@ -141,20 +141,9 @@ class Probe(nn.Module):
             return torch.tensordot(self.lift(c, mu, t), self.readings, 1)
 
 
-def readings_at(points: TensorLike, basis: Tensor, grid: Grid | None, dim: int) -> Tensor:
+def readings_at(points: TensorLike, basis: Tensor, grid: Grid | None) -> Tensor:
     """`(entries, species, points)`: the values of the basis."""
-    x = as_tensor(points, "points", "cpu")
-    if x.requires_grad and torch.is_grad_enabled():
-        raise ValueError(
-            "points requires a gradient, but a probe is differentiable in c, mu and t only. Give points.detach()."
-        )
-    if grid is None:
-        raise ValueError("A model made from matrices has no cells to probe. Index what reconstruct() gives.")
-    x = x.reshape(-1, dim) if x.ndim < 2 and (dim == 1 or x.numel() == dim) else x
-    if x.ndim != 2 or x.shape[1] != dim or len(x) == 0:
-        raise ValueError(f"points has shape {tuple(x.shape)}. Give coordinates of shape (points, {dim}).")
-    check_finite(x, "points")
-    nodes, weights = (torch.from_numpy(a).to(basis.device) for a in grid.interpolation(x.numpy(force=True)))
+    nodes, weights = point_weights(points, grid, basis.device)
     return (basis[..., nodes] * weights).sum(dim=-1).to(basis.dtype)
 
 
@@ -170,10 +159,5 @@ def place_means(basis: Tensor, grid: Grid | None) -> Tensor:
 def place_index(over: str, grid: Grid | None) -> int:
     if grid is None:
         raise ValueError(f"over={over!r} needs a mesh, which a model from matrices lacks. Index its states.")
-    if grid.averages is None:
-        raise ValueError(
-            f"over={over!r}: this model was saved without its regions and boundaries. Reduce it anew."
-        )
-    names = list(grid.averages)
-    check_choice("over", over, names)
-    return names.index(over)
+    named_average(grid, over)
+    return list(grid.averages or ()).index(over)

@@ -59,11 +59,13 @@ class Totals:
     sources: tuple[
         tuple[str, ...], ...
     ]  # for each place, one for each species. A Dirichlet value counts as one.
+    points: tuple[tuple[float, ...], ...]  # at which the sources are looked at
     volume: float
 
     @staticmethod
     def from_json(data: Json) -> "Totals":
-        return Totals(int(data["pieces"]), tuple(map(tuple, data["sources"])), float(data["volume"]))
+        sources, points = (tuple(map(tuple, data[key])) for key in ("sources", "points"))
+        return Totals(int(data["pieces"]), sources, points, float(data["volume"]))
 
 
 @dataclass(frozen=True)

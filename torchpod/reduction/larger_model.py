@@ -21,7 +21,7 @@ from . import sampling
 from .checks.trial import Trial
 from .headers import Header
 from .options import Options
-from .refinement.cases import Cases, solves
+from .refinement.cases import Cases, diffusion_time, solves, steady_states
 from .refinement.corrections import Here
 from .refinement.loop import Refinement
 from .refinement.predictions import Prediction, embedded
@@ -100,7 +100,7 @@ def _carried_on(
     count = min(int((worst > training.resolution / 10).sum()), most_modes(rom))
     tail = max(float(worst[count]) / 3, training.resolution)
     larger = training.build(training.plan, span.first(count), tail, int(_POINTS * count) + 10)
-    readings = larger._output_matrix(training.outputs).blocks
+    readings = larger._output_matrix(training.outputs or rom.outputs).blocks
     estimator = embedded(training.plan, training.space, rom, larger, *readings)
     estimator.model = _without_mesh(larger)
     return estimator
@@ -149,6 +149,8 @@ def beyond(
     rom, varied = rom.without_warnings(), sampling.varied(plan.ranges)
     within = sampling.inside(plan.ranges, min(8 + 6 * len(varied), 40), random)
     values = [*within[: None if inside else 2], *values_beyond(plan, random)]
+    if rom.structure.steady:
+        return steady_states(values, diffusion_time(plan)).batches()
     longer = values[2::3] + within[:1]
     usual = [mu for k, mu in enumerate(values) if k % 3 != 2]
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from ..formulas.parsing import unparse
+from ..problems.outputs import Outputs
 from ..reduced.model import ReducedModel
 from ..reduced.saving.migration import Released
 from .basis.absolute_tails import absolute_tails
@@ -57,7 +58,8 @@ class Trained:
 
 
 @torch.no_grad()
-def train(plan: Plan, runs: RunStore) -> Trained:
+def train(plan: Plan, runs: RunStore, outputs: Outputs | None = None) -> Trained:
+    """The model keeps the `outputs`, and its estimate covers them."""
     if plan.options.balanced:
         best = _balanced(plan, runs)
     elif plan.options.snapshots is None:
@@ -65,11 +67,14 @@ def train(plan: Plan, runs: RunStore) -> Trained:
     else:
         best = _shared(plan, runs)
     rom, cause = best.rom, ""
+    if outputs:
+        structure = dataclasses.replace(rom.structure, outputs=dict(outputs))
+        rom = ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction)
     rom.training_errors = dict(zip(rom.species, best.trial.errors.tolist(), strict=True))
     if best.trial.error > POOR:
         tail = best.basis.relative_tail
         cause = diagnose(rom, on_own_runs(best.plan, runs, rom, best.trial, tail, best.with_more_points))
-    between = check_between(best.plan, rom) if rom.structure.steady and not cause else ""
+    between = "" if cause else check_between(best.plan, rom)
     if plan.options.estimate:
         forms = (*(rom.released.structures if rom.released else ()), rom.structure)
         rom.released = Released(

@@ -31,6 +31,7 @@ _FIRST_SCREEN = {
     "verdict": "0_verdict/card",
     "species_error_over_time": "0_verdict/error_over_time",
     "search": "0_verdict/search",
+    "outputs": "0_verdict/outputs",
 }
 _MOST_POINTS = 1000  # beyond which TensorBoard drops points at random
 _MOST_RUNS = 3  # whose pictures a study shows
@@ -84,6 +85,7 @@ def _worst_errors(findings: Findings) -> dict[str, float]:
         tag: max(errors.values()) for tag, kind in kinds.items() if (errors := findings.greatest(kind))
     }
     scalars["error/worst_log10"] = _exponent(scalars["error/worst"])
+    scalars |= {f"output_error/{name}": error for name, error in findings.output_errors.items()}
     return scalars | {f"species_error/{name}": error for name, error in findings.greatest().items()}
 
 

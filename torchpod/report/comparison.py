@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..errors import SolverError
 from ..full.model import FullModel
+from ..problems.outputs import Outputs
 from ..reduced.model import ReducedModel
 from ..reduced.solution import Solution
 from ..reduction.checks.diagnosis import POOR, full_miss, mismatch
@@ -30,7 +31,9 @@ _TIMINGS, _TIMING_SECONDS = 9, 0.3  # a warm solve is timed this often, or for t
 class ModelPair:
     """`rom` solves in its own precision and on its own device. Its errors are measured where `fom` is."""
 
-    def __init__(self, fom: FullModel, rom: ReducedModel) -> None:
+    def __init__(self, fom: FullModel, rom: ReducedModel, outputs: Outputs | None = None) -> None:
+        self.outputs = rom.outputs if outputs is None else outputs
+        fom.discretisation.functionals(self.outputs)  # a mistake in them shows before any solve
         self.fom, self.rom = fom, rom.without_warnings()  # the report tells of the ranges, once
         same = (rom.basis.dtype, rom.basis.device) == (torch.float64, fom.nodes.device)
         self.basis_in_float64 = rom if same else _in_float64(rom, fom)
@@ -90,6 +93,9 @@ class Comparison:
         check.backend, check.method = solution.stats["backend"], solution.stats["method"]
         if rom.estimator is not None:
             check.species["estimate"] = _array(rom.estimate(solution).to(c).T / self._spreads[:, None])
+        if outputs := self.models.outputs:
+            full, reduced = self.models.fom.measure(states, outputs), rom.measure(solution, outputs)
+            check.outputs = {name: np.stack([_array(full[name]), _array(reduced[name])]) for name in outputs}
         check.picture = self._picture(states, c)
 
     @torch.no_grad()

@@ -13,6 +13,7 @@ from ..reduction.checks.diagnosis import POOR
 from .canvas import THUMBNAIL, LineStyle, new_figure
 from .card import COLOURS
 from .findings import NORMS, Check, Findings
+from .layout import printable
 from .search import SearchRecord
 
 _STYLES: dict[str, LineStyle] = {
@@ -101,11 +102,37 @@ def time_figure(check: Check, values: str) -> Figure:
     figure, panels = log_panels(2)
     for index, (axes, norm) in enumerate(zip(panels, NORMS, strict=True)):
         for kind, errors in check.errors.items():
-            axes.plot(check.t, _positive(errors[index]), label=kind, **_STYLES[kind])
+            line = axes.plot(check.t, _positive(errors[index]), label=kind, **_STYLES[kind])[0]
+            line.set_marker("." if len(check.t) == 1 else "")
         axes.set(xlabel="t", ylabel=f"relative {norm} error")
     legend_below(figure, panels[0])
     if values:
         figure.suptitle(values, parse_math=False)
+    return figure
+
+
+def outputs_figure(findings: Findings) -> Figure:
+    """Each output over time, in the run where it is furthest off. Steady ones go against the first varied parameter."""
+    checks = [check for check in findings.validation or findings.training if check.outputs]
+    names = list(checks[0].outputs)[:_MOST_PARAMETERS]
+    figure, panels = log_panels(len(names))
+    for axes, name in zip(panels, names, strict=True):
+        axes.set_yscale("linear")
+        if all(check.steady for check in checks):
+            varied = findings.varied[:1]
+            x = _column(checks, varied[0]) if varied else list(map(float, range(len(checks))))
+            full, reduced = np.hstack([check.outputs[name] for check in checks])
+            axes.plot(x, full, "o", color="C0", mfc="none", ms=8, label="full")
+            axes.plot(x, reduced, ".", color="C1", label="reduced")
+            _parameter_axis(axes, varied[0] if varied else "run", x)
+        else:
+            worst = checks[int(np.argmax([check.output_error(name) for check in checks]))]
+            axes.plot(worst.t, worst.outputs[name][0], color="C0", lw=2.6, label="full")
+            axes.plot(worst.t, worst.outputs[name][1], color="C1", lw=1.4, ls="--", label="reduced")
+            axes.set_xlabel("t")
+        title = f"{printable(name):.18}: {findings.output_errors[name]:.2g} off"
+        axes.set_title(title, parse_math=False, size=10)
+    legend_below(figure, panels[0])
     return figure
 
 

@@ -58,6 +58,10 @@ def _sizes(structure: "Structure", arrays: Arrays, grid: "Grid | None") -> Rows:
             if grid and grid.averages
             else []
         ),
+        *(
+            (f"Output {name}", repr(output)[len("Output(") : -1])
+            for name, output in structure.outputs.items()
+        ),
         ("Modes", f"{len(arrays['mass'])} in {made['product']}, {str(arrays['mass'].dtype).split('.')[-1]}"),
         ("Nonlinearity", term if structure.terms or structure.degrees else "none"),
     ]
@@ -87,7 +91,7 @@ def _making(structure: "Structure", arrays: Arrays) -> Rows:
         f"{name} = {value}" for run in runs for name, value in run["mu"].items() if isinstance(value, str)
     )
     signals = list(dict.fromkeys(named))[:_MOST_SIGNALS]
-    span = f"t from {min(run['start'] for run in runs):g} to {max(run['end'] for run in runs):g}"
+    span = "steady" if structure.steady else f"t from {structure.runs.start:g} to {structure.runs.end:g}"
     snapshots = f"{sum(run['times'] for run in runs):,} snapshots ({made['snapshots']})"
     tail, *bounds = arrays["tails"][:, -1].tolist()
     held = [f"{bound:.2e} in {norm}" for norm, bound in zip(("H1", "L2"), bounds, strict=True) if bound >= 0]

@@ -21,6 +21,8 @@ def figures(findings: Findings) -> dict[str, Figure]:
     named["singular_values"] = curves.singular_values_figure(
         rom.singular_values.numpy(force=True), rom.dimension
     )
+    if findings.output_errors:
+        named["outputs"] = curves.outputs_figure(findings)
     if findings.search is not None:
         named["search"] = curves.search_figure(findings.search)
     signals = {

@@ -43,6 +43,7 @@ class Check:
     absolute_projection: np.ndarray = field(default_factory=lambda: np.full(2, math.nan))  # the greatest
     by_modes: dict[int, dict[str, np.ndarray]] = field(default_factory=dict)  # the greatest, for each kind
     by_species: dict[str, float] = field(default_factory=dict)  # the model's L2 error over that species' size
+    outputs: dict[str, np.ndarray] = field(default_factory=dict)  # (2, time): the run's, then the model's
     own_start: bool = False  # the run does not start from the problem's initial state
     steady: bool = False
     mismatch: str = ""  # says so if the full model does not follow the run either
@@ -61,6 +62,9 @@ class Check:
     def species_error(self, kind: str = "model") -> float:
         """That of the worst species. It is NaN if the solve failed."""
         return float(self.species[kind].max()) if kind in self.species else math.nan
+
+    def output_error(self, name: str) -> float:
+        return float(np.ptp(self.outputs[name], axis=0).max()) if name in self.outputs else math.inf
 
     @property
     def severity(self) -> tuple[float, float]:
@@ -123,6 +127,13 @@ class Findings:
         """The parameters that differ between runs."""
         names = self.checks[0].mu
         return [name for name in names if len({identity(check.mu[name]) for check in self.checks}) > 1]
+
+    @property
+    def output_errors(self) -> dict[str, float]:
+        """Each output's greatest over the validation runs, or else the training runs, in its own unit."""
+        checks = [check for check in self.validation or self.training if check.species]
+        names = next((check.outputs for check in checks if check.outputs), ())
+        return {name: max(check.output_error(name) for check in checks) for name in names}
 
     def greatest(self, kind: str = "model") -> dict[str, float]:
         """Each species' error over all runs: infinite if a solve failed, and none if that kind was not measured."""

@@ -26,6 +26,15 @@ class Truncated(Errors):
     modes: int
 
 
+class Reading(TypedDict):
+    """One output in one run: the full model's values, and the reduced model's greatest error."""
+
+    last: float | None
+    least: float | None
+    greatest: float | None
+    error: float | None
+
+
 class Row(Errors):
     """One run."""
 
@@ -35,6 +44,7 @@ class Row(Errors):
     species_errors: dict[str, float | None]
     estimated_errors: dict[str, float | None]
     by_species: dict[str, float | None]
+    outputs: dict[str, Reading]
     period: float | None
     reduced_period: float | None
     full_seconds: float | None
@@ -135,6 +145,7 @@ def _row(check: Check, species: tuple[str, ...], seen: bool) -> Row:
         "estimated_errors": _each_species(check, "estimate", species),
         **_errors(check.worst("model"), check.worst("projection")),
         "by_species": {name: _number(error) for name, error in check.by_species.items()},
+        "outputs": {name: _reading(check, name) for name in check.outputs},
         "period": _number(check.period),
         "reduced_period": _number(check.reduced_period),
         "full_seconds": _number(check.full_seconds),
@@ -144,6 +155,12 @@ def _row(check: Check, species: tuple[str, ...], seen: bool) -> Row:
         "by_modes": [{"modes": r, **_errors(e["model"], e["projection"])} for r, e in check.by_modes.items()],
         "failure": check.failure or None,
     }
+
+
+def _reading(check: Check, name: str) -> Reading:
+    full = check.outputs[name][0]
+    last, least, greatest, error = map(_number, (full[-1], full.min(), full.max(), check.output_error(name)))
+    return {"last": last, "least": least, "greatest": greatest, "error": error}
 
 
 def _each_species(check: Check, kind: str, species: tuple[str, ...]) -> dict[str, float | None]:

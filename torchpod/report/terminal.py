@@ -31,6 +31,7 @@ def study_report(summary: Summary) -> str:
         _heading,
         _search,
         _species,
+        _outputs,
         _errors,
         _periods,
         _bounds,
@@ -42,7 +43,14 @@ def study_report(summary: Summary) -> str:
 
 def validation_report(summary: Summary) -> str:
     model = columns([("Reduced model", _model(summary)), *_reduced_time(summary)], 2)
-    parts = (verdict_line(summary), _remarks(summary), columns(runs_table(summary)), _periods(summary), model)
+    parts = (
+        verdict_line(summary),
+        _remarks(summary),
+        columns(runs_table(summary)),
+        _outputs(summary),
+        _periods(summary),
+        model,
+    )
     return "\n\n".join(filter(None, parts))
 
 
@@ -159,6 +167,22 @@ def _species(s: Summary) -> str:
         [name, *(_scientific(column[k]) for column in table.values())] for k, name in enumerate(s["species"])
     ]
     return columns([["Greatest error of each species, over its spread", *table], *body])
+
+
+def outputs_table(s: Summary) -> list[list[str]]:
+    """A head and a row for each output, or nothing. It covers the validation runs, or else the training runs."""
+    rows = [row["outputs"] for row in s["validation"] or s["training"] if row["outputs"]]
+    table = [["Output", "least", "greatest", "greatest error", "of that range"]] if rows else []
+    for name in rows[0] if rows else ():
+        low = min(row[name]["least"] or 0.0 for row in rows)
+        high, error = (_greatest(row[name][key] for row in rows) for key in ("greatest", "error"))  # type: ignore[literal-required]
+        share = brief(error / (high - low)) if high - low > 1e-9 * abs(high) else "-"
+        table.append([name, f"{low:.7g}", f"{high:.7g}", _scientific([error]), share])
+    return table
+
+
+def _outputs(s: Summary) -> str:
+    return columns(outputs_table(s))
 
 
 def _errors(s: Summary) -> str:

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..arguments import as_times
 from ..full.model import FullModel
 from ..full.trajectory import own_states
+from ..problems.outputs import Outputs
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
 from ..reduced.solution import Solution
@@ -48,6 +49,11 @@ class Validation:
         findings = self._findings
         checks, count = findings.validation or findings.training, len(findings.rom.species)
         return torch.from_numpy(np.stack([_greatest(check, count) for check in checks]))
+
+    @property
+    def output_errors(self) -> dict[str, float]:
+        """Each output's greatest error over all runs, in its own unit."""
+        return self._findings.output_errors
 
     def __str__(self) -> str:
         return validation_report(summarise(self._findings))
@@ -87,16 +93,22 @@ def _greatest(check: Check, species: int) -> np.ndarray:
 
 
 def validate(
-    fom: FullModel, rom: ReducedModel, runs: Iterable[Labelled], *, progress: bool = False
+    fom: FullModel,
+    rom: ReducedModel,
+    runs: Iterable[Labelled],
+    *,
+    progress: bool = False,
+    outputs: Outputs | None = None,
 ) -> Validation:
     """Solves `rom` at the times, parameters and start of each run, and measures how far off it is.
 
     Args:
         runs: Trajectories of `fom`, or anything with `.t`, `.mu` and `.states`. They are taken one by one, so the
             states may load on access, or come from a generator.
+        outputs: Names to `Output`s, whose errors are reported too. Left out, `rom.outputs`.
     """
     _check_models(fom, rom)
-    models, defaults = ModelPair(fom, rom), rom.defaults | fom.defaults
+    models, defaults = ModelPair(fom, rom, outputs), rom.defaults | fom.defaults
     given = runs if hasattr(runs, "__next__") else as_runs(runs)
     checks: list[Check] = []
     worst: tuple[Comparison, Labelled] | None = None

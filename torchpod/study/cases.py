@@ -33,7 +33,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Solve:
-    """A solve from `start` to `end`, or with no `end` one period of the orbit."""
+    """A solve from `start` to `end`, or with no `end` one period of the orbit, or the `steady` state."""
 
     mu: Mu
     start: float
@@ -41,10 +41,11 @@ class Solve:
     steps: int
     rtol: float
     times: tuple[float, ...] = ()  # a search's own, in place of the even steps
+    steady: bool = False
 
     @property
     def is_orbit(self) -> bool:
-        return self.end is None
+        return self.end is None and not self.steady
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -67,7 +68,7 @@ class Recording:
     mu: Mu
     t: np.ndarray
     states: FileStates
-    is_orbit = False
+    is_orbit = steady = False
 
     @property
     def interval(self) -> tuple[float, float]:

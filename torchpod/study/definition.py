@@ -14,19 +14,21 @@ from ..files.signals import check_signals
 from ..formulas.parsing import AXES
 from ..full.model import FullModel
 from ..problems.equations import check_autonomous
+from ..problems.outputs import Output
 from ..reduction.options import Options
 from ..reduction.snapshots.plan import Plan
 from ..report.findings import Reference
-from ..signals import values_at
+from ..signals import Signal, values_at
 from . import source, tolerance, values
 from .boxes import cell_counts
 from .cases import RTOL, STEPS, Case, Solve, recordings
 from .keys import Table
-from .models import MESH_KEYS, full_model
+from .models import MESH_KEYS, full_model, outputs_in
 
 _KEYS = (
     *("description", "mesh", "matrices", "parameters", "diffusion", "reaction", "dirichlet", "flux", "loads"),
     *("capacity", "velocity", "initial", "time", "training", "validation", "reduction", "reference"),
+    "outputs",
 )
 _FIGURES = ("period", "H1", "L2", "projection_H1", "projection_L2")
 
@@ -40,6 +42,7 @@ class Study:
     validation: list[Case]
     options: Options
     reference: Reference  # for the first validation value
+    outputs: dict[str, Output]
 
 
 def read_study(study: str | os.PathLike[str], cells: int | None = None, device: Device = "cpu") -> Study:
@@ -54,15 +57,18 @@ def read_study(study: str | os.PathLike[str], cells: int | None = None, device: 
 
 
 def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
-    time = root.table("time", ("orbit", "start", "end", "steps", "rtol"))
+    time = root.table("time", ("orbit", "steady", "start", "end", "steps", "rtol"))
     training = root.table("training", (*values.KEYS, *tolerance.KEYS, "runs"))
     validation = root.table("validation", (*values.KEYS, "runs", "steps"))
     reduction = root.table("reduction", [field.name for field in dataclasses.fields(Options)])
     options = _options(reduction)
     values.check_defaults(root.table("parameters", None))
     fom, greedy = full_model(root, cells, device), None
+    outputs = outputs_in(root, fom)
+    if time.flag("steady"):
+        validation.exclude(["steps"], "with time.steady = true")
     if "tol" in training:
-        greedy = tolerance.greedy_in(training, reduction, fom, _solve(time, {}, None), options)
+        greedy = tolerance.greedy_in(training, reduction, fom, _solve(time, {}, None), options, outputs)
         taught: list[Case] = [*greedy.extremes]
     else:
         training.exclude(tolerance.KEYS, "without training.tol")
@@ -75,7 +81,7 @@ def _study(root: Table, path: Path, cells: int | None, device: Device) -> Study:
     _check_varied(fom, [case for case in (*taught, *tested) if isinstance(case, Solve)])
     _check_reduction(fom, taught, options)
     description, reference = root.text("description", ""), _reference(root, cells)
-    return Study(path.stem, description, fom, greedy or taught, tested, options, reference)
+    return Study(path.stem, description, fom, greedy or taught, tested, options, reference, outputs)
 
 
 def _options(table: Table) -> Options:
@@ -96,11 +102,22 @@ def _solve(time: Table, mu: values.Mu, steps: int | None) -> Solve:
     own_steps, rtol = time.whole("steps", STEPS), time.number("rtol", RTOL)
     if not 1e-13 <= rtol < 1:
         raise time.refuse("rtol", "must lie between 1e-13 and 1.")
+    if time.flag("steady"):
+        time.exclude(
+            ["start", "end", "steps", "rtol", *["orbit"] * time.flag("orbit")], "with time.steady = true"
+        )
+        return Solve(mu, 0.0, None, 0, rtol, steady=True)
     if time.flag("orbit"):
         time.exclude(["start", "end"], "with time.orbit = true, which finds the period")
         return Solve(mu, 0.0, None, steps or own_steps, rtol)
     if "end" not in time:
-        raise ValueError("The key time.end is missing. Give the last time, or time.orbit = true for a cycle.")
+        raise ValueError(
+            "The key time.end is missing. Give the last time, time.orbit = true for a cycle, or time.steady = true."
+        )
+    if time.get("end") == math.inf:
+        raise time.refuse(
+            "end", "is no time. For the state that the solution tends to, give time.steady = true."
+        )
     start, end = time.number("start", 0.0), time.number("end")
     if end <= start:
         raise time.refuse("end", f"must be later than the start, {start:g}.")
@@ -109,6 +126,9 @@ def _solve(time: Table, mu: values.Mu, steps: int | None) -> Solve:
 
 def _check_case(fom: FullModel, case: Case) -> None:
     model = fom.discretisation
+    if isinstance(case, Solve) and case.steady:
+        signals = [f"the signal {name}" for name, value in case.mu.items() if isinstance(value, Signal)]
+        check_autonomous(model.timed + signals, "steady_state")
     check_signals(case.mu, case.interval)
     if not isinstance(case, Solve):
         return

@@ -4,7 +4,10 @@ import skfem
 
 from ..arguments import Device
 from ..files.meshes import read_mesh
+from ..files.tables.nodal import Nodal
+from ..full.importing.matrix_problem import MatrixSum
 from ..full.model import FullModel
+from ..problems.outputs import Output
 from ..problems.reaction_diffusion import ReactionDiffusion
 from .arrays import boundaries_in, matrix_at, nodes_at, vector_at
 from .boxes import box_mesh
@@ -61,8 +64,8 @@ def _from_matrices(study: Table, equations: dict[str, Toml], device: Device) -> 
         for name, value in initial.content.items()
     }
     return FullModel.from_matrices(
-        matrix_at(table, "mass"),
-        matrix_at(table, "stiffness"),
+        _matrix_or_sum(table, "mass"),
+        _matrix_or_sum(table, "stiffness"),
         nodes=None if nodes is None else nodes.values,
         boundaries=boundaries_in(boundaries, nodes),
         loads={
@@ -72,3 +75,30 @@ def _from_matrices(study: Table, equations: dict[str, Toml], device: Device) -> 
         device=device,
         **equations,
     )
+
+
+def _matrix_or_sum(table: Table, key: str) -> MatrixSum:
+    """A table that is no file's entry maps formulas to the terms of a sum."""
+    given = table.get(key)
+    if not isinstance(given, dict) or "file" in given or set(given) <= {"variable", "scale"}:
+        return matrix_at(table, key)
+    return {formula: matrix_at(table.table(key, None), formula) for formula in given}
+
+
+def outputs_in(study: Table, fom: FullModel) -> dict[str, Output]:
+    table, outputs = study.table("outputs", None), {}
+    matrices = study.table("matrices", _MATRIX_KEYS)
+    for name in table.content:
+        own = table.table(name, ("species", "over", "at", "weights", "kind"))
+        given = dict(own.content)
+        if isinstance(given.get("weights"), str | dict):
+            nodes = nodes_at(matrices, "nodes") if "nodes" in matrices else None
+            if fom.problem is not None:
+                nodes = Nodal(fom.nodes.numpy(force=True))
+            given["weights"] = vector_at(own, "weights", name, nodes)
+        try:
+            outputs[name] = Output(**given)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{own.name}: {str(error).removeprefix('Output: ')}") from None
+    fom.discretisation.functionals(outputs)
+    return outputs

@@ -23,6 +23,7 @@ class Receipt(NamedTuple):
     origin: Origin
     failure: str = ""
     period: float | None = None
+    steady: bool = False
 
 
 class Request(NamedTuple):
@@ -55,7 +56,14 @@ class Work(Workers, Protocol):
 def receipt(position: int, case: Case, run: Run | str) -> Receipt:
     if isinstance(run, str):
         return Receipt(position, case.mu, None, "failed", run)
-    return Receipt(position, case.mu, run.t, run.origin, period=float(run.t[-1]) if case.is_orbit else None)
+    return Receipt(
+        position,
+        case.mu,
+        run.t,
+        run.origin,
+        period=float(run.t[-1]) if case.is_orbit else None,
+        steady=case.steady,
+    )
 
 
 def states_of(run: Run | str) -> np.ndarray:

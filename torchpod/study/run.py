@@ -135,7 +135,7 @@ def _trained(study: Study, work: Work, seconds: dict[str, float]) -> tuple[Train
         runs = work.solve(work.add(study.training), "Training runs")
     _stop_on_failures(runs)
     with _timed(seconds, "reduction"):
-        return train(Plan(study.fom, runs, study.options), work.store(runs)), runs
+        return train(Plan(study.fom, runs, study.options), work.store(runs), study.outputs), runs
 
 
 def _requests(training: list[Receipt], validation: range) -> list[Request]:

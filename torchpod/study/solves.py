@@ -36,7 +36,7 @@ class Solver:
 
     def key(self, case: Solve) -> str:
         mu = [(name, identity(case.mu[name])) for name in sorted(case.mu)]
-        return _digest([self.digest, mu, case.t, case.is_orbit, case.rtol])
+        return _digest([self.digest, mu, case.t, case.is_orbit, case.steady, case.rtol])
 
     def keys(self, cases: Sequence[Case]) -> list[str]:
         """A run from a file has an empty one."""
@@ -57,8 +57,11 @@ class Solver:
             cycle = self._cycle(case, progress)
             t, start = t * cycle.t[-1], cycle.states[0]
         began = time.perf_counter()
-        states = self.fom.solve(t, case.mu, start, rtol=case.rtol, progress=progress).states.numpy(force=True)
-        return self._store(case, t, states, time.perf_counter() - began)
+        if case.steady:
+            run = self.fom.steady_state(case.mu, progress=progress)
+        else:
+            run = self.fom.solve(t, case.mu, start, rtol=case.rtol, progress=progress)
+        return self._store(case, t, run.states.numpy(force=True), time.perf_counter() - began)
 
     def _cycle(self, case: Solve, progress: bool) -> Run:
         """The search is kept by itself, so that other steps or another tolerance cost one period."""

@@ -3,16 +3,15 @@
 import dataclasses
 
 from ..full.model import FullModel
-from ..problems.outputs import Output
+from ..problems.outputs import Outputs
 from ..reduction.options import Options
 from ..reduction.search import Search
 from ..signals import Signal
-from .arrays import vector_at
 from .cases import Solve
 from .keys import Table, is_number
 from .values import named_values, range_in
 
-KEYS = ("tol", "ranges", "max_runs", "max_seconds", "signals", "outputs")
+KEYS = ("tol", "ranges", "max_runs", "max_seconds", "signals")
 _MAX_RUNS = 50  # as for `greedy`
 _CHOSEN = ("modes", "tol", "points", "product", "snapshots", "parameter_scale")
 
@@ -29,7 +28,9 @@ class Greedy:
         return [dataclasses.replace(self.pattern, mu={**mu}) for mu in ends]
 
 
-def greedy_in(training: Table, reduction: Table, fom: FullModel, pattern: Solve, options: Options) -> Greedy:
+def greedy_in(
+    training: Table, reduction: Table, fom: FullModel, pattern: Solve, options: Options, outputs: Outputs
+) -> Greedy:
     training.exclude(["list", "grid", "count", "runs"], "beside training.tol, whose search picks the runs")
     reduction.exclude(_CHOSEN, "beside training.tol, whose search picks the basis")
     if not options.estimate:
@@ -38,7 +39,8 @@ def greedy_in(training: Table, reduction: Table, fom: FullModel, pattern: Solve,
         raise training.refuse(
             "tol", "is relative to each species' spread. Give one between 0 and 1, as in 1e-3."
         )
-    t, ranges = None if pattern.is_orbit else pattern.even_times, _ranges(training, fom)
+    t = None if pattern.is_orbit else pattern.even_times
+    ranges = _ranges(training, fom)
     limits = (
         training.number("tol"),
         training.whole("max_runs", _MAX_RUNS, least=0),
@@ -46,25 +48,16 @@ def greedy_in(training: Table, reduction: Table, fom: FullModel, pattern: Solve,
     )
     if not isinstance(signals := training.get("signals", []), list):
         raise training.refuse("signals", 'must list parameters, as in ["P"].')
-    outputs = _outputs(training.table("outputs", None))
-    search = Search.of(fom, t, ranges, *limits, signals, outputs, training.number("max_seconds", None))
+    search = Search.of(
+        fom,
+        "steady" if pattern.steady else t,
+        ranges,
+        *limits,
+        signals,
+        outputs,
+        training.number("max_seconds", None),
+    )
     return Greedy(dataclasses.replace(search, nonlinearity=options.nonlinearity), pattern)
-
-
-def _outputs(table: Table) -> dict[str, Output]:
-    outputs = {}
-    for name in table.content:
-        own = table.table(name, ("species", "over", "at", "weights", "kind"))
-        weights = (
-            {"weights": vector_at(own, "weights", name, None)}
-            if isinstance(own.get("weights", None), dict)
-            else {}
-        )
-        try:
-            outputs[name] = Output(**own.content | weights)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{own.name}: {error}") from None
-    return outputs
 
 
 def _ranges(training: Table, fom: FullModel) -> dict[str, tuple[float | str, ...]]:

@@ -25,7 +25,9 @@ def check_run(
         kept = np.isin(run.t, case.even_times)
         run = run._replace(t=run.t[kept], states=run.states[kept])
     states = as_tensor(run.states, "states", models.fom.nodes.device)
-    comparison = models.compare(Header(request.number, run.t, case.mu, case.is_orbit), states, advance)
+    comparison = models.compare(
+        Header(request.number, run.t, case.mu, case.is_orbit, steady=case.steady), states, advance
+    )
     comparison.check.full_seconds = run.seconds
     if request.closely:
         comparison.look_closer()

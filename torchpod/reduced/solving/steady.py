@@ -39,7 +39,7 @@ _SLOW = (
 
 
 def steady_state(
-    system: System, mu: Values, guess: Tensor | None, on_failure: str, model: Owner, nodes: Tensor
+    system: System, mu: Values, guess: Tensor | None, on_failure: str, model: Owner
 ) -> SteadyState:
     check_choice("on_failure", on_failure, ("raise", "mark"))
     mass = system.arrays["mass"]
@@ -57,7 +57,7 @@ def steady_state(
     report, stable = Report.blank(count), np.zeros(count, bool)
     report.outcome[:], states = INVALID, mass.new_full((count, modes), math.nan)
     if len(valid):
-        dynamics = _Dynamics(system, rows, backends.BACKENDS[backend.name].integrate, model.means, nodes)
+        dynamics = _Dynamics(system, rows, backends.BACKENDS[backend.name].integrate, model.means)
         with _outside_transforms():
             plain = dynamics.detached()
             found = steady.steady_states(plain, valid, plain.starts(valid, _plain(starts)), guess is not None)
@@ -67,7 +67,7 @@ def steady_state(
             found.stable,
         )
         if on_failure == "raise" and found.outcome.any():
-            raise _failure(plain, report, batch)
+            raise _failure(plain, report)
         if len(good := np.flatnonzero(found.outcome == 0)):
             roots = take(found.states, good)
             roots = _with_gradients(dynamics, plain, valid[good], roots, starts, found.elapsed[good])
@@ -91,16 +91,14 @@ def _plain(x: Tensor | None) -> Tensor | None:
     return None if x is None else unwrapped(x).detach()
 
 
-def _failure(dynamics: "_Dynamics", report: Report, batch: tuple[int, ...]) -> SolverError:
+def _failure(dynamics: "_Dynamics", report: Report) -> SolverError:
     k = int(np.flatnonzero(report.outcome)[0])
     mu = dict(zip(dynamics.system.structure.parameters, as_array(dynamics.rows)[k].tolist(), strict=False))
     cause = steady.why_none(int(report.outcome[k]), report.reached[k])
-    others = f" {np.count_nonzero(report.outcome)} members fail: on_failure='mark' gives the others." * bool(
-        batch
+    tally = f"{np.count_nonzero(report.outcome)} of {len(report.outcome)} members fail. " * (
+        len(report.outcome) > 1
     )
-    return SolverError(
-        f"The reduced model has no steady state for mu = {mu} from this start: {cause}{others}"
-    )
+    return SolverError(f"{tally}The reduced model has no steady state for mu = {mu} from this start: {cause}")
 
 
 def _warn(dynamics: "_Dynamics", unstable: bool) -> None:
@@ -123,7 +121,6 @@ class _Dynamics:
     rows: Tensor
     integrate: Backend
     means: Tensor
-    nodes: Tensor
     slowest: float = math.inf  # of the rates at the roots that were looked at last
     may_contract: bool = False
 
@@ -139,7 +136,7 @@ class _Dynamics:
             for name, x in self.system.arrays.items()
         }
         system = dataclasses.replace(self.system, arrays=arrays)
-        return _Dynamics(system, unwrapped(self.rows).detach(), self.integrate, self.means, self.nodes)
+        return _Dynamics(system, unwrapped(self.rows).detach(), self.integrate, self.means)
 
     def starts(self, members: np.ndarray, guesses: Tensor | None) -> Tensor:
         if guesses is not None:
@@ -177,23 +174,20 @@ class _Dynamics:
         structure = self.system.structure
         assert structure.totals is not None
         formulas = tuple(formula for row in structure.totals.sources for formula in row)
-        block = Block(formulas, len(self._points), tuple(range(len(structure.species))))
+        block = Block(formulas, len(structure.totals.points), tuple(range(len(structure.species))))
         return [Section((block,), structure, name) for name in structure.species]
-
-    @functools.cached_property
-    def _points(self) -> Tensor:
-        return self.nodes[:: len(self.nodes) // 64 + 1]
 
     def conserved(self, members: np.ndarray, y: Tensor) -> np.ndarray:
         """How many totals the full equations keep at most, near the species' means in `y`."""
         totals, species = self.system.structure.totals, len(self.system.structure.species)
         if totals is None or not totals.sources:
             return np.full(len(members), 0 if totals is None else totals.pieces * species)
-        mu, count = self.values(members), len(self._points)
+        mu, count = self.values(members), len(totals.points)
+        points = y.new_tensor(totals.points).view(count, self.system.structure.dim)
         lift = self.system.lift(self.zero, mu).expand(len(y), -1)
         means = (torch.cat([lift, y], dim=1) @ unwrapped(self.means).detach()).repeat_interleave(count, dim=1)
         columns = [value[..., None] for value in mu.values() if isinstance(value, Tensor)]
-        parts = [section.bind(self._points)(self.zero, columns, means) for section in self._slopes]
+        parts = [section.bind(points)(self.zero, columns, means) for section in self._slopes]
         slopes = torch.cat([part.expand(len(y), -1) for part in parts], dim=1)
         rows = np.nan_to_num(as_array(slopes)).reshape(len(y), -1, species, count).swapaxes(2, 3)
         rows = rows.reshape(len(y), -1, species)

@@ -11,6 +11,7 @@ import torch
 
 from ...errors import SolverError
 from ...reduced.model import ReducedModel
+from ...signals import Signal
 from ..headers import spanning_tree
 from ..hyperreduction.terms import is_trainable
 from ..sampling import shares_of, values_at, varied
@@ -19,13 +20,17 @@ from ..snapshots.plan import Plan
 from .diagnosis import species_errors
 
 _TRIED = 3  # gaps, the widest
-_GOOD = 1e-3
+_GOOD, _EXACT = 1e-3, 1e-7
 
 
 def check_between(plan: Plan, rom: ReducedModel) -> str:
     """Raises the model's `training_errors` to what it finds. It gives the warning, or nothing."""
     names, quiet = varied(plan.ranges), rom.without_warnings()
-    if not names or is_trainable(rom.reaction):
+    if (
+        not names
+        or is_trainable(rom.reaction)
+        or not (rom.structure.steady or _runs_jump_to_rest(plan, quiet))
+    ):
         return ""
     shares = shares_of(plan.ranges, [header.mu_at(0) for header in plan.headers])
     gaps = sorted(
@@ -44,10 +49,21 @@ def check_between(plan: Plan, rom: ReducedModel) -> str:
             worst, where = max(errors.values()), ", ".join(f"{name} = {mu[name]:.4g}" for name in names)
             fault = species_errors(errors) if math.isfinite(worst) else "it finds no steady state"
             warning = (
-                f"The reduced model is worse between its runs: at {where}, {fault}. Reduce more steady states, "
+                f"The reduced model is worse between its runs: at rest for {where}, {fault}. Reduce more runs, "
                 'or let tp.greedy(fom, "steady", ranges) choose them.'
             )
     return warning
+
+
+def _runs_jump_to_rest(plan: Plan, rom: ReducedModel) -> bool:
+    """Whether the model is as exact on its runs, since their times are so long that they show steady states alone."""
+    signals = any(isinstance(value, Signal) for header in plan.headers for value in header.mu.values())
+    timed = signals or plan.model.timed or rom.structure.runs.timed_callable
+    if timed or not max((rom.training_errors or {"": math.inf}).values()) <= _EXACT:
+        return False
+    mu = dict(zip(rom.defaults, rom.anchor_parameters.T, strict=True))
+    step = rom.anchors - rom.steady_state(mu, guess=rom.anchors, on_failure="mark").coefficients[0]
+    return bool(step.abs().max() <= _GOOD * rom.anchors.abs().max())
 
 
 def _errors(plan: Plan, rom: ReducedModel, mu: dict[str, float]) -> dict[str, float] | None:

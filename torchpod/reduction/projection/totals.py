@@ -6,10 +6,12 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, S, Symbol
 
-from ...formulas.parsing import unparse
+from ...formulas.parsing import AXES, unparse
 from ...full.space.discretisation import Discretisation
 from ...full.space.mesh import MeshSpace
 from ...reduced.structure import Totals
+
+_POINTS = 32  # for a source that varies in space
 
 
 def totals_of(model: Discretisation) -> Totals | None:
@@ -18,14 +20,18 @@ def totals_of(model: Discretisation) -> Totals | None:
     floating = [model.floating(s) for s in range(count)]
     immobile = any(entry.expr == 0 for entry in given.plain_diffusion)
     if not (immobile or any(nodes.any() for nodes in floating)):
-        return Totals(0, (), 0.0)
+        return Totals(0, (), (), 0.0)
     if given.reaction is not None:
         return None
     species = [Symbol(name) for name in given.species]
     rows = [_alone(species[s], s, count) for s in range(count) if not (floating[s].any() or immobile)]
+    points = space.nodes[:1].tolist()
     for place in dict.fromkeys(entry.place for entry in given.sources):
         own = [entry for entry in given.sources if entry.place == place]
         if given.holds_species(own):
+            if any(entry.expr.has(*AXES) for entry in own) and not space.is_empty(place):
+                x = space.quadrature(place).x
+                points += x[:: len(x) // _POINTS + 1].tolist()
             rows.append(
                 [sympy.Add(*(entry.expr for entry in own if entry.species == s)) for s in range(count)]
             )
@@ -34,7 +40,9 @@ def totals_of(model: Discretisation) -> Totals | None:
             rows.append(_alone(entry.expr * species[entry.species], entry.species, count))
     pieces = connected_components(abs(space.mass) + abs(space.stiffness), directed=False)[0]
     sources = tuple(tuple(map(unparse, row)) for row in rows)
-    return Totals(space.size if immobile else int(pieces), sources, float(space.mass.sum()))
+    return Totals(
+        space.size if immobile else int(pieces), sources, tuple(map(tuple, points)), float(space.mass.sum())
+    )
 
 
 def _alone(expr: Expr, species: int, count: int) -> list[Expr]:

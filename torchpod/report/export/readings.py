@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...files.atomic import replacing
+from ...problems.outputs import Output
 from ...reduced.model import ReducedModel
 from ...signals import Signal
 from .sweep import Sweep
@@ -17,12 +18,27 @@ Place = tuple[float, ...] | int  # coordinates, or the index of a node
 
 
 class Sensors:
-    """Probes at `places`, and means `over` regions or boundaries. Making them checks that the model has each."""
+    """Probes at `places`, and means `over` regions or boundaries. Making them checks that the model has each.
 
-    def __init__(self, rom: ReducedModel, places: Sequence[Place], over: Sequence[str] = ()) -> None:
+    `extremes` are "max" or "min" with a place, or None for the whole. They and the model's own are its `outputs`.
+    """
+
+    def __init__(
+        self,
+        rom: ReducedModel,
+        places: Sequence[Place],
+        over: Sequence[str] = (),
+        extremes: Sequence[tuple[str, str | None]] = (),
+    ) -> None:
         self.places, self.over = list(places), list(dict.fromkeys(over))
         for name in self.over:
             rom.mean(rom.mass.new_zeros(rom.dimension), None, 0.0, over=name)
+        self.outputs = rom.outputs | {
+            f"{kind}({name}{'' if part is None else f' over {part}'})": Output(name, over=part, kind=kind)
+            for kind, part in extremes
+            for name in rom.species
+        }
+        rom.measure(rom.mass.new_zeros(rom.dimension), self.outputs, t=0.0)
         self.readings = torch.cat([rom.basis[..., :0], *(_readings(rom, place) for place in places)], dim=-1)
         rows = [rom.nodes[p].tolist() if isinstance(p, int) else p for p in places]
         self.points = np.array(rows, dtype=float).reshape(len(places), rom.nodes.shape[1])
@@ -41,8 +57,19 @@ class Sensors:
         means = [sweep.rom.mean(*state, over=name).numpy(force=True) for name in self.over]
         return np.stack(means, axis=-1) if means else np.empty(shape)
 
+    def measure(self, sweep: Sweep) -> dict[str, np.ndarray]:
+        """`(time, members)` for each output."""
+        found = sweep.rom.measure(sweep.coefficients, self.outputs, mu=sweep.values, t=sweep.t)
+        return {name: values.numpy(force=True) for name, values in found.items()}
+
     def table(self, sweep: Sweep) -> tuple[list[str], np.ndarray]:
         """Names and values `(time, members, columns)`. With no sensors, those are the means over the domain."""
+        (names, values), outputs = self._probes_and_means(sweep), self.measure(sweep)
+        return names + list(outputs), np.concatenate(
+            [values, *(v[..., None] for v in outputs.values())], axis=-1
+        )
+
+    def _probes_and_means(self, sweep: Sweep) -> tuple[list[str], np.ndarray]:
         (probes, means), species = self.read(sweep), sweep.rom.species
         if not self.places and not self.over:
             return [f"mean({name})" for name in species], means
@@ -82,6 +109,10 @@ def write_csv(path: Path, sweep: Sweep, sensors: Sensors) -> None:
     if sweep.estimate is not None:
         names += [f"estimate({name})" for name in sweep.rom.species]
         values = np.concatenate([values, sweep.estimate.numpy(force=True)], axis=-1)
+    for name, errors in sweep.output_estimates.items():
+        names, values = [*names, f"estimate({name})"], np.dstack([values, errors.numpy(force=True)])
+    # A spreadsheet would run an output's name that looks like a formula.
+    names = [f"'{name}" if name.lstrip()[:1] in tuple("=+-@") else name for name in names]
     parameters = [sweep.in_time(name) for name in sweep.mu[0]]
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -108,6 +139,10 @@ def write_npz(path: Path, sweep: Sweep, sensors: Sensors) -> None:
     }
     if sweep.periodic:
         arrays["period"] = t[-1, members]
+    arrays |= {f"outputs.{name}": values[:, members] for name, values in sensors.measure(sweep).items()}
+    arrays |= {f"estimate.{n}": v[:, members].numpy(force=True) for n, v in sweep.output_estimates.items()}
+    if sweep.stable is not None:
+        arrays["stable"] = sweep.stable[members].numpy(force=True)
     if sensors.over:
         arrays |= {"over": np.array(sensors.over), "means_over": sensors.means_over(sweep)[:, members]}
     if sweep.estimate is not None:

@@ -1,7 +1,8 @@
 """Reduced solves for a list of parameter values, in the one shape that every writer takes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -30,6 +31,8 @@ class Sweep:
     coefficients: Tensor
     periodic: bool
     estimate: Tensor | None = None
+    stable: Tensor | None = None  # `(members,)`, of steady states
+    output_estimates: dict[str, Tensor] = field(default_factory=dict)  # `(time, members)`, of `rom.outputs`
 
     @property
     def values(self) -> dict[str, Tensor | Signal]:
@@ -69,20 +72,33 @@ def over_interval(
         raise SolverError(f"{tally}The first was for mu = {mu[failed[0]]}. Solve it on its own.")
     coefficients = out.coefficients.view(len(t), len(mu), -1)
     return Sweep(
-        rom, mu, out.t[:, None].expand(-1, len(mu)), coefficients, False, _estimate(rom, out, estimate)
+        rom, mu, out.t[:, None].expand(-1, len(mu)), coefficients, False, **_estimates(rom, out, estimate)
     )
 
 
 def over_period(rom: ReducedModel, mu: list[Mu], steps: int, estimate: bool) -> Sweep:
     out = rom.periodic_orbit(_columns(rom, mu), steps=steps)
     coefficients = out.coefficients.view(steps + 1, len(mu), -1)
-    return Sweep(rom, mu, out.t.view(-1, len(mu)), coefficients, True, _estimate(rom, out, estimate))
+    return Sweep(rom, mu, out.t.view(-1, len(mu)), coefficients, True, **_estimates(rom, out, estimate))
 
 
-def _estimate(rom: ReducedModel, out: Solution, wanted: bool) -> Tensor | None:
+def at_rest(rom: ReducedModel, mu: list[Mu], estimate: bool) -> Sweep:
+    """The steady states that the problem's own initial state tends to."""
+    out = rom.steady_state(_columns(rom, mu))
+    t, coefficients = out.t[:, None].expand(-1, len(mu)), out.coefficients.view(1, len(mu), -1)
+    return Sweep(
+        rom, mu, t, coefficients, False, stable=out.stable.flatten(), **_estimates(rom, out, estimate)
+    )
+
+
+def _estimates(rom: ReducedModel, out: Solution, wanted: bool) -> dict[str, Any]:
     if not wanted or rom.estimator is None:
-        return None
-    return rom.estimate(out).reshape(len(out.t), -1, len(rom.species))
+        return {}
+    outputs = rom.estimate(out, rom.outputs) if rom.outputs else {}
+    return {
+        "estimate": rom.estimate(out).reshape(len(out.t), -1, len(rom.species)),
+        "output_estimates": {name: errors.reshape(len(out.t), -1) for name, errors in outputs.items()},
+    }
 
 
 def _columns(rom: ReducedModel, mu: list[Mu]) -> dict[str, Tensor | Signal]:
