@@ -115,6 +115,7 @@ def _nonlinear(
         Entrant(TORCH, lambda: gradient(False)),
     ]
     rows = race(f"The same with the gradient, {MEMBERS:,} members", field, {TORCH: 5}, rounds=1)
+    batch = batch[:, : MEMBERS // 32]  # counting is slow, and fewer members need no more kernels
     for entrant, row in zip(field, rows, strict=True):
         with counted() as counts:
             entrant.run()

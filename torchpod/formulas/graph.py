@@ -200,7 +200,7 @@ def bilinear(pieces: Sequence[Value], x: Value, matrices: Floats) -> Value:
 
 def inverse(x: Value) -> Value:
     if x.constant is not None:
-        return as_value(np.linalg.inv(x.constant))
+        return as_value(np.asarray(np.linalg.inv(x.constant), np.float64))
     return _of(Node("inverse", (x.rows, x.width), (x.node,)))
 
 

@@ -74,6 +74,17 @@ def test_every_function_of_the_formulas_has_its_c_and_names_stay_text(tmp_path):
     assert found[ODD][-1] == pytest.approx(rom.solve([0, 0.1]).coefficients[-1].item(), rel=1e-6)
 
 
+def simulated(path, kind, cell, u, h):
+    """The outputs `(steps, outputs)`, with each row of `u` held for `h`."""
+    rows = [(h * (k + end), *values) for k, values in enumerate(u.tolist()) for end in (0, 1)]
+    table = np.array(rows, dtype=[(name, float) for name in ("time", *cell.inputs)])
+    result = fmpy.simulate_fmu(
+        path, fmi_type=kind, stop_time=len(u) * h, output_interval=h, input=table, relative_tolerance=1e-9
+    )
+    ends = [np.argmax(result["time"] >= h * (k + 1) - 1e-9) for k in range(len(u))]
+    return np.stack([result[name][ends] for name in cell.outputs], axis=1)
+
+
 @pytest.mark.parametrize("case", ["linear", "radiating", "timed"])
 def test_the_fmu_is_valid_and_follows_solve_at_any_step(case, tmp_path):
     from fmpy.validation import validate_fmu
@@ -91,18 +102,19 @@ def test_the_fmu_is_valid_and_follows_solve_at_any_step(case, tmp_path):
         ("ModelExchange", 1),
     ):
         h = share * cell.dt
-        rows = [(h * (k + end), *values) for k, values in enumerate(u.tolist()) for end in (0, 1)]
-        table = np.array(rows, dtype=[(name, float) for name in ("time", *cell.inputs)])
-        result = fmpy.simulate_fmu(
-            path, fmi_type=kind, stop_time=4 * h, output_interval=h, input=table, relative_tolerance=1e-9
-        )
-        ends = [np.argmax(result["time"] >= h * k - 1e-9) for k in range(1, 5)]
-        found, expected = (
-            np.stack([result[name][ends] for name in cell.outputs], 1),
-            by_solve(rom, cell, u, h)[0],
-        )
+        found, expected = simulated(path, kind, cell, u, h), by_solve(rom, cell, u, h)[0]
         is_exact = kind == "CoSimulation" and cell.method == "exact"
         assert abs(found - expected.numpy()).max() < (1e-6 if is_exact else 0.02), (kind, share)
+
+
+@pytest.mark.parametrize("case", ["capacity", "stiff"])
+def test_an_input_in_a_capacity_co_simulates(case, tmp_path):
+    rom, cell = stepper(case)
+    with pytest.warns(UserWarning, match="co-simulation only"):
+        cell.export(tmp_path / "rod.fmu")
+    u, h = random_inputs(rom, cell, 3), 1.5 * cell.dt
+    result = simulated(tmp_path / "rod.fmu", "CoSimulation", cell, u, h)
+    assert abs(result - by_solve(rom, cell, u, h)[0].numpy()).max() < (1e-6 if case == "capacity" else 0.05)
 
 
 def test_an_fmu_without_a_compiler_has_its_sources_and_says_what_to_do(tmp_path, monkeypatch):

@@ -94,6 +94,13 @@ def test_any_dt_is_stable(dt):
         assert gap(rolled(cell, u), by_solve(rom, cell, u)[0]) < (1e-8 if kind == "linear" else 1e-3)
 
 
+def test_a_long_step_from_where_the_jacobian_is_zero_reaches_the_steady_state():
+    cell = scalar("P^2 - u^3", initial=0.0, reach=8, P=0.0).stepper(
+        ["P"], {"u": tp.Output()}, dt=1e5, tol=1e-3
+    )
+    assert cell.substeps <= 128 and cell.step([8.0])[0] == pytest.approx(4, rel=1e-6)
+
+
 @pytest.mark.parametrize(("name", "order"), [("exponential", 2), ("exponential", 4), ("rosenbrock", 4)])
 def test_the_methods_have_their_order(name, order):
     from torchpod.reduced.deploy.stepping import choice, methods

@@ -62,7 +62,9 @@ class Stepper(nn.Module):
             t = torch.tensor(
                 [plant.equations.structure.runs.start if plant.keeps_time else 0.0], dtype=torch.float64
             )
-            first = model.solve(t, plant.mu)  # which also checks the values
+            # This checks the other values. An input's default may lie outside its range, since it is never held.
+            model.solve(t, {**plant.mu, **dict(zip(plant.inputs, plant.ranges.mean(axis=0), strict=True))})
+            first = model.without_warnings().solve(t, plant.mu)
             start = choice.state_of(plant, model.lift(first)[0], t[0])
             method, self.error = choice.exact_method(plant, self.dt), 0.0
             if method is None or (method.name == "squaring" and wanted is not None):
@@ -152,7 +154,7 @@ class Stepper(nn.Module):
         try:
             if type(values) is dict or len(values) != len(runner.u):  # type: ignore[arg-type]
                 raise TypeError
-            runner.u[:] = values
+            runner.u[:] = values  # type: ignore[assignment]
         except (TypeError, ValueError, RuntimeError):
             runner.u[:] = self._as_inputs(values)
         if flags := runner.run(runner.address):

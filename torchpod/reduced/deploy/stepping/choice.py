@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ....errors import SolverError, warn
-from ....formulas.graph import Function, ordered
+from ....formulas.graph import Function
 from ....kernels.pointers import Floats
 from ...solution import End
 from . import methods
@@ -62,7 +62,8 @@ def for_shorter_steps(plant: Plant, method: Method, dt: float) -> Method:
     if plant.equations.is_affine and not plant.keeps_time:
         return _by_squaring(plant, dt)
     # An exponential method is exact for the fast decay after a jump, and these substeps must resolve it.
-    return Method("rosenbrock", max(_LEAST_SUBSTEPS, method.substeps * (1 if method.matrix is None else 4)))
+    substeps = max(_LEAST_SUBSTEPS, method.substeps * (1 if method.matrix is None else 4))
+    return Method("rosenbrock", substeps, grading=method.grading)
 
 
 def _by_squaring(plant: Plant, dt: float) -> Method:
@@ -188,19 +189,23 @@ def _error(plant: Plant, cell: InTorch, model: Model, trials: _Trials, limit: fl
     return max(worst, trials.count * float(errors[trials.held].mean())) if bool(trials.held.any()) else worst
 
 
-def _candidates(plant: Plant, trials: _Trials, dt: float) -> Iterator[Method]:
+def _candidates(model: Model, plant: Plant, trials: _Trials, dt: float) -> Iterator[Method]:
     """By their cost. A constant matrix cannot serve a callable reaction, whose weights may change."""
-    rates = methods.rates(plant)
-    if not any(node.op == "call" for node in ordered([rates.results[0].node], merge=False)):
-        states = torch.cat([trials.reached, trials.states[1]])
-        u = _corners(plant, len(states), np.random.default_rng(1))
-        jacobians = as_module(plant, rates)([states, u])[1].numpy().reshape(-1, plant.modes, plant.modes)
+    states = torch.cat([trials.reached, trials.states[1]])
+    u = _corners(plant, len(states), np.random.default_rng(1))
+    jacobians = as_module(plant, methods.rates(plant))([states, u], model.reaction)[1].numpy()
+    jacobians = jacobians.reshape(-1, plant.modes, plant.modes)
+    if not plant.equations.structure.has_callable:
         matrix = jacobians.mean(axis=0)
         for order, substeps in ((2, 1), (4, 1), (4, 2), (4, 4), (4, 8)):
             if _is_stable(jacobians, matrix, dt / substeps):
                 yield Method("exponential", substeps, order, matrix)
-    for power in range(_MOST_SUBSTEPS.bit_length()):
-        yield Method("rosenbrock", 2**power)
+    finite = np.nan_to_num(jacobians, nan=0.0, posinf=0.0, neginf=0.0)
+    stiffness = dt * float(abs(np.linalg.eigvals(finite)).max())
+    gradings = [stiffness**power for power in (0.5, 1) if stiffness**power > 2]
+    yield Method("rosenbrock")
+    for power in range(1, _MOST_SUBSTEPS.bit_length()):
+        yield from (Method("rosenbrock", 2**power, grading=grading) for grading in (1.0, *gradings))
 
 
 def _is_stable(jacobians: Floats, matrix: Floats, h: float) -> bool:
@@ -216,11 +221,15 @@ def _is_stable(jacobians: Floats, matrix: Floats, h: float) -> bool:
 def tried_method(model: Model, plant: Plant, dt: float, tol: float) -> tuple[Method, float]:
     """With its error in the trials."""
     trials = _trials(model, plant, dt)
-    for method in _candidates(plant, trials, dt):
+    missed = []
+    for method in _candidates(model, plant, trials, dt):
         cell = as_module(plant, methods.step(plant, method, dt))
-        error = _error(plant, cell, model, trials, math.inf if method.substeps == _MOST_SUBSTEPS else tol)
+        error = _error(plant, cell, model, trials, tol)
         if error <= tol:
             return method, error
+        missed += [(error, method, cell)] if method.substeps == _MOST_SUBSTEPS else []
+    _, method, cell = min(missed, key=lambda entry: entry[0])
+    error = _error(plant, cell, model, trials, math.inf)
     remedy = "Use a smaller dt, or smooth what jumps in the formulas."
     if not error < 1:
         raise SolverError(

@@ -49,6 +49,9 @@ class Method:
     substeps: int = 1
     order: int = 4
     matrix: Floats | None = None
+    grading: float = (
+        1.0  # the last substep over the first. After a jump, much may happen in a small part of a step.
+    )
 
 
 def rates(plant: Plant) -> Function:
@@ -76,7 +79,11 @@ def step(plant: Plant, method: Method, dt: float | None) -> Function:
         y = advance(held, held.t, held.y.held(), h)
         return Function(inputs, results(y if method.order == 1 else y.held()))
     t, y = graph.variable(1) if plant.keeps_time else held.t, graph.variable(plant.modes)
-    carried = [(y, held.y, advance(held, t, y, h)), *([(t, held.t, t + h)] if plant.keeps_time else [])]
+    carried = []
+    if method.grading != 1:
+        shares, h = np.geomspace(1, method.grading, method.substeps), graph.variable(1)
+        carried = [(h, length * (1 / shares.sum()), h * shares[1])]
+    carried = [(y, held.y, advance(held, t, y, h)), *[(t, held.t, t + h)] * plant.keeps_time, *carried]
     return Function(inputs, results(y), tuple(carried), method.substeps)
 
 
