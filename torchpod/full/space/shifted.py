@@ -14,27 +14,22 @@ from ...solvers.sparse import SingularMatrixError, Solver, Solvers
 from .quadrature import apply
 
 _TINY = 2500  # entries of a matrix that is factored for every c
-_SMALL, _SMALL_BYTES = (
-    40_000,
-    2e8,
-)  # and of one whose factors are so small that more would be slow to look through
+# And of one whose factors are so small that more would be slow to look through.
+_SMALL, _SMALL_BYTES = 40_000, 2e8
+_NEAR_MASS = 30.0  # c times the fastest rate, up to which Jacobi's iteration costs less than the subspace
 _FACTOR_COST = 50  # in solves, on most meshes
+_FEW_SOLVES = 4  # that a new c is expected to serve. Its solver chooses again if more come
 # What the subspace adds to an iteration: this share of a solve, and as much as a solve for so many entries.
 _SUBSPACE_SHARE, _OVERHEAD_ENTRIES = 0.5, 1.5e5
 _FARTHEST = 30.0  # the condition number at which a preconditioner is of no more use
 _DIAGONAL_TO_SPECTRUM = 3.0  # the fastest rate of finite elements, over the greatest ratio of the diagonals
-_ROUGH, _LOOSE, _ACCURATE = (
-    0.1,
-    0.03,
-    1e-4,
-)  # relative errors: of a correction, of Newton's update, of any other
+# Relative errors: of a correction, of Newton's update in the subspace and without it, and of any other solve.
+_ROUGH, _LOOSE, _UNREFINED, _ACCURATE = 0.1, 0.03, 3e-3, 1e-4
 _ALLOWED_SHARE = 0.1
 _GAIN_DOUBT = 1.2  # by which the error that a residual stands for may grow from one call to the next
 _ITERATIONS = 15
-_ROOM, _RECENT = (
-    24,
-    6,
-)  # vectors in the subspace, and a quarter more for each species; solutions that a full one keeps
+_ROOM = 24  # vectors in the subspace, and a quarter more for each species
+_RECENT = 6  # solutions that a full subspace keeps
 _DEPENDENT = 1e-13  # what rounding leaves of a vector that lies in the subspace
 
 
@@ -152,12 +147,13 @@ class ShiftedSolver:
             self._set_stiffness(stiffness)
         c, rows = float(f"{c:.12e}"), right.reshape(-1, self.free.size)
         own = self._solvers.get(c) if self._made_with.get(c) is self._diagonal else None
-        paid = self.mass.nnz < _TINY or self._spent[c] >= _FACTOR_COST
+        near_mass = self.mass.nnz >= _SMALL and c * self._fastest <= _NEAR_MASS
+        paid = self.mass.nnz < _TINY or near_mass or self._spent[c] >= _FACTOR_COST
         try:
             if own is None and paid:
-                own = self._add(c, 2 * _FACTOR_COST)
+                own = self._add(c, _FEW_SOLVES if near_mass else 2 * _FACTOR_COST)
             if own is not None and (own.method == "factor" or (paid and own.method != "multigrid")):
-                return own(rows, rtol=_ACCURATE).view_as(right)
+                return own(rows, rtol=_ACCURATE if allowed is None else _UNREFINED).view_as(right)
             if not bool(right.isfinite().all()):
                 return right * math.nan
             x = self._iterate(*((own, 1.0) if own else self._nearest(c)), c, rows, allowed)
