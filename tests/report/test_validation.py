@@ -78,7 +78,9 @@ def test_a_model_in_float32_is_measured_in_float64_and_left_as_it_was(fom, rom, 
 def test_the_verdict_comes_first_and_says_what_it_rests_on(fom, rom, runs):
     assert str(tp.validate(fom, rom, runs[3:])).splitlines()[0].startswith("Verdict: good. ")
     assert "(2 unseen runs)" in str(tp.validate(fom, rom, runs[2:]))
-    assert "(training values only)" in str(tp.validate(fom, rom, runs[0]))
+    seen = str(tp.validate(fom, rom, runs[0]))
+    assert "(training values only)" in seen and "its fit, not its accuracy" in seen
+    assert "on 1 training run, with k = 0.001, wall = 295" in seen
     poor = str(tp.validate(fom, rom.truncate(2), runs[3:]))
     assert poor.startswith("Verdict: poor. ") and "too few modes" in poor
 

@@ -45,13 +45,28 @@ def test_a_study_meets_its_tolerance_and_logs_each_round(rod, tmp_path):
 
 
 def test_a_linear_study_takes_signals_and_outputs_and_one_solve_for_its_verdict(rod, solved, tmp_path):
-    training = """tol = 1e-3\nranges.k = [0, 2]\nsignals = ["k"]\nmax_runs = 0\nmax_seconds = 1e3
+    training = """tol = 1e-3\nranges.k = [0, 2]\nsignals = ["k"]\nmax_seconds = 1e3
     [outputs]
     peak = { kind = "max" }"""
     changes = ("k*u**2", "k*x"), ("[validation]\ngrid.k = [0.6]", "")
     result = tp.run_study(rod(*searching(training), *changes), logdir=tmp_path)
     assert result.rom.outputs == {"peak": tp.Output(kind="max")} and result.rom.provenance["signals"] == ["k"]
     assert len(solved) == 1 and not result.summary["training"] and "Verdict: good" in str(result)
+
+
+def test_a_study_without_any_full_solve_reports_its_estimate(rod, solved, tmp_path):
+    changes = ("k*u**2", "k*x"), ("[validation]\ngrid.k = [0.6]", "")
+    result = tp.run_study(
+        rod(*searching("tol = 1e-3\nranges.k = [0, 2]\nmax_runs = 0"), *changes), logdir=tmp_path
+    )
+    summary, events = (
+        json.loads(json.dumps(result.summary, allow_nan=False)),
+        EventAccumulator(result.summary["logdir"]),
+    )
+    assert not solved and (summary["verdict"], summary["evidence"]) == ("good", "estimated")
+    assert summary["errors"] == result.rom.provenance["greedy"]["errors"]
+    assert events.Reload().Scalars("error/worst")[0].value == pytest.approx(summary["errors"]["u"])
+    assert "Checked against no full solve" in str(result) and "constant values over the ranges" in str(result)
 
 
 def test_a_search_that_was_cut_short_says_so(rod):

@@ -51,6 +51,8 @@ def test_bounds_stand_beside_the_error_at_the_training_snapshots_only_where_they
         assert figures["measured"] < figures["bound"] == result.rom.bounds[norm]
     standard = tp.run_study(rod(("modes = 6", 'modes = 6\nsnapshots = "standard"')))
     assert "a priori" in str(result) and "a priori" not in str(standard)
+    balanced = tp.run_study(rod(("modes = 6", 'modes = 6\nsnapshots = "balanced"'), ("[0.6]", "[0.6, 0.9]")))
+    assert "a priori" not in str(balanced) and "2 unseen runs, with k from 0.6 to 0.9" in str(balanced)
 
 
 @pytest.mark.long

@@ -1,11 +1,14 @@
-"""What `print(rom)` tells of a model, and of how good it is."""
+"""What `print(rom)` tells of a model, and what was checked of it. `torchpod info` says the same."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from .structure import Structure
+from .structure import Json, Structure
+
+Rows = list[tuple[str, str]]
+_MOST_RUNS = 4  # whose values are listed
 
 
 def table(
@@ -18,19 +21,23 @@ def table(
     rows = [
         ("Full model", f"{nodes:,} nodes"),
         ("Solves in", f"{str(mass.dtype).removeprefix('torch.')} on {mass.device}"),
-        ("Built on", _training(structure)),
+        ("Built on", built_on(structure)),
         *[("Ranges", _ranges(ranges))] * bool(ranges),
-        *_quality(structure),
+        *what_was_checked(structure, ranges),
+        ("Estimate", "none" if structure.larger is None else "rom.estimate(solution) gives it"),
         *[("Reaction", repr(reaction).replace("\n", "\n  "))] * (reaction is not None),
     ]
     return [f"{label:<19}{value}" for label, value in rows]
 
 
-def _training(structure: Structure) -> str:
-    runs, count = structure.runs, len(structure.provenance.get("runs", ()))
-    if structure.steady:
-        return f"{count:,} steady state{'s' * (count != 1)}"
+def built_on(structure: Structure) -> str:
+    runs, made = structure.runs, structure.provenance
+    count = len(made.get("runs", ()))
     kind = f"{count:,} {'orbit' if runs.orbits else 'run'}{'s' * (count != 1)}"
+    if "values" in made.get("greedy", ()):  # an earlier release's search learnt from its runs alone
+        kind = "the operators" + f" and {kind}" * bool(count)
+    if structure.steady:
+        return f"{kind}, for steady states"
     return kind if runs.orbits else f"{kind}, t from {runs.start:g} to {runs.end:g}"
 
 
@@ -41,18 +48,52 @@ def _ranges(spans: Mapping[str, tuple[float, float]]) -> str:
     )
 
 
-def _quality(structure: Structure) -> list[tuple[str, str]]:
-    """Labels and values. Each error is a species' greatest, over its spread."""
-    errors, search = structure.training_errors, structure.provenance.get("greedy")
-    estimate = "none" if structure.larger is None else "rom.estimate(solution) gives it"
+def what_was_checked(structure: Structure, ranges: Mapping[str, tuple[float, float]]) -> Rows:
+    """Labels and values. How well a model fits its own runs says nothing of its error at other values."""
+    errors, made = structure.training_errors, structure.provenance
+    unknown = "not known: tp.validate measures it"
     if errors is None:
-        return [("Error", "not known: tp.validate measures it"), ("Estimate", estimate)]
+        return [("Error", unknown)]
     when = ", as built: training the reaction changes it" * structure.has_callable
-    when += ", on them and between them" * (structure.steady and not search)
-    rows = [("Error on its runs", f"{_listed(errors)} (of the spread){when}")]
-    if search:
-        rows.append(("Over the ranges", f"{_listed(search['errors'])} (estimated)"))
-    return [*rows, ("Estimate", estimate)]
+    varied = [name for name, (low, high) in ranges.items() if low != high]
+    where = _places([run["mu"] for run in made.get("runs", ())], varied)
+    if not (search := made.get("greedy")):
+        return [
+            ("Error", f"{unknown} on runs that the model has not seen"),
+            ("Fit to its runs", f"{_listed(errors)} (of the spread){when}"),
+            ("Checked", f"on its own runs only{where}"),
+        ]
+    rows = [("Estimated error", f"{_listed(search['errors'])} (of the spread){when}")]
+    if search.get("outputs"):
+        rows.append(("  of its outputs", f"{_listed(search['outputs'])} (of their change)"))
+    rows.append(("Checked", f"by the estimate, {sampled(made)}"))
+    if varied and "worst" in search:
+        rows.append(("", f"the worst is at {_values(search['worst'], varied)}"))
+    return [*rows, ("", f"against the full model{where}" if made["runs"] else "against no full solve")]
+
+
+def sampled(made: Json) -> str:
+    """Where a search has estimated the error, from the model's provenance."""
+    search = made["greedy"]
+    if "values" not in search:
+        return "at constant values over the ranges"
+    text = f"at {search['values']:,} constant values over the ranges"
+    if made["signals"]:
+        text += (
+            f" and for {search['responses']:,} steps and signals in {', '.join(made['signals'])}, "
+            f"resolved to {made['resolution']:.3g} in t"
+        )
+    return text
+
+
+def _places(values: Sequence[Json], names: Sequence[str]) -> str:
+    listed = [f"({_values(mu, names)})" for mu in values[:_MOST_RUNS] if names]
+    more = f" and {len(values) - _MOST_RUNS:,} more" * (len(values) > _MOST_RUNS)
+    return f", at {', '.join(listed)}{more}" if listed else ""
+
+
+def _values(mu: Json, names: Sequence[str]) -> str:
+    return ", ".join(f"{n} = {'a signal' if isinstance(mu[n], str) else format(mu[n], '.4g')}" for n in names)
 
 
 def _listed(errors: Mapping[str, float]) -> str:

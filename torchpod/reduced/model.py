@@ -432,7 +432,7 @@ class ReducedModel(nn.Module):
         return Stepper(self, inputs, outputs, mu, dt=dt, tol=tol)
 
     def without_warnings(self) -> "ReducedModel":
-        """A view of the same model that does not warn when a solve leaves the ranges or starts off the orbits."""
+        """A view of the same model that does not warn when a solve leaves what the training covers."""
         view = copy.copy(self)
         view._memory = dataclasses.replace(self._memory, warned=set(checks.TOPICS))
         return view

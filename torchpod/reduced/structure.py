@@ -85,6 +85,9 @@ class Structure:
     outputs: dict[str, Output] = field(
         default_factory=dict
     )  # that the estimate covers. A file holds them apart.
+    # For each parameter, the shortest time that the training resolved. An earlier release's files have none.
+    resolutions: dict[str, float] = field(default_factory=dict)
+    sole_inputs: tuple[str, ...] = ()  # parameters without which the start is at rest: see `coverage.py`
     totals: Totals | None = None  # None where they are not known
     steady: bool = False  # it was built on steady states alone
 
@@ -125,6 +128,8 @@ class Structure:
             data.get("training_errors"),
             bool(data.get("balanced")),
             Structure.from_json(data["larger"]) if data.get("larger") else None,
+            resolutions={name: float(time) for name, time in dict(data.get("resolutions", {})).items()},
+            sole_inputs=tuple(data.get("sole_inputs", ())),
             totals=Totals.from_json(data["totals"]) if data.get("totals") else None,
             steady=bool(data.get("steady")),
         )

@@ -21,6 +21,7 @@ from ..reduced.model import ReducedModel
 from ..reduced.saving.migration import Released
 from ..signals import values_at
 from . import larger_model, sampling
+from .checks.coverage import sole_inputs
 from .checks.diagnosis import Symptoms, diagnose, no_gain
 from .checks.trial import Trial, try_model
 from .headers import Header, Labelled
@@ -349,6 +350,11 @@ def _finished(
         outputs=dict(search.outputs),
         provenance=rom.provenance | record,
         steady=search.steady,
+    )
+    structure = dataclasses.replace(
+        structure,
+        resolutions=search.resolutions(structure.resolutions),
+        sole_inputs=sole_inputs(training.plan),
     )
     rom = ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction)
     rom.released = Released((structure,), None, None)

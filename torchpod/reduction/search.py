@@ -124,6 +124,13 @@ class Search:
         assert self.t is not None
         return float(np.diff(self.t).min())
 
+    def resolutions(self, of_cases: dict[str, float]) -> dict[str, float]:
+        """Those that the tolerance holds for. The cases have further times, which only lend directions."""
+        if self.t is None:
+            return of_cases
+        first = float(self.t[1] - self.t[0])
+        return {name: self.resolution if name in self.signals else first for name in of_cases}
+
     @functools.cached_property
     def training_times(self) -> np.ndarray:
         """Those of a full solve: the outputs, and some more, which cost it next to nothing."""

@@ -26,6 +26,7 @@ from .findings import NORMS, Findings
 from .layout import printable
 from .summary import ErrorName, Summary
 from .terminal import median_of, study_report
+from .verdicts import judge
 
 _FIRST_SCREEN = {
     "verdict": "0_verdict/card",
@@ -84,9 +85,12 @@ def _worst_errors(findings: Findings) -> dict[str, float]:
     scalars = {
         tag: max(errors.values()) for tag, kind in kinds.items() if (errors := findings.greatest(kind))
     }
+    # Without an unseen run, a search's estimate over the ranges says more than the fit to its runs.
+    species = findings.greatest() if findings.unseen else judge(findings).errors
+    scalars["error/worst"] = max(species.values())
     scalars["error/worst_log10"] = _exponent(scalars["error/worst"])
     scalars |= {f"output_error/{name}": error for name, error in findings.output_errors.items()}
-    return scalars | {f"species_error/{name}": error for name, error in findings.greatest().items()}
+    return scalars | {f"species_error/{name}": error for name, error in species.items()}
 
 
 def _rounds(findings: Findings) -> Iterator[tuple[str, int, float]]:
@@ -131,6 +135,7 @@ def _settings(summary: Summary) -> dict[str, str | int]:
     return {
         "study": printable(summary["study"]),
         "verdict": summary["verdict"],
+        "evidence": summary["evidence"],
         "nodes": summary["nodes"],
         "modes": summary["modes"],
         "product": summary["product"],
@@ -144,7 +149,9 @@ def _settings(summary: Summary) -> dict[str, str | int]:
 def _results(summary: Summary) -> dict[str, float]:
     rows = summary["validation"] or summary["training"]
     results: dict[str, float] = {
-        name: max(math.inf if (error := row[name]) is None else error for row in rows) for name in _RESULTS
+        name: max(math.inf if (error := row[name]) is None else error for row in rows)
+        for name in _RESULTS
+        if rows
     }
     results["reduced_seconds"] = median_of(row["reduced_seconds"] for row in rows) or math.nan
     results["full_seconds"] = median_of(row["full_seconds"] for row in rows) or math.nan

@@ -11,7 +11,7 @@ from ..reduction.checks.diagnosis import POOR
 from .canvas import THUMBNAIL, new_figure
 from .findings import Findings
 from .layout import brief, counted
-from .verdicts import Grade, evidence, grade_of, judge
+from .verdicts import ONLY_SEEN, Grade, evidence, grade_of, judge
 
 COLOURS: dict[Grade, str] = {"good": "#1a7f4b", "fair": "#b26a00", "poor": "#c62828", "fails": "#6d1212"}
 _SCALE = (1e-7, 1.0)  # of the bars. It is the same on all cards, so that they compare
@@ -29,7 +29,8 @@ def verdict_card(findings: Findings) -> Figure:
     if math.isfinite(verdict.error):
         figure.text(0.96, 0.86, brief(verdict.error), fontdict=large | {"size": 30}, ha="right")
     facts = f"{counted(findings.rom.dimension, 'mode')}, {evidence(findings)}"
-    remark = "\n".join(textwrap.wrap(verdict.gist, _LINE, max_lines=2))
+    gist = verdict.gist or "Only a fit: no unseen value was tried" * (ONLY_SEEN in facts)
+    remark = "\n".join(textwrap.wrap(gist, _LINE, max_lines=2))
     figure.text(0.04, 0.63, facts, size=13 if len(facts) < _LINE else 9, va="center")
     figure.text(0.04, 0.03, remark, size=12, color=COLOURS[verdict.grade], va="bottom", parse_math=False)
     bottom = 0.28 if remark else 0.14

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .layout import brief, columns, counted
+from .layout import columns, counted
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -83,6 +83,8 @@ def _parameters(structure: "Structure", arrays: Arrays) -> Rows:
 
 
 def _making(structure: "Structure", arrays: Arrays) -> Rows:
+    from ..reduced.description import built_on
+
     made, runs = structure.provenance, structure.provenance["runs"]
     formulas = [f"{label} = {formula}" for label, formula in made["formulas"].items()]
     formulas += [f"{label}: a vector" for label in made.get("vectors", ())]
@@ -91,28 +93,26 @@ def _making(structure: "Structure", arrays: Arrays) -> Rows:
         f"{name} = {value}" for run in runs for name, value in run["mu"].items() if isinstance(value, str)
     )
     signals = list(dict.fromkeys(named))[:_MOST_SIGNALS]
-    span = "steady" if structure.steady else f"t from {structure.runs.start:g} to {structure.runs.end:g}"
+    rows = [*_listed("Formulas", formulas), *(_listed("Trained on signals", signals) if signals else [])]
+    if "values" in made.get("greedy", ()):
+        return [*rows, ("Training", f"from {built_on(structure)}")]
     snapshots = f"{sum(run['times'] for run in runs):,} snapshots ({made['snapshots']})"
     tail, *bounds = arrays["tails"][:, -1].tolist()
     held = [f"{bound:.2e} in {norm}" for norm, bound in zip(("H1", "L2"), bounds, strict=True) if bound >= 0]
-    return [
-        *_listed("Formulas", formulas),
-        *(_listed("Trained on signals", signals) if signals else []),
-        ("Training", f"{counted(len(runs), 'run')}, {snapshots}, {span}"),
+    rows += [
+        ("Training", f"{built_on(structure)}, {snapshots}"),
         ("Eigenvalue tail", f"{tail:.2e} (its root)"),
-        *([("Projection bound", f"{', '.join(held)}, absolute, at the training snapshots")] if held else []),
     ]
+    if held and not structure.balanced:
+        rows.append(("Projection bound", f"{', '.join(held)}, absolute, at the training snapshots"))
+    return rows
 
 
 def _errors(structure: "Structure", arrays: Arrays) -> Rows:
-    """Each over the species' spread."""
+    from ..reduced.description import what_was_checked
 
-    def by_species(errors: dict[str, float]) -> str:
-        return ", ".join(f"{name} {brief(error)}" for name, error in errors.items())
-
-    rows = [("Error on its runs", by_species(structure.training_errors))] if structure.training_errors else []
-    if search := structure.provenance.get("greedy"):
-        rows.append(("Error over its ranges", f"{by_species(search['errors'])}, estimated"))
+    ranges = dict(zip(structure.parameters, arrays["parameter_ranges"].tolist(), strict=True))
+    rows = what_was_checked(structure, ranges)
     if structure.larger is None:
         return [*rows, ("Error estimate", "none")]
     return [*rows, ("Error estimate", f"from a model of {counted(len(arrays['estimator.squares']), 'mode')}")]

@@ -32,11 +32,13 @@ def figures(findings: Findings) -> dict[str, Figure]:
         named["error_against_parameter"] = curves.parameter_figure(findings, names)
     if truncated := [check for check in findings.measured if check.by_modes]:
         named["error_against_modes"] = curves.modes_figure(truncated)
-    return named | run_figures(findings, findings.pictured[0])
+    return named | run_figures(findings, findings.pictured[0]) if findings.measured else named
 
 
 def overview(findings: Findings) -> dict[str, Figure]:
     """What answers "is it good?"."""
+    if not findings.measured:
+        return {"verdict": verdict_card(findings)}
     worst = findings.measured[0]
     title = "worst run" + (f": {values}" if (values := _values(findings, worst)) else "")
     chart = curves.species_figure(worst, textwrap.shorten(title, _TITLE, placeholder=" …"))

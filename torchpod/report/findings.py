@@ -108,6 +108,11 @@ class Findings:
         )
 
     @property
+    def unseen(self) -> list[Check]:
+        """The finished runs that tell of the model's accuracy. The others only tell how it fits."""
+        return [check for check in self.validation if check.errors and not self.seen(check)]
+
+    @property
     def checks(self) -> list[Check]:
         return [*self.training, *self.validation]
 
@@ -125,7 +130,7 @@ class Findings:
     @property
     def varied(self) -> list[str]:
         """The parameters that differ between runs."""
-        names = self.checks[0].mu
+        names = self.checks[0].mu if self.checks else ()
         return [name for name in names if len({identity(check.mu[name]) for check in self.checks}) > 1]
 
     @property
@@ -137,7 +142,7 @@ class Findings:
 
     def greatest(self, kind: str = "model") -> dict[str, float]:
         """Each species' error over all runs: infinite if a solve failed, and none if that kind was not measured."""
-        if kind != "model" and not any(kind in check.species for check in self.measured):
+        if not any(kind == "model" or kind in check.species for check in self.measured):
             return {}
         return {
             name: max(

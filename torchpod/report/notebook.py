@@ -10,7 +10,7 @@ from .figures import overview
 from .findings import Findings
 from .layout import printable
 from .summary import summarise
-from .terminal import outputs_table, remarks, runs_table, verdict_line
+from .terminal import checked_lines, outputs_table, remarks, runs_table, verdict_line
 
 _NO_FORMULAS = "tex2jax_ignore mathjax_ignore"  # or MathJax would typeset what stands between dollar signs
 _WIDTH = 360  # of a picture, in pixels
@@ -23,7 +23,8 @@ def validation_html(findings: Findings) -> str:
     if outputs := outputs_table(summary):
         table += "</table><table>" + _row("th", outputs[0]) + "".join(_row("td", row) for row in outputs[1:])
     pictures = "".join(_image(name, figure) for name, figure in overview(findings).items())
-    notes = "".join(_element("p", text) for text in (verdict_line(summary), *remarks(summary)))
+    lines = verdict_line(summary), *checked_lines(summary), *remarks(summary)
+    notes = "".join(_element("p", text) for text in lines)
     return f'<div class="{_NO_FORMULAS}"><div>{pictures}</div>{notes}<table>{table}</table></div>'
 
 

@@ -2,6 +2,7 @@
 
 from typing import TypedDict
 
+from ..reduced.description import sampled
 from ..reduced.model import ReducedModel
 from ..reduction.hyperreduction.terms import is_trainable
 
@@ -18,6 +19,8 @@ class Round(TypedDict):
 class SearchRecord(TypedDict):
     tol: float
     errors: dict[str, float]  # likewise, for the model that was kept
+    outputs: dict[str, float]  # and of its outputs, over their greatest changes
+    sampled: str  # where they were estimated, in words
     rounds: list[Round]
 
 
@@ -25,4 +28,11 @@ def search_record(rom: ReducedModel) -> SearchRecord | None:
     """None also for a model that was truncated since, or whose reaction may have been trained."""
     if rom.training_errors is None or is_trainable(rom.reaction) or "greedy" not in (made := rom.provenance):
         return None
-    return {"tol": made["tol"], "errors": made["greedy"]["errors"], "rounds": made["greedy"]["rounds"]}
+    search = made["greedy"]
+    return {
+        "tol": made["tol"],
+        "errors": search["errors"],
+        "outputs": search.get("outputs", {}),
+        "sampled": sampled(made),
+        "rounds": search["rounds"],
+    }

@@ -8,7 +8,7 @@ import numpy as np
 from ..files.signals import as_plain
 from .findings import NORMS, Check, Findings, Reference
 from .search import SearchRecord
-from .verdicts import Grade, evidence, judge, verdicts
+from .verdicts import Grade, checked, evidence, judge, verdicts
 
 ErrorName = Literal["H1", "L2", "projection_H1", "projection_L2"]
 
@@ -72,6 +72,7 @@ class Searched(TypedDict):
 
     tol: float
     error: float | None
+    outputs: dict[str, float | None]
     rounds: list[Round]
 
 
@@ -82,6 +83,7 @@ class Summary(TypedDict):
     description: str
     verdict: Grade
     evidence: str
+    checked: list[str]
     errors: dict[str, float | None]  # on which the verdict rests
     species: list[str]
     nodes: int
@@ -112,6 +114,7 @@ def summarise(findings: Findings) -> Summary:
         "description": findings.description,
         "verdict": verdict.grade,
         "evidence": evidence(findings),
+        "checked": checked(findings),
         "errors": {name: _number(error) for name, error in verdict.errors.items()},
         "species": list(rom.species),
         "nodes": len(rom.nodes),
@@ -183,7 +186,8 @@ def _searched(record: SearchRecord) -> Searched:
         }
         for r in record["rounds"]
     ]
-    return {"tol": record["tol"], "error": _number(max(record["errors"].values())), "rounds": rounds}
+    error, outputs = max(record["errors"].values()), {n: _number(e) for n, e in record["outputs"].items()}
+    return {"tol": record["tol"], "error": _number(error), "outputs": outputs, "rounds": rounds}
 
 
 def _bounds(findings: Findings) -> dict[str, Bound]:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from .layout import brief, columns, counted, duration, printable, values_text
 from .summary import ErrorName, Round, Row, Searched, Summary
+from .verdicts import ONLY_SEEN
 
 _WIDTH = 100  # of wrapped remarks
 _MOST_FAILURES = 5
@@ -26,7 +27,7 @@ _ERRORS: dict[ErrorName, str] = {
 def study_report(summary: Summary) -> str:
     parts = (
         _title,
-        verdict_line,
+        _verdict,
         _remarks,
         _heading,
         _search,
@@ -44,7 +45,7 @@ def study_report(summary: Summary) -> str:
 def validation_report(summary: Summary) -> str:
     model = columns([("Reduced model", _model(summary)), *_reduced_time(summary)], 2)
     parts = (
-        verdict_line(summary),
+        _verdict(summary),
         _remarks(summary),
         columns(runs_table(summary)),
         _outputs(summary),
@@ -58,9 +59,21 @@ def verdict_line(s: Summary) -> str:
     errors = {name: _greatest([error]) for name, error in s["errors"].items()}
     (name, error), *others = sorted(errors.items(), key=lambda item: -item[1])
     listed = ", ".join([f"{name} is {brief(error)} off", *(f"{n} {brief(e)}" for n, e in others)])
-    return (
-        f"Verdict: {s['verdict']}. {listed if math.isfinite(error) else 'A solve fails'} ({s['evidence']})."
-    )
+    lead = "That is its fit, not its accuracy: " * s["evidence"].startswith(ONLY_SEEN)
+    found = lead + listed if math.isfinite(error) else "A solve fails"
+    return f"Verdict: {s['verdict']}. {found} ({s['evidence']})."
+
+
+def checked_lines(s: Summary) -> list[str]:
+    return [printable(f"Checked {phrase}.") for phrase in s["checked"]]
+
+
+def _verdict(s: Summary) -> str:
+    return "\n".join([verdict_line(s), *map(_wrapped, checked_lines(s))])
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ")
 
 
 def runs_table(s: Summary) -> list[list[str]]:
@@ -85,7 +98,7 @@ def remarks(s: Summary) -> list[str]:
 
 
 def _remarks(s: Summary) -> str:
-    return "\n".join(textwrap.fill(remark, _WIDTH, subsequent_indent="  ") for remark in remarks(s))
+    return "\n".join(map(_wrapped, remarks(s)))
 
 
 def _greatest(errors: Iterable[float | None]) -> float:
@@ -118,7 +131,7 @@ def _heading(s: Summary) -> str:
         ("Full model", f"{', '.join(s['species'])} on {s['nodes']:,} nodes, {s['device']}"),
         (
             "Training",
-            f"from the operators, with {runs}"
+            "from the operators, with " + (runs if s["training"] else "no full solve")
             if s["search"]
             else f"{runs}, {snapshots:,} snapshots ({s['snapshots']})",
         ),
@@ -135,7 +148,9 @@ def _search(s: Summary) -> str:
         for k, r in enumerate(search["rounds"], 1)
     ]
     head = [f"Search for tol = {search['tol']:g}", "modes", "estimate", "greatest at"]
-    return columns([head, *rows, ["kept", s["modes"], _scientific([search["error"]]), ""]])
+    rows.append(["kept", s["modes"], _scientific([search["error"]]), ""])
+    rows += [[f"  its output {name}", "", _scientific([e]), ""] for name, e in search["outputs"].items()]
+    return columns([head, *rows])
 
 
 def _worst_values(own: Round, search: Searched) -> list[str]:
@@ -166,7 +181,7 @@ def _species(s: Summary) -> str:
     body = [
         [name, *(_scientific(column[k]) for column in table.values())] for k, name in enumerate(s["species"])
     ]
-    return columns([["Greatest error of each species, over its spread", *table], *body])
+    return columns([["Greatest error of each species, over its spread", *table], *body]) if table else ""
 
 
 def outputs_table(s: Summary) -> list[list[str]]:
@@ -196,8 +211,8 @@ def _errors(s: Summary) -> str:
     table += [[_label(s, row), str(row["times"] or "-"), *cells([row])] for row in s["validation"]]
     if set(reference := s["reference"]) & set(_ERRORS):
         stated = [f"{reference[name]:.4e}" if name in reference else "-" for name in _ERRORS]
-        table.insert(3, [f"  {reference['source']}", "", *stated])
-    return columns(table)
+        table.insert(2 + bool(s["training"]), [f"  {reference['source']}", "", *stated])
+    return columns(table) if len(table) > 1 else ""
 
 
 def _periods(s: Summary) -> str:
@@ -213,11 +228,14 @@ def _periods(s: Summary) -> str:
 
 
 def _bounds(s: Summary) -> str:
+    """The paper's bound is for its own basis. That of a balanced one is many decades above the error."""
+    if s["search"]:
+        return ""
     tail = f"Root of the discarded eigenvalues: {s['tail']:.2e}"
     held = {norm: b for norm, b in s["bounds"].items() if b["measured"] is not None}
     rows = [(norm, f"{b['measured']:.2e}", f"{b['bound']:.2e}") for norm, b in held.items()]
     head = ("Absolute projection error at the training snapshots", "measured", "a priori bound")
-    return f"{columns([head, *rows])}\n{tail}" if rows else tail
+    return f"{columns([head, *rows])}\n{tail}" if rows and s["snapshots"] != "balanced" else tail
 
 
 def _timed(s: Summary) -> list[Row]:
@@ -240,7 +258,7 @@ def _times(s: Summary) -> str:
     origins = {"solved": "solved", "cached": "from the cache", "read": "from files"}
     runs = ", ".join(f"{count} {origins[origin]}" for origin, count in s["runs"].items() if count)
     stages = ", ".join(f"{stage} {duration(seconds)}" for stage, seconds in s["seconds"].items())
-    return columns([*rows, ("This study", f"{stages}; runs: {runs}")], 2)
+    return columns([*rows, ("This study", f"{stages}; runs: {runs or 'none'}")], 2)
 
 
 def median_of(seconds: Iterable[float | None]) -> float | None:

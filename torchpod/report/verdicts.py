@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from ..files.signals import extent
 from ..reduced.model import ReducedModel
 from ..reduction.checks.diagnosis import FAR, POOR, Symptoms, diagnose, percent, species_errors
+from ..signals import Signal
 from .comparison import START
 from .findings import Check, Findings
 from .layout import counted
@@ -15,6 +16,7 @@ from .layout import counted
 Grade = Literal["good", "fair", "poor", "fails"]
 _GRADES = get_args(Grade)
 
+ONLY_SEEN = "training values only"
 GOOD = 1e-3  # every species of a good model is within this
 _FRAGILE = 100.0  # a ratio of the model's error to the projection's that is worth a word, above GOOD
 _BLIND = 0.2  # and likewise of the estimate to the error
@@ -46,13 +48,16 @@ def verdicts(findings: Findings) -> list[str]:
 
 def judge(findings: Findings) -> Verdict:
     """A search has estimated the error all over the ranges, so that a few good runs do not outweigh it."""
-    measured = _on_the_runs(findings)
-    if findings.search is None:
+    search = findings.search
+    if search is None:
+        return _on_the_runs(findings)
+    measured = _on_the_runs(findings) if findings.measured else Verdict("good", {})
+    errors = {name: max(error, measured.errors.get(name, 0.0)) for name, error in search["errors"].items()}
+    if _GRADES.index(grade := grade_of(max(errors.values()))) > _GRADES.index(measured.grade):
+        return Verdict(grade, errors, gist="So its estimate says, over the ranges", estimated=True)
+    if findings.unseen or errors == measured.errors:
         return measured
-    errors = {name: max(error, findings.search["errors"][name]) for name, error in measured.errors.items()}
-    if _GRADES.index(grade := grade_of(max(errors.values()))) <= _GRADES.index(measured.grade):
-        return measured
-    return Verdict(grade, errors, gist="So its estimate says, over the ranges", estimated=True)
+    return replace(measured, errors=errors, estimated=True)
 
 
 def grade_of(error: float) -> Grade:
@@ -96,12 +101,37 @@ def _with_cause(grade: Grade, errors: dict[str, float], fault: str, cause: str) 
 
 def evidence(findings: Findings) -> str:
     """What the verdict rests on, as in "3 unseen runs"."""
-    if judge(findings).estimated:
-        return "estimated"
-    tried = [check for check in findings.validation if check.errors]
-    unseen, lost = sum(not findings.seen(check) for check in tried), len(findings.validation) - len(tried)
-    basis = counted(unseen, "unseen run") if unseen else "training values only"
+    lost, unseen = sum(not check.errors for check in findings.validation), len(findings.unseen)
+    basis = counted(unseen, "unseen run") if unseen else ONLY_SEEN
+    basis = "estimated" if judge(findings).estimated else basis
     return basis + f", {counted(lost, 'full solve')} failed" * bool(lost)
+
+
+def checked(findings: Findings) -> list[str]:
+    """What was checked and at which values, as phrases that follow "Checked"."""
+    unseen, phrases = findings.unseen, []
+    seen = [check for check in findings.checks if check.errors and check not in unseen]
+    for checks, noun in ((unseen, "unseen run"), (seen, "training run")):
+        if checks:
+            phrases.append(
+                f"against the full model on {counted(len(checks), noun)}{_spans(checks, findings)}"
+            )
+    phrases = phrases or ["against no full solve"]
+    return phrases + ([f"by the estimate {findings.search['sampled']}"] if findings.search else [])
+
+
+def _spans(checks: list[Check], findings: Findings) -> str:
+    """Of the parameters that differ among the runs, or within the model's ranges."""
+    parts, varied, ranges = [], findings.varied, findings.rom.ranges
+    for name in checks[0].mu:
+        if name in varied or (name in ranges and ranges[name][0] != ranges[name][1]):
+            ends = [end for check in checks for end in extent(check.mu[name])]
+            low, high = min(ends), max(ends)
+            kind = " as a signal" * any(isinstance(check.mu[name], Signal) for check in checks)
+            parts.append(
+                f"{name} = {low:.4g}" if low == high else f"{name}{kind} from {low:.4g} to {high:.4g}"
+            )
+    return f", with {', '.join(parts)}" if parts else ""
 
 
 def _h1(check: Check, kind: str = "model") -> float:
@@ -156,7 +186,8 @@ def outside_ranges(check: Check, rom: ReducedModel) -> list[str]:
 
 
 def _estimates(findings: Findings) -> Iterator[str]:
-    if (search := findings.search) and (reached := max(search["errors"].values())) > search["tol"]:
+    search = findings.search
+    if search and (reached := max([*search["errors"].values(), *search["outputs"].values()])) > search["tol"]:
         outcome = f"its model is {percent(reached)} off" if reached < math.inf else "its model fails"
         yield f"The search did not reach tol = {search['tol']:g}: {outcome} somewhere in the ranges, by the estimate."
     judged = [
@@ -168,7 +199,7 @@ def _estimates(findings: Findings) -> Iterator[str]:
 
 
 def _coverage(findings: Findings) -> Iterator[str]:
-    if findings.search is None and all(findings.seen(check) for check in findings.validation):
+    if findings.search is None and not findings.unseen:
         yield "The errors are those at the training values. They say nothing of other parameter values."
     outside = {name for check in findings.validation for name in outside_ranges(check, findings.rom)}
     for name, (low, high) in findings.rom.ranges.items():

@@ -106,9 +106,7 @@ def _findings(study: Study, out: PathLike | None, client: "Client | None", progr
             warn(note)
         if out is not None:
             rom.save(out)
-        if (
-            isinstance(study.training, Greedy) and not runs and not validation
-        ):  # a verdict needs one full solve
+        if isinstance(study.training, Greedy) and study.training.search.max_runs and not (runs or validation):
             worst = rom.provenance["greedy"]["rounds"][-1]["worst"]
             validation = work.add([replace(study.training.pattern, mu=worst)])
         with _timed(seconds, "validation"):

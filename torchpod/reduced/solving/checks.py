@@ -15,6 +15,7 @@ from ...formulas.parsing import TIME
 from ...kernels.pointers import Floats
 from ...signals import Signal, other_clock
 from ...solvers.interface import Settings
+from ..coverage import fast_pulse, trusted_ranges
 from ..parameters import from_rows, knot_columns
 from ..structure import Structure
 from ..system import System
@@ -28,7 +29,7 @@ _STEADY_ONLY = (
     "The model was built on steady states alone, so a solve in time may be far off. Call steady_state, or reduce "
     "runs of fom.solve too."
 )
-TOPICS = ("range", "start", "walls")  # of the warnings that a model gives once
+TOPICS = ("range", "speed", "start", "walls")  # of the warnings that a model gives once
 _SLACK = 1e-6  # of a range, so that rounding to float32 does not leave it
 # The default rtol, and the least that rounding allows. The default atol is a hundredth of it, times the size.
 _RTOL = {torch.float64: (1e-8, 1e-14), torch.float32: (1e-5, 1e-7)}
@@ -114,7 +115,7 @@ def invalid_members(
                 cause = _outside(system, rows[wrong]) or _outside(system, rows)
                 raise ValueError(f"{next(iter(cause.values()))}, and {check.message.format(least.min())}")
             invalid |= wrong
-        outside = {} if invalid.all() else _outside(system, rows[~invalid])
+        outside = {} if invalid.all() else _outside(system, rows[~invalid], warning=True)
         if phrases := [phrase for case, phrase in outside.items() if is_new(system, "range", case)]:
             warn(" and ".join(phrases) + _OUT_OF_RANGE)
     return invalid if invalid.any() else None
@@ -127,8 +128,11 @@ def _refuse_times(t: Floats) -> None:
     raise ValueError(f"t must increase, but t{first} = {t[tuple(first)]} and t{second} = {t[tuple(second)]}.")
 
 
-def _outside(system: System, rows: Floats) -> dict[str, str]:
-    """A phrase for each parameter that leaves its range, or is NaN. Its key tells the side, and whether by far."""
+def _outside(system: System, rows: Floats, warning: bool = False) -> dict[str, str]:
+    """A phrase for each parameter that leaves its range, or is NaN. Its key tells the side, and whether by far.
+
+    A `warning` leaves out those whose size does no harm. The user's code may make a linear model nonlinear.
+    """
     names, found = system.structure.parameters, {}
     lows, highs = (rows[0], rows[0]) if len(rows) == 1 else (rows.min(axis=0), rows.max(axis=0))
     extremes = dict(
@@ -136,10 +140,15 @@ def _outside(system: System, rows: Floats) -> dict[str, str]:
     )
     for name, place in knot_columns(names, system.signals).items():
         extremes[name] = lows[place].min(), highs[place].max()
-    for name, (low, high) in zip(names, as_array(system.arrays["parameter_ranges"]).tolist(), strict=True):
+    ranges, is_plain = (
+        as_array(system.arrays["parameter_ranges"]),
+        system.code is None and not system.routines,
+    )
+    limits = trusted_ranges(system.equations, ranges) if warning and is_plain else ranges
+    for name, (low, high), (floor, ceiling) in zip(names, ranges.tolist(), limits.tolist(), strict=True):
         (least, most), slack = extremes[name], _SLACK * max(abs(low), abs(high))
-        if not low - slack <= least <= most <= high + slack:
-            value = least if least < low - slack else most
+        if not floor - slack <= least <= most <= ceiling + slack:
+            value = least if least < floor - slack else most
             case = f"{name} {value < low} {max(low - value, value - high) > high - low}"
             found[case] = f"mu[{name!r}] = {value:g} lies outside [{low:g}, {high:g}]"
     return found
@@ -181,6 +190,47 @@ def check_clocks(system: System, times: Tensor) -> None:
     for name, signal in system.signals.items():
         if (warning := other_clock(name, signal, t[0].min(), t[-1].max())) and is_new(system, "range", name):
             warn(warning)
+
+
+def check_speeds(system: System, times: Tensor, parameters: Tensor, own_start: bool) -> None:
+    """Modes that have not seen the thin layers of a short pulse miss them. A formula's speed has its ranges."""
+    structure, t, rows = system.structure, as_array(times), as_array(parameters)
+    ranges = dict(zip(structure.parameters, as_array(system.arrays["parameter_ranges"]), strict=True))
+    first, last, found = t[0].min(), t[-1].max(), {}
+    for name, place in knot_columns(structure.parameters, system.signals).items():
+        if last == first or name not in structure.resolutions or has_warned(system, "speed", name):
+            continue
+        resolution, signal = structure.resolutions[name], system.signals[name]
+        knots = as_array(signal.times)
+        begin, end = knots.searchsorted([first, last], "right")
+        during = slice(max(begin - 1, 0), end + 2)  # with the end of a pulse that the solve cuts short
+        knots, values = knots[during], rows[:, place][:, during]
+        if own_start and ((first < t) & (t < first + resolution / 4)).any():
+            knots, values = _from_rest(knots, values, signal.kind, first, resolution)
+        when = fast_pulse(knots, values, signal.kind, resolution, float(np.ptp(ranges[name])))
+        if when is not None and when <= last and is_new(system, "speed", name):
+            found[name] = max(when, first)
+    if found:
+        name = min(found, key=found.__getitem__)
+        warn(
+            f"{' and '.join(f'mu[{n!r}]' for n in found)} change{'s' * (len(found) == 1)} faster than the model was "
+            f"trained for: near t = {found[name]:g} there is a pulse shorter than the "
+            f"{structure.resolutions[name]:.3g} that its training resolved. It may be inaccurate during and soon "
+            f"after such pulses. Train it with times t that resolve them, by tp.greedy(..., signals={list(found)}) "
+            "or on runs with such pulses."
+        )
+
+
+def _from_rest(
+    knots: Floats, values: Floats, kind: str, start: float, resolution: float
+) -> tuple[Floats, Floats]:
+    """A pulse may begin with the solve. Before that, a signal counts as at its value nearest to zero."""
+    if knots[0] < start and kind == "linear":
+        return knots, values
+    rest = np.clip(0, values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True))
+    later = knots > start
+    before = start - resolution * np.array([1, 0.01, 0])
+    return np.append(before, knots[later]), np.hstack([rest, rest, values[:, :1], values[:, later]])
 
 
 def check_jumps(system: System, varied: Collection[str]) -> None:

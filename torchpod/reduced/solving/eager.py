@@ -75,6 +75,7 @@ def _solve_valid(
         checks.check_times(system, times)
     if system.signals and len(parameters):
         checks.check_clocks(system, times)
+        checks.check_speeds(system, times, parameters, starts is None)
     if starts is None:
         checks.check_own_start(system)
         starts = system.own_start(times[0], system.values(parameters)).expand(len(parameters), -1)

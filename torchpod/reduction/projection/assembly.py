@@ -13,6 +13,7 @@ from ...reduced.model import ReducedModel
 from ...reduced.structure import Block, RunFacts, Structure
 from ...version import __version__
 from ..basis.bases import StateBasis, TermBasis
+from ..checks.coverage import resolutions, sole_inputs
 from ..hyperreduction.expansions import Part, Section, section
 from ..hyperreduction.samplers import FluxSampler, Sampler
 from ..snapshots.plan import Plan
@@ -55,6 +56,10 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         RunFacts.from_provenance(provenance),
         provenance,
         balanced=basis.spreads is not None,
+        resolutions=resolutions(plan)
+        if len(basis.modes) < int((~model.fixed).sum())
+        else {},  # else it is exact
+        sole_inputs=() if plan.sparing else sole_inputs(plan),  # a search asks once, at its end
         totals=totals_of(model),
         steady=all(header.steady for header in plan.headers),
     )

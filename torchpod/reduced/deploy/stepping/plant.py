@@ -14,8 +14,11 @@ import numpy as np
 from ....formulas import graph
 from ....formulas.graph import Value, as_value
 from ....kernels.pointers import Floats
+from ...coverage import trusted_ranges
 from ...equations import Equations
 from ...operators.base import Symbols
+
+_UNBOUNDED = 1e30  # C has no literal for infinity, and this fits a float
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +56,14 @@ class Plant:
         names = list(self.mu)
         return self.arrays["parameter_ranges"][[names.index(name) for name in self.inputs]].T
 
-    @property
+    @cached_property
     def limits(self) -> Floats:
-        """The ranges, a little wider, so that rounding to float32 does not leave them."""
-        return self.ranges + np.outer([-1e-6, 1e-6], abs(self.ranges).max(axis=0))
+        """Beyond which an input warns, as in a solve. A little wider, so that rounding to float32 stays within."""
+        names, trusted = list(self.mu), trusted_ranges(self.equations, self.arrays["parameter_ranges"])
+        own = trusted[[names.index(name) for name in self.inputs]].T
+        return np.where(np.isinf(own), np.sign(own) * _UNBOUNDED, own) + np.outer(
+            [-1e-6, 1e-6], abs(self.ranges).max(axis=0)
+        )
 
 
 class Held:
