@@ -40,6 +40,12 @@ PARTS = {
     "states": "gain.states",
     "large": "gain.large",
     "greedy": "greedy.thermal_block",
+    "train-module": "training.linear_module",
+    "train-module-kt": "training.nonlinear_module",
+    "train-small-module": "training.small_module",
+    "train-nonlinear": "training.nonlinear",
+    "train-balanced": "balancing.plate",
+    "train-workers": "training.workers",
     "pod": "offline.pod",
     "streaming": "offline.streaming",
     "full": "offline.full",
@@ -50,7 +56,7 @@ PARTS = {
     "startup": "growth.startup",
     "workers": "growth.workers",
 }
-ON_REQUEST = ("streaming", "offline-growth", "workers")  # together they take about six minutes
+ON_REQUEST = ("streaming", "offline-growth", "workers", "train-module-kt", "train-workers")  # minutes each
 PEERS = ("diffrax", "ngsolve", "numbalsoda", "scipy", "torchdiffeq", "torchode")
 PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", "pypardiso", *PEERS)
 DOCS = Path(__file__).parents[2] / "docs"
@@ -67,6 +73,12 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--cells", type=int, default=80, help="of the Brusselator, where the mesh matters")
     add("--nodes", type=int, nargs="+", default=Setup.nodes, help="of the power module; one size or more")
+    add(
+        "--training-nodes",
+        type=int,
+        help="of the mesh in greedy, train-module, -module-kt, -balanced, -workers",
+    )
+    add("--released", type=Path, help="a checkout of an earlier release, as the peer of training")
     add("--device", default="cpu")
     add("--out", type=Path, default=Path("logs/bench"), help="keeps the latest results of each part")
     add("--without", action="append", default=[], choices=PEERS, help="a peer to leave out; may be repeated")
@@ -137,7 +149,14 @@ def main() -> int:
     if arguments.fresh:
         shutil.rmtree(models.folder(), ignore_errors=True)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    setup = Setup(arguments.cells, arguments.device, frozenset(arguments.without), tuple(arguments.nodes))
+    setup = Setup(
+        arguments.cells,
+        arguments.device,
+        frozenset(arguments.without),
+        tuple(arguments.nodes),
+        arguments.training_nodes,
+        arguments.released,
+    )
     missed, failed = [], []
     for part in parts:
         try:

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import skfem
-from pymor.algorithms.greedy import rb_greedy
+from pymor.algorithms.greedy import RBSurrogate
 from pymor.analyticalproblems.functions import ConstantFunction
 from pymor.analyticalproblems.instationary import InstationaryProblem
 from pymor.analyticalproblems.thermalblock import thermal_block_problem
 from pymor.core.logger import set_log_levels
 from pymor.discretizers.builtin import discretize_instationary_cg
+from pymor.parallel.dummy import dummy_pool
 from pymor.parameters.functionals import ExpressionParameterFunctional
 from pymor.reductors.parabolic import ParabolicRBReductor
 
 import torchpod as tp
 
 from . import models
-from .measure import Entrant, Row, Setup, race
+from .measure import Entrant, Row, Setup, race, timed
 
 set_log_levels({"pymor": "WARNING"})
 
@@ -25,7 +26,7 @@ TOL, STEPS, RANGE = 1e-3, 50, (0.1, 1.0)
 TIMES = np.linspace(0, 1, STEPS + 1)
 NAMES = ("k0", "k1", "k2", "k3")  # of the blocks, along x first
 UNSEEN = np.random.default_rng(1).uniform(*RANGE, (20, len(NAMES)))
-MOST_MODES = 60
+MOST_MODES = 80
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Outcome:
     """`tightness` is the estimate over the true error, for each unseen value."""
 
     entrant: Entrant
+    training_seconds: float
     modes: int
     solves: int
     tightness: list[float]
@@ -48,9 +50,9 @@ class Outcome:
 class ThermalBlock:
     """A unit source in four blocks, from zero, with zero on the boundary. Both get pyMOR's mesh and P1."""
 
-    def __init__(self) -> None:
+    def __init__(self, nodes: int) -> None:
         problem = InstationaryProblem(thermal_block_problem((2, 2), RANGE), ConstantFunction(0.0, 2), T=1.0)
-        self.fom, data = discretize_instationary_cg(problem, diameter=1 / 24, nt=STEPS)
+        self.fom, data = discretize_instationary_cg(problem, diameter=1 / int((nodes / 2) ** 0.5), nt=STEPS)
         grid = data["grid"]
         blocks = {name: lambda x, k=k: (x[0] > 0.5) + 2 * (x[1] > 0.5) == k for k, name in enumerate(NAMES)}
         points, cells = (np.ascontiguousarray(a.T) for a in (grid.centers(2), grid.subentities(0, 2)))
@@ -73,9 +75,9 @@ class ThermalBlock:
             dirichlet={"all": {"u": 0}},
         )
         fom = tp.FullModel(problem, device)
-        rom = models.stored_model(
-            "thermal-block", lambda: tp.greedy(fom, TIMES, dict.fromkeys(NAMES, RANGE), tol=TOL), device
-        )
+        tp.greedy(fom, TIMES[:3], {"k0": RANGE}, tol=0.1)  # loads the compiled code
+        ranges = dict.fromkeys(NAMES, RANGE)
+        rom, taken = timed(lambda: tp.greedy(tp.FullModel(problem, device), TIMES, ranges, tol=TOL))
         errors, tightness = [], []
         for values in UNSEEN:
             mu = dict(zip(NAMES, values.tolist(), strict=True))
@@ -85,18 +87,21 @@ class ThermalBlock:
                 float(rom.estimate(solution).max() / fom.norm(solution.states - expected, "L2").max())
             )
         entrant = Entrant("torchpod", lambda: rom.estimate(rom.solve(TIMES, mu)).cpu(), max(errors))
-        return Outcome(entrant, rom.dimension, len(rom.provenance["runs"]), tightness)
+        return Outcome(entrant, taken, rom.dimension, len(rom.provenance["runs"]), tightness)
 
     def with_pymor(self, limit: float) -> Outcome:
-        """It stops at the first basis whose true error at the unseen values is within `limit`."""
+        """It stops at the first basis whose true error at the unseen values is within `limit`, which is not timed."""
         fom, product = self.fom, self.fom.h1_0_semi_product
         coercivity = ExpressionParameterFunctional("min(diffusion)", fom.parameters)
         reductor = ParabolicRBReductor(fom, product=product, coercivity_estimator=coercivity)
         values = [fom.parameters.parse(row) for row in UNSEEN]
         runs, candidates = [fom.solve(mu) for mu in values], fom.parameters.space(*RANGE).sample_uniformly(3)
-        error = np.inf
+        surrogate, error, taken = RBSurrogate(fom, reductor, True, None, None, dummy_pool), np.inf, 0.0
         while error > limit and len(reductor.bases["RB"]) < MOST_MODES:
-            rom = rb_greedy(fom, reductor, candidates, max_extensions=1)["rom"]
+            taken += timed(lambda: surrogate.extend(surrogate.evaluate(candidates)[1]))[
+                1
+            ]  # a round of `rb_greedy`
+            rom = surrogate.rom
             found = [reductor.reconstruct(rom.solve(mu)) for mu in values]
             error = max(self.error(a.to_numpy(), b.to_numpy()) for a, b in zip(found, runs, strict=True))
         tightness = []
@@ -109,12 +114,17 @@ class ThermalBlock:
         entrant = Entrant(
             "pyMOR", lambda: rom.compute(solution=True, solution_error_estimate=True, mu=mu), error
         )
-        return Outcome(entrant, rom.order, rom.order, tightness)
+        return Outcome(entrant, taken, rom.order, rom.order, tightness)
 
 
 def thermal_block(setup: Setup) -> Iterator[Row]:
-    block = ThermalBlock()
+    block = ThermalBlock(setup.training_nodes or 1201)
     ours = block.with_torchpod(setup.device)
     theirs = block.with_pymor(ours.entrant.error or TOL)
+    for own in (ours, theirs):
+        ratio: Row = (
+            {"ratio": own.training_seconds / ours.training_seconds, "target": 5} if own is theirs else {}
+        )
+        yield {"work": "Training", "who": own.entrant.name, "seconds": own.training_seconds, **ratio}
     rows = race("Solve and estimate", [ours.entrant, theirs.entrant], {"pyMOR": 5})
     yield from (row | outcome.columns() for row, outcome in zip(rows, (ours, theirs), strict=True))

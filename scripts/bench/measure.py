@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 import psutil
@@ -32,6 +33,8 @@ class Setup:
     device: str = "cpu"
     without: frozenset[str] = frozenset()
     nodes: tuple[int, ...] = (131_066,)
+    training_nodes: int | None = None  # each training benchmark has a size of its own
+    released: Path | None = None
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import torchpod as tp
 from torchpod.full.operators.system import System
 
 from . import module
-from .measure import Row, Setup, in_new_process, peak, seconds, timed
+from .measure import Result, Row, Setup, in_new_process, peak, seconds, timed
 from .peers import installed, with_ngsolve
 
 RTOL, TIGHT = 1e-4, 1e-6
@@ -41,7 +41,7 @@ def pardiso_factor(nodes: int) -> Row:
     return {"work": f"{upper.shape[0]:,} nodes, one factor", "who": "Pardiso", "seconds": taken}
 
 
-def _with_memory(work: Callable[[], np.ndarray]) -> tuple[np.ndarray, Row]:
+def with_memory(work: Callable[[], Result]) -> tuple[Result, Row]:
     """The result, the time, and the most memory that the whole process held."""
     before = psutil.Process().memory_info().rss / 1e6
     result, cost = peak(work)
@@ -57,7 +57,7 @@ def _ours(nodes: int, cells: str, nonlinear: bool, device: str) -> tuple[Row, np
 
     solve(module.mesh(1350, cells), 0.1, module.TIMES[:2])
     mesh = module.mesh(nodes, cells)
-    found, cost = _with_memory(lambda: solve(mesh, RTOL))
+    found, cost = with_memory(lambda: solve(mesh, RTOL))
     tight = solve(mesh, TIGHT)
     work = f"{tight.shape[1]:,} nodes, {cells}, {'k(T)' if nonlinear else 'linear'}"
     error = float(abs(found - tight).max())
@@ -67,7 +67,7 @@ def _ours(nodes: int, cells: str, nonlinear: bool, device: str) -> tuple[Row, np
 def _ngsolve(nodes: int, tight: np.ndarray, threads: int) -> Row:
     mass, stiffness, load = _matrices(1350)
     plan = with_ngsolve.cheapest_plan(mass.toarray(), stiffness.toarray(), load, ERROR)
-    found, cost = _with_memory(with_ngsolve.transient(module.mesh(nodes), plan, threads))
+    found, cost = with_memory(with_ngsolve.transient(module.mesh(nodes), plan, threads))
     return {"who": "NGSolve", "setting": str(plan), "error": float(abs(found - tight).max()), **cost}
 
 
