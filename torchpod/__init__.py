@@ -7,6 +7,7 @@ from .version import __version__ as __version__
 
 # Names load on first use, so that `torchpod --help` does not wait for torch.
 _HOMES = {
+    "Field": "problems.fields",
     "FullModel": "full.model",
     "Output": "problems.outputs",
     "ReactionDiffusion": "problems.reaction_diffusion",
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from .files.snapshots import read_snapshots as read_snapshots
     from .full.model import FullModel as FullModel
     from .full.trajectory import Trajectory as Trajectory
+    from .problems.fields import Field as Field
     from .problems.outputs import Output as Output
     from .problems.reaction_diffusion import ReactionDiffusion as ReactionDiffusion
     from .reduced.deploy.state_space import StateSpace as StateSpace

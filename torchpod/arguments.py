@@ -147,15 +147,93 @@ def as_device(device: Device) -> torch.device:
 
 
 def check_names(mu: Any, names: Iterable[str]) -> Mapping[str, Any]:
-    """`mu` as a mapping whose keys are all parameters."""
+    """`mu` as a mapping whose keys are all parameters. A field's tensor gives way to its coefficients."""
     if mu is None:
         return {}
     if not isinstance(mu, (Mapping, torch.nn.ParameterDict)):
         raise TypeError(f"mu must map parameter names to values, as in {{'beta': 2.8}}, not be {mu!r:.60}.")
     for name in mu.keys():  # noqa: SIM118 (torch.compile cannot iterate over a ParameterDict itself)
         if name not in names:
-            raise ValueError(f"mu has the unknown parameter {name!r}. {choices(name, names)}")
+            return _spread(mu, list(names))
     return mu  # type: ignore[return-value]
+
+
+def _spread(mu: Any, names: list[str]) -> dict[str, Any]:
+    counts, values = field_counts(names), {}
+    for name in mu.keys():  # noqa: SIM118
+        if name in counts:
+            values.update(coefficients_of(name, mu[name], counts[name]))
+        elif name in names:
+            values[name] = mu[name]
+        elif (owner := owner_of(str(name))) in names and owner != name:
+            raise ValueError(f"mu[{owner!r}] has several values, but it is no field. Give one for each run.")
+        elif owner in counts:
+            raise ValueError(f"mu has {name!r}, but the field {owner!r} has {counts[owner]} coefficients.")
+        else:
+            known = dict.fromkeys(map(owner_of, names))
+            raise ValueError(f"mu has the unknown parameter {name!r}. {choices(name, known)}")
+    return values
+
+
+def coefficient_names(field: str, count: int) -> list[str]:
+    """Each coefficient of a field is a parameter. These names are no identifiers, so no user has them."""
+    return [f"{field}[{k}]" for k in range(count)]
+
+
+def owner_of(parameter: str) -> str:
+    """The name by which formulas read a parameter: that of its field, or its own."""
+    return parameter.partition("[")[0]
+
+
+def field_counts(parameters: Iterable[str]) -> dict[str, int]:
+    """The fields that have coefficients among the `parameters`, and how many."""
+    counts: dict[str, int] = {}
+    for name in parameters:
+        if name[-1:] == "]":
+            counts[owner_of(name)] = counts.get(owner_of(name), 0) + 1
+    return counts
+
+
+def with_coefficients(given: Iterable[str], parameters: Iterable[str]) -> list[str]:
+    """The `given` names, with the coefficients of each field in its place."""
+    counts = field_counts(parameters)
+    return [own for n in given for own in (coefficient_names(n, counts[n]) if n in counts else [n])]
+
+
+def coefficients_of(field: str, value: Any, count: int) -> dict[str, Any]:
+    """From `(*batch, count)`, or a signal of that shape."""
+    is_signal = hasattr(value, "with_values")
+    values = value.values if is_signal else value
+    values = values if isinstance(values, Tensor) else as_tensor(values, f"mu[{field!r}]", None)
+    shape = tuple(values.shape)
+    if len(shape) == is_signal and count == 1:
+        values = values[..., None]
+    elif len(shape) == is_signal or shape[-1] != count:
+        raise ValueError(
+            f"mu[{field!r}] has shape {shape}, but the field has {count} coefficients. Give "
+            f"({'knots, ' * is_signal}*batch, {count}), with the coefficients last."
+        )
+    columns = [value.with_values(v.contiguous()) if is_signal else v for v in values.unbind(-1)]
+    return dict(zip(coefficient_names(field, count), columns, strict=True))
+
+
+class ByName(dict[str, Any]):
+    """The values of parameters. The name of a field gives all its coefficients, along a last axis."""
+
+    def __missing__(self, field: str) -> Any:
+        parts = [value for name, value in self.items() if owner_of(name) == field]
+        if not parts:
+            raise KeyError(field)
+        if all(hasattr(part, "with_values") for part in parts):
+            return parts[0].with_values(torch.stack([part.values for part in parts], dim=-1))
+        if isinstance(parts[0], Tensor):
+            return torch.stack(torch.broadcast_tensors(*parts), dim=-1)
+        return torch.tensor(parts, dtype=torch.float64)
+
+
+def by_name(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy, which is a plain dict unless it has a field."""
+    return ByName(values) if field_counts(values) and not torch.compiler.is_compiling() else dict(values)
 
 
 def one_value_each(mu: Any, defaults: Mapping[str, float]) -> dict[str, float]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from ..formulas.parsing import parse
+from ..formulas.parsing import names_in, parse
 from ..formulas.program import Field, signature
 from ..reduced.model import ReducedModel
 from ..report.export.sweep import Sweep
@@ -61,7 +61,8 @@ def _start_error(sweep: Sweep, member: int) -> float:
     rom, mu = sweep.rom, sweep.mu[member]
     formulas, dim = rom.provenance.get("formulas", {}), rom.nodes.shape[1]
     texts = {k: formulas.get(f"initial[{name!r}]") for k, name in enumerate(rom.species)}
-    known = [k for k, text in texts.items() if text is not None]
+    shaped = set(rom.structure.shaped)  # a saved model has no shapes at its nodes
+    known = [k for k, text in texts.items() if text is not None and not names_in(text) & shaped]
     if not known:
         return 0.0
     names = [symbol.name for symbol in signature(list(mu), dim)]

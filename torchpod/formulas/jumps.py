@@ -16,7 +16,7 @@ from torch import Tensor
 from ..signals import Signal, latest_knots
 from .functions import Heaviside, Sign
 from .parsing import TIME
-from .program import flatten, signature
+from .program import flatten, names_read, signature
 
 _DOUBLE, _SINGLE = 2.0**-52, 2.0**-23  # units in the last place, relative
 _SUMS = 1024  # units by which a time may be off that was made by adding steps. Each knot adds one.
@@ -28,13 +28,15 @@ _TINY = 1e-200  # stands for the rounding of zero
 class Jumps:
     """Those of some groups of formulas in time, parameters and space. Each group has its own points."""
 
-    def __init__(self, groups: Sequence[Sequence[Expr]], parameters: Sequence[str], dim: int) -> None:
-        self.reads = tuple(sorted({s.name for group in groups for e in group for s in e.free_symbols}))
+    def __init__(
+        self, groups: Sequence[Sequence[Expr]], parameters: Sequence[str], dim: int, maps: Sequence[str] = ()
+    ) -> None:
+        self.reads = names_read((expr for group in groups for expr in group), parameters)
         arguments = [_jump_arguments(group) for group in groups]
-        self.switch_reads = tuple(sorted({s.name for own in arguments for a in own for s in a.free_symbols}))
+        self.switch_reads = names_read((argument for own in arguments for argument in own), parameters)
         self.counts = tuple(map(len, arguments))
         self.programs = tuple(
-            flatten([*own, *group] if own else [], signature(parameters, dim))
+            flatten([*own, *group] if own else [], signature(parameters, dim, (), maps))
             for own, group in zip(arguments, groups, strict=True)
         )
 

@@ -5,7 +5,7 @@ A program is plain data, so a module that holds one can be pickled, copied and t
 
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -13,11 +13,15 @@ import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
+from ..arguments import field_counts, owner_of
 from .functions import FUNCTIONS, Inert
 from .parsing import AXES, TIME
 
 Operand = int | float  # an int is a register (the inputs, then one for each step), a float a constant
 Step = tuple[str, tuple[Operand, ...]]
+DOT = (
+    "dot"  # the step that gives a field's value. Its operands are the coefficients, and then as many shapes.
+)
 
 _ARITHMETIC: dict[str, Callable[..., Tensor]] = {
     "+": operator.add,
@@ -38,12 +42,18 @@ OPERATIONS = _ARITHMETIC | _TORCH  # all that a step may be
 class Program:
     steps: tuple[Step, ...]
     outputs: tuple[Operand, ...]
+    # For the kernels' slopes in a field's coefficients: (output, first input, count). That output stands for so many,
+    # its products with the inputs from the first on.
+    spreads: tuple[tuple[int, int, int], ...] = ()
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor | float]:
         """The outputs, each with the shape that its own inputs broadcast to. A constant one is a float."""
         registers = list(inputs)
         for name, operands in self.steps:
             values = [o if isinstance(o, float) else registers[o] for o in operands]
+            if name == DOT:
+                registers.append(_dot(values))  # type: ignore[arg-type]
+                continue
             if name in _ARITHMETIC:
                 registers.append(_ARITHMETIC[name](*values))
                 continue
@@ -55,9 +65,37 @@ class Program:
         return [o if isinstance(o, float) else registers[o] for o in self.outputs]
 
 
-def signature(parameters: Sequence[str], dim: int, species: Sequence[str] = ()) -> list[Symbol]:
-    """The order of a program's inputs: time, parameters, coordinates, species."""
-    return [TIME, *map(Symbol, parameters), *AXES[:dim], *map(Symbol, species)]
+def _dot(values: Sequence[Tensor]) -> Tensor:
+    """The coefficients are numbers or columns `(*batch, 1)`, and the shapes are `(points,)`."""
+    count = len(values) // 2
+    coefficients = torch.stack(torch.broadcast_tensors(*values[:count]), dim=-1)
+    return coefficients.reshape(*coefficients.shape[:-2], count) @ torch.stack(list(values[count:]))
+
+
+def signature(
+    parameters: Sequence[str], dim: int, species: Sequence[str] = (), maps: Sequence[str] = ()
+) -> list[Symbol]:
+    """The order of a program's inputs: time, parameters, the columns of a point, species.
+
+    Those columns are its coordinates, the fixed `maps`, and the shape of each coefficient of a field.
+    """
+    shapes = [shape_of(name) for name in parameters if owner_of(name) != name]
+    return [TIME, *map(Symbol, parameters), *AXES[:dim], *map(Symbol, maps), *shapes, *map(Symbol, species)]
+
+
+def shape_of(coefficient: str) -> Symbol:
+    return Symbol(f"shape({coefficient})")
+
+
+def symbol_of(parameter: str) -> Symbol:
+    """By which formulas read it."""
+    return Symbol(owner_of(parameter))
+
+
+def names_read(exprs: Iterable[Expr], parameters: Iterable[str]) -> tuple[str, ...]:
+    """Those of the symbols, and of the coefficients of the fields among them."""
+    names = {symbol.name for expr in exprs for symbol in expr.free_symbols}
+    return tuple(sorted(names | {name for name in parameters if owner_of(name) in names}))
 
 
 def field_names(species: Sequence[str], dim: int) -> tuple[str, ...]:
@@ -100,8 +138,12 @@ def flatten(outputs: Sequence[Expr], inputs: Sequence[Symbol]) -> Program:
     def visit(expr: Expr) -> Operand:
         if expr.is_Number:
             return float(expr)
-        if expr.is_Symbol:
+        if expr.is_Symbol and expr in inputs:
             return inputs.index(expr)
+        if expr.is_Symbol:
+            first, shape = inputs.index(Symbol(f"{expr.name}[0]")), inputs.index(shape_of(f"{expr.name}[0]"))
+            count = field_counts(symbol.name for symbol in inputs)[expr.name]
+            return emit(DOT, *range(first, first + count), *range(shape, shape + count))
         if isinstance(expr, Inert):
             return emit(expr.label, *map(visit, expr.args))
         if expr.is_Add:
@@ -125,13 +167,22 @@ class Field:
     """Formulas that are evaluated at many points, for one time and one parameter value."""
 
     def __init__(
-        self, outputs: Sequence[Expr], parameters: Sequence[str], dim: int, species: Sequence[str] = ()
+        self,
+        outputs: Sequence[Expr],
+        parameters: Sequence[str],
+        dim: int,
+        species: Sequence[str] = (),
+        maps: Sequence[str] = (),
     ) -> None:
-        self.parameters = tuple(parameters)
-        self.program = flatten(outputs, signature(parameters, dim, species))
+        counts = field_counts(parameters)
+        if not any(expr.has(Symbol(name)) for name in (*maps, *counts) for expr in outputs):
+            parameters, maps, counts = [name for name in parameters if owner_of(name) == name], (), {}
+        self.parameters, self.columns = tuple(parameters), dim + len(maps) + sum(counts.values())
+        self.program = flatten(outputs, signature(parameters, dim, species, maps))
 
     def __call__(self, x: Tensor, t: float, mu: Mapping[str, float], u: Sequence[Tensor] = ()) -> Tensor:
-        """`(outputs, points)` for `x` of `(points, dim)` and a vector of values for each species."""
+        """`(outputs, points)` for `x` of `(points, columns)` and a vector of values for each species."""
         scalars = x.new_tensor([t, *(mu[name] for name in self.parameters)])
-        values = self.program([*scalars.unbind(), *x.unbind(1), *u])
+        assert x.shape[1] >= self.columns
+        values = self.program([*scalars.unbind(), *x.unbind(1)[: self.columns], *u])
         return torch.stack([filled(value, x.shape[:1], x) for value in values])

@@ -55,14 +55,19 @@ def by_species(expr: Expr, species: Sequence[Symbol], powers: bool = True, produ
     return {term: factor * (-1) ** sum(flipped)}
 
 
-def by_space(expr: Expr) -> tuple[Sum, Expr]:
-    """Maps coefficients in time and parameters to shapes in space, and gives the rest that is neither."""
+def by_space(expr: Expr, maps: Sequence[str] = (), fields: Iterable[str] = ()) -> tuple[Sum, Expr]:
+    """Maps coefficients in time and parameters to shapes in space, and gives the rest that is neither.
+
+    Fixed `maps` are shapes. `fields` are neither.
+    """
+    space = {*AXES, *map(Symbol, maps)}
+    varying = {*space, *map(Symbol, fields)}
 
     def is_shape(e: Expr) -> bool:
-        return e.free_symbols <= set(AXES)
+        return e.free_symbols <= space
 
     def is_coefficient(e: Expr) -> bool:
-        return not e.free_symbols & set(AXES)
+        return not e.free_symbols & varying
 
     def separates(e: Expr) -> bool:
         if is_shape(e) or is_coefficient(e):

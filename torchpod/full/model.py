@@ -15,6 +15,7 @@ from ..arguments import (
     as_positive,
     as_tensor,
     as_times,
+    by_name,
     check_finite,
     check_names,
 )
@@ -111,7 +112,7 @@ class FullModel:
     @property
     def defaults(self) -> dict[str, float]:
         """The parameters' names and default values."""
-        return dict(self.discretisation.equations.parameters)
+        return by_name(self.discretisation.equations.parameters)
 
     @property
     def nodes(self) -> Tensor:

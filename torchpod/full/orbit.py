@@ -98,7 +98,7 @@ def _timescale(system: System, state: Tensor) -> float:
 def _from_coarser(model: Discretisation, mu: Member, advance: Advance) -> tuple[Cycle, _Units] | None:
     if not isinstance(model.space, MeshSpace) or math.prod(model.shape) <= _COARSE_ENOUGH:
         return None
-    problem = _coarsened(model.space.problem)
+    problem = None if model.equations.shaped else _coarsened(model.space.problem)
     if problem is None:
         return None
     space = MeshSpace(problem, model.space.device)

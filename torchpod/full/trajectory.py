@@ -7,8 +7,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..arguments import as_tensor, as_times, check_finite, check_names
-from ..signals import one_member
+from ..arguments import as_tensor, as_times, by_name, check_finite, check_names, coefficient_names
+from ..signals import Signal, one_member
 
 
 class Trajectory:
@@ -43,7 +43,7 @@ class Trajectory:
                 "Give (time, species, nodes), with time first."
             )
         check_finite(self.states, "states")
-        self.mu = one_member(mu, dict.fromkeys(check_names(mu, mu or ()), 0.0))
+        self.mu = by_name(one_member(mu, dict.fromkeys(_names_in(check_names(mu, mu or ())), 0.0)))
         self.period: Tensor | None = None if period is None else as_tensor(period, "period", self.t.device)
 
     def __len__(self) -> int:
@@ -66,6 +66,15 @@ class Trajectory:
         span = f"t from {float(self.t[0]):g} to {float(self.t[-1]):g}"
         span = span if self.stable is None else f"{'' if self.stable else 'un'}stable steady state"
         return f"Trajectory({span}, states of shape {tuple(self.states.shape)}, mu={self.mu})"
+
+
+def _names_in(mu: Mapping[str, Any]) -> list[str]:
+    """A vector holds the coefficients of a field."""
+    names = []
+    for name, value in mu.items():
+        shape = (value if isinstance(value, Signal) else as_tensor(value, f"mu[{name!r}]", None)).shape
+        names += coefficient_names(name, shape[-1]) if shape and shape[-1] > 1 else [name]
+    return names
 
 
 def own_states(run: object) -> Any:

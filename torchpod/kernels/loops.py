@@ -1,6 +1,6 @@
 """Programs as compiled loops over points: the twin of `Program.__call__`."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Protocol
 
 from numba import types
@@ -20,6 +20,8 @@ _SOURCE = {
     "log2": "np.log2({0})",
 } | {name: f"{{0}} {name} {{1}}" for name in "+-*/"}
 
+_FEW_INPUTS = 12
+
 Operand = int | float  # a register or a constant
 
 
@@ -30,6 +32,8 @@ class Program(Protocol):
     def steps(self) -> Sequence[tuple[str, Sequence[Operand]]]: ...
     @property
     def outputs(self) -> Sequence[Operand]: ...
+    @property
+    def spreads(self) -> Sequence[tuple[int, int, int]]: ...
 
 
 Loop = tuple[Program, int]  # a program, and how many of its inputs are species
@@ -43,12 +47,23 @@ def compile_loops(groups: Sequence[Sequence[Loop]], parameters: int, dim: int) -
     register numbers and float literals alone, so no text of the user's reaches the compiler.
     """
     lines = ["def NAME(group, r0, mu, x, counts, u, out):"]
-    lines += [f"    r{1 + p} = mu[{p}]" for p in range(parameters)]
+    read = _read([program for loops in groups for program, _ in loops], parameters + dim)
+    lines += [f"    r{1 + p} = mu[{p}]" for p in range(parameters) if 1 + p in read]
     for g, loops in enumerate(groups):
         lines += [f"    if group == {g}:", "        pass"]
         for b, (program, species) in enumerate(loops):
             lines += [" " * 8 + line for line in _loop(program, f"{g}_{b}_", b, 1 + parameters, dim, species)]
     return generated("\n".join(lines) + "\n", _SIGNATURE)
+
+
+def _read(programs: Sequence[Program], inputs: int) -> Container[Operand]:
+    """The registers that are loaded. A field has hundreds that only its own loop reads, each of which would compile."""
+    if inputs <= _FEW_INPUTS:
+        return range(1 + inputs)
+    operands = [
+        o for p in programs for name, own in (*p.steps, ("", p.outputs)) if name != "dot" for o in own
+    ]
+    return {operand for operand in operands if isinstance(operand, int)}
 
 
 def _loop(program: Program, tag: str, index: int, scalars: int, dim: int, species: int) -> list[str]:
@@ -58,10 +73,17 @@ def _loop(program: Program, tag: str, index: int, scalars: int, dim: int, specie
         return f"r{operand}" if operand < scalars else f"r{tag}{operand}"
 
     before = [f"m = counts[{index}]"]
-    inside = [f"{name(scalars + d)} = x[{d} * m + i]" for d in range(dim)]
+    read = _read([program], scalars - 1 + dim)
+    inside = [f"{name(scalars + d)} = x[{d} * m + i]" for d in range(dim) if scalars + d in read]
     inside += [f"{name(scalars + dim + s)} = u[{s} * m + i]" for s in range(species)]
     varying = set(range(scalars, scalars + dim + species))
     for register, (operation, operands) in enumerate(program.steps, scalars + dim + species):
+        if operation == "dot":
+            count, total = len(operands) // 2, name(register)
+            product = f"mu[{operands[0] - 1} + k] * x[({operands[count] - scalars} + k) * m + i]"
+            inside += [f"{total} = 0.0", f"for k in range({count}):", f"    {total} += {product}"]
+            varying.add(register)
+            continue
         names = [name(operand) for operand in operands]
         text = (
             _SOURCE[operation].format(*names)
@@ -71,7 +93,15 @@ def _loop(program: Program, tag: str, index: int, scalars: int, dim: int, specie
         if any(isinstance(operand, int) and operand in varying for operand in operands):
             varying.add(register)
         (inside if register in varying else before).append(f"{name(register)} = {text}")
-    inside += [f"out[{k} * m + i] = {name(output)}" for k, output in enumerate(program.outputs)]
-    widths = {"x": dim, "u": species, "out": len(program.outputs)}
+    spreads, row = {k: (first - scalars, count) for k, first, count in program.spreads}, 0
+    for k, output in enumerate(program.outputs):
+        first, count = spreads.get(k, (None, 1))
+        if first is None:
+            inside.append(f"out[{row} * m + i] = {name(output)}")
+        else:
+            product = f"{name(output)} * x[({first} + k) * m + i]"
+            inside += [f"for k in range({count}):", f"    out[({row} + k) * m + i] = {product}"]
+        row += count
+    widths = {"x": dim, "u": species, "out": row}
     after = [f"{pointer} = shift({pointer}, {width} * m)" for pointer, width in widths.items()]
     return [*before, "for i in range(m):", *("    " + line for line in inside or ["pass"]), *after]

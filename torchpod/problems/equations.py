@@ -8,8 +8,9 @@ import sympy
 from sympy import Expr, S, Symbol
 from torch import Tensor
 
-from ..formulas.parsing import TIME
-from ..formulas.program import field_names
+from ..arguments import field_counts
+from ..formulas.parsing import AXES, TIME
+from ..formulas.program import field_names, names_read
 
 Reaction = Callable[[Tensor, Tensor, Tensor, dict[str, Tensor]], Tensor]  # of u, x, t and mu
 
@@ -99,6 +100,9 @@ class Equations:
     reaction: Reaction | None  # given in place of formulas
     capacity: tuple[Entry, ...] = ()
     velocity: tuple[Entry, ...] = ()
+    maps: tuple[
+        str, ...
+    ] = ()  # the `Field`s without coefficients. Those of the others are among the parameters.
 
     @property
     def entries(self) -> tuple[Entry, ...]:
@@ -117,6 +121,21 @@ class Equations:
         """The species, then the components of their gradients."""
         return field_names(self.species, self.dim)
 
+    @functools.cached_property
+    def shaped(self) -> tuple[str, ...]:
+        """The names of all `Field`s."""
+        return (*self.maps, *field_counts(self.parameters))
+
+    @property
+    def spatial(self) -> tuple[Symbol, ...]:
+        """What makes a formula vary in space."""
+        return (*AXES, *map(Symbol, self.shaped))
+
+    @property
+    def columns(self) -> int:
+        """Of a point: its coordinates, and the values of the fields' shapes."""
+        return self.dim + len(self.maps) + sum(field_counts(self.parameters).values())
+
     def holds_species(self, entries: Iterable[Entry]) -> bool:
         return any(entry.expr.has(*map(Symbol, self.species)) for entry in entries)
 
@@ -128,9 +147,7 @@ class Equations:
     @property
     def capacity_parameters(self) -> set[str]:
         """They cannot be signals."""
-        return {symbol.name for entry in self.capacity for symbol in entry.expr.free_symbols} & {
-            *self.parameters
-        }
+        return {*names_read((entry.expr for entry in self.capacity), self.parameters)} & {*self.parameters}
 
     def capacities(self, species: int) -> list[Entry]:
         own = [entry for entry in self.capacity if entry.species == species]

@@ -1,13 +1,17 @@
-"""The named regions and boundaries of a mesh."""
+"""A problem's mesh, and its named regions and boundaries."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import skfem
 from numpy.typing import ArrayLike
 
 from .equations import Place
+
+MeshLike: TypeAlias = skfem.Mesh | str | os.PathLike[str]
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 SLACK = 1e-8  # of the mesh's extent: points this close to a side or to the axis lie on it
@@ -68,3 +72,21 @@ def _indices(tags: Mapping[object, ArrayLike] | None) -> dict[str, np.ndarray]:
     return {
         n: np.flatnonzero(a) if a.dtype == bool else np.unique(a.astype(np.int64)) for n, a in arrays.items()
     }
+
+
+def as_mesh(mesh: MeshLike) -> skfem.Mesh:
+    if isinstance(mesh, str | os.PathLike):
+        from ..files.meshes import read_mesh
+
+        return read_mesh(mesh)
+    if not isinstance(mesh, skfem.Mesh):
+        raise TypeError(f"mesh must be a skfem.Mesh or the path of a mesh file, not {mesh!r:.60}.")
+    if mesh.p.shape[0] != mesh.refdom.dim():
+        raise ValueError("mesh is a curve or a surface in a higher dimension, which is not supported.")
+    if "DG" in type(mesh).__name__:
+        raise ValueError(
+            "mesh is one of scikit-fem's periodic meshes. Give a plain box, and periodic=('x',)."
+        )
+    if not np.isfinite(mesh.p).all():
+        raise ValueError("mesh has coordinates that are NaN or infinite.")
+    return mesh

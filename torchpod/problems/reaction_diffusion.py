@@ -1,21 +1,19 @@
 """The description of a problem: a mesh and its equations."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
 
 import numpy as np
 import skfem
 
+from ..arguments import by_name
 from ..errors import check_choice
 from ..memory import check_fits
 from .equations import Entry, Reaction, by_coefficient
+from .fields import Field
 from .grid import adjugates
-from .places import SLACK, Places
+from .places import SLACK, MeshLike, Places, as_mesh
 from .reading import ByBoundary, BySpecies, Formula, Matrix, Vector, coefficient_label, read_equations
-
-MeshLike: TypeAlias = skfem.Mesh | str | os.PathLike[str]
 
 _BYTES_TO_SORT = 20  # for each corner of each side of each cell, while scikit-fem finds the facets
 RADIAL_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}  # of the radius, in the element of volume
@@ -28,7 +26,7 @@ class ReactionDiffusion:
         mesh: A `skfem.Mesh`, or the path of a mesh file. If it names no boundaries, the sides of its
             bounding box are left and right, bottom and top, front and back.
         degree: 1 or 2.
-        parameters: Names and default values.
+        parameters: Names and default values, or `Field`s.
         diffusion: Species to a value or a symmetric matrix, as a list of rows. Its keys name the species, in
             order. It may hold species.
         reaction: Species to value. It may hold species. Or a callable `reaction(u, x, t, mu)`, with `u` and
@@ -49,7 +47,7 @@ class ReactionDiffusion:
         self,
         mesh: MeshLike,
         degree: int = 2,
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, float | Field] | None = None,
         diffusion: BySpecies[Formula | Matrix] | None = None,
         reaction: BySpecies[Formula] | Reaction | None = None,
         dirichlet: ByBoundary | None = None,
@@ -61,7 +59,7 @@ class ReactionDiffusion:
         velocity: BySpecies[Vector] | None = None,
         symmetry: str | None = None,
     ) -> None:
-        self.mesh = _as_mesh(mesh)
+        self.mesh = as_mesh(mesh)
         cells, sides = self.mesh.nelements, np.size(self.mesh.refdom.facets)
         check_fits(_BYTES_TO_SORT * cells * sides, f"mesh has {cells:,} cells, and", "Use a coarser one.")
         _check_unfolded(self.mesh)
@@ -90,6 +88,10 @@ class ReactionDiffusion:
             velocity=velocity,
         )
         self._check_places()
+        self.fields = {name: value for name, value in (parameters or {}).items() if isinstance(value, Field)}
+        # In the order of a point's columns: the fixed maps come first.
+        ordered = sorted(self.fields.items(), key=lambda item: not item[1].is_fixed)
+        self.shapes = [field.on_mesh(self.mesh, f"parameters[{name!r}]") for name, field in ordered]
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -98,7 +100,7 @@ class ReactionDiffusion:
     @property
     def parameters(self) -> dict[str, float]:
         """Names and default values."""
-        return dict(self.equations.parameters)
+        return by_name(self.equations.parameters)
 
     def __repr__(self) -> str:
         facts = f"species={self.species}, parameters={self.parameters}, cells={self.mesh.nelements}"
@@ -173,24 +175,6 @@ class ReactionDiffusion:
                 label = coefficient_label(first)
                 raise ValueError(f"{label} overlaps an earlier region. Use regions that share no cell.")
         return int((counts == 0).sum())
-
-
-def _as_mesh(mesh: MeshLike) -> skfem.Mesh:
-    if isinstance(mesh, str | os.PathLike):
-        from ..files.meshes import read_mesh
-
-        return read_mesh(mesh)
-    if not isinstance(mesh, skfem.Mesh):
-        raise TypeError(f"mesh must be a skfem.Mesh or the path of a mesh file, not {mesh!r:.60}.")
-    if mesh.p.shape[0] != mesh.refdom.dim():
-        raise ValueError("mesh is a curve or a surface in a higher dimension, which is not supported.")
-    if "DG" in type(mesh).__name__:
-        raise ValueError(
-            "mesh is one of scikit-fem's periodic meshes. Give a plain box, and periodic=('x',)."
-        )
-    if not np.isfinite(mesh.p).all():
-        raise ValueError("mesh has coordinates that are NaN or infinite.")
-    return mesh
 
 
 def _check_unfolded(mesh: skfem.Mesh) -> None:

@@ -8,9 +8,11 @@ from typing import TypeVar
 import numpy as np
 from sympy import Expr, S, Symbol
 
+from ..arguments import coefficient_names
 from ..errors import choices
 from ..formulas.parsing import check_name, names_in, parse
 from .equations import DOMAIN, Entry, Equations, Place, Reaction, by_coefficient
+from .fields import Field
 
 Formula = float | str
 Vector = Sequence[Formula]
@@ -31,7 +33,7 @@ def read_equations(
     regions: Collection[str],
     boundaries: Collection[str],
     *,
-    parameters: Mapping[str, float] | None,
+    parameters: Mapping[str, float | Field] | None,
     diffusion: BySpecies[Formula | Matrix] | None,
     reaction: BySpecies[Formula] | Reaction | None,
     dirichlet: ByBoundary | None,
@@ -41,15 +43,21 @@ def read_equations(
     velocity: BySpecies[Vector] | None = None,
 ) -> Equations:
     """Parses the arguments of `ReactionDiffusion`."""
-    defaults = read_parameters(parameters)
+    given = as_table(parameters, "parameters")
+    defaults, maps = _with_fields(given)
+    if callable(reaction) and any(isinstance(value, Field) for value in given.values()):
+        raise ValueError(
+            "A callable reaction cannot be combined with a Field among the parameters. Give the reaction as "
+            "formulas, or add the network to the reduced model as a closure."
+        )
     species = tuple(as_table(diffusion, "diffusion"))
     if not species:
         raise ValueError("diffusion names no species. Give one entry for each, as in diffusion={'u': 1.0}.")
     for name in species:
         check_name(name, "species")
-        if name in defaults:
+        if name in given:
             raise ValueError(f"{name!r} names both a species and a parameter. Rename one of them.")
-    steady = (*defaults, *"xyz"[:dim])
+    steady = (*given, *"xyz"[:dim])
     data = (*steady, "t")
     everything, reader = (*species, *data), _Reader(species, dim, regions, boundaries)
     diffusions = by_coefficient(reader.in_regions(diffusion, "diffusion", everything, reader.matrix))
@@ -67,16 +75,39 @@ def read_equations(
         reaction=reaction if callable(reaction) else None,
         capacity=tuple(reader.in_regions(capacity, "capacity", steady, _number)),
         velocity=tuple(reader.in_regions(velocity, "velocity", everything, reader.vector)),
+        maps=maps,
     )
     _check_signs(equations)
     _check_conditions(equations)
     return equations
 
 
+def _with_fields(given: Mapping[str, float | Field]) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The defaults of the parameters and of the fields' coefficients, and the names of the fixed maps."""
+    defaults, maps = {}, []
+    for name, value in given.items():
+        if isinstance(value, Field):
+            check_name(name, "parameter")
+            defaults |= dict.fromkeys(coefficient_names(name, value.count), 0.0)
+            maps += [name] * value.is_fixed
+        else:
+            defaults |= read_parameters({name: value})
+    return defaults, tuple(maps)
+
+
 def read_parameters(parameters: Mapping[str, float] | None) -> dict[str, float]:
     defaults = {}
     for name, value in as_table(parameters, "parameters").items():
         check_name(name, "parameter")
+        if isinstance(value, Field):
+            raise ValueError(
+                f"parameters[{name!r}] is a Field, which takes a mesh. With matrices, give each shape a parameter "
+                "and a vector in loads, or a matrix in a sum."
+            )
+        if getattr(value, "ndim", 0) and np.prod(np.shape(value)) > 1:
+            raise TypeError(
+                f"parameters[{name!r}] must be a number. For values on the mesh, give tp.Field(values)."
+            )
         defaults[name] = float(parse(value, (), f"parameters[{name!r}]"))
     return defaults
 

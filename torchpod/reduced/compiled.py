@@ -42,7 +42,7 @@ class CompiledModel:
             fields |= operator.for_kernels(copies, equations.sections[operator.section])
         theta = self._blocks([name for name in COEFFICIENTS if name in equations.sections], copies)
         terms = self._blocks(["terms"], copies)
-        self.layout = Layout(Operators(**fields), theta, terms, len(structure.parameters), structure.dim)
+        self.layout = Layout(Operators(**fields), theta, terms, len(structure.parameters), structure.columns)
 
     def _views(self, arrays: Mapping[str, Tensor]) -> list[np.ndarray]:
         return [arrays[name].numpy(force=True) for name in self.names]

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
+from ..arguments import owner_of
 from .structure import Json, Structure
 
 Rows = list[tuple[str, str]]
@@ -42,9 +43,13 @@ def built_on(structure: Structure) -> str:
 
 
 def _ranges(spans: Mapping[str, tuple[float, float]]) -> str:
+    """A field has one, over all its coefficients."""
+    ends: dict[str, list[float]] = {}
+    for name, span in spans.items():
+        ends.setdefault(owner_of(name), []).extend(span)
     return ", ".join(
-        f"{name} = {low:g}" if low == high else f"{name} from {low:g} to {high:g}"
-        for name, (low, high) in spans.items()
+        f"{name} = {own[0]:g}" if min(own) == max(own) else f"{name} from {min(own):g} to {max(own):g}"
+        for name, own in ends.items()
     )
 
 

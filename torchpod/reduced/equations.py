@@ -37,7 +37,9 @@ class Equations:
         lift = self.sections["lift"]
         variables = [name for name in (TIME.name, *structure.parameters) if name in lift.reads]
         self.lift_slopes = {name: Section(lift.blocks, structure, name) for name in variables}
-        self.wall_jumps = Jumps(list(map(lift.expressions, lift.blocks)), structure.parameters, structure.dim)
+        self.wall_jumps = Jumps(
+            list(map(lift.expressions, lift.blocks)), structure.parameters, structure.dim, structure.maps
+        )
         self.matrices = tuple(name for operator in self.operators for name in operator.matrices)
         # The buffers that a solve reads, and the structure as text: all that an exported solve carries.
         self.arrays = (
@@ -61,7 +63,9 @@ def check_shapes(structure: Structure, arrays: Mapping[str, Shaped], whole: bool
     _check_blocks(structure)
     modes, species, sections = arrays["mass"].shape[0], len(structure.species), structure.sections
     entries = width(structure.lift) + modes
-    expected: Shapes = {points_of(n): (sum(b.count for b in bs), structure.dim) for n, bs in sections.items()}
+    expected: Shapes = {
+        points_of(n): (sum(b.count for b in bs), structure.columns) for n, bs in sections.items()
+    }
     expected |= {"mass": (modes, modes), "gram": (2, species, entries, entries)}
     expected["start"] = (width(sections["start"]), modes)
     for operator in operators_of(structure):

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, overload
 import torch
 from torch import Tensor, nn
 
-from ..arguments import TensorLike, as_count, as_tensor, check_finite, check_names
+from ..arguments import TensorLike, as_count, as_tensor, by_name, check_finite, check_names, owner_of
 from ..errors import check_choice
 from ..precision import full_precision
 from ..problems.grid import Grid
@@ -134,15 +134,12 @@ class ReducedModel(nn.Module):
     @property
     def defaults(self) -> dict[str, float]:
         """The parameters' names and default values."""
-        return dict(zip(self.lift.names, self.lift.defaults.tolist(), strict=True))
+        return by_name(dict(zip(self.lift.names, self.lift.defaults.tolist(), strict=True)))
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of each parameter among the runs."""
-        return {
-            name: (low, high)
-            for name, (low, high) in zip(self.lift.names, self.parameter_ranges.tolist(), strict=True)
-        }
+        return by_name(dict(zip(self.lift.names, map(tuple, self.parameter_ranges.tolist()), strict=True)))
 
     @property
     def outputs(self) -> dict[str, Output]:
@@ -159,7 +156,11 @@ class ReducedModel(nn.Module):
         """For each term that DEIM interpolates, the coordinates `(points, dim)` in the order of choice."""
         blocks = self._structure.terms
         parts = self.terms.x.split([block.count for block in blocks]) if blocks else ()
-        return [x[block.anchored :] for block, x in zip(blocks, parts, strict=True) if block.interpolated]
+        return [
+            x[block.anchored :, : self._structure.dim]
+            for block, x in zip(blocks, parts, strict=True)
+            if block.interpolated
+        ]
 
     @property
     def bounds(self) -> dict[str, float]:
@@ -173,9 +174,7 @@ class ReducedModel(nn.Module):
 
     def extra_repr(self) -> str:
         points = [len(x) for x in self.interpolation_points]
-        return (
-            f"species={self.species}, modes={self.dimension}, points={points}, parameters={self.lift.names}"
-        )
+        return f"species={self.species}, modes={self.dimension}, points={points}, parameters={tuple(dict.fromkeys(map(owner_of, self.lift.names)))}"
 
     def __repr__(self) -> str:
         """Of the submodules only the reaction, since the others are internal."""

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..arguments import TensorLike
+from ..arguments import TensorLike, by_name
 from ..signals import Signal
 
 Mu = Mapping[str, TensorLike | Signal] | torch.nn.ParameterDict | None  # as the user gives it
@@ -25,7 +25,7 @@ def signals_of(mu: Values) -> dict[str, Signal]:
 
 def copied(mu: Values) -> dict[str, Tensor | Signal]:
     """For a solution to keep, since an optimiser may change the caller's tensors before the states are asked for."""
-    return {name: value.clone() for name, value in mu.items()}
+    return by_name({name: value.clone() for name, value in mu.items()})
 
 
 def varied(mu: Values) -> tuple[str, ...]:

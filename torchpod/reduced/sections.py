@@ -2,16 +2,19 @@
 
 from __future__ import annotations  # torch.compile in torch 2.6 cannot trace those of inner functions
 
+import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Collection, Sequence
 
 import sympy
 from sympy import Expr, Symbol
 from torch import Tensor
 
+from ..arguments import field_counts, owner_of
 from ..formulas.functions import Heaviside, Sign
-from ..formulas.parsing import AXES, TIME, parse
-from ..formulas.program import Program, filled, flatten, signature
+from ..formulas.parsing import TIME, parse
+from ..formulas.program import Program, filled, flatten, names_read, shape_of, signature, symbol_of
 from .parameters import joined
 from .structure import Block, Structure, width
 
@@ -32,39 +35,53 @@ class Section:
     def __init__(self, blocks: tuple[Block, ...], structure: Structure, slope_in: str | None = None) -> None:
         self.blocks, self.width, self.slope_in = blocks, width(blocks), slope_in
         self.parameters, self.fields, self.dim = structure.parameters, structure.fields, structure.dim
+        self.maps, self.shaped, self.columns = structure.maps, structure.shaped, structure.columns
         self.programs = tuple(flatten(self.expressions(block), self.inputs(block)) for block in blocks)
         # For each block the names that it reads, and then those of all.
-        self.block_reads = tuple(
-            tuple(sorted({s.name for expr in self.expressions(block) for s in expr.free_symbols}))
-            for block in blocks
-        )
+        self.block_reads = tuple(names_read(self.expressions(block), self.parameters) for block in blocks)
         self.reads = tuple(sorted({name for names in self.block_reads for name in names}))
-        self.reads_space = any(axis.name in self.reads for axis in AXES)
+        self.reads_space = any(name in self.reads for name in ("x", "y", "z", *self.shaped))
+        self.reads_space |= self.slope_in not in (None, owner_of(self.slope_in or ""))
         self.reads_inputs = self.depends_on_time(self.parameters)  # the time, or any parameter
         self.has_jumps = any(
             expr.has(Heaviside, Sign) for block in blocks for expr in self.expressions(block)
         )
 
     def inputs(self, block: Block) -> list[Symbol]:
-        return signature(self.parameters, self.dim, [self.fields[s] for s in block.species])
+        return signature(self.parameters, self.dim, [self.fields[s] for s in block.species], self.maps)
 
     def expressions(self, block: Block) -> list[Expr]:
         """A block of the lift's rates counts as zero: `System` accounts for the lift's motion without them.
 
         So does a callable reaction, whose values come from elsewhere.
         """
-        names = tuple(symbol.name for symbol in self.inputs(block))
+        names = (*(symbol.name for symbol in self.inputs(block)), *self.shaped)
         exprs = [
             _parsed(text, names) * (0 if block.rate else 1)
             for text in block.formulas or ["0"] * block.outputs
         ]
-        return exprs if self.slope_in is None else [expr.diff(Symbol(self.slope_in)) for expr in exprs]
+        if self.slope_in is None:
+            return exprs
+        shape = 1 if self.slope_in == owner_of(self.slope_in) else shape_of(self.slope_in)
+        return [expr.diff(symbol_of(self.slope_in)) * shape for expr in exprs]
 
     def slopes(self, block: Block) -> Program:
         """The derivatives of a block's formulas: by formula, then gathered value and parameter."""
         inputs = self.inputs(block)
-        variables = inputs[len(inputs) - len(block.species) :] + inputs[1 : 1 + len(self.parameters)]
-        return flatten([sympy.diff(expr, v) for expr in self.expressions(block) for v in variables], inputs)
+        variables = [
+            *inputs[len(inputs) - len(block.species) :],
+            *dict.fromkeys(map(symbol_of, self.parameters)),
+        ]
+        pairs, counts = (
+            list(itertools.product(self.expressions(block), variables)),
+            field_counts(self.parameters),
+        )
+        spreads = tuple(
+            (k, inputs.index(shape_of(f"{v.name}[0]")), counts[v.name])
+            for k, (_, v) in enumerate(pairs)
+            if v.name in counts
+        )
+        return dataclasses.replace(flatten([sympy.diff(*pair) for pair in pairs], inputs), spreads=spreads)
 
     def depends_on_time(self, signals: Collection[str] = (), block: int | None = None) -> bool:
         """Whether the values change in time if these parameters do: those of any block, or of one."""
@@ -73,7 +90,7 @@ class Section:
 
     def is_affine_in(self, names: Collection[str]) -> bool:
         """In all of them together, as the formulas are written."""
-        read = [name for name in names if name in self.reads]
+        read = [owner_of(name) for name in names if name in self.reads]
         return not read or all(
             _degree(e, read) <= 1 for block in self.blocks for e in self.expressions(block)
         )
@@ -90,7 +107,7 @@ class Section:
         # Splitting takes longer than most formulas, so points that nothing reads are left whole.
         needed, timed = self.reads_space or callback is not None, TIME.name in self.reads
         points = self.split(x) if needed else [x] * len(self.blocks)
-        axes = [part.unbind(1) if needed else (x,) * self.dim for part in points]
+        axes = [part.unbind(1) if needed else (x,) * self.columns for part in points]
         sizes = [len(block.species) * block.count for block in self.blocks]
 
         def evaluate(t: Tensor, mu: Sequence[Tensor], u: Tensor | None) -> Tensor:

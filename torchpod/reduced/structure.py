@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from ..arguments import field_counts
 from ..formulas.program import field_names
 from ..problems.outputs import Output
 
@@ -90,6 +91,19 @@ class Structure:
     sole_inputs: tuple[str, ...] = ()  # parameters without which the start is at rest: see `coverage.py`
     totals: Totals | None = None  # None where they are not known
     steady: bool = False  # it was built on steady states alone
+    maps: tuple[
+        str, ...
+    ] = ()  # the `Field`s without coefficients. Those of the others are among the parameters.
+
+    @property
+    def shaped(self) -> tuple[str, ...]:
+        """The names of all `Field`s."""
+        return (*self.maps, *field_counts(self.parameters))
+
+    @property
+    def columns(self) -> int:
+        """Of a point: its coordinates, and the values of the fields' shapes."""
+        return self.dim + len(self.maps) + sum(field_counts(self.parameters).values())
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -132,6 +146,7 @@ class Structure:
             sole_inputs=tuple(data.get("sole_inputs", ())),
             totals=Totals.from_json(data["totals"]) if data.get("totals") else None,
             steady=bool(data.get("steady")),
+            maps=tuple(data.get("maps", ())),
         )
 
 

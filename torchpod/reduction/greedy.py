@@ -35,6 +35,7 @@ from .snapshots.plan import Plan
 from .training import Trained
 
 _GOAL = 0.1  # of `tol`: for the model of the whole basis, by which the others are judged
+_FIELDS = 0.02  # of `tol`: the mean error to which a function of a field is interpolated
 _CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
 _MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
 _MOST_MODES = 150  # beyond this a reduced model is seldom faster than the full one
@@ -96,7 +97,14 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
     values = sampling.inside(search.ranges, min(8 + 12 * len(sampling.varied(search.ranges)), 128), random)
     t = np.zeros(1) if search.t is None else search.training_times
     headers = [Header(0, t, dict(mu), False, steady=search.steady) for mu in values]
-    plan = Plan(search.fom, headers, Options(snapshots="balanced"), search.ranges, sparing=True)
+    plan = Plan(
+        search.fom,
+        headers,
+        Options(snapshots="balanced"),
+        search.ranges,
+        sparing=True,
+        field_tolerance=_FIELDS * search.tol,
+    )
     runs, alone = _Runs(search, source, plan), cases.single_inputs(plan, float(t[0]), random)
     with progress_bar("Training from the operators", 1, progress):
         training, batches, horizon = _begun(search, plan, runs, values, alone, random)

@@ -107,13 +107,21 @@ def _carried_on(
 
 
 def _plan(plan: Plan, runs: Sequence[Header], ranges: sampling.Ranges) -> Plan:
-    return Plan(plan.fom, runs, Options(snapshots="balanced"), ranges, quiet=True, sparing=True)
+    return Plan(
+        plan.fom,
+        runs,
+        Options(snapshots="balanced"),
+        ranges,
+        quiet=True,
+        sparing=True,
+        field_tolerance=plan.expand.tolerance,
+    )
 
 
 def _wider(plan: Plan, batches: Sequence[Cases]) -> Plan:
     """So that data which is interpolated holds for all the cases."""
     ranges = {
-        name: dataclasses.replace(span, low=min(ends), high=max(ends))
+        name: span if span.normal else dataclasses.replace(span, low=min(ends), high=max(ends))
         for name, span in plan.ranges.items()
         for ends in [(span.at(-_REACH), span.at(1 + _REACH))]
     }

@@ -4,13 +4,15 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
-from ..arguments import check_names
+from ..arguments import check_names, coefficient_names, field_counts
 
 _DECADE = 10.0  # a range whose ends differ by this factor is taken on a logarithmic scale
+_SIGMAS = 5.0  # a standard normal number lies beyond once in two million draws
 _SINGLE = 0.2  # of its value: the width that a parameter with one value is taken to have
 
 
@@ -19,6 +21,13 @@ class Range:
     low: float
     high: float
     log: bool = False
+    # Of a field's standard normal coefficient. Its ends are -1 and 1, where a corner is as far out as a typical draw.
+    normal: bool = False
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Beyond which a solve warns."""
+        return (-_SIGMAS, _SIGMAS) if self.normal else (self.low, self.high)
 
     @staticmethod
     def spanning(low: float, high: float) -> "Range":
@@ -51,12 +60,38 @@ def checked_ranges(ranges: object, defaults: Mapping[str, float]) -> dict[str, R
         raise TypeError(
             f"ranges={ranges!r:.60} must map parameters to ranges, as in {{'k': (1, 100, 'log')}}."
         )
+    counts = field_counts(defaults)
     try:
-        check_names(ranges, defaults)
+        check_names({name: span for name, span in ranges.items() if name not in counts}, defaults)
     except ValueError as error:
         raise ValueError(str(error).replace("mu has", "ranges has", 1)) from None
-    given = {name: _checked(f"ranges[{name!r}] = {span!r:.60}", span) for name, span in ranges.items()}
+    given = {}
+    for name, span in ranges.items():
+        label = f"ranges[{name!r}] = {span!r:.60}"
+        if name in counts:
+            given |= dict(
+                zip(coefficient_names(name, counts[name]), _of_field(label, span, counts[name]), strict=True)
+            )
+        else:
+            given[name] = _checked(label, span)
     return {name: given.get(name, Range(value, value)) for name, value in defaults.items()}
+
+
+def _of_field(label: str, span: Any, count: int) -> list[Range]:
+    """Either end may be a vector, and a list may have a pair for each coefficient."""
+    if isinstance(span, str) and span == "normal":
+        return [Range(-1.0, 1.0, normal=True)] * count
+    try:
+        parts = list(span)
+        if len(parts) == count and all(np.shape(part) == (2,) for part in parts):
+            parts = list(zip(*parts, strict=True))
+        lows, highs = (np.broadcast_to(np.asarray(end, float), count) for end in parts[:2])
+    except (TypeError, ValueError):
+        raise ValueError(
+            f'{label} must be "normal" or (low, high). Each end is one number, or one for each of the {count} '
+            "coefficients."
+        ) from None
+    return [_checked(label, (low, high, *parts[2:])) for low, high in zip(lows, highs, strict=True)]
 
 
 def _checked(label: str, span: object) -> Range:
@@ -100,7 +135,9 @@ def inside(ranges: Ranges, count: int, random: np.random.Generator) -> list[dict
         corners = np.unique(random.integers(0, 2, (count // 3, len(names))), axis=0)
     even = qmc.Halton(len(names), seed=random).random(count - len(corners))
     shares = np.vstack([corners, (even + np.sin(np.pi / 2 * even) ** 2) / 2])
-    return [values_at(ranges, dict(zip(names, row, strict=True))) for row in shares]
+    values = [values_at(ranges, dict(zip(names, row, strict=True))) for row in shares]
+    normal = [name for name in names if ranges[name].normal]
+    return [mu | dict(zip(normal, random.normal(size=len(normal)).tolist(), strict=True)) for mu in values]
 
 
 def outside(ranges: Ranges, count: int, reach: float, random: np.random.Generator) -> list[dict[str, float]]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..arguments import as_positive, as_times
+from ..arguments import as_positive, as_times, with_coefficients
 from ..errors import check_choice
 from ..full.model import FullModel
 from ..problems.equations import check_autonomous
@@ -148,7 +148,7 @@ class Search:
 def _checked_signals(fom: FullModel, signals: object, ranges: Ranges) -> tuple[str, ...]:
     if not isinstance(signals, Iterable):
         raise TypeError(f'signals={signals!r:.60} must list names of parameters, as in ["P"].')
-    names = [signals] if isinstance(signals, str) else list(signals)
+    names = with_coefficients([signals] if isinstance(signals, str) else signals, fom.defaults)
     for name in names:
         check_choice("signals", name, fom.defaults)
         if name not in varied(ranges):

@@ -11,7 +11,7 @@ import psutil
 from ..arguments import Device, as_count, as_device
 from ..errors import warn
 from ..files.signals import check_signals
-from ..formulas.parsing import AXES
+from ..formulas.program import names_read
 from ..full.model import FullModel
 from ..problems.equations import check_autonomous
 from ..problems.outputs import Output
@@ -137,7 +137,7 @@ def _check_case(fom: FullModel, case: Case) -> None:
     if (size := 8 * (case.steps + 1) * math.prod(model.shape)) > psutil.virtual_memory().total:
         raise ValueError(f"A run of {case.steps} steps takes {size / 1e9:,.0f} GB. Use fewer steps or cells.")
     for entry in model.equations.plain_diffusion:
-        if not (entry.signed or entry.expr.has(*AXES)):
+        if not (entry.signed or entry.expr.has(*model.equations.spatial)):
             value = float(
                 model.formulas([entry.expr])(fom.nodes[:1], case.start, values_at(case.mu, case.start))[0]
             )
@@ -147,7 +147,7 @@ def _check_case(fom: FullModel, case: Case) -> None:
 
 def _check_varied(fom: FullModel, solves: list[Solve]) -> None:
     """Equal runs would validate perfectly."""
-    used = {symbol.name for entry in fom.discretisation.entries for symbol in entry.expr.free_symbols}
+    used = names_read((entry.expr for entry in fom.discretisation.entries), fom.defaults)
     for name in fom.defaults:
         if name not in used and len({case.mu[name] for case in solves}) > 1:
             warn(f"The study varies {name}, but no formula depends on it.")

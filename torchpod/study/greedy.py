@@ -27,7 +27,7 @@ _RTOL_SHARE, _LOOSEST = 3e-3, 1e-5  # of `tol`: the tolerance of a full solve, a
 def greedy(
     fom: FullModel,
     t: TensorLike | Literal["steady"] | None,
-    ranges: Mapping[str, tuple[float, float] | tuple[float, float, str]],
+    ranges: Mapping[str, tuple[TensorLike, TensorLike] | tuple[float, float, str] | Literal["normal"]],
     *,
     tol: float = 1e-3,
     max_runs: int = 50,
@@ -46,6 +46,7 @@ def greedy(
     Args:
         t: The times at which the model is to hold, the start first. "steady" takes steady states, and None cycles.
         ranges: Parameter to `(low, high)` or `(low, high, "log")`. One that is left out keeps its default.
+            A field's holds for each coefficient. It may be "normal", and `tol` then holds for 95% of the draws.
         tol: For each species' greatest L2 error over its spread.
         max_runs: The most full transients. It may be 0.
         client: A `distributed.Client`, whose workers then factor and solve for different shifts at a time.

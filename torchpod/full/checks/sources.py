@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...formulas.parsing import AXES
-from ...formulas.program import Field
+from ...formulas.program import Field, names_read
 from ...formulas.splitting import degree
 from ...problems.equations import Entry
 from ...progress import note
@@ -67,9 +67,7 @@ def unresolved_source(model: Discretisation, mu: Member, times: Sequence[float],
         return total
 
     for entry, values, finer_rule in _SOURCES[model]:
-        moves = entry.timed or any(
-            isinstance(mu.get(symbol.name), Signal) for symbol in entry.expr.free_symbols
-        )
+        moves = entry.timed or any(isinstance(mu.get(name), Signal) for name in names_read([entry.expr], mu))
         note("checking the sources")
         rules = model.space.quadrature(entry.place).parts, finer_rule()
         own, finer = (amount(values, rule, times if moves else times[:1]) for rule in rules)

@@ -86,7 +86,7 @@ class TransportChecks:
         x = x + 1e-3 * (x.mean(dim=1, keepdim=True) - x)
         formulas = self.model.formulas([entry.expr for entry in entries], species)
         values = formulas(x.flatten(0, 1), t, mu, state[:, points.cells.flatten()].unbind())
-        return x, values.T.unflatten(0, x.shape[:2])
+        return x[..., : self.model.equations.dim], values.T.unflatten(0, x.shape[:2])
 
     def _note_peclet(
         self,

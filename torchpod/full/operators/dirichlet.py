@@ -9,11 +9,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import scipy.sparse as sp
 import torch
-from sympy import Symbol
 from torch import Tensor
 
 from ...files.sparse import to_torch
-from ...formulas.parsing import AXES, TIME
+from ...formulas.parsing import TIME
+from ...formulas.program import symbol_of
 from ...signals import Member, Signal
 from ...solvers.sparse import Solver
 from ..space.discretisation import Discretisation
@@ -41,12 +41,12 @@ class MovingWalls:
 
     def __init__(self, operator: LinearOperator, mu: Member) -> None:
         model = self._model = operator.model
-        moving = [TIME, *(Symbol(name) for name, value in mu.items() if isinstance(value, Signal))]
+        moving = [TIME, *(symbol_of(name) for name, value in mu.items() if isinstance(value, Signal))]
         self._conditions = [condition for condition in model.dirichlet if condition[0].expr.has(*moving)]
         species = {entry.species for entry, _, _ in self._conditions}
         self._layers, self._uniform = {s: _layer(operator, s) for s in species}, {}
         for entry, nodes, _ in self._conditions:
-            if not entry.expr.has(*AXES):
+            if not entry.expr.has(*model.equations.spatial):
                 self._uniform[entry] = self._extended(entry.species, nodes, 1.0)
 
     def __bool__(self) -> bool:
@@ -58,7 +58,7 @@ class MovingWalls:
         for entry, nodes, formula in self._conditions:
             uniform = self._uniform.get(entry)
             some = nodes if uniform is None else nodes[:1]
-            values = formula(self._model.space.nodes[some], t, mu)[0]
+            values = formula(self._model.space.sites[some], t, mu)[0]
             change = values - y[entry.species, some]
             y[entry.species] += (
                 self._extended(entry.species, nodes, change) if uniform is None else change * uniform

@@ -6,11 +6,10 @@ from collections.abc import Callable, Hashable, Mapping
 import numpy as np
 import scipy.sparse as sp
 import torch
-from sympy import Symbol
 from torch import Tensor
 
 from ...files.sparse import to_torch
-from ...formulas.parsing import AXES
+from ...formulas.program import names_read, symbol_of
 from ...problems.equations import Entry, Place
 from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
@@ -37,7 +36,7 @@ class LinearOperator:
         self._signals = [
             name
             for name, v in mu.items()
-            if isinstance(v, Signal) and any(e.expr.has(Symbol(name)) for e in entries)
+            if isinstance(v, Signal) and any(e.expr.has(symbol_of(name)) for e in entries)
         ]
         self.masses = [self._mass(species, mu, t) for species in range(model.shape[0])]
         self.mass = self._free_rows(self.masses)
@@ -99,7 +98,7 @@ class LinearOperator:
     def _mass(self, species: int, mu: Member, t: float) -> sp.csr_matrix:
         entries = self.model.equations.capacities(species)
         for entry in entries:
-            for name in sorted(symbol.name for symbol in entry.expr.free_symbols):
+            for name in names_read([entry.expr], mu):
                 if isinstance(mu.get(name), Signal):
                     raise ValueError(
                         f"mu[{name!r}] is a signal, but it stands in {entry.label}. A capacity cannot change in "
@@ -111,7 +110,7 @@ class LinearOperator:
     def _weighted(
         self, assemble: Assembler, entry: Entry, t: float, mu: Mapping[str, float], capacity: bool = False
     ) -> sp.csr_matrix:
-        space, varies = self.model.space, entry.expr.has(*AXES)
+        space, varies = self.model.space, entry.expr.has(*self.model.equations.spatial)
         if space.is_empty(entry.place):
             return sp.csr_matrix((space.size, space.size))
         x = space.coefficient_points(entry.place) if varies else space.nodes[:1]
@@ -120,7 +119,7 @@ class LinearOperator:
         least = float(values.min())
         if not entry.signed and (least < 0 or (capacity and least == 0)):
             rule = "A capacity must be positive" if capacity else "A diffusion cannot be negative"
-            where = f" near {x[values.argmin()].tolist()}" if varies else ""
+            where = f" near {x[values.argmin(), : self.model.equations.dim].tolist()}" if varies else ""
             raise ValueError(f"{entry.label} is {least:g}{where} at t = {t:g} for mu = {dict(mu)}. {rule}.")
         if not varies:
             return least * assemble(entry.place, None)

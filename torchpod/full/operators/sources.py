@@ -3,6 +3,7 @@
 Each source works on the cells of its own place alone. Its `load` is added to `out`, if that is given.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping
 
@@ -34,7 +35,10 @@ class FormulaSource:
         self.compiled = None
         on_cpu = model.space.device.type == "cpu"
         if on_cpu and enabled() and isinstance(self.quadrature, CellQuadrature) and not place.boundary:
-            self.compiled = CompiledLoad(self.quadrature, self.values)
+            self.compiled = CompiledLoad(
+                dataclasses.replace(self.quadrature, x=self.quadrature.x[:, : self.values.columns]),
+                self.values,
+            )
 
     def load(self, t: float, mu: Mu, u: Tensor, out: Tensor | None = None) -> Tensor:
         if self.compiled is not None:

@@ -12,6 +12,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from ...formulas.parsing import TIME
+from ...formulas.program import symbol_of
 from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
 from ..space.shifted import ShiftedSolver
@@ -35,7 +36,11 @@ class System:
         """Whether df/dy is the same at every state and time."""
         given = self.model.equations
         species = [Symbol(name) for name in given.species]
-        moving = [TIME, *species, *(Symbol(n) for n, value in self.mu.items() if isinstance(value, Signal))]
+        moving = [
+            TIME,
+            *species,
+            *(symbol_of(n) for n, value in self.mu.items() if isinstance(value, Signal)),
+        ]
         return (
             given.reaction is None
             and not any(entry.expr.has(*moving) for entry in (*given.diffusion, *given.velocity))

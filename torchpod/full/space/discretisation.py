@@ -70,7 +70,7 @@ class Discretisation:
         return self.space.nodes.new_zeros(*batch, *self.shape)
 
     def formulas(self, exprs: Sequence[Expr], species: Sequence[str] = ()) -> Field:
-        return Field(exprs, list(self.equations.parameters), self.equations.dim, species)
+        return Field(exprs, list(self.equations.parameters), self.equations.dim, species, self.equations.maps)
 
     @functools.cached_property
     def dirichlet(self) -> list[tuple[Entry, Tensor, Field]]:
@@ -99,20 +99,20 @@ class Discretisation:
         """The Dirichlet values, and zero elsewhere."""
         values, now = self.zeros(), values_at(mu, t)
         for entry, nodes, formula in self.dirichlet:
-            values[entry.species, nodes] = formula(self.space.nodes[nodes], t, now)[0]
+            values[entry.species, nodes] = formula(self.space.sites[nodes], t, now)[0]
         return values
 
     @functools.cached_property
     def _wall_jumps(self) -> Jumps:
         formulas = [[entry.expr] for entry, _, _ in self.dirichlet]
-        return Jumps(formulas, list(self.equations.parameters), self.equations.dim)
+        return Jumps(formulas, list(self.equations.parameters), self.equations.dim, self.equations.maps)
 
     def before_jumps(self, times: ArrayLike, mu: Member) -> np.ndarray:
         """The times at which the wall values of the states at `times` are read."""
         t = torch.tensor(times, dtype=torch.float64, device="cpu")
         given = {name: mu[name] for name in self.equations.parameters}
         values = {name: v if isinstance(v, Signal) else t.new_tensor(v) for name, v in given.items()}
-        points = [self.space.nodes[nodes].cpu() for _, nodes, _ in self.dirichlet]
+        points = [self.space.sites[nodes].cpu() for _, nodes, _ in self.dirichlet]
         return self._wall_jumps.before(t, values, points).numpy()
 
     def with_walls(self, state: Tensor, t: float, mu: Member) -> Tensor:
@@ -123,7 +123,7 @@ class Discretisation:
         t = float(self.before_jumps(t, mu))
         state, now = self.zeros(), values_at(mu, t)
         for entry in self.equations.initial:
-            state[entry.species] = self.formulas([entry.expr])(self.space.nodes, t, now)[0]
+            state[entry.species] = self.formulas([entry.expr])(self.space.sites, t, now)[0]
             check_defined(state[entry.species].masked_fill(self.fixed[entry.species], 0), entry, t, now)
         for species, values in self.starts.items():
             state[species] = values

@@ -63,6 +63,7 @@ class MatrixSpace:
                 f"nodes has shape {tuple(self.nodes.shape)}. Give ({self.size}, dim) coordinates."
             )
         check_finite(self.nodes, "nodes")
+        self.sites = self.nodes
         self.boundaries = {str(name): np.asarray(members) for name, members in (boundaries or {}).items()}
         for name, members in self.boundaries.items():
             if (

@@ -71,6 +71,28 @@ class MeshSpace:
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_quadratures": {}, "_units": {}}
 
+    @functools.cached_property
+    def sites(self) -> Tensor:
+        """`(nodes, columns)`: the nodes as formulas read them. Shapes on cells are averaged over those around each."""
+        if not self.problem.shapes:
+            return self.nodes
+        grid, dim = self.grid, self.nodes.shape[1]
+        sums = np.zeros((self.size, 1 + self.problem.equations.columns - dim))
+        for part in chunks(len(grid.cells), len(grid.reference) * sums.shape[1]):
+            cells = np.arange(len(grid.cells))[part]
+            x = self._with_shapes(cells, grid.reference, grid.points[grid.cells[cells]])
+            volumes = abs(adjugates(grid.cell_jacobians(cells, grid.reference.mean(axis=0)[None]))[1])
+            rows = np.concatenate([np.ones_like(x[..., :1]), x[..., dim:]], axis=-1) * volumes.reshape(
+                -1, 1, 1
+            )
+            np.add.at(sums, grid.node[grid.cells[cells]], rows)
+        return torch.cat([self.nodes, self._tensor(sums[:, 1:] / sums[:, :1])], dim=1)
+
+    def _with_shapes(self, cells: np.ndarray, local: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """`(cells, k, columns)`: the coordinates `x` of the `local` points, and the values of the fields' shapes."""
+        shapes = [values(self.grid, cells, local, x) for values in self.problem.shapes]
+        return np.concatenate([x, *shapes], axis=-1) if shapes else x
+
     @property
     def mass(self) -> sp.csr_matrix:
         return self.mass_matrix(DOMAIN, None)
@@ -105,12 +127,13 @@ class MeshSpace:
         if place not in self._orders:
             equations, k = self.problem.equations, self.problem.degree
             weights = dict.fromkeys(map(Symbol, equations.fields), k) | dict.fromkeys(AXES, 1)
+            weights |= {Symbol(name): field.degree(k + 1) for name, field in self.problem.fields.items()}
             degrees = [k] + [math.inf] * (equations.reaction is not None and place == DOMAIN)
             for entry in (*equations.sources, *self._transport):
                 if entry.place == place:
                     degrees += [
                         degree(entry.expr, weights),
-                        degree(entry.expr, weights | dict.fromkeys(AXES, 0)),
+                        degree(entry.expr, weights | dict.fromkeys(equations.spatial, 0)),
                     ]
             order = k + max(int(d) if d < math.inf else 2 * k + 1 for d in degrees)
             self._orders[place] = min(order + self._extra + self._radial_power, _MAX_ORDER)
@@ -134,8 +157,9 @@ class MeshSpace:
         return self._unit(place)[0] if values is None else self._assemble(place, ["mass"], values)[0]
 
     def cell_points(self, place: Place) -> Tensor:
-        """`(cells, local nodes, dim)`: the coordinates of each cell's nodes."""
-        return self._tensor(self.grid.points[self.grid.cells[self.problem.places.members(place)]])
+        """`(cells, local nodes, columns)`: each cell's nodes."""
+        cells, grid = self.problem.places.members(place), self.grid
+        return self._tensor(self._with_shapes(cells, grid.reference, grid.points[grid.cells[cells]]))
 
     def averaging(self, place: Place) -> Tensor:
         """The weights `(nodes,)` of the mean over a region or a boundary."""
@@ -222,7 +246,7 @@ class MeshSpace:
             points = members * len(rule(self._facet_kind if place.boundary else self.grid.kind, order)[1])
             gradients = any(entry.place == place for entry in self._transport)
             check_fits(
-                16 * points * (dim + 1 + dim**2 * bool(gradients and self._extra)),
+                16 * points * (self.problem.equations.columns + 1 + dim**2 * bool(gradients and self._extra)),
                 f"A quadrature of {points:,} points",
                 "Use a coarser mesh, or degree=1.",
             )
@@ -256,7 +280,7 @@ class MeshSpace:
             return [
                 nodes,
                 shape_functions(grid.reference, points),
-                x.reshape(-1, dim),
+                self._with_shapes(cells, points, x).reshape(-1, self.problem.equations.columns),
                 measure.ravel(),
                 *more,
             ]

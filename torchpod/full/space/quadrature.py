@@ -33,7 +33,7 @@ class CellQuadrature:
     size: int  # of a nodal vector
     cells: Tensor  # (cells, local nodes)
     table: Tensor  # shape functions: (points in a cell, local nodes), with a first axis of cells for facets
-    x: Tensor  # (points, dim)
+    x: Tensor  # (points, columns): the coordinates, and the shapes of any fields
     weights: Tensor  # (points,)
     # Only where the equations need gradients:
     slopes: Tensor | None = None  # (reference axes, points in a cell, local nodes), of the shape functions

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 import torch
-from sympy import Symbol
 from torch import Tensor
 
 from ...formulas.parsing import TIME
+from ...formulas.program import symbol_of
 from ...memory import free_memory
 from ...signals import Signal
 from ...solvers.outcomes import MAX_SIZE
@@ -53,7 +53,10 @@ class _Forcing:
 
 def needs_no_steps(system: System) -> bool:
     model = system.model
-    ramps = [TIME, *(Symbol(n) for n, v in system.mu.items() if isinstance(v, Signal) and v.kind == "linear")]
+    ramps = [
+        TIME,
+        *(symbol_of(n) for n, v in system.mu.items() if isinstance(v, Signal) and v.kind == "linear"),
+    ]
     data = (*model.equations.sources, *model.equations.dirichlet, *(entry for entry, _ in model.loads))
     return model.shape[0] == 1 and system.is_linear and all(is_affine(e.expr, ramps, ramps) for e in data)
 

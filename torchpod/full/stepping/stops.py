@@ -40,7 +40,7 @@ def stretches(model: Discretisation, mu: Member, times: np.ndarray, more: np.nda
         equations = model.equations
         formulas = _formulas(model, bool(names))
         finders[names] = BreakpointFinder(
-            formulas, list(equations.parameters), equations.fields, names, _MOST_POINTS
+            formulas, list(equations.parameters), (*equations.fields, *equations.shaped), names, _MOST_POINTS
         )
     found = finders[names](times[0], times[-1], np.array([list(values_at(mu, times[0]).values())]), signals)
     stops, first = np.unique(found.times[0], return_index=True)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ...arguments import check_finite
+from ...arguments import check_finite, with_coefficients
 from ...errors import check_choice, warn
 from ...signals import Signal
 from ..outputs import OutputMatrix
@@ -26,6 +26,7 @@ _LEAK = 1e-10  # of the fastest rate, which gives a closed body a steady respons
 def check_inputs(inputs: object, names: Sequence[str]) -> tuple[str, ...]:
     if isinstance(inputs, str) or not isinstance(inputs, Sequence):
         raise TypeError(f"inputs={inputs!r:.60} must be a list of parameters, such as {list(names[:1])}.")
+    inputs = with_coefficients(inputs, names)
     for name in inputs:
         check_choice("inputs: parameter", name, names)
     if not inputs or len(set(inputs)) < len(inputs):

@@ -19,7 +19,7 @@ from ..equations import check_shapes
 from ..operators import operators_of
 from ..structure import Structure, within
 
-FORMAT, VERSION = "torchpod.ReducedModel", 2
+FORMAT, VERSION = "torchpod.ReducedModel", 3
 _GRID = [field.name for field in dataclasses.fields(Grid) if field.name not in ("kind", "averages")]
 
 
@@ -55,7 +55,7 @@ def write(
 
 def _version(structure: Structure) -> int:
     """The first that holds it all, so that an older release opens what it can."""
-    return max(operator.file_version for operator in operators_of(structure))
+    return max(3 * bool(structure.shaped), *(operator.file_version for operator in operators_of(structure)))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Grid | None]:

@@ -8,7 +8,7 @@ import torch
 from sympy import Symbol
 from torch import Tensor
 
-from ...arguments import as_array, as_count, as_positive, check_finite, check_finite_times
+from ...arguments import as_array, as_count, as_positive, check_finite, check_finite_times, owner_of
 from ...errors import check_choice, warn
 from ...formulas.functions import Heaviside, Sign
 from ...formulas.parsing import TIME
@@ -238,14 +238,14 @@ def check_jumps(system: System, varied: Collection[str]) -> None:
     if not system.equations.has_jumps:
         return
     for name in sorted(_missed_jumps(system)):
-        if name in system.structure.species or name in varied:
+        if name in system.structure.species or name in map(owner_of, varied):
             warn(f"{name!r} moves a jump of heaviside or sign, which the gradient misses. Use tanh instead.")
             return
 
 
 def _missed_jumps(system: System) -> set[str]:
     clocks = TIME, *(Symbol(name) for name, signal in system.signals.items() if signal.kind == "linear")
-    species, missed = list(map(Symbol, system.structure.fields)), set[str]()
+    species, missed = list(map(Symbol, (*system.structure.fields, *system.structure.shaped))), set[str]()
     in_rate, checks = system.equations.rate_sections, [c.section for c in system.equations.sign_checks]
     for name, section in system.equations.sections.items():
         for block in section.blocks if section.has_jumps and name not in checks else ():

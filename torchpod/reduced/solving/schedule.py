@@ -102,7 +102,8 @@ class _Search:
         key, contents = tuple(system.signals), b"".join(x.tobytes() for x in self.points.values())
         known = system.memory.finders.get(key)
         if known is None or known[0] != contents:
-            finder = BreakpointFinder(self._formulas(), self.names, system.structure.fields, key)
+            unknown = (*system.structure.fields, *system.structure.shaped)
+            finder = BreakpointFinder(self._formulas(), self.names, unknown, key)
             known = system.memory.finders[key] = contents, finder
         self.finder = known[1]
 

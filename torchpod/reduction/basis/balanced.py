@@ -173,7 +173,7 @@ def balanced_basis(
         float(own[count]),
         1.0,
         {position: survey.facts for position, survey in surveys.items()},
-        _level(space, list(surveys.values()), model.space.nodes) if floating else None,
+        _level(space, list(surveys.values()), model.space.sites) if floating else None,
         spreads,
     )
     return basis, surveys

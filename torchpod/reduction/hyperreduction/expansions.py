@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sympy import Expr
+from sympy import Add, Expr, Symbol
 from torch import Tensor
 
+from ...arguments import field_counts
 from ...formulas.parsing import unparse
-from ...formulas.program import filled, flatten, signature
-from ...formulas.splitting import by_space
+from ...formulas.program import filled, flatten, signature, symbol_of
+from ...formulas.splitting import by_space, by_species, degree
 from ...problems.equations import Equations
 from ...reduced.structure import Block
 from ..headers import Header
@@ -28,7 +29,8 @@ from .points import deim_points
 
 _TOLERANCE = 2e-7  # relative: just above what one call of eigh resolves
 _MOST_POINTS = 200  # each costs a matrix or a vector of the reduced model
-_SAMPLES = 400  # of time and parameters, of each kind: twice the points
+_SAMPLES = 400  # of the runs' times and parameters, of each kind: twice the points
+FIELD_TOLERANCE, _FIELD_POINTS = 1e-5, 6  # the latter for each coefficient, if that is more than the most
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Part:
 
 def evaluate(expr: Expr, equations: Equations, cases: Tensor, x: Tensor) -> Tensor:
     """`(cases, points)`, a case being a row of time and parameter values."""
-    program = flatten([expr], signature(list(equations.parameters), equations.dim))
+    program = flatten([expr], signature(list(equations.parameters), equations.dim, (), equations.maps))
     return filled(program([*cases.T[..., None], *x.T])[0], (len(cases), len(x)), x)
 
 
@@ -65,8 +67,12 @@ class Expander:
         ranges: Ranges,
         device: torch.device,
         quiet: bool = False,
+        tolerance: float = FIELD_TOLERANCE,
     ) -> None:
-        self.equations, self.quiet = equations, quiet
+        """`tolerance` is for functions of a field, whose many coefficients take far more points than a parameter."""
+        self.equations, self.quiet, self.tolerance = equations, quiet, tolerance
+        self.counts = field_counts(equations.parameters)
+        self.most = min(max(_MOST_POINTS, _FIELD_POINTS * sum(self.counts.values())), 3 * _MOST_POINTS)
         self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
         self._known: dict[tuple[Expr, str, int], list[Part]] = {}  # a training projects many bases
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
@@ -76,7 +82,11 @@ class Expander:
         margin = np.where(low == high, 0.01 * np.where(low == 0, 1, abs(low)), 0)
         low[1:], high[1:] = (low - margin)[1:], (high + margin)[1:]
         # The arcsine law favours the edges of the box, where interpolation is weakest.
-        drawn = low + (high - low) * random.beta(0.5, 0.5, (_SAMPLES, seen.shape[1]))
+        drawn = low + (high - low) * random.beta(
+            0.5, 0.5, ((2 + bool(self.counts)) * self.most, seen.shape[1])
+        )
+        normal = np.array([False, *(span.normal for span in ranges.values())])
+        drawn[:, normal] = np.random.default_rng(1).normal(size=(len(drawn), normal.sum()))
         ends = np.vstack([cases_of(header)[[0, -1]] for header in headers])
         cases = np.vstack([random.permutation(ends)[:_SAMPLES], random.permutation(seen)[:_SAMPLES], drawn])
         self.cases = torch.from_numpy(cases).to(device)
@@ -86,37 +96,68 @@ class Expander:
 
     def __call__(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
         """Parts whose values are shapes at `x`."""
-        separate, rest = by_space(expr)
+        separate, rest = by_space(expr, self.equations.maps, self.counts)
         parts = [
             Part(coefficient, x.new_zeros(1, x.shape[1]), evaluate(shape, self.equations, self.cases[:1], x))
             for coefficient, shape in separate.items()
         ]
+        linear, rest = self._linear_in_fields(rest, x)
+        parts += linear
         if rest != 0 and (key := (rest, label, zlib.crc32(x.numpy(force=True).tobytes()))) not in self._known:
             self._known[key] = self._interpolate(rest, x, label)
         return parts + (self._known[key] if rest != 0 else [])
 
+    def _linear_in_fields(self, expr: Expr, x: Tensor) -> tuple[list[Part], Expr]:
+        """Exact parts for the terms that are a field times something that separates, and the other terms.
+
+        A field's k-th coefficient is its value at a point where the k-th shape is 1 and all others are 0.
+        """
+        equations, fields, parts, others = self.equations, list(map(Symbol, self.counts)), [], []
+        ends = x.shape[1] - sum(self.counts.values()) + np.cumsum([0, *self.counts.values()])
+        identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device) if fields else x
+        for term in Add.make_args(expr):
+            if degree(term, dict.fromkeys(fields, 1)) != 1:
+                others.append(term)
+                continue
+            factors = {f: by_space(factor, equations.maps) for f, factor in by_species(term, fields).items()}
+            for field, (separate, rest) in factors.items():
+                others.append(field * rest)
+                k = fields.index(field) if field != 1 else None
+                for coefficient, shape in separate.items():
+                    values = evaluate(shape, equations, self.cases[:1], x)
+                    if k is None:
+                        parts.append(Part(coefficient, x.new_zeros(1, x.shape[1]), values))
+                    else:
+                        own = slice(ends[k], ends[k + 1])
+                        parts.append(Part(coefficient * field, identity[own], values * x[:, own].T))
+        return parts, Add(*others)
+
     def _interpolate(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
         if len(x) <= 16:
             return [Part(expr, x, torch.eye(len(x), dtype=x.dtype, device=x.device))]
-        self.moving |= {symbol.name for symbol in expr.free_symbols}
-        used = [symbol in expr.free_symbols for symbol in signature(list(self.equations.parameters), 0)]
+        self.moving |= {s.name for s in expr.free_symbols} - set(self.counts)
+        used = [symbol_of(name) in expr.free_symbols for name in ("t", *self.equations.parameters)]
+        has_field = expr.has(*map(Symbol, self.counts))
+        most, tolerance = (self.most, self.tolerance) if has_field else (_MOST_POINTS, _TOLERANCE)
         distinct = np.unique(self.cases.numpy(force=True)[:, used], axis=0, return_index=True)[1]
-        pod, product = IncrementalPOD(most=2 * _MOST_POINTS), Product()
+        pod, product = IncrementalPOD(most=2 * most), Product()
         for cases in self.cases[distinct.tolist()].split(max(1, 2**21 // len(x))):
             rows = evaluate(expr, self.equations, cases, x)
+            if has_field:  # an exponential's weak draws count as much as its strong ones
+                rows = rows / rows.abs().amax(dim=1, keepdim=True).clamp_min(1e-300)
             pod.add(rows[rows.isfinite().all(dim=1)], product)
         if pod.count == 0:
             raise ValueError(
                 f"{label} is NaN or infinite at the runs' parameters. Look for a division by zero."
             )
-        basis = pod.basis(product, relative=_TOLERANCE)
-        modes, values = basis.modes[:_MOST_POINTS], basis.singular_values
+        basis = pod.basis(product, relative=tolerance)
+        modes, values = basis.modes[:most], basis.singular_values
         if len(modes) == 0:
             return []
-        error = float(values[_MOST_POINTS:].norm() / values.norm())
-        if error > 1e-4 and not self.quiet:
+        error = float(values[most:].norm() / values.norm())
+        if error > max(1e-4, 30 * tolerance) and not self.quiet:
             warnings.warn(
-                f"{label} does not compress: {_MOST_POINTS} interpolation points leave a relative error of "
+                f"{label} does not compress: {most} interpolation points leave a relative error of "
                 f"{error:.1e}. Smooth it, or narrow the parameter ranges.",
                 stacklevel=2,
             )

@@ -47,7 +47,7 @@ class Sampler:
         )
         nodal = term.treatment == "deim"
         self.points: Quadrature = (
-            NodalQuadrature(space.mass, space.nodes) if nodal else space.quadrature(term.place)
+            NodalQuadrature(space.mass, space.sites) if nodal else space.quadrature(term.place)
         )
         if term.treatment == "deim-quadrature" and isinstance(self.points, CellQuadrature):
             shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}

@@ -8,6 +8,7 @@ import torch
 from sympy import Expr, S, Symbol
 from torch import Tensor
 
+from ...arguments import field_counts
 from ...formulas.splitting import by_space, by_species, degree
 from ...full.space.discretisation import Discretisation
 from ...full.space.quadrature import Axis
@@ -65,7 +66,7 @@ def split_sources(
                 continue
             if tensor and not _is_monomial(part, species):
                 raise ValueError(_no_tensor(entry, part, species))
-            separate, rest = by_space(factor)
+            separate, rest = by_space(factor, model.equations.maps, field_counts(model.equations.parameters))
             uses = [(part, coefficient, shape) for coefficient, shape in separate.items()]
             for expr, coefficient, shape in uses + [(part * rest, S.One, S.One)] * (rest != 0):
                 term = terms.setdefault(

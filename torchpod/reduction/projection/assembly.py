@@ -30,7 +30,7 @@ _TESTED = ("linear", "forcing", "capacity")  # the sections whose values are tes
 def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> ReducedModel:
     model = plan.model
     parts = plan.lift + [basis.level] if basis.level else plan.lift
-    lift = section(parts, model.shape, model.space.nodes)
+    lift = section(parts, model.shape, model.space.sites)
     galerkin = Galerkin(model, plan.expand, lift.values, basis.modes, plan.headers[0].mu_at(0))
     sections = _affine_sections(plan, galerkin, parts, basis)
     tensors = galerkin.tensors([term for term in plan.terms if term.treatment == "tensor"])
@@ -61,6 +61,7 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         else {},  # else it is exact
         sole_inputs=() if plan.sparing else sole_inputs(plan),  # a search asks once, at its end
         totals=totals_of(model),
+        maps=model.equations.maps,
         steady=all(header.steady for header in plan.headers),
     )
     del sampled
@@ -72,7 +73,7 @@ def _affine_sections(
 ) -> dict[str, Section]:
     dual, (position, facts) = basis.dual, min(basis.facts.items())
     last = float(plan.headers[position].t[-1]), plan.headers[position].mu_at(-1)
-    nodes, entries, rank = plan.model.space.nodes, len(galerkin.basis), len(dual)
+    nodes, entries, rank = plan.model.space.sites, len(galerkin.basis), len(dual)
     drift = galerkin.drift([part for part in lift if TIME in part.expr.free_symbols])
     sections = {
         "linear": section([*galerkin.diffusion(), *galerkin.linear(plan.affine)], (entries, rank), nodes),
@@ -119,7 +120,7 @@ def _operator_arrays(
     galerkin: Galerkin, sections: dict[str, Section], terms: list[Sampled], tensors: list[Tensor]
 ) -> Arrays:
     """The inverse of the reduced mass matrix is made part of every operator."""
-    inverse, nodes = torch.linalg.inv(galerkin.mass), galerkin.space.nodes
+    inverse, nodes = torch.linalg.inv(galerkin.mass), galerkin.space.sites
     operators: Arrays = {n: part.values @ inverse for n, part in sections.items() if n in _TESTED}
     operators["scatter"] = torch.cat([inverse[:0], *(term.scatter for term in terms)]) @ inverse
     if not all(bool(operator.isfinite().all()) for operator in operators.values()):
@@ -140,7 +141,7 @@ def _operator_arrays(
 def _run_arrays(plan: Plan, basis: StateBasis) -> Arrays:
     """The parameters' ranges and defaults, and where some runs ended."""
     values = basis.dual.new_tensor([header.means for header in plan.headers])
-    low, high = values.new_tensor([(span.low, span.high) for span in plan.ranges.values()]).view(-1, 2).T
+    low, high = values.new_tensor([span.limits for span in plan.ranges.values()]).view(-1, 2).T
     defaults = values.new_tensor(list(plan.model.equations.parameters.values()))
     ends = {position: facts.end for position, facts in sorted(basis.facts.items()) if facts.end is not None}
     level = basis.level.values.flatten(1) if basis.level else 0.0

@@ -10,9 +10,9 @@ from sympy import Expr, S
 from torch import Tensor
 
 from ...files.sparse import to_torch
-from ...formulas.parsing import AXES, unparse
+from ...formulas.parsing import unparse
 from ...full.space.discretisation import Discretisation
-from ...full.space.quadrature import Axis, Quadrature, apply
+from ...full.space.quadrature import Axis, CellQuadrature, Quadrature, apply
 from ...problems.equations import DOMAIN, Entry, Place
 from ...reduced.structure import Block
 from ..hyperreduction.expansions import Expander, Part
@@ -50,7 +50,7 @@ class Galerkin:
             self.tests = (
                 self.modes / torch.stack([self._mean_capacity(s, mu) for s in range(model.shape[0])])[:, None]
             )
-        self.origin = modes.new_zeros(1, model.equations.dim)
+        self.origin = modes.new_zeros(1, model.equations.columns)
         self.grams = torch.stack([self._gram("L2"), self._gram("H1")])
         self.mass = self.grams[0].sum(dim=0)[len(lift) :, len(lift) :]
 
@@ -75,7 +75,7 @@ class Galerkin:
         """A coefficient's matrix, as operators `(entries, modes)`."""
         if self.space.is_empty(entry.place):
             return
-        s, varies = entry.species, entry.expr.has(*AXES)
+        s, varies = entry.species, entry.expr.has(*self.model.equations.spatial)
         x = self.space.coefficient_points(entry.place) if varies else self.origin
         for part in self.expand(entry.expr, x, entry.label):
             operators = []
@@ -142,7 +142,7 @@ class Galerkin:
         free = ~self.model.fixed
         for entry in self.model.equations.initial:
             nodes = free[entry.species]
-            for part in self.expand(entry.expr, self.space.nodes[nodes], entry.label):
+            for part in self.expand(entry.expr, self.space.sites[nodes], entry.label):
                 yield part.carrying(part.values @ dual[:, entry.species, nodes].T)
         for species, values in self.model.starts.items():
             yield Part(S.One, self.origin, (dual[:, species] @ (values * free[species]))[None])
@@ -243,7 +243,8 @@ class Galerkin:
 
 def _gradients(points: Quadrature, rows: Tensor, chosen: Tensor) -> Tensor:
     """`(rows, dim, chosen points)`."""
-    axes = range(points.x.shape[1])
+    assert isinstance(points, CellQuadrature) and points.slopes is not None
+    axes = range(len(points.slopes))
     return _by_rows(
         lambda part: torch.stack([points.evaluate_at(part, chosen, a) for a in axes], dim=1), rows
     )

@@ -39,14 +39,16 @@ def diffusion_checks(
 def capacity_checks(model: Discretisation) -> Iterator[Part]:
     """All must be positive."""
     for entry in model.equations.capacity:
-        if entry.expr.free_symbols - set(AXES) and not (entry.signed or model.space.is_empty(entry.place)):
+        if entry.expr.free_symbols - {*AXES, *map(Symbol, model.equations.maps)} and not (
+            entry.signed or model.space.is_empty(entry.place)
+        ):
             x = _points(model, entry, entry.expr)
             yield Part(entry.expr, x, x.new_zeros(len(x)))
 
 
 def _points(model: Discretisation, entry: Entry, expr: Expr) -> Tensor:
-    if not expr.has(*AXES):
-        return model.space.nodes.new_zeros(1, model.equations.dim)
+    if not expr.has(*model.equations.spatial):
+        return model.space.nodes.new_zeros(1, model.equations.columns)
     x = model.space.coefficient_points(entry.place)
     return x[:: len(x) // _POINTS + 1]
 

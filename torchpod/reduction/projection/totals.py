@@ -25,7 +25,7 @@ def totals_of(model: Discretisation) -> Totals | None:
         return None
     species = [Symbol(name) for name in given.species]
     rows = [_alone(species[s], s, count) for s in range(count) if not (floating[s].any() or immobile)]
-    points = space.nodes[:1].tolist()
+    points = space.sites[:1].tolist()
     for place in dict.fromkeys(entry.place for entry in given.sources):
         own = [entry for entry in given.sources if entry.place == place]
         if given.holds_species(own):

@@ -11,6 +11,7 @@ import torch
 from scipy.optimize import lsq_linear
 from torch import Tensor
 
+from ...formulas.program import names_read
 from ...full.operators.system import System
 from ...full.space.discretisation import Discretisation
 from ...full.stepping.stops import stretches
@@ -138,7 +139,7 @@ def operator_parameters(plan: Plan) -> set[str]:
         for _, *uses in term.uses
         for e in (term.expr, *uses)
     ]
-    return {symbol.name for expr in exprs for symbol in expr.free_symbols} & set(equations.parameters)
+    return set(names_read(exprs, equations.parameters)) & set(equations.parameters)
 
 
 def single_inputs(plan: Plan, start: float, random: np.random.Generator) -> list[dict[str, float]]:
@@ -147,7 +148,7 @@ def single_inputs(plan: Plan, start: float, random: np.random.Generator) -> list
     An error is relative to the response, so a weak input must not hide behind a strong one.
     """
     model, ranges, operators = plan.model, plan.ranges, operator_parameters(plan)
-    names = [name for name in sampling.varied(ranges) if name not in operators]
+    names = [name for name in sampling.varied(ranges) if name not in operators and not ranges[name].normal]
     if len(names) < 2:
         return []
     low = sampling.values_at(ranges, dict.fromkeys(names, 0.0))

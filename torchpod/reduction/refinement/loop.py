@@ -247,7 +247,9 @@ class Refinement:
                 self._facts(plan, p, more[plan.headers[p].index - len(known)])
                 for p in own[:: len(own) // 8 + 1]
             )
-        basis = span.basis(self.units, self.levels, self.unit, tail, facts or {}, self.model.equations.dim)
+        basis = span.basis(
+            self.units, self.levels, self.unit, tail, facts or {}, self.model.equations.columns
+        )
         weights = weights + [
             self.units.new_full([len(run.t)], share / len(run.t))
             for run, share in zip(more, shares, strict=True)

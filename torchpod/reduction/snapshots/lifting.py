@@ -20,7 +20,7 @@ def lift_parts(model: Discretisation, expand: Expander) -> list[Part]:
     """Their values are states `(k, species, nodes)`."""
     separate: dict[object, Part] = {}
     for entry, nodes, _ in model.dirichlet:
-        for part in expand(entry.expr, model.space.nodes[nodes], entry.label):
+        for part in expand(entry.expr, model.space.sites[nodes], entry.label):
             values = model.zeros(len(part.x))
             values[:, entry.species, nodes] = part.values
             key = (part.expr, part.x.numpy(force=True).tobytes())

@@ -14,7 +14,7 @@ from ...full.model import FullModel
 from ...reduced.operators import monomials
 from ..headers import Labelled, read_headers, spanned_ranges
 from ..hyperreduction import tensors
-from ..hyperreduction.expansions import Expander
+from ..hyperreduction.expansions import FIELD_TOLERANCE, Expander
 from ..hyperreduction.samplers import Sampler, sampler_for
 from ..hyperreduction.terms import split_sources
 from ..options import Options
@@ -33,6 +33,7 @@ class Plan:
         ranges: Ranges | None = None,
         quiet: bool = False,
         sparing: bool = False,
+        field_tolerance: float = FIELD_TOLERANCE,
     ) -> None:
         """The model is to hold over the `ranges`, or else over those that the runs span.
 
@@ -53,7 +54,7 @@ class Plan:
         self._split(options)
         self.ranges = ranges or spanned_ranges(self.headers)
         self.expand = Expander(
-            self.model.equations, self.headers, self.ranges, self.model.space.device, quiet
+            self.model.equations, self.headers, self.ranges, self.model.space.device, quiet, field_tolerance
         )
         self.lift = lift_parts(self.model, self.expand)
         if options.modes is not None and options.tol is None:

@@ -1,0 +1,180 @@
+"""Fields as inputs. The peer is the same problem with each coefficient written out as a parameter."""
+
+import functools
+import warnings
+
+import numpy as np
+import pytest
+import skfem
+import torch
+
+import torchpod as tp
+
+T = torch.linspace(0, 0.5, 6, dtype=torch.float64)
+XI = torch.tensor([0.3, -0.4, 0.2], dtype=torch.float64)
+SUM = "(a + b*x + c*y)"
+
+
+def square(cells):
+    return skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
+
+
+def everywhere(g, m, parameters, degree=1):
+    return tp.FullModel(
+        tp.ReactionDiffusion(
+            square(5),
+            degree,
+            parameters={"k": 1.0, **parameters},
+            diffusion={"u": f"k*exp({g}/2)"},
+            velocity={"u": [g, m]},
+            reaction={"u": f"3 + {m}*(1 + {g}) + {g}*u - (2 + {g})*{m}*u**3"},
+            dirichlet={"left": {"u": f"{g}/2"}},
+            flux={"right": {"u": f"sin({g}) - u"}},
+            initial={"u": f"{g}/2 + x*{g}**2"},
+        )
+    )
+
+
+@functools.cache
+def with_field(kind="points", degree=1):
+    x, y = square(5).p
+    shapes = ["1", "x", "y"] if kind == "formulas" else np.stack([x * 0 + 1, x, y])
+    return everywhere("g", "m", {"g": tp.Field(shapes), "m": tp.Field(1 + x)}, degree)
+
+
+@functools.cache
+def reduced():
+    draws = np.random.default_rng(0).uniform(-0.6, 0.6, (12, 3))
+    t = np.append(0, np.geomspace(1e-3, 0.5, 12))
+    runs = [with_field().solve(t, {"g": xi}, rtol=1e-6) for xi in draws]
+    return tp.reduce(with_field(), runs, snapshots="balanced", modes=22, estimate=True)
+
+
+def close(a, b, tolerance):
+    assert float((a - b).abs().max()) <= tolerance * float(b.abs().max())
+
+
+@pytest.mark.parametrize(("kind", "degree"), [("points", 2), ("formulas", 1)])
+def test_a_field_in_every_term_is_its_sum_written_out(kind, degree):
+    peer = everywhere(SUM, "(1 + x)", dict.fromkeys("abc", 0.0), degree)
+    named, fom = dict(zip("abc", XI, strict=True)), with_field(kind, degree)
+    run = fom.solve(T, {"g": XI}, rtol=1e-7)
+    close(run.states, peer.solve(T, named, rtol=1e-7).states, 1e-5)
+    assert torch.equal(run.mu["g"], XI)
+    close(fom.steady_state({"g": XI}).states, peer.steady_state(named).states, 1e-5)
+
+
+def test_signals_of_coefficients():
+    peer, values = everywhere(SUM, "(1 + x)", dict.fromkeys("abc", 0.0)), torch.stack([XI, -XI, XI / 2])
+    knots = [0, 0.2, 0.4]
+    named = {name: tp.Signal(knots, column) for name, column in zip("abc", values.T, strict=True)}
+    mu = {"g": tp.Signal(knots, values)}
+    run = with_field().solve(T, mu, rtol=1e-5)
+    close(run.states, peer.solve(T, named, rtol=1e-5).states, 1e-4)
+    for backend in ("compiled", "torch"):
+        close(reduced().solve(T, mu, backend=backend, rtol=1e-5).states, run.states, 5e-3)
+
+
+def test_shapes_on_cells_are_regions():
+    mesh = skfem.MeshLine(np.linspace(0, 1, 11))
+    left = mesh.p[0, mesh.t].mean(axis=0) < 0.5
+    problem = tp.ReactionDiffusion(
+        mesh,
+        parameters={"k": tp.Field(np.stack([left, ~left]), on="cells")},
+        diffusion={"u": "k"},
+        capacity={"u": "1 + k"},
+        dirichlet={"left": {"u": 0}, "right": {"u": 1}},
+    )
+    fom = tp.FullModel(problem)
+    middle = {"middle": tp.Output(at=[0.5])}
+    assert float(fom.measure(fom.steady_state({"k": [1, 3]}), middle)["middle"]) == pytest.approx(0.75)
+    rom = tp.greedy(fom, T, {"k": (1, 4)})
+    assert float(rom.measure(rom.steady_state({"k": [1, 3]}), middle)["middle"]) == pytest.approx(0.75, 2e-3)
+    with pytest.raises(ValueError, match="cannot be negative"):
+        rom.solve(T, {"k": [-0.5, 3]})
+    with pytest.raises(ValueError, match="capacity"):
+        rom.solve(T, {"k": tp.Signal([0, 1], [[1, 2], [2, 1]])})
+
+
+@pytest.mark.parametrize("cells", [12, 40])
+def test_gaussian_shapes_give_the_covariance(cells):
+    mesh = square(cells)
+    shapes, x = tp.Field.gaussian(mesh, 0.4, 45).shapes[:, ::7], mesh.p[:, ::7]
+    expected = np.exp(-((x[:, None] - x[..., None]) ** 2).sum(axis=0) / (2 * 0.4**2))
+    assert abs(shapes.T @ shapes - expected).max() < 1e-3
+
+
+def test_the_reduced_model_follows_new_coefficients(tmp_path):
+    rom, fom = reduced(), with_field()
+    batch = torch.stack([XI, -XI])
+    runs = torch.stack([fom.solve(T, {"g": xi}, rtol=1e-6).states for xi in batch], dim=1)
+    solution = rom.solve(T, {"g": batch})
+    close(solution.states, runs, 5e-3)
+    assert torch.equal(solution.mu["g"], batch)
+    close(rom.solve(T, {"g": batch}, backend="torch", rtol=1e-6).states, solution.states, 1e-4)
+    close(rom.steady_state({"g": XI}).states, fom.steady_state({"g": XI}).states, 5e-3)
+    assert 0 < float(rom.estimate(solution).max()) < 5e-3
+    close(rom.truncate(15).solve(T, {"g": batch}).states, runs, 3e-2)
+    rom.save(tmp_path / "rom.safetensors")
+    assert torch.equal(tp.load(tmp_path / "rom.safetensors").solve(T, {"g": batch}).states, solution.states)
+    assert tp.validate(fom, rom, [tp.Trajectory(T, runs[:, 0], {"g": XI})]) is not None
+
+
+@pytest.mark.parametrize("shape", [(3,), (2, 3)])
+def test_gradients_in_the_coefficients(shape):
+    def loss(xi):
+        mu = {"g": xi if xi.ndim == 1 else tp.Signal([0, 0.5], xi)}
+        return reduced().solve(T, mu, rtol=1e-10).states.square().sum()
+
+    xi = XI.expand(shape).clone().requires_grad_()
+    step = 1e-5 * torch.linspace(1, 2, xi.numel(), dtype=torch.float64).view(shape)
+    (slope,) = torch.autograd.grad(loss(xi), xi)
+    with torch.no_grad():
+        assert float((slope * step).sum()) == pytest.approx(
+            float(loss(xi + step) - loss(xi - step)) / 2, 1e-4
+        )
+
+
+def test_greedy_holds_for_normal_draws_and_warns_of_the_field_once():
+    mesh = square(8)
+    problem = tp.ReactionDiffusion(
+        mesh,
+        1,
+        parameters={"g": tp.Field.gaussian(mesh, 0.4, 10)},
+        diffusion={"u": "exp(g/2)"},
+        reaction={"u": "5 + g"},
+        dirichlet={"all": {"u": 0}},
+    )
+    fom = tp.FullModel(problem)
+    rom = tp.greedy(fom, T, {"g": "normal"}, tol=1e-2)
+    draws = np.random.default_rng(5).normal(size=(20, 10))
+    states, errors = rom.solve(T, {"g": draws}).states, []
+    for k, xi in enumerate(draws):
+        run = fom.solve(T, {"g": xi}, rtol=1e-5).states
+        errors.append(float(fom.norm(states[:, k] - run, "L2").max() / fom.norm(run, "L2").max()))
+    assert sorted(errors)[-2] < 1e-2
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rom.solve(T, {"g": [0] * 6 + [6, -6, 7, 6]})
+    assert [str(warning.message).count("mu[") for warning in caught] == [1]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: with_field().solve(T, {"g": [1, 2]}), "has 3 coefficients"),
+        (lambda: with_field().solve(T, {"m": 1}), "unknown parameter 'm'"),
+        (lambda: tp.greedy(with_field(), T, {"g": "gauss"}), "normal"),
+        (lambda: everywhere("g", "g", {"g": tp.Field(np.ones(50))}), "on='cells'"),
+        (lambda: everywhere("g", "g", {"g": tp.Field(np.ones((36, 2)))}), "Transpose"),
+        (lambda: everywhere("g", "g", {"g": tp.Field(["x", "t"])}), r"shapes\[1\]"),
+        (lambda: tp.Field([1, np.nan]), "NaN"),
+        (
+            lambda: tp.FullModel.from_matrices(np.eye(2), np.eye(2), parameters={"g": tp.Field([1, 2])}),
+            "mesh",
+        ),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
