@@ -46,6 +46,8 @@ PARTS = {
     "train-nonlinear": "training.nonlinear",
     "train-balanced": "balancing.plate",
     "train-workers": "training.workers",
+    "field": "fields.small",
+    "field-large": "fields.large",
     "pod": "offline.pod",
     "streaming": "offline.streaming",
     "full": "offline.full",
@@ -58,7 +60,7 @@ PARTS = {
 }
 ON_REQUEST = ("streaming", "offline-growth", "workers", "train-module-kt", "train-workers")  # minutes each
 PEERS = ("diffrax", "ngsolve", "numbalsoda", "scipy", "torchdiffeq", "torchode")
-PACKAGES = ("torchpod", "torch", "numba", "jax", "pymor", "pypardiso", *PEERS)
+PACKAGES = ("torchpod", "torch", "numba", "jax", "neuraloperator", "pymor", "pypardiso", *PEERS)
 DOCS = Path(__file__).parents[2] / "docs"
 
 

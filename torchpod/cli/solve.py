@@ -4,6 +4,7 @@ import argparse
 import functools
 import itertools
 import math
+import operator
 import re
 import sys
 import warnings
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import choices
-from .values import as_flags, check_output, files_in, number, refuse_study, values_of
+from .values import as_flags, check_output, coefficients_in, files_in, number, refuse_study, values_of
 
 if TYPE_CHECKING:
     from ..reduced.model import ReducedModel
@@ -32,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUES",
         help="beta=2.8, a list beta=2.6,2.8, a range beta=2.6:2.9:31 (first, last, count), or a table of "
         "times and values: power=log.csv or power=log.csv,variable=P,kind=step,scale=1e3,time_scale=60. "
+        "A field takes its coefficients, g=0.5,-1,2, or a file with a row of them for each solve. "
         "Repeat it for every combination of several parameters",
     )
     span = parser.add_mutually_exclusive_group()
@@ -138,6 +140,9 @@ def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list["Mu"]:
     """Every combination, with the parameter that was set last changing fastest."""
     import psutil
 
+    from ..arguments import field_counts, owner_of
+
+    fields = field_counts(rom.defaults)
     # Beside the coefficients there are a few copies of them, the readings, and each member's own objects.
     larger = 0 if rom.estimator is None or arguments.no_estimate else len(rom.estimator.squares)
     numbers = (arguments.steps + 1) * (
@@ -150,13 +155,18 @@ def _members(rom: "ReducedModel", arguments: argparse.Namespace) -> list["Mu"]:
         name, equals, values = (part.strip() for part in text.partition("="))
         if not equals:
             raise ValueError(f"--set {text} has no value. Write NAME=VALUES, as in beta=2.8.")
-        if name not in defaults:
-            raise ValueError(f"--set {text}: the model has no parameter {name!r}. {choices(name, defaults)}")
+        if name not in defaults and name not in fields:
+            known = dict.fromkeys(map(owner_of, defaults))
+            raise ValueError(f"--set {text}: the model has no parameter {name!r}. {choices(name, known)}")
         if name in given:
             raise ValueError(f"--set names {name} twice. For a sweep, write {name}=A,B.")
-        given[name] = values_of(values, name, room)
+        given[name] = (
+            coefficients_in(values, name, fields[name], room)
+            if name in fields
+            else [{name: value} for value in values_of(values, name, room)]
+        )
         room //= len(given[name])
-    return [defaults | dict(zip(given, row, strict=True)) for row in itertools.product(*given.values())]
+    return [functools.reduce(operator.or_, row, dict(defaults)) for row in itertools.product(*given.values())]
 
 
 def _interval(rom: "ReducedModel", text: str | None) -> tuple[float, float]:

@@ -46,6 +46,25 @@ def values_of(text: str, name: str, most: int) -> list["Value"]:
     return values
 
 
+def coefficients_in(text: str, name: str, count: int, most: int) -> list[dict[str, "Value"]]:
+    """Those of a field: numbers between commas, or a file with a row of them for each of at most `most` solves."""
+    import numpy as np
+
+    from ..arguments import coefficient_names
+    from ..study.arrays import read_array
+
+    option, remedy = f"--set {name}={text}", f"Give {count} numbers, or a file with {count} in each row."
+    if _is_file(text):
+        rows = np.atleast_2d(read_array(Path(text).expanduser(), None))
+    else:
+        rows = np.array([[number(item, option, remedy) for item in text.split(",")]])
+    if rows.shape[1:] != (count,) or not len(rows):
+        raise ValueError(f"{option} has shape {rows.shape}, but the field has {count} coefficients. {remedy}")
+    if len(rows) > most:
+        raise ValueError(f"{option} makes more solves than fit in memory. Use fewer values or --steps.")
+    return [dict(zip(coefficient_names(name, count), row, strict=True)) for row in rows.tolist()]
+
+
 def files_in(setting: str) -> list[Path]:
     """Those that NAME=VALUES reads."""
     items = _items(setting.partition("=")[2].strip(), f"--set {setting}")

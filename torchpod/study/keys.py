@@ -6,6 +6,7 @@ from enum import Enum
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+from ..arguments import field_counts, owner_of
 from ..errors import choices
 
 Toml: TypeAlias = Any  # a value of the user's file, before it is checked
@@ -26,9 +27,11 @@ class Table:
         if not isinstance(content, dict):
             raise ValueError(f"{name} = {content!r:.60} must be a table of keys and values.")
         self.content, self.name, self.folder = content, name, folder
+        self.fields = field_counts(valid or ())  # where the keys are parameters
         for key in content:
-            if valid is not None and key not in valid:
-                raise ValueError(f"The key {self.label(key)} is not known. {choices(key, valid)}")
+            if valid is not None and key not in valid and key not in self.fields:
+                known = dict.fromkeys(map(owner_of, valid))
+                raise ValueError(f"The key {self.label(key)} is not known. {choices(key, known)}")
 
     def __contains__(self, key: str) -> bool:
         return key in self.content

@@ -11,6 +11,7 @@ from ..problems.outputs import Output
 from ..problems.reaction_diffusion import ReactionDiffusion
 from .arrays import boundaries_in, matrix_at, nodes_at, vector_at
 from .boxes import box_mesh
+from .fields import parameters_in
 from .keys import Table, Toml
 
 MESH_KEYS = ("file", "box", "cells", "shape", "regions", "degree", "periodic", "symmetry")
@@ -30,8 +31,10 @@ def full_model(study: Table, cells: int | None, device: Device) -> FullModel:
     table = study.table("mesh", MESH_KEYS)
     if not isinstance(periodic := table.get("periodic", []), list | str):
         raise table.refuse("periodic", 'must list axes, as in ["x", "y"].')
+    mesh = _mesh(table, cells)
+    equations["parameters"] = parameters_in(study.table("parameters", None), mesh)
     problem = ReactionDiffusion(
-        _mesh(table, cells),
+        mesh,
         degree=table.whole("degree", 2),
         flux=study.table("flux", None).content,
         periodic=periodic,

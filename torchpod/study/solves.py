@@ -157,6 +157,8 @@ def _ingredients(fom: FullModel) -> Iterator[object]:
             problem.periodic,
             problem.symmetry,
         )
+        for name, field in problem.fields.items():
+            yield from (name, field.on, field.is_fixed, field.shapes)
         places = [problem.places.boundaries, problem.places.regions]
     for named in places:
         for name, members in named.items():

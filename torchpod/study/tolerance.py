@@ -85,6 +85,8 @@ def _ranges(training: Table, fom: FullModel) -> dict[str, tuple[float | str, ...
 def _range(spans: Table, name: str) -> tuple[float | str, ...]:
     """As a table, or as a list like the tuple that `greedy` takes."""
     given = spans.get(name)
+    if name in spans.fields and (given == "normal" or (isinstance(given, list) and list in map(type, given))):
+        return given
     if (
         isinstance(given, list)
         and len(given) > 1

@@ -4,8 +4,11 @@ import itertools
 import math
 import random
 from collections.abc import Callable, Mapping
+from statistics import NormalDist
 
+from ..arguments import coefficient_names, owner_of, with_coefficients
 from ..files.signals import Value
+from .fields import is_field
 from .keys import Table
 from .signals import is_signal, value_in
 
@@ -32,13 +35,24 @@ def shared_values(table: Table, defaults: Mapping[str, float]) -> Mu:
 
 
 def named_values(table: Table) -> Mu:
-    return {name: value_in(table.get(name), table.label(name), name, table.folder) for name in table.content}
+    """A field has a list, with a number or a signal for each coefficient."""
+    values = {}
+    for name, given in table.content.items():
+        label, count = table.label(name), table.fields.get(name)
+        if count is None:
+            values[name] = value_in(given, label, name, table.folder)
+            continue
+        if not isinstance(given, list) or len(given) != count:
+            raise table.refuse(name, f"must be a list of the field's {count} coefficients.")
+        for k, own in enumerate(coefficient_names(name, count)):
+            values[own] = value_in(given[k], f"{label}[{k}]", own, table.folder)
+    return values
 
 
 def check_defaults(table: Table) -> None:
     """A saved model keeps its defaults, and they are numbers."""
     for name in table.content:
-        if is_signal(table.get(name)):
+        if is_signal(table.get(name)) and not is_field(table.get(name)):
             raise table.refuse(
                 name,
                 f"must be a number. To drive the runs by a signal, give it as mu.{name} under [training] "
@@ -47,6 +61,7 @@ def check_defaults(table: Table) -> None:
 
 
 def _grid(table: Table) -> list[Mu]:
+    table.exclude(table.fields, "to a field, whose values go in a list or a sample")
     axes = [_axis(table, name) for name in table.content]
     _check_count(table.name, math.prod(map(len, axes)))
     return [dict(zip(table.content, point, strict=True)) for point in itertools.product(*axes) if point]
@@ -92,13 +107,15 @@ def _sample(table: Table, defaults: Mapping[str, float], to_the_ends: bool) -> l
         return []
     count, columns = table.whole("count", least=1 + to_the_ends), {}
     _check_count(spans.name, count)
-    for name in spans.content:
-        if not isinstance(spans.get(name), dict) or is_signal(spans.get(name)):
-            raise spans.refuse(name, "must be a range, as in { from = 1.0, to = 2.0 }.")
-        place = _placement(spans.table(name, ("from", "to", "log")))
+    for name in with_coefficients(spans.content, defaults):
+        key = name if name in spans else owner_of(name)
+        normal = key in spans.fields and spans.get(key) == "normal"
+        if not normal and (not isinstance(spans.get(key), dict) or is_signal(spans.get(key))):
+            raise spans.refuse(key, "must be a range, as in { from = 1.0, to = 2.0 }.")
+        place = NormalDist().inv_cdf if normal else _placement(spans.table(key, ("from", "to", "log")))
         # Python promises the same `random()` in every version, but not the same `shuffle`.
         draw = random.Random(f"{table.name} {name} {table.whole('seed', 0, least=0)}").random
-        levels = [k / (count - 1) if to_the_ends else (k + draw()) / count for k in range(count)]
+        levels = [k / (count - 1) if to_the_ends and not normal else (k + draw()) / count for k in range(count)]
         columns[name] = [place(level) for _, level in sorted((draw(), level) for level in levels)]
     return [{name: column[k] for name, column in columns.items()} for k in range(count)]
 
