@@ -36,7 +36,9 @@ def picture(mesh: skfem.Mesh, maps: dict[str, Tensor]) -> Figure:
     limit = float(next(iter(maps.values())).abs().max())
     for k, (axes, (title, values)) in enumerate(zip(figure.subplots(1, 3), maps.items(), strict=True)):
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if k < 2 else {"vmin": 0}
-        figure.colorbar(axes.tripcolor(*mesh.p, mesh.t.T, values.numpy(force=True), shading="gouraud", **style))
+        figure.colorbar(
+            axes.tripcolor(*mesh.p, mesh.t.T, values.numpy(force=True), shading="gouraud", **style)
+        )
         axes.plot(*np.transpose(SENSORS), "k+")
         axes.set(title=title, aspect="equal")
     return figure
@@ -69,18 +71,26 @@ def main(arguments: argparse.Namespace) -> dict[str, float]:
     with checkpoint.writer() as writer:
         for epoch in checkpoint.remaining():
             writer.add_scalar("loss", optimiser.step(closure), epoch)
-            writer.add_scalar("error", ((mu["g"].detach().cpu() - truth) @ shapes).square().mean().sqrt(), epoch)
+            writer.add_scalar(
+                "error", ((mu["g"].detach().cpu() - truth) @ shapes).square().mean().sqrt(), epoch
+            )
             checkpoint.save(epoch, mu=mu, optimiser=optimiser)
         # Laplace's approximation: the posterior covariance is the inverse of the Gauss-Newton Hessian.
         found = mu["g"].detach()
         jacobian = torch.autograd.functional.jacobian(residuals, found).cpu()
         covariance = torch.linalg.inv(jacobian.T @ jacobian + torch.eye(TERMS))
         spread, error = (shapes * (covariance @ shapes)).sum(dim=0).sqrt(), (found.cpu() - truth) @ shapes
-        maps = {"True g": truth @ shapes, "Recovered": found.cpu() @ shapes, "Posterior standard deviation": spread}
+        maps = {
+            "True g": truth @ shapes,
+            "Recovered": found.cpu() @ shapes,
+            "Posterior standard deviation": spread,
+        }
         writer.add_figure("field", picture(fom.problem.mesh, maps), arguments.epochs, close=False)
     prior, spreads, errors = (float(x.square().mean().sqrt()) for x in (shapes.norm(dim=0), spread, error))
     covered = float((error.abs() <= 2 * spread).double().mean())
-    print(f"The spread of g falls from {prior:.2f} to {spreads:.2f}, and its true error is {errors:.2f} (rms).")
+    print(
+        f"The spread of g falls from {prior:.2f} to {spreads:.2f}, and its true error is {errors:.2f} (rms)."
+    )
     print(f"The truth is within two standard deviations at {covered:.0%} of the points.")
     return {"prior": prior, "spread": spreads, "error": errors, "covered": covered}
 

@@ -3,12 +3,14 @@
 import functools
 import warnings
 
+import meshio
 import numpy as np
 import pytest
 import skfem
 import torch
 
 import torchpod as tp
+from torchpod.cli import main
 
 T = torch.linspace(0, 0.5, 6, dtype=torch.float64)
 XI = torch.tensor([0.3, -0.4, 0.2], dtype=torch.float64)
@@ -157,6 +159,51 @@ def test_greedy_holds_for_normal_draws_and_warns_of_the_field_once():
         warnings.simplefilter("always")
         rom.solve(T, {"g": [0] * 6 + [6, -6, 7, 6]})
     assert [str(warning.message).count("mu[") for warning in caught] == [1]
+
+
+def test_the_stepper_takes_a_field_as_its_inputs():
+    rom, outputs = reduced(), {"mean": tp.Output()}
+    stepper = rom.stepper(["g"], outputs, {"g": XI}, dt=0.1, tol=1e-3)
+    expected = rom.measure(rom.solve(T, {"g": XI}), outputs)["mean"][1:]
+    close(torch.tensor([stepper.step({"g": XI})[0] for _ in expected]), expected, 3e-3)
+    assert rom.linearize(["g", "k"], outputs).B.shape == (rom.dimension, 4)
+
+
+STUDY = """
+mesh = { file = "mesh.vtu", degree = 1 }
+diffusion.u = "k"
+reaction.u = "q + m + g"
+dirichlet.all.u = 0
+time = { end = 0.5, steps = 5 }
+training = { tol = 1e-3, ranges = { q = [0, 2], g = "normal" } }
+validation = { sample.g = "normal", count = 2, mu.q = [1, 2] }
+
+[parameters]
+k = { file = "mesh.vtu", variable = "k", on = "cells" }
+m = { file = "mesh.vtu", variable = "m" }
+q = { file = "q.npy" }
+g = { length = 0.5, count = 3 }
+"""
+
+
+def test_a_study_and_a_command_state_what_python_does(tmp_path):
+    mesh = square(4)
+    k, shapes = 1 + mesh.p[0, mesh.t].mean(axis=0), mesh.p**2
+    points = np.column_stack([*mesh.p, 0 * mesh.p[0]])
+    meshio.Mesh(points, [("triangle", mesh.t.T)], {"m": mesh.p[1]}, {"k": [k]}).write(tmp_path / "mesh.vtu")
+    np.save(tmp_path / "q.npy", shapes)
+    np.save(tmp_path / "draws.npy", [[1.0, 2.0], [0.5, 0.0]])
+    (tmp_path / "study.toml").write_text(STUDY)
+    model, out = str(tmp_path / "rom.safetensors"), tmp_path / "states.npy"
+    assert not main(["run", str(tmp_path / "study.toml"), "--out", model, "--logdir", str(tmp_path)])
+    assert not main(
+        ["solve", model, "--set", f"q={tmp_path / 'draws.npy'}", "--out", str(tmp_path / "a.csv")]
+    )
+    assert not main(["solve", model, "--set", "q=1,2", "--steps", "5", "--out", str(out)])
+    fields = {"k": tp.Field(k, on="cells"), "q": tp.Field(shapes)}
+    problem = tp.ReactionDiffusion(mesh, 1, fields, {"u": "k"}, {"u": "q + y"}, {"all": {"u": 0}})
+    expected = tp.FullModel(problem).solve(T, {"q": [1, 2]}).states
+    close(torch.from_numpy(np.load(out)).view_as(expected), expected, 2e-3)
 
 
 @pytest.mark.parametrize(

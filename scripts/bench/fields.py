@@ -48,7 +48,9 @@ class Medium:
 
     def errors(self, states: Tensor) -> Row:
         """For `(draws, time, species, nodes)`."""
-        found = sorted(models.species_error(self.fom, a, b) for a, b in zip(states, self.expected, strict=True))
+        found = sorted(
+            models.species_error(self.fom, a, b) for a, b in zip(states, self.expected, strict=True)
+        )
         return {"error": found[-2], "median error": float(np.median(found))}
 
     def neural_operator(self, budget: float) -> tuple[Callable[[Tensor], Tensor], str]:
@@ -59,13 +61,18 @@ class Medium:
         while len(runs) < 2 or measure.clock() - start < _DATA_SHARE * budget:
             draws.append(torch.randn(TERMS, dtype=torch.float64).to(device))
             runs.append(self.solve(draws[-1])[1:].float().view(-1, side, side))
-        inputs, targets = (torch.stack(draws) @ self.shapes).float().view(-1, 1, side, side), torch.stack(runs)
+        inputs, targets = (
+            (torch.stack(draws) @ self.shapes).float().view(-1, 1, side, side),
+            torch.stack(runs),
+        )
         mean = targets.mean(dim=0)
         scale = (targets - mean).std()
         network = FNO(n_modes=(12, 12), in_channels=1, out_channels=len(mean), hidden_channels=32).to(device)
         optimiser, steps = torch.optim.Adam(network.parameters()), 0
         while (spent := (measure.clock() - start) / budget) < 1 or not steps:
-            optimiser.param_groups[0]["lr"] = 5e-3 * max(min((1 - spent) / (1 - _DATA_SHARE), (steps + 1) / 10), 0.01)
+            optimiser.param_groups[0]["lr"] = 5e-3 * max(
+                min((1 - spent) / (1 - _DATA_SHARE), (steps + 1) / 10), 0.01
+            )
             some = torch.randperm(len(inputs))[:_MINIBATCH]
             optimiser.zero_grad()
             (network(inputs[some]) - (targets[some] - mean) / scale).square().mean().backward()
@@ -88,7 +95,10 @@ def compare(cells: int, device: str) -> Iterator[Row]:
 
     def train() -> tp.ReducedModel:
         """Without the cache of full solves, which would make a second run look faster."""
-        with tempfile.TemporaryDirectory() as folder, mock.patch("torchpod.study.solves.cache_folder", lambda: Path(folder)):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            mock.patch("torchpod.study.solves.cache_folder", lambda: Path(folder)),
+        ):
             return tp.greedy(fom, TIMES, {"g": "normal"}, tol=TOL)
 
     rom, training = timed(train)

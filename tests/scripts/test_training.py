@@ -13,6 +13,12 @@ def events(folder):
     return EventAccumulator(str(folder)).Reload()
 
 
+def test_the_recovered_field_lies_within_its_posterior_spread(train, tmp_path):
+    found = train("recover_field", "--cells 6 --epochs 10")
+    assert found["error"] < 2 * found["spread"] < found["prior"] and found["covered"] > 0.75
+    assert events(tmp_path / "logs").Tags()["images"] == ["field"]
+
+
 def test_the_fit_finds_beta_and_nu(train, script, tmp_path, capsys):
     found, truth = train("fit_parameters", "--cells 4"), script("fit_parameters").TRUTH
     assert found["beta"] == pytest.approx(truth["beta"], rel=2e-3)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import choices
 from .solve import load_model
-from .values import as_flags, check_output, number, refuse_study
+from .values import as_flags, check_output, coefficients_in, number, refuse_study
 
 if TYPE_CHECKING:
     from ..problems.outputs import Output
@@ -64,11 +64,15 @@ def run(arguments: argparse.Namespace) -> None:
         )
     steps = {name: number(text, f"--{name}", "Give a positive one.") for name, text in given.items()}
 
+    from ..arguments import field_counts, with_coefficients
     from ..problems.outputs import Output
 
     rom, mu, outputs = load_model(arguments.model, "cpu"), {}, {}
     for text in arguments.set:
         name, _, value = (part.strip() for part in text.partition("="))
+        if name in (fields := field_counts(rom.defaults)):
+            mu |= coefficients_in(value, name, fields[name], 1)[0]
+            continue
         if name not in rom.defaults:
             raise ValueError(
                 f"--set {text}: the model has no parameter {name!r}. {choices(name, rom.defaults)}"
@@ -76,7 +80,9 @@ def run(arguments: argparse.Namespace) -> None:
         if name in mu:
             raise ValueError(f"--set names {name} twice. Give one value.")
         mu[name] = number(value, f"--set {text}", "Write NAME=VALUE. What changes in time is an --input.")
-    inputs = [name.strip() for text in arguments.input for name in text.split(",")]
+    inputs = with_coefficients(
+        [name.strip() for text in arguments.input for name in text.split(",")], rom.defaults
+    )
     for name in inputs:
         if name not in rom.defaults:
             raise ValueError(

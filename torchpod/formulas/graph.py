@@ -26,7 +26,7 @@ import torch
 
 from ..kernels.pointers import Floats
 from .functions import FUNCTIONS, Xlogy
-from .program import OPERATIONS, Program, flatten
+from .program import DOT, OPERATIONS, Program, flatten
 
 Shape = tuple[int, int]
 _DIFFERENCE = 1e-4  # relative, for the slopes of a call: float32 resolves it
@@ -136,6 +136,10 @@ def run(program: Program, inputs: Sequence[Value]) -> list[Value]:
     """The twin of `Program.__call__`."""
     registers = list(inputs)
     for name, operands in program.steps:
+        if name == DOT:
+            values, count = [registers[int(o)] for o in operands], len(operands) // 2
+            registers.append(combined(values[:count], np.vstack([shape.offset for shape in values[count:]])))
+            continue
         registers.append(apply(name, *(o if isinstance(o, float) else registers[o] for o in operands)))
     return [as_value(o) if isinstance(o, float) else registers[o] for o in program.outputs]
 

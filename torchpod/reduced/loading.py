@@ -4,7 +4,7 @@ import os
 
 from torch import nn
 
-from ..arguments import Device, as_device
+from ..arguments import Device, as_device, owner_of
 from ..formulas.parsing import check_name
 from .model import ReducedModel
 from .saving import file
@@ -35,7 +35,7 @@ def load(
             f"reaction does not fit the weights in {path}, which are {shapes}. Give a module like the saved one."
         )
     try:
-        for name in (*structure.species, *structure.parameters):
+        for name in (*structure.species, *structure.maps, *map(owner_of, structure.parameters)):
             check_name(name, "saved")
         rom = ReducedModel(structure, arrays, grid, reaction)
     except (KeyError, TypeError, ValueError) as error:

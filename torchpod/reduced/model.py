@@ -174,7 +174,8 @@ class ReducedModel(nn.Module):
 
     def extra_repr(self) -> str:
         points = [len(x) for x in self.interpolation_points]
-        return f"species={self.species}, modes={self.dimension}, points={points}, parameters={tuple(dict.fromkeys(map(owner_of, self.lift.names)))}"
+        names = tuple(dict.fromkeys(map(owner_of, self.lift.names)))
+        return f"species={self.species}, modes={self.dimension}, points={points}, parameters={names}"
 
     def __repr__(self) -> str:
         """Of the submodules only the reaction, since the others are internal."""

@@ -94,6 +94,7 @@ class Structure:
     maps: tuple[
         str, ...
     ] = ()  # the `Field`s without coefficients. Those of the others are among the parameters.
+    normal: tuple[str, ...] = ()  # the fields that were trained for standard normal coefficients
 
     @property
     def shaped(self) -> tuple[str, ...]:
@@ -147,6 +148,7 @@ class Structure:
             totals=Totals.from_json(data["totals"]) if data.get("totals") else None,
             steady=bool(data.get("steady")),
             maps=tuple(data.get("maps", ())),
+            normal=tuple(data.get("normal", ())),
         )
 
 

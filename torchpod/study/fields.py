@@ -35,7 +35,9 @@ def _field(entry: Table, mesh: skfem.Mesh) -> Field:
         return Field(entry.get("shapes"), on=on)
     if "file" not in entry:
         entry.exclude(["variable", "on"], "to a Gaussian field")
-        return Field(scale * np.asarray(Field.gaussian(mesh, entry.number("length"), entry.whole("count")).shapes))
+        return Field(
+            scale * np.asarray(Field.gaussian(mesh, entry.number("length"), entry.whole("count")).shapes)
+        )
     entry.exclude(["length", "count"], "beside file")
     given = entry.get("variable", None)
     names = given if isinstance(given, list) else [given]
@@ -66,5 +68,7 @@ def _shapes(path: Path, variable: str | None, on: str, mesh: skfem.Mesh) -> np.n
         with open_source(item) as source:
             for steps in source.read(Request(variable, on_nodes=on == "points")):
                 values = steps.load(np.arange(steps.count))
-                rows += list(order.place(steps, values, 1)[:, 0] if on == "points" else values.reshape(len(values), -1))
+                rows += list(
+                    order.place(steps, values, 1)[:, 0] if on == "points" else values.reshape(len(values), -1)
+                )
     return rows[0] if len(rows) == 1 else np.stack(rows)

@@ -6,7 +6,6 @@ from enum import Enum
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-from ..arguments import field_counts, owner_of
 from ..errors import choices
 
 Toml: TypeAlias = Any  # a value of the user's file, before it is checked
@@ -26,6 +25,11 @@ class Table:
     def __init__(self, content: Toml, name: str, valid: Collection[str] | None, folder: Path) -> None:
         if not isinstance(content, dict):
             raise ValueError(f"{name} = {content!r:.60} must be a table of keys and values.")
+        from ..arguments import (
+            field_counts,
+            owner_of,
+        )  # with torch, which `torchpod --help` must not wait for
+
         self.content, self.name, self.folder = content, name, folder
         self.fields = field_counts(valid or ())  # where the keys are parameters
         for key in content:

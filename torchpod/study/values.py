@@ -115,7 +115,9 @@ def _sample(table: Table, defaults: Mapping[str, float], to_the_ends: bool) -> l
         place = NormalDist().inv_cdf if normal else _placement(spans.table(key, ("from", "to", "log")))
         # Python promises the same `random()` in every version, but not the same `shuffle`.
         draw = random.Random(f"{table.name} {name} {table.whole('seed', 0, least=0)}").random
-        levels = [k / (count - 1) if to_the_ends and not normal else (k + draw()) / count for k in range(count)]
+        levels = [
+            k / (count - 1) if to_the_ends and not normal else (k + draw()) / count for k in range(count)
+        ]
         columns[name] = [place(level) for _, level in sorted((draw(), level) for level in levels)]
     return [{name: column[k] for name, column in columns.items()} for k in range(count)]
 

@@ -12,7 +12,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ...arguments import TensorLike, as_array, as_positive, as_tensor, check_finite
+from ...arguments import (
+    TensorLike,
+    as_array,
+    as_positive,
+    as_tensor,
+    check_finite,
+    check_names,
+    coefficients_of,
+    field_counts,
+)
 from ...errors import SolverError, check_choice, warn
 from ...kernels.caching import enabled
 from ...kernels.instructions import NOT_FINITE, OUT_OF_RANGE
@@ -164,6 +173,10 @@ class Stepper(nn.Module):
 
     def _as_inputs(self, values: Any) -> Floats:
         if isinstance(values, Mapping):
+            counts = field_counts(self.inputs)
+            for field in counts.keys() & values.keys():
+                values = {**values, **coefficients_of(field, values[field], counts[field])}
+                del values[field]
             for name in values:
                 check_choice("values: input", name, self.inputs)
             values = [values[name] for name in self.inputs if name in values]
@@ -296,12 +309,12 @@ def _in_double(rom: Model) -> Model:
 
 def _plant_of(model: Model, rom: Model, inputs: Sequence[str], outputs: Outputs, mu: Mu) -> Plant:
     if not isinstance(inputs, list | tuple) or inputs:  # a model may run by itself
-        check_inputs(inputs, model.lift.names)
+        inputs = check_inputs(inputs, model.lift.names)
     if not outputs:
         raise ValueError("outputs is empty. Give at least one, as in {'mean': tp.Output()}.")
     matrix, values = model._output_matrix(outputs), {}
     for name, value in model.lift.resolve(mu).items():
-        given = mu[name] if mu is not None and name in mu else None  # noqa: SIM401 (a ParameterDict)
+        given = check_names(mu, model.lift.names).get(name)
         if isinstance(value, Signal) or value.numel() != 1 or getattr(given, "requires_grad", False):
             raise ValueError(
                 f"mu[{name!r}] is a signal, a batch or needs a gradient, but a stepper holds it as one number. "

@@ -30,6 +30,7 @@ _STEADY_ONLY = (
     "runs of fom.solve too."
 )
 TOPICS = ("range", "speed", "start", "walls")  # of the warnings that a model gives once
+_UNLIKELY = 4.0  # the norm of a standard normal vector exceeds its usual size by this once in a million draws
 _SLACK = 1e-6  # of a range, so that rounding to float32 does not leave it
 # The default rtol, and the least that rounding allows. The default atol is a hundredth of it, times the size.
 _RTOL = {torch.float64: (1e-8, 1e-14), torch.float32: (1e-5, 1e-7)}
@@ -100,7 +101,8 @@ def invalid_members(
         if not mark:
             check_finite(torch.from_numpy(values.reshape(*batch, -1)), "initial")
         invalid |= ~np.isfinite(values).all(axis=1)
-    if _outside(system, rows):  # values within the ranges of the runs need no further look
+    # Values within the ranges of the runs need no further look. No training sees all corners of a field's.
+    if _outside(system, rows) or system.structure.shaped:
         if not mark:
             named = from_rows(
                 torch.from_numpy(rows).view(*batch, -1), system.structure.parameters, system.signals
@@ -112,7 +114,7 @@ def invalid_members(
             least = _least(system, check.section, times.detach(), parameters.detach())
             wrong = least < 0 if check.allows_zero else least <= 0
             if wrong.any() and not mark:
-                cause = _outside(system, rows[wrong]) or _outside(system, rows)
+                cause = _outside(system, rows[wrong]) or _outside(system, rows) or {"": "mu has a field"}
                 raise ValueError(f"{next(iter(cause.values()))}, and {check.message.format(least.min())}")
             invalid |= wrong
         outside = {} if invalid.all() else _outside(system, rows[~invalid], warning=True)
@@ -151,7 +153,26 @@ def _outside(system: System, rows: Floats, warning: bool = False) -> dict[str, s
             value = least if least < floor - slack else most
             case = f"{name} {value < low} {max(low - value, value - high) > high - low}"
             found[case] = f"mu[{name!r}] = {value:g} lies outside [{low:g}, {high:g}]"
-    return found
+    for field in system.structure.normal:
+        own = rows[:, [k for k, name in enumerate(names) if owner_of(name) == field]]
+        norm, usual = np.linalg.norm(own, axis=1).max(), math.sqrt(own.shape[1])
+        if norm > usual + _UNLIKELY:
+            found[f"{field}[] True False"] = (
+                f"mu[{field!r}] has the norm {norm:.3g}, and normal draws have about {usual:.3g}"
+            )
+    return _fields_once(found)
+
+
+def _fields_once(phrases: dict[str, str]) -> dict[str, str]:
+    """The first coefficient speaks for its field, whichever side it is on."""
+    merged: dict[str, str] = {}
+    for case, phrase in phrases.items():
+        name, _, far = case.split()
+        if (field := owner_of(name)) == name:
+            merged[case] = phrase
+        elif not any(key.startswith(f"{field} ") for key in merged):
+            merged[f"{field} {far}"] = phrase.replace(f"mu[{name!r}]", f"mu[{field!r}]{name[len(field) :]}")
+    return merged
 
 
 def _least(system: System, section: str, times: Tensor, parameters: Tensor) -> Floats:

@@ -183,7 +183,7 @@ class _Dynamics:
         if totals is None or not totals.sources:
             return np.full(len(members), 0 if totals is None else totals.pieces * species)
         mu, count = self.values(members), len(totals.points)
-        points = y.new_tensor(totals.points).view(count, self.system.structure.dim)
+        points = y.new_tensor(totals.points).view(count, self.system.structure.columns)
         lift = self.system.lift(self.zero, mu).expand(len(y), -1)
         means = (torch.cat([lift, y], dim=1) @ unwrapped(self.means).detach()).repeat_interleave(count, dim=1)
         columns = [value[..., None] for value in mu.values() if isinstance(value, Tensor)]

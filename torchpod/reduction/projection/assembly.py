@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...arguments import owner_of
 from ...formulas.parsing import TIME, unparse
 from ...reduced.model import ReducedModel
 from ...reduced.structure import Block, RunFacts, Structure
@@ -62,6 +63,7 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         sole_inputs=() if plan.sparing else sole_inputs(plan),  # a search asks once, at its end
         totals=totals_of(model),
         maps=model.equations.maps,
+        normal=tuple(dict.fromkeys(owner_of(name) for name, span in plan.ranges.items() if span.normal)),
         steady=all(header.steady for header in plan.headers),
     )
     del sampled

@@ -6,7 +6,7 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 from sympy import Expr, S, Symbol
 
-from ...formulas.parsing import AXES, unparse
+from ...formulas.parsing import unparse
 from ...full.space.discretisation import Discretisation
 from ...full.space.mesh import MeshSpace
 from ...reduced.structure import Totals
@@ -29,7 +29,7 @@ def totals_of(model: Discretisation) -> Totals | None:
     for place in dict.fromkeys(entry.place for entry in given.sources):
         own = [entry for entry in given.sources if entry.place == place]
         if given.holds_species(own):
-            if any(entry.expr.has(*AXES) for entry in own) and not space.is_empty(place):
+            if any(entry.expr.has(*given.spatial) for entry in own) and not space.is_empty(place):
                 x = space.quadrature(place).x
                 points += x[:: len(x) // _POINTS + 1].tolist()
             rows.append(

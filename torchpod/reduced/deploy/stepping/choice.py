@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....arguments import owner_of
 from ....errors import SolverError, warn
 from ....formulas.graph import Function
 from ....kernels.pointers import Floats
@@ -79,7 +80,10 @@ def _corners(plant: Plant, count: int, random: np.random.Generator) -> Tensor:
     shape = count, len(plant.inputs)
     shares = np.where(random.random(shape) < 0.75, random.integers(0, 2, shape), random.random(shape))
     shares[0], shares[1] = 1, 0
-    return torch.from_numpy(plant.ranges[0] + shares * np.diff(plant.ranges, axis=0))
+    u = plant.ranges[0] + shares * np.diff(plant.ranges, axis=0)
+    normal = np.array([owner_of(name) in plant.equations.structure.normal for name in plant.inputs], bool)
+    u[:, normal] = random.normal(size=(count, normal.sum()))  # no draw comes near a corner
+    return torch.from_numpy(u)
 
 
 @dataclass(frozen=True)
