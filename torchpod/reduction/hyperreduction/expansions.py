@@ -30,6 +30,7 @@ from .points import deim_points
 _TOLERANCE = 2e-7  # relative: just above what one call of eigh resolves
 _MOST_POINTS = 200  # each costs a matrix or a vector of the reduced model
 _SAMPLES = 400  # of the runs' times and parameters, of each kind: twice the points
+_LEAST_SHARE = 1e-3  # of the tolerance for a field, to which its contrast may lower that
 FIELD_TOLERANCE, _FIELD_POINTS = 1e-5, 6  # the latter for each coefficient, if that is more than the most
 
 
@@ -141,16 +142,22 @@ class Expander:
         most, tolerance = (self.most, self.tolerance) if has_field else (_MOST_POINTS, _TOLERANCE)
         distinct = np.unique(self.cases.numpy(force=True)[:, used], axis=0, return_index=True)[1]
         pod, product = IncrementalPOD(most=2 * most), Product()
+        evenness: list[float] = []  # of positive draws: the harmonic mean over the root mean square
         for cases in self.cases[distinct.tolist()].split(max(1, 2**21 // len(x))):
             rows = evaluate(expr, self.equations, cases, x)
             if has_field:  # an exponential's weak draws count as much as its strong ones
                 rows = rows / rows.abs().amax(dim=1, keepdim=True).clamp_min(1e-300)
+                evenness += (1 / (1 / rows.abs()).mean(dim=1) / rows.square().mean(dim=1).sqrt())[
+                    rows.amin(dim=1) > 0
+                ].tolist()
             pod.add(rows[rows.isfinite().all(dim=1)], product)
         if pod.count == 0:
             raise ValueError(
                 f"{label} is NaN or infinite at the runs' parameters. Look for a division by zero."
             )
-        basis = pod.basis(product, relative=tolerance)
+        # Where a conductivity has a high contrast, its small values decide.
+        share = max(float(np.quantile(evenness or [1.0], 0.1)), _LEAST_SHARE)
+        basis = pod.basis(product, relative=max(share * tolerance, _TOLERANCE))
         modes, values = basis.modes[:most], basis.singular_values
         if len(modes) == 0:
             return []
