@@ -19,7 +19,7 @@ from .measure import Row, Setup, seconds, timed
 TERMS, LENGTH, TOL, BATCH, UNSEEN = 20, 0.3, 1e-2, 256, 20
 TARGETS = {31: 10, 126: 100}  # cells along a side, and the speed-up that is asked for
 TIMES = np.linspace(0, 1, 21)
-RTOL = 1e-3  # of both models' timed solves, whose own errors are then well below `TOL`
+RTOL, REDUCED_RTOL = 1e-2, 1e-3  # of the timed solves, whose own errors are then below `TOL`
 _DATA_SHARE = 0.4  # of the neural operator's time
 _MINIBATCH = 8
 
@@ -105,13 +105,18 @@ def compare(cells: int, device: str) -> Iterator[Row]:
     work = f"{BATCH} draws on {len(fom.nodes):,} nodes"
 
     def reduced() -> Tensor:
-        return rom.solve(TIMES, {"g": medium.batch}, rtol=RTOL).coefficients.cpu()
+        return rom.solve(TIMES, {"g": medium.batch}, rtol=REDUCED_RTOL).coefficients.cpu()
 
     reduced()
-    ours, states = seconds(reduced, 1.0), rom.solve(TIMES, {"g": unseen}, rtol=RTOL).states.transpose(0, 1)
+    ours, states = (
+        seconds(reduced, 1.0),
+        rom.solve(TIMES, {"g": unseen}, rtol=REDUCED_RTOL).states.transpose(0, 1),
+    )
     row: Row = {"work": work, "who": "torchpod", "setting": f"{rom.dimension} modes", "seconds": ours}
     yield row | medium.errors(states) | {"training in s": training}
-    taken = seconds(lambda: rom.solve(TIMES, {"g": medium.batch}, rtol=RTOL).states[-1, -1].cpu(), 1.0)
+    taken = seconds(
+        lambda: rom.solve(TIMES, {"g": medium.batch}, rtol=REDUCED_RTOL).states[-1, -1].cpu(), 1.0
+    )
     yield row | {"setting": "with all nodal values", "seconds": taken, "ratio": taken / ours}
     runs, taken = timed(lambda: torch.stack([medium.solve(g) for g in unseen]))
     taken *= BATCH / UNSEEN
