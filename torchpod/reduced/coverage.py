@@ -21,18 +21,26 @@ def is_narrow(low: float, high: float) -> bool:
     return high - low <= _WIDE * max(abs(low), abs(high))
 
 
-def trusted_ranges(equations: Equations, ranges: Floats) -> Floats:
-    """`(parameters, 2)`: the `ranges` of the training, opened for the inputs that enter a linear model linearly."""
-    trusted, structure = ranges.astype(float), equations.structure
-    for k, name in enumerate(structure.parameters if equations.is_affine else ()):
+def linear_inputs(equations: Equations) -> list[str]:
+    """The parameters that enter a linear model linearly."""
+    return [
+        name
+        for name in (equations.structure.parameters if equations.is_affine else ())
         if all(
             section.is_affine_in([name]) if kind in _INPUT_SECTIONS else name not in section.reads
             for kind, section in equations.sections.items()
-        ):
-            low, high = trusted[k]
-            is_separate = name in structure.sole_inputs or not is_narrow(low, high)
-            reach = np.inf if is_separate else _REACH * (high - low)
-            trusted[k] = low - reach, high + reach
+        )
+    ]
+
+
+def trusted_ranges(equations: Equations, ranges: Floats) -> Floats:
+    """`(parameters, 2)`: the `ranges` of the training, opened for the `linear_inputs`."""
+    trusted, structure = ranges.astype(float), equations.structure
+    for name in linear_inputs(equations):
+        low, high = trusted[k := structure.parameters.index(name)]
+        is_separate = name in structure.sole_inputs or not is_narrow(low, high)
+        reach = np.inf if is_separate else _REACH * (high - low)
+        trusted[k] = low - reach, high + reach
     return trusted
 
 

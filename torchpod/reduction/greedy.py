@@ -21,11 +21,11 @@ from ..reduced.model import ReducedModel
 from ..reduced.saving.migration import Released
 from ..signals import values_at
 from . import larger_model, sampling
-from .checks.coverage import sole_inputs
 from .checks.diagnosis import Symptoms, diagnose, no_gain
 from .checks.trial import Trial, try_model
 from .headers import Header, Labelled
 from .options import Options
+from .projection.coverage import sole_inputs
 from .refinement import cases
 from .refinement.cases import Cases
 from .refinement.loop import Check, Refinement
@@ -362,7 +362,7 @@ def _finished(
     structure = dataclasses.replace(
         structure,
         resolutions=search.resolutions(structure.resolutions),
-        sole_inputs=sole_inputs(training.plan),
+        sole_inputs=sole_inputs(training.plan, structure),
     )
     rom = ReducedModel(structure, rom.state_dict(), rom.grid, rom.reaction)
     rom.released = Released((structure,), None, None)

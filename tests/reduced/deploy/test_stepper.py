@@ -130,8 +130,8 @@ def test_it_says_so_if_no_number_of_substeps_will_do():
 def test_a_step_warns_once_and_refuses_bad_values_without_loss():
     cell = copy.deepcopy(stepper("linear")[1])
     cell.reset()
-    with pytest.warns(UserWarning, match=r"wall = 5000 lies outside \[300, 400\]") as caught:
-        cell.step([1e8, 300]), cell.step([0, 5000]), cell.step({"wall": 6000, "P": 0})
+    with pytest.warns(UserWarning, match=r"input wall = 5000 lies outside \[300, 400\]") as caught:
+        cell.step([1e8, 5000]), cell.step({"wall": 6000, "P": 0})
     assert len(caught) == 1
     state = cell.state
     for values, message in (

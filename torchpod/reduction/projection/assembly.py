@@ -14,10 +14,10 @@ from ...reduced.model import ReducedModel
 from ...reduced.structure import Block, RunFacts, Structure
 from ...version import __version__
 from ..basis.bases import StateBasis, TermBasis
-from ..checks.coverage import resolutions, sole_inputs
 from ..hyperreduction.expansions import Part, Section, section
 from ..hyperreduction.samplers import FluxSampler, Sampler
 from ..snapshots.plan import Plan
+from .coverage import resolutions, sole_inputs
 from .galerkin import Galerkin, Sampled
 from .sign_checks import capacity_checks, diffusion_checks
 from .totals import totals_of
@@ -60,12 +60,13 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
         resolutions=resolutions(plan)
         if len(basis.modes) < int((~model.fixed).sum())
         else {},  # else it is exact
-        sole_inputs=() if plan.sparing else sole_inputs(plan),  # a search asks once, at its end
         totals=totals_of(model),
         maps=model.equations.maps,
         normal=tuple(dict.fromkeys(owner_of(name) for name, span in plan.ranges.items() if span.normal)),
         steady=all(header.steady for header in plan.headers),
     )
+    if not plan.sparing:  # a search asks once, at its end
+        structure = dataclasses.replace(structure, sole_inputs=sole_inputs(plan, structure))
     del sampled
     return ReducedModel(structure, arrays, model.space.grid_with_averages, model.equations.reaction)
 

@@ -4,9 +4,10 @@ import numpy as np
 import torch
 
 from ...full.operators.system import System
-from ...reduced.coverage import fast_pulse, is_narrow
+from ...reduced.coverage import fast_pulse, is_narrow, linear_inputs
+from ...reduced.equations import Equations
+from ...reduced.structure import Structure
 from ...signals import Signal
-from ..refinement.cases import operator_parameters
 from ..snapshots.plan import Plan
 
 _SAME_TIME = 1e-9  # of a run's span: times that only rounding parts
@@ -35,7 +36,7 @@ def resolutions(plan: Plan) -> dict[str, float]:
     return found
 
 
-def sole_inputs(plan: Plan) -> tuple[str, ...]:
+def sole_inputs(plan: Plan, structure: Structure) -> tuple[str, ...]:
     """Those of a linear problem that hardly vary in the runs, but without which the start is at rest.
 
     All that the runs show is then their response, so that it scales.
@@ -43,8 +44,8 @@ def sole_inputs(plan: Plan) -> tuple[str, ...]:
     model, start = plan.model, float(plan.headers[0].t[0])
     if plan.terms or model.timed:
         return ()
-    operators = operator_parameters(plan)
-    mu = {name: span.at(_ANYWHERE if name in operators else 0.0) for name, span in plan.ranges.items()}
+    inputs = linear_inputs(Equations(structure))
+    mu = {name: span.at(0.0 if name in inputs else _ANYWHERE) for name, span in plan.ranges.items()}
 
     def rate(name: str, value: float) -> float:
         own = mu | {name: value}
@@ -54,7 +55,7 @@ def sole_inputs(plan: Plan) -> tuple[str, ...]:
     return tuple(
         name
         for name, span in plan.ranges.items()
-        if name not in operators
+        if name in inputs
         and span.high != 0
         and is_narrow(span.low, span.high)
         and rate(name, 0.0) < _AT_REST * rate(name, span.high)
