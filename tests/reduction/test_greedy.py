@@ -116,6 +116,23 @@ def test_the_estimate_covers_the_outputs_and_is_saved_with_them(tmp_path):
         rom.estimate(out, {"hot": tp.Output()})
 
 
+def test_steady_states_of_nafems_t4():
+    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 0.6, 13), np.linspace(0, 1, 21))
+    films = {side: {"T": "-h*T"} for side in ("right", "top")}
+    data = {"diffusion": {"T": 52}, "dirichlet": {"bottom": {"T": 100}}, "flux": films}
+    fom, point = (
+        tp.FullModel(tp.ReactionDiffusion(mesh, parameters={"h": 750}, **data)),
+        tp.Output(at=[0.6, 0.2]),
+    )
+    rom = tp.greedy(fom, "steady", {"h": (100, 2000)}, outputs={"E": point})
+    assert float(rom.measure(rom.steady_state({"h": 750}), rom.outputs)["E"]) == pytest.approx(
+        18.2538, abs=0.05
+    )
+    out, true = rom.steady_state({"h": 170}), fom.steady_state({"h": 170})
+    assert species_errors(fom, out.states, true.states).max() < 1e-3 and rom.provenance["runs"] == []
+    assert cases.gap(rom.estimate(out)[:, 0], fom.norm(out.states - true.states, "L2")) < 0.1
+
+
 def test_film_coefficients_over_six_decades():
     sides = {"left": lambda x: x[0] == 0, "bottom": lambda x: x[1] == 0, "top": lambda x: x[1] == 1e-3}
     mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 5e-3, 7), np.linspace(0, 1e-3, 5)).with_boundaries(sides)

@@ -70,7 +70,7 @@ def test_a_study_without_any_full_solve_reports_its_estimate(rod, solved, tmp_pa
 
 
 def test_a_search_that_was_cut_short_says_so(rod):
-    fom, ranges = read_study(rod()).fom, {"k": (-20, 2)}
+    fom, ranges = read_study(rod()).fom, {"k": (-500, 2)}
     with pytest.warns(UserWarning, match="did not reach tol=0.0001.*max_seconds=0.001") as caught:
         short = tp.greedy(fom, T, ranges, tol=1e-4, max_seconds=1e-3)
     assert caught[0].filename == __file__

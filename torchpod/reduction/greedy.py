@@ -24,6 +24,7 @@ from . import larger_model, sampling
 from .checks.diagnosis import Symptoms, diagnose, no_gain
 from .checks.trial import Trial, try_model
 from .headers import Header, Labelled
+from .hyperreduction.terms import split_sources
 from .options import Options
 from .projection.coverage import sole_inputs
 from .refinement import cases
@@ -34,13 +35,14 @@ from .search import RunSource, Search, Step
 from .snapshots.plan import Plan
 from .training import Trained
 
-_GOAL = 0.1  # of `tol`: for the model of the whole basis, by which the others are judged
+_GOAL = 0.125  # of `tol`: for the model of the whole basis, by which the others are judged
 _FIELDS = 0.02  # of `tol`: the mean error to which a function of a field is interpolated
 _CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
 _MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
 _MOST_MODES = 150  # beyond this a reduced model is seldom faster than the full one
 _PROGRESS = 0.6  # of the least error so far: a round that stays above it has stalled
 _PATIENCE = 2  # rounds that stall before a full solve is made. After three times as many the search ends.
+_LOST = 0.3  # of a spread: a greater error says only that the solutions are still wrong
 _FIRST = 0.62  # of each range. In its very middle a forcing may vanish, and leave nothing to reduce.
 _BETWEEN = 0.1  # how much a state between the outputs counts for the modes that are kept
 _LONGEST = (
@@ -94,7 +96,7 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
     """The notes tell if the tolerance was not reached."""
     deadline = time.monotonic() + (search.max_seconds or math.inf)
     random, goal = np.random.default_rng(search.seed), _GOAL * search.tol
-    values = sampling.inside(search.ranges, min(8 + 12 * len(sampling.varied(search.ranges)), 128), random)
+    values = _values(search, random, fresh=False)
     t = np.zeros(1) if search.t is None else search.training_times
     headers = [Header(0, t, dict(mu), False, steady=search.steady) for mu in values]
     plan = Plan(
@@ -117,9 +119,8 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
     least, stalls, limit, label = math.inf, 0, "", "Round 1"
     while True:
         with progress_bar(label, 1, progress):
-            earlier = training.predictions
             training.predict(batches, allowance)
-            check = training.check(earlier)
+            check = training.check()
         worst = _worst_values(check)
         candidates, wrong = [worst, *values], False
         late = time.monotonic() > deadline
@@ -136,8 +137,9 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
                 check = dataclasses.replace(check, excess=float(errors.max()) / goal, errors=errors)
         steps.append(Step(len(runs.made), training.rom.dimension, _named(search, check.errors), worst))
         label = f"Round {len(steps) + 1}, {float(check.errors.max()):.1e} off so far"
-        if best is None or check.excess <= 2 * best[1].excess:  # the later of two estimates is the surer one
-            best = copy.copy(training), check
+        # The later of two estimates is the surer one, and a linear model only gains by more vectors.
+        if best is None or check.excess <= 2 * best[1].excess or not plan.terms:
+            best = copy.copy(training) if plan.terms else training, check
         stalls, least = (0, check.excess) if check.excess < _PROGRESS * least else (stalls + 1, least)
         if check.excess <= 1 or late or runs.failure or stalls >= 3 * _PATIENCE:
             spent = plan.terms and len(runs.made) == search.max_runs and not search.steady
@@ -150,7 +152,7 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
                 training.resolution /= 1 + wrong
                 runs.teach(training)
             else:
-                training.grow(stalled=stalls > 0 and check.excess < 0.3 / goal)
+                training.grow(stalls if check.excess * goal < _LOST else 0)
     training, check = best
     with progress_bar("Dropping modes", 1, progress):
         return _finished(search, training, check, runs, batches, allowance, steps, limit, deadline, horizon)
@@ -206,10 +208,14 @@ def _batches(
     return [batch for own in found for batch in own.batches()]
 
 
-def _fresh_values(search: Search, random: np.random.Generator) -> list[dict[str, float]]:
-    """On which the modes are dropped too. A search for a cycle costs tens of solves."""
-    count = min(32 * len(sampling.varied(search.ranges)), 160) // (1 + 3 * search.orbits)
-    return sampling.inside(search.ranges, count, random)
+def _values(search: Search, random: np.random.Generator, fresh: bool) -> list[dict[str, float]]:
+    """Those of the rounds, or the `fresh` ones on which the modes are dropped too.
+
+    They grow in step with the count of parameters. A linear model takes no steps, and affords more of them.
+    """
+    linear = not split_sources(search.fom.discretisation, search.nonlinearity, True)[1]
+    each = (32 if fresh else 12) if linear else 8
+    return sampling.inside(search.ranges, min(8 + each * len(sampling.varied(search.ranges)), 160), random)
 
 
 def _settling_time(rom: ReducedModel, batch: Cases) -> float:
@@ -240,7 +246,7 @@ class _Judge:
 
     def __init__(self, training: Refinement, rich: ReducedModel) -> None:
         self.predictions = list(training.predictions)
-        self.estimator = embedded(training.plan, training.space, rich, training.rom)
+        self.estimator = embedded(training.plan, training.space, rich, training.rom, nested=True)
 
     def errors(self, rom: ReducedModel, prediction: Prediction) -> Tensor:
         """`(members, species)`. Where the whole basis fails it has nothing to tell."""
@@ -258,7 +264,7 @@ class _Judge:
 
 def _least(search: Search, training: Refinement, reached: float) -> tuple[ReducedModel, _Judge, float]:
     """The fewest modes that hold one limit and the fewest points that hold the other, and its projection error."""
-    limits = [min(max(part * search.tol, reached), 0.3) for part in (_MODES, _POINTS)]
+    limits = [min(max(part * search.tol, reached), _LOST) for part in (_MODES, _POINTS)]
     plan = training.plan.with_options(nonlinearity=search.nonlinearity)
     for between, share in ((_BETWEEN, 0.04), (1.0, 0.004)):  # the second is for equations that amplify errors
         span, worst = training.ordered(between, pinned=between == 1)
@@ -310,21 +316,30 @@ def _finished(
     trained, random = batches, training.random
     if check.excess <= 1 and time.monotonic() < deadline:
         batches = batches + _batches(
-            search, training.plan, _fresh_values(search, random), [], horizon, random
+            search, training.plan, _values(search, random, fresh=True), [], horizon, random
         )
     training.predict(batches, allowance)
     own = check.errors * (check.excess > 1)
+    failing = [
+        mu
+        for p in training.predictions
+        for mu, failed in zip(p.cases.members, p.failed, strict=True)
+        if failed
+    ]
     rom, judge, projection = _least(search, training, float(own.max()))
     each = torch.cat([judge.errors(rom, prediction) for prediction in training.predictions])
+    del judge  # it would keep this round's model through the next
     members = [mu for batch in batches for mu in batch.members]
     errors, worst = each.amax(dim=0).maximum(own), members[int(each.amax(dim=1).argmax())]
+    if failing:
+        errors, worst = errors + math.inf, failing[0]
     count = len(rom.species)
     on_runs = runs.trial(rom).errors if runs.made else errors[:count]
     reached, measured = _named(search, errors[:count].maximum(on_runs)), errors[count:].tolist()
     of_outputs = dict(zip(search.outputs, measured, strict=True))
     rom.training_errors = _named(search, on_runs)
     hurried = time.monotonic() > deadline or check.excess > 1
-    more = trained if hurried else trained + _beyond(search, training, rom, runs, horizon)
+    more = trained if hurried else trained + _beyond(search, training, rom, runs)
     rom.estimator = larger_model.estimator_from_training(training, rom, more, search.tol, 0 if hurried else 1)
     searched = {
         "seed": search.seed,
@@ -382,14 +397,12 @@ def _finished(
     return Trained(rom, "", notes)
 
 
-def _beyond(
-    search: Search, training: Refinement, rom: ReducedModel, runs: _Runs, horizon: float
-) -> list[Cases]:
+def _beyond(search: Search, training: Refinement, rom: ReducedModel, runs: _Runs) -> list[Cases]:
     """The cases of the estimate."""
     plan, random = training.plan, training.random
     if search.steady:
-        return cases.steady_states(larger_model.values_beyond(plan, random), horizon).batches()
-    if search.t is None:
+        patterns = [larger_model.Pattern(plan.headers[0], rom.anchors[:1])]
+    elif search.t is None:
         patterns = [
             larger_model.Pattern(runs.plan.headers[run.position], run.distances.projection)
             for run in runs.trial(rom).runs

@@ -84,7 +84,6 @@ def estimator_from_training(
 def _carried_on(
     training: Refinement, rom: ReducedModel, batches: Sequence[Cases], least: float, rounds: int
 ) -> Estimator:
-    earlier: list[Prediction] = []
     for done in range(rounds + 1):
         estimator = embedded(training.plan, training.space, rom, training.rom)
 
@@ -92,10 +91,11 @@ def _carried_on(
             return _SHARE * prediction.errors_of(rom, estimator).clamp(least, max(least, _GREATEST))
 
         training.predict(batches, allowance)
-        if done == rounds or training.check(earlier, lenient=True).excess <= _ENOUGH:
+        if done == rounds or training.check(lenient=True).excess <= _ENOUGH:
             break
-        earlier = training.predictions
+        del estimator, allowance  # they hold the last model
         training.grow()
+    training.corrector.forget()
     span, worst = training.ordered()
     count = min(int((worst > training.resolution / 10).sum()), most_modes(rom))
     tail = max(float(worst[count]) / 3, training.resolution)
@@ -139,7 +139,7 @@ def _without_mesh(rom: ReducedModel) -> ReducedModel:
     return ReducedModel(structure, arrays, None, None).without_warnings()
 
 
-def values_beyond(plan: Plan, random: np.random.Generator) -> list[dict[str, float]]:
+def _values_beyond(plan: Plan, random: np.random.Generator) -> list[dict[str, float]]:
     ranges = plan.ranges
     values = sampling.outside(ranges, max(6, min(2 * len(sampling.varied(ranges)) + 2, 14)), _REACH, random)
     # A parameter with one value gives no scale for how far to go. Interpolated data would not hold far out.
@@ -156,8 +156,8 @@ def beyond(
     """What a user may ask of `rom` beyond its training, and if `inside`, within the ranges too."""
     rom, varied = rom.without_warnings(), sampling.varied(plan.ranges)
     within = sampling.inside(plan.ranges, min(8 + 6 * len(varied), 40), random)
-    values = [*within[: None if inside else 2], *values_beyond(plan, random)]
-    if rom.structure.steady:
+    values = [*within[: None if inside else 2], *_values_beyond(plan, random)]
+    if all(pattern.header.steady for pattern in patterns):
         return steady_states(values, diffusion_time(plan)).batches()
     longer = values[2::3] + within[:1]
     usual = [mu for k, mu in enumerate(values) if k % 3 != 2]

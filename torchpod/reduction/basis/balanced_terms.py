@@ -26,7 +26,7 @@ _CONSTANT = 1e-7  # a snapshot that varies by less than this share of its mean v
 _JACOBIAN = 1e-2  # the relative error to which the derivatives are held
 _NUDGE = 1e-4  # of a species' spread: the step of a difference quotient
 _PROBES = 16  # states of a run from which the greatest norm is taken
-_SNAPSHOTS, _ENTRIES = 400, 2**22  # of a term in a sparing plan, in all, unless its points need more
+_SNAPSHOTS, _ENTRIES = 160, 2**22  # of a term in a sparing plan, in all, unless its points need more
 
 
 class _TermSnapshots(Pass[list[bool]]):

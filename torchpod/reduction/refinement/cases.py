@@ -60,7 +60,10 @@ class Cases:
 
     @property
     def headers(self) -> list[Header]:
-        return [Header(0, self.t, dict(mu), self.kind == "orbit") for mu in self.members]
+        return [
+            Header(0, self.t, dict(mu), self.kind == "orbit", steady=self.kind == "steady")
+            for mu in self.members
+        ]
 
     def mu(self, like: Tensor) -> dict[str, Tensor | Signal]:
         """As one batch."""
@@ -101,7 +104,7 @@ def solves(model: Discretisation, members: Sequence[Member], outputs: np.ndarray
     until = np.union1d(t[counted], stops)
     piece = (until[until.searchsorted(t)] - since).clip(min=1e-300)
     importance = np.where(counted, 1.0, (t - since) / piece)
-    return Cases(members, t, counted, np.maximum(t - since, piece / 10), importance)
+    return Cases(members, t, counted, np.maximum(t - since, piece / 3), importance)
 
 
 def orbits(members: Sequence[Member]) -> Cases:

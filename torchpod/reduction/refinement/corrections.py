@@ -38,6 +38,7 @@ _STATES = 14  # of a solve, at which the residual is taken
 _BLOCKS, _BLOCK_WIDTH = 2, 12  # further blocks of the Krylov space, which cost no residual
 _SLOPE_STEP = 1e-6  # of a state's age, in the difference quotient of the lift
 _RTOL = 1e-4  # of an iterative solve
+_CALLS = 8  # that a factor can expect
 _HALVINGS = 12
 
 Key = tuple[int, Hashable]  # of a factor: its shift, and its coefficients or its case
@@ -46,8 +47,8 @@ Key = tuple[int, Hashable]  # of a factor: its shift, and its coefficients or it
 class Shifted:
     """s M - J with its factor, which stays in the process that made it."""
 
-    def __init__(self, matrix: sp.csr_matrix, mass: sp.csr_matrix) -> None:
-        self.solver, self.mass = sparse.Solver(matrix, solves=10), mass  # the mass is times s
+    def __init__(self, solver: sparse.Solver, mass: sp.csr_matrix) -> None:
+        self.solver, self.mass = solver, mass  # the mass is times s
 
     def respond(self, residuals: Tensor, weights: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
         """The responses, and further blocks of the Krylov space of those that count.
@@ -116,6 +117,10 @@ class Correction:
     errors: Tensor  # likewise. They are the residuals until those are solved for.
 
     @property
+    def steady(self) -> bool:
+        return self.visit.cases.kind == "steady"
+
+    @property
     def states(self) -> Tensor:
         return self.reduced + self.errors
 
@@ -130,11 +135,13 @@ class Corrector:
         self.ranges = {n: r for n, r in plan.ranges.items() if n in operators and 0 <= r.low < r.high}
         self.nonlinear, self.room = bool(plan.terms), max(2, min(32, _KEPT_UNKNOWNS // unknowns))
         self.kept: OrderedDict[Key, object] = OrderedDict()
+        self._solvers = sparse.Solvers()  # only so that they share the analysis of their pattern
         self.ratio, self.factors, self.solves = _SMALL_RATIO if unknowns <= _SMALL else _RATIO, 0, 0
 
     def forget(self) -> None:
         """The next factors are made for the states that are worst then."""
         self.kept.clear()
+        self._solvers.clear()
 
     def __call__(
         self, visits: Sequence[Visit], units: Tensor, random: np.random.Generator, lenient: bool = False
@@ -246,7 +253,8 @@ class Corrector:
         free, matrix = system.operator.free.ravel(), system.jacobian(float(t), state.flatten())
         mass = restricted(shift * system.operator.mass, free)
         self.factors += 1
-        return Shifted(restricted(matrix, free) + mass + sp.diags((~free).astype(float)), mass)
+        matrix = restricted(matrix, free) + mass + sp.diags((~free).astype(float))
+        return Shifted(self._solvers.add(None, matrix, solves=_CALLS), mass)
 
     def _solve(
         self,

@@ -29,16 +29,17 @@ from .predictions import Prediction, embedded, predict
 from .span import Span
 
 MOST_VECTORS = 320
-_VISITS = 10  # cases whose residuals are taken in a round
+_VISITS = 10  # cases whose residuals are taken in a round, or fewer where few parameters vary
 _INPUTS = 12  # and at most so many more in the first
-_NEW_MOST = 60  # vectors in a round, or half as many as there are
+_NEW_MOST = 80  # vectors in a round, or half as many as there are
 _RESOLUTION = 0.1  # of the allowed error: what the basis may leave out of a solution
-_NEW = 3e-3  # of the greatest correction: a smaller one waits for a later round
+# Of the greatest correction: a smaller one waits for a later round. Those of a linear problem are all of use.
+_NEW, _NEW_LINEAR = 3e-3, 3e-4
 _GREATEST = 0.3  # of a species' spread: a linear response beyond that says only which way the error lies
 _FASTEST = 30.0  # the most by which the error is believed to fall in a round
 _DEMAND = 100.0  # the most by which outputs tighten what is asked of the species
 _DUAL = 30.0  # times the allowed error: how much the response to an output's weights counts
-_RTOL = 2e-2  # of the allowed error: the tolerance of the solves
+_RTOL = 5e-2  # of the allowed error: the tolerance of the solves
 _FEW_POINTS = 400  # up to which the terms are evaluated on the whole mesh while the basis grows
 _TERM_RUNS, _TERM_STATES = 24, 16  # predictions whose states give snapshots of the nonlinear terms
 
@@ -76,9 +77,10 @@ class Refinement:
         self.use(plan)
         self.rom: ReducedModel
         self.predictions: list[Prediction] = []
-        self._weights: list[
-            Tensor
-        ] = []  # for each prediction: what brings an error to units of the allowed one
+        # For each prediction: what brings an error to units of the allowed one, and that allowed error.
+        self._weights: list[Tensor] = []
+        self._allowed: list[Tensor] = []
+        self._changes: Tensor | None = None  # of each case in the last round
         self._corrections: list[Correction] = []
         self._further, self._excess, self._visited = plan.model.zeros(0), math.inf, list[np.ndarray]()
         self._runs: tuple[list[Header], RunStore | None, list[Tensor]] = [], None, []
@@ -133,14 +135,17 @@ class Refinement:
 
     def predict(self, batches: Sequence[Cases], allowance: Allowance) -> None:
         """Solves the cases with the present model."""
-        self.predictions = predict(
-            self.plan,
-            self.rom,
-            batches,
-            self.outputs,
-            max(_RTOL * self.unit / self.demand, 1e-10),
-            self.predictions,
-        )
+        earlier = [p for p in self.predictions if p.rom is not self.rom]
+        earlier = earlier if [p.cases for p in earlier] == list(batches) else []
+        rtol = max(_RTOL * self.unit / self.demand, 1e-10)
+        self.predictions = predict(self.plan, self.rom, batches, self.outputs, rtol, self.predictions)
+        self._changes = None
+        if earlier:
+            estimator = embedded(self.plan, self.space, earlier[0].rom, self.rom, nested=True)
+            pairs = zip(self.predictions, earlier, strict=True)
+            self._changes = torch.cat(
+                [new.errors(old.c, old.readings, estimator) for new, old in pairs]
+            ).clamp_max(1.0)
         self._allowed = [allowance(p) for p in self.predictions]
         self._weights = [
             p.scales.new_tensor(p.cases.importance)[:, None, None] / (p.scales * allowed)
@@ -148,8 +153,8 @@ class Refinement:
         ]
         self._set_units(torch.cat([p.scales[-1] for p in self.predictions]).amax(dim=0)[: len(self.units)])
 
-    def check(self, earlier: Sequence[Prediction], lenient: bool = False) -> Check:
-        """Corrects the cases that have changed most since the `earlier` round, and some that are still unseen.
+    def check(self, lenient: bool = False) -> Check:
+        """Corrects the cases that have changed most in the last round, and some that are still unseen.
 
         A correction misses how the equations amplify an error over time. The change since the last round holds
         that, and covers all cases, so it calibrates the corrections. A `lenient` check passes over cases for which
@@ -158,19 +163,10 @@ class Refinement:
         members = [(p.cases, k) for p in self.predictions for k in range(len(p.cases.members))]
         owners, allowed = [p for p in self.predictions for _ in p.cases.members], torch.cat(self._allowed)
         failed = np.concatenate([p.failed for p in self.predictions])
-        changes = torch.zeros_like(allowed)
-        if earlier:
-            estimator = embedded(self.plan, self.space, earlier[0].rom, self.rom)
-            changes = torch.cat(
-                [
-                    new.errors(old.c, old.readings, estimator)
-                    for new, old in zip(self.predictions, earlier, strict=True)
-                ]
-            )
-            changes = changes.clamp_max(1.0)
+        changes = torch.zeros_like(allowed) if self._changes is None else self._changes
         scores = (changes / allowed).amax(dim=1).numpy(force=True)
         if lenient:
-            scores = np.where(failed, -1.0, scores)
+            scores, changes = np.where(failed, -1.0, scores), changes * changes.new_tensor(~failed)[:, None]
         chosen = [
             k for k in self._chosen(members, scores, []) if not (failed[k] and members[k][0].kind == "orbit")
         ]
@@ -180,35 +176,27 @@ class Refinement:
             else Visit(*members[k], owners[k], allowed[k])
             for k in chosen
         ]
+        self._corrections = []
         self._corrections, self._further = self.corrector(visits, self.units, self.random, lenient)
         errors, places = torch.zeros_like(allowed), dict(zip(map(id, visits), chosen, strict=True))
-        functionals, count = self.model.functionals(self.outputs).values(), len(self.units)
         for found in self._corrections:
-            k = places[id(found.visit)]
-            moves = [(f(found.states) - f(found.reduced)).abs()[:, None] for f in functionals]
-            sizes = torch.cat([self.space.norms(found.errors), *moves], dim=1)
-            weights = self._weights_of(found)
-            errors[k, : weights.shape[1]] = (sizes[:, : weights.shape[1]] * weights).amax(
-                dim=0
-            ) * found.visit.allowed
-        errors = errors.clamp_max(1.0)
-        ratios = errors / allowed
-        excess, before = float(ratios.max()), self._excess
-        self._excess, self.demand = (
-            excess,
-            min(max(excess / (float(ratios[:, :count].max()) or 1.0), 1.0), _DEMAND),
-        )
-        if earlier:
-            errors = errors.maximum(changes * min(1.0, max(excess / max(before, 1e-300), 1 / _FASTEST)))
+            errors[places[id(found.visit)], : len(found.visit.allowed)] = self._errors_of(found)
+        ratios, before = errors / allowed, self._excess
+        excess, of_species = float(ratios.max()), float(ratios[:, : len(self.units)].max())
+        self._excess, self.demand = excess, min(max(excess / (of_species or 1.0), 1.0), _DEMAND)
+        errors = errors.maximum(changes * min(1.0, max(excess / max(before, 1e-300), 1 / _FASTEST)))
         if not lenient:
             errors[np.flatnonzero(failed).tolist()] = math.inf
         worst = (errors / allowed).amax(dim=1)
         return Check(float(worst.max()), errors.amax(dim=0), members[int(worst.argmax())])
 
-    def grow(self, stalled: bool = False) -> None:
-        """The corrections of the last check join the basis. If the error has `stalled`, it is resolved more finely."""
-        if stalled:
-            self.resolution /= 2
+    def grow(self, stalls: int = 0) -> None:
+        """The corrections of the last check join the basis.
+
+        After rounds that have stalled it is resolved more finely, and after the second the factors are made anew.
+        """
+        self.resolution /= 2 if stalls else 1
+        if stalls == 2:
             self.corrector.forget()
         self._compress()
         self._extend()
@@ -274,15 +262,17 @@ class Refinement:
         A negative score rules a member out.
         """
         points = np.array([self._point(*member) for member in members])
+        kinds = len({cases.t.tobytes() for cases, _ in members})
+        count = min(_VISITS, 2 * (1 + kinds + len(sampling.varied(self.plan.ranges))))
         usable, scores = scores >= 0, scores.clip(min=0)
-        while len(chosen) < _VISITS // 2 and scores.max() > 0:
+        while len(chosen) < count // 2 and scores.max() > 0:
             chosen.append(int(scores.argmax()))
             scores = scores * np.linalg.norm(points - points[chosen[-1]], axis=1).clip(max=1)
         nearest = 100 + np.linalg.norm(points - np.median(points, axis=0), axis=1)
         for point in (*self._visited, *points[chosen]):
             nearest = np.minimum(nearest, np.linalg.norm(points - point, axis=1))
         nearest += 1e-6 * self.random.random(len(points))  # where all were seen, any will do
-        for _ in range(max(_VISITS - len(chosen), _VISITS // 2)):
+        for _ in range(max(count - len(chosen), count // 2)):
             nearest[chosen] = 0
             if (nearest * usable).max() > 0:
                 chosen.append(int((nearest * usable).argmax()))
@@ -301,8 +291,18 @@ class Refinement:
         start = 0.0 if cases.starts is None else 1 + member / 4
         return [*varied, *others, cases.running, now != mu, start, math.log(cases.ages.max())]
 
+    def _errors_of(self, found: Correction) -> Tensor:
+        """The greatest of the species, and of the outputs if it has a prediction."""
+        functionals = self.model.functionals(self.outputs).values() if found.visit.prediction else ()
+        moves = [
+            (functional(found.states) - functional(found.reduced)).abs()[:, None]
+            for functional in functionals
+        ]
+        sizes = torch.cat([self.space.norms(found.errors), *moves], dim=1)
+        return ((sizes * self._weights_of(found)).amax(dim=0) * found.visit.allowed).clamp_max(1.0)
+
     def _weights_of(self, found: Correction) -> Tensor:
-        """`(time, species)`."""
+        """`(time, species + outputs)`, or without a prediction for the species alone."""
         visit = found.visit
         if visit.prediction is not None:
             return self._weights[self.predictions.index(visit.prediction)][found.times, visit.member]
@@ -327,16 +327,20 @@ class Refinement:
             )
             weights.append(self.demand * self._weights_of(found)[:, : len(self.units)])
         floor, most = (
-            max(self.resolution, _NEW * self._excess),
+            max(self.resolution, (_NEW if self.plan.terms else _NEW_LINEAR) * self._excess),
             max(_NEW_MOST, len(self.span) // 2, 4 * len(self._corrections)),
         )
+        vectors = [torch.cat(vectors)]
         self.span = self.span.extended(
-            torch.cat(vectors),
+            vectors.pop(),
             torch.cat(weights),
             floor,
             min(most, MOST_VECTORS - len(self.span)),
             1 / self.unit,
         )
+        self._further = self.model.zeros(0)
+        if not self.plan.terms:  # they have no further use, but for one that stands for a run
+            self._corrections = self._corrections[:1]
         for found in self._corrections:
             if (prediction := found.visit.prediction) is not None:
                 sizes = (
@@ -350,7 +354,7 @@ class Refinement:
         runs: list[tuple[Labelled, Tensor]] = [(found, found.visit.allowed) for found in self._corrections]
         solved = [
             (p, k, allowed[k])
-            for p, allowed in zip(self.predictions, self._allowed if self.predictions else (), strict=True)
+            for p, allowed in zip(self.predictions, self._allowed, strict=True)
             for k, failed in enumerate(p.failed)
             if not failed
         ]

@@ -23,7 +23,6 @@ _ZERO = 1e-9  # of a species' greatest norm over all cases: below it, a solution
 _TINY = 1e-140  # the spread of a species that is zero in all of them
 _MOST_PIECES = 16
 _STILL = 1e-3  # of its species' spread: an output that changes less counts as changing this much
-_DELAYED = 0.1  # and likewise, while a step has yet to reach it
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,7 @@ class PredictedRun:
     mu: Member
     coefficients: Tensor
     period: float | None
+    steady: bool
 
     @property
     def states(self) -> Tensor:
@@ -62,7 +62,9 @@ class Prediction:
     def run(self, member: int, times: Sequence[int]) -> PredictedRun:
         t, period = self.t[:, member].numpy(force=True), self.cases.kind == "orbit"
         c, mu = self.c[list(times), member], self.cases.members[member]
-        return PredictedRun(self.rom, t[list(times)], mu, c, float(t[-1]) if period else None)
+        return PredictedRun(
+            self.rom, t[list(times)], mu, c, float(t[-1]) if period else None, self.cases.kind == "steady"
+        )
 
     def errors(self, c: Tensor, readings: Tensor, estimator: Estimator) -> Tensor:
         """`(members, species + outputs)`: the greatest of another model's solution, infinite where either fails."""
@@ -162,9 +164,11 @@ def _changes(cases: Cases, readings: Tensor, spreads: Tensor) -> Tensor:
     else:
         moves = (readings - readings[0]).abs() * readings.new_tensor(cases.counted)[:, None, None]
         changes = moves.amax(dim=0)
-        if cases.running:
-            changes = moves.cummax(dim=0).values.maximum(changes.minimum(_DELAYED * spreads))
-    return changes.maximum(_STILL * spreads).clamp_min(_TINY)
+        if cases.running:  # a step may have yet to reach it
+            changes = moves.cummax(dim=0).values.maximum(changes.minimum(spreads))
+    return (
+        changes.maximum(_STILL * spreads).maximum(LEAST_SPREAD * readings.abs().amax(dim=0)).clamp_min(_TINY)
+    )
 
 
 def _spreads(rom: ReducedModel, cases: Cases, t: Tensor, c: Tensor, volume: float) -> tuple[Tensor, Tensor]:
@@ -186,18 +190,27 @@ def _spreads(rom: ReducedModel, cases: Cases, t: Tensor, c: Tensor, volume: floa
 
 
 def embedded(
-    plan: Plan, space: SpeciesSpace, rom: ReducedModel, larger: ReducedModel, *readings: Tensor
+    plan: Plan,
+    space: SpeciesSpace,
+    rom: ReducedModel,
+    larger: ReducedModel,
+    *readings: Tensor,
+    nested: bool = False,
 ) -> Estimator:
-    """The two lifts differ by a constant level alone, so one time and one parameter value show by how much."""
+    """The two lifts differ by a constant level alone, so one time and one parameter value show by how much.
+
+    If the models are `nested`, the larger one holds all that the other has used.
+    """
     header, modes = plan.headers[0], larger.basis[larger.lift.width :]
     small, large = (
         m.reconstruct(m.mass.new_zeros(m.dimension), header.mu, header.t[0]) for m in (rom, larger)
     )
-    vectors = torch.cat([((small - large) * ~plan.model.fixed)[None], rom.basis[rom.lift.width :]])
-    embedding = vectors.flatten(1) @ larger.dual.flatten(1).T
-    rest = (vectors - torch.tensordot(embedding, modes, 1)).transpose(0, 1)
+    level, shapes = ((small - large) * ~plan.model.fixed)[None], rom.basis[rom.lift.width :]
+    embedding = torch.cat([rows.flatten(1) @ larger.dual.flatten(1).T for rows in (level, shapes)])
     squares = larger.gram[0].diagonal(dim1=1, dim2=2)[:, larger.lift.width :].T
     units = larger.spreads * math.sqrt(plan.model.space.mass.sum())
-    rest = rest / larger.spreads[:, None, None]
-    remainder = torch.stack([space.product(rows.contiguous()) @ rows.T for rows in rest])
+    remainder = embedding.new_zeros(len(units), len(embedding), len(embedding))
+    for s in range(0 if nested else len(units)):
+        rest = torch.cat([level[:, s], shapes[:, s]]).addmm_(embedding, modes[:, s], alpha=-1)
+        remainder[s] = space.product.gram(rest.div_(larger.spreads[s]))
     return Estimator(larger, embedding, remainder, squares / units**2, units, *readings)
