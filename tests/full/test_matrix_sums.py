@@ -82,3 +82,9 @@ def test_the_cache_tells_terms_apart_that_vanish_at_the_defaults():
 def test_mistakes_are_named(mass, stiffness, message):
     with pytest.raises(ValueError, match=message):
         tp.FullModel.from_matrices(mass, stiffness, parameters=DEFAULTS)
+
+
+def test_a_search_over_the_coefficients_of_a_sum():
+    fom, t, mu = summed(reaction=None), times(1, 11), {"c": 0.7, "h": 40.0, "v": -1.0}
+    rom = tp.greedy(fom, t, {"c": (0.3, 3), "h": (1, 1e3, "log"), "v": (-2, 2)})
+    assert tp.validate(fom, rom, [fom.solve(t, mu), fom.steady_state(mu)]).errors.max() < 1e-3

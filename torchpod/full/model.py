@@ -44,7 +44,7 @@ from .stepping.march import integrate
 from .trajectory import Trajectory
 
 Mu = Mapping[str, TensorLike | Signal] | None
-States = TensorLike | Trajectory
+States = TensorLike | Run
 
 
 class FullModel:

@@ -139,3 +139,6 @@ class SteadyState(Solution):
 
     stable: Tensor
     _from_own_start: bool = field(repr=False)
+
+    def _method(self) -> str:
+        return "newton"

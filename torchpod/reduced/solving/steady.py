@@ -189,7 +189,7 @@ class _Dynamics:
         columns = [value[..., None] for value in mu.values() if isinstance(value, Tensor)]
         parts = [section.bind(points)(self.zero, columns, means) for section in self._slopes]
         slopes = torch.cat([part.expand(len(y), -1) for part in parts], dim=1)
-        rows = np.nan_to_num(as_array(slopes)).reshape(len(y), -1, species, count).swapaxes(2, 3)
+        rows: np.ndarray = np.nan_to_num(as_array(slopes)).reshape(len(y), -1, species, count).swapaxes(2, 3)
         rows = rows.reshape(len(y), -1, species)
         for axis in (2, 1, 2):  # takes out the species' units
             rows = rows / abs(rows).max(axis=axis, keepdims=True).clip(1e-300)
@@ -246,7 +246,7 @@ class _Linearisation:
         assert system.structure.totals is not None
         mass = as_array(system.arrays["mass"])
         means = as_array(self.dynamics.means)[-len(mass) :, 0]
-        return means @ np.linalg.solve(mass, means) * system.structure.totals.volume > 0.9
+        return bool(means @ np.linalg.solve(mass, means) * system.structure.totals.volume > 0.9)
 
     def step(self, y: Tensor, origin: Tensor) -> tuple[Tensor, np.ndarray]:
         f, dynamics = self.rate(self.dynamics.zero, y).double(), self.dynamics
