@@ -27,6 +27,7 @@ import torch
 from ..kernels.pointers import Floats
 from .functions import FUNCTIONS, Xlogy
 from .program import DOT, OPERATIONS, Program, flatten
+from .tables import Table
 
 Shape = tuple[int, int]
 _DIFFERENCE = 1e-4  # relative, for the slopes of a call: float32 resolves it
@@ -140,8 +141,23 @@ def run(program: Program, inputs: Sequence[Value]) -> list[Value]:
             values, count = [registers[int(o)] for o in operands], len(operands) // 2
             registers.append(combined(values[:count], np.vstack([shape.offset for shape in values[count:]])))
             continue
+        if name == "table":
+            registers.append(_look_up(registers[int(operands[0])], Table.from_numbers("", operands[1:])))
+            continue
         registers.append(apply(name, *(o if isinstance(o, float) else registers[o] for o in operands)))
     return [as_value(o) if isinstance(o, float) else registers[o] for o in program.outputs]
+
+
+def _look_up(x: Value, table: Table) -> Value:
+    """Each entry of a vector takes its piece's coefficients as the sum of their changes at the knots below it."""
+    x, rows = x.held(), np.column_stack([table.anchors, table.pieces])
+    sides = apply("sign", apply("-", reshape(x, (x.width, 1)), np.array(table.knots)))
+    passed = apply("min", apply("+", sides, 1.0), 1.0)
+    anchor, *coefficients = (
+        reshape(passed @ np.diff(column)[:, None] + column[0], (1, x.width)) for column in rows.T
+    )
+    offset = apply("-", x, anchor)
+    return functools.reduce(lambda total, a: apply("+", apply("*", total, offset), a), coefficients[::-1])
 
 
 def take(x: Value, index: np.ndarray) -> Value:
@@ -228,6 +244,8 @@ def derivative(y: Value, x: Value) -> Value:
         return functools.reduce(operator.add, parts) if parts else None
 
     def of_node(node: Node) -> Value | None:
+        if node.op == "sign":
+            return None
         if node not in known and node.factors:
             parts = [d @ matrix for factor, matrix in node.factors if (d := of_value(factor)) is not None]
             known[node] = functools.reduce(operator.add, parts) if parts else None

@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import sympy
@@ -14,6 +14,7 @@ from sympy import Expr, Symbol
 
 from ..errors import choices
 from .functions import ALIASES, FUNCTIONS, Inert, Pow, number
+from .tables import PREFIX, Lookup, Table
 from .typography import declared, plain_signs
 
 TIME = Symbol("t")
@@ -39,14 +40,24 @@ def check_name(name: object, role: str) -> None:
         )
 
 
-def parse(value: object, names: Collection[str], where: str, *, slack: int = 1) -> Expr:
-    """A number or a formula in `names`. `where` names it in errors; `slack` widens the limits."""
+def parse(
+    value: object,
+    names: Collection[str],
+    where: str,
+    *,
+    slack: int = 1,
+    tables: Mapping[str, Table] | None = None,
+) -> Expr:
+    """A number or a formula in `names`. `where` names it in errors; `slack` widens the limits.
+
+    Without `tables` it may hold tables as `unparse` writes them.
+    """
     if hasattr(value, "item") and getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
         raise TypeError(f"{where} must be a number or a formula as a string, not {value!r:.60}.")
     try:
-        return _read(value, names, slack) if isinstance(value, str) else number(float(value))
+        return _read(value, names, slack, tables) if isinstance(value, str) else number(float(value))
     except _Refused as refusal:
         reason = str(refusal)
     except (ArithmeticError, ValueError):
@@ -69,7 +80,7 @@ class _Refused(Exception):
     """Why a formula is refused."""
 
 
-def _read(text: str, names: Collection[str], slack: int) -> Expr:
+def _read(text: str, names: Collection[str], slack: int, tables: Mapping[str, Table] | None) -> Expr:
     if len(text) > MAX_LENGTH * slack:
         raise _Refused(f"it is longer than the limit of {MAX_LENGTH} characters.")
     # Python gives ^ the wrong precedence and cannot read the name lambda, so it sees only placeholders.
@@ -85,13 +96,14 @@ def _read(text: str, names: Collection[str], slack: int) -> Expr:
             source.append(f"w{len(words)}")
             words.append(token["number"] or token["name"])
     tree = ast.parse(" ".join(source), mode="eval")
-    return _Reader(words, names).read(tree.body, MAX_DEPTH * min(slack, 3))
+    return _Reader(words, names, tables).read(tree.body, MAX_DEPTH * min(slack, 3))
 
 
 @dataclass(frozen=True)
 class _Reader:
     words: list[str]
     names: Collection[str]
+    tables: Mapping[str, Table] | None
 
     def read(self, node: ast.expr, room: int) -> Expr:
         if room < 0:
@@ -110,10 +122,22 @@ class _Reader:
             case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
                 return _power(self.read(base, room - 1), self.read(exponent, room - 1))
             case ast.Call(func=ast.Name(id=word), args=arguments, keywords=[]):
-                return _call(self.words[int(word[1:])], [self.read(a, room - 1) for a in arguments])
+                return self.call(self.words[int(word[1:])], [self.read(a, room - 1) for a in arguments])
         raise _Refused(
             "only numbers, names, + - * / ** ^ and function calls are allowed (decimals take a point)."
         )
+
+    def call(self, name: str, arguments: list[Expr]) -> Expr:
+        if self.tables is None and name.startswith(PREFIX) and all(a.is_Number for a in arguments[1:]):
+            return Table.from_numbers(name.removeprefix(PREFIX), list(map(float, arguments[1:])))(
+                arguments[0]
+            )
+        tables = self.tables or {}
+        if (name := declared(name, tables)) not in tables:
+            return _call(name, arguments, tables)
+        if len(arguments) != 1:
+            raise _Refused(f"the table {name} takes 1 argument, not {len(arguments)}.")
+        return tables[name](arguments[0])
 
     def chain(self, node: ast.expr, direct: type, inverse: type, room: int) -> list[tuple[Expr, bool]]:
         """The operands of `a + b - c` or `a * b / c`. A long chain is not a deep one."""
@@ -132,7 +156,9 @@ class _Reader:
         if word not in self.names:
             _check_characters(word)
             hint = "A new parameter goes into `parameters`."
-            if not self.names:
+            if word in (self.tables or ()):
+                hint = f"A table is called as a function, as in {word}(T)."
+            elif not self.names:
                 hint = "This value must be a number: it cannot use a parameter."
             elif word in ("r", "y", "z") and "x" in self.names:
                 hint += (
@@ -160,10 +186,10 @@ def _check_characters(word: str) -> None:
         raise _Refused(f"the name {word!r} is unknown here. Write every product with *, as in π*x.")
 
 
-def _call(name: str, arguments: list[Expr]) -> Expr:
+def _call(name: str, arguments: list[Expr], tables: Collection[str]) -> Expr:
     function = FUNCTIONS.get(ALIASES.get(name, name))
     if function is None:
-        raise _Refused(f"the function {name!r} is unknown. {choices(name, FUNCTIONS)}")
+        raise _Refused(f"the function {name!r} is unknown. {choices(name, [*tables, *FUNCTIONS])}")
     if function.label in ("min", "max") and 2 <= len(arguments) <= 16:
         return functools.reduce(function, arguments)
     if len(arguments) != function.arity:
@@ -205,6 +231,15 @@ def _checked(expr: Expr) -> Expr:
     return expr
 
 
+def holds_table(text: str) -> bool:
+    return re.search(rf"\b{PREFIX}\w+\(", text) is not None
+
+
+def brief(text: str) -> str:
+    """A text of `unparse` for people: tables have their names alone."""
+    return re.sub(r"(?:, [-+.e0-9]+){3,}\)", ")", re.sub(rf"\b{PREFIX}(?=\w+\()", "", text))
+
+
 def unparse(expr: Expr) -> str:
     """Text that `parse` reads back to the same value."""
     if expr.is_Symbol:
@@ -212,6 +247,10 @@ def unparse(expr: Expr) -> str:
     if expr.is_Number:
         text = str(expr) if expr.is_Rational and max(abs(expr.p), expr.q) < 2**31 else repr(float(expr))
         return f"({text})" if "/" in text or text[0] == "-" else text
+    if isinstance(expr, Lookup):
+        return (
+            f"{PREFIX}{expr.table.name}({', '.join([unparse(expr.args[0]), *map(repr, expr.table.numbers)])})"
+        )
     if isinstance(expr, Inert):
         return f"{expr.label}({', '.join(map(unparse, expr.args))})"
     parts = [f"({unparse(a)})" if a.is_Add or (expr.is_Pow and a.is_Mul) else unparse(a) for a in expr.args]

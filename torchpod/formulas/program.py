@@ -16,9 +16,10 @@ from torch import Tensor
 from ..arguments import field_counts, owner_of
 from .functions import FUNCTIONS, Inert
 from .parsing import AXES, TIME
+from .tables import Lookup, look_up
 
 Operand = int | float  # an int is a register (the inputs, then one for each step), a float a constant
-Step = tuple[str, tuple[Operand, ...]]
+Step = tuple[str, tuple[Operand, ...]]  # a "table" has its argument, and then its `numbers`
 DOT = (
     "dot"  # the step that gives a field's value. Its operands are the coefficients, and then as many shapes.
 )
@@ -50,6 +51,9 @@ class Program:
         """The outputs, each with the shape that its own inputs broadcast to. A constant one is a float."""
         registers = list(inputs)
         for name, operands in self.steps:
+            if name == "table":
+                registers.append(look_up(registers[int(operands[0])], operands[1:]))
+                continue
             values = [o if isinstance(o, float) else registers[o] for o in operands]
             if name == DOT:
                 registers.append(_dot(values))  # type: ignore[arg-type]
@@ -144,6 +148,8 @@ def flatten(outputs: Sequence[Expr], inputs: Sequence[Symbol]) -> Program:
             first, shape = inputs.index(Symbol(f"{expr.name}[0]")), inputs.index(shape_of(f"{expr.name}[0]"))
             count = field_counts(symbol.name for symbol in inputs)[expr.name]
             return emit(DOT, *range(first, first + count), *range(shape, shape + count))
+        if isinstance(expr, Lookup):
+            return emit("table", visit(expr.args[0]), *expr.table.numbers)
         if isinstance(expr, Inert):
             return emit(expr.label, *map(visit, expr.args))
         if expr.is_Add:

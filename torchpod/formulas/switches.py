@@ -8,6 +8,7 @@ from sympy import Expr, Symbol
 from ..kernels.sign_changes import JUMP, KINK, SMOOTH
 from .functions import Cos, Inert, Log
 from .parsing import TIME
+from .tables import Lookup, spelt_out
 
 # These level off beyond arguments of about -1 and 1, so all that they do may happen in a moment.
 _SATURATING = {"exp", "expm1", "tanh", "erf", "erfc", "atan", "cosh", "sinh"}
@@ -33,6 +34,7 @@ def switches(expr: Expr, signals: Collection[Symbol], species: Collection[Symbol
             for switch, kind in _of_node(node, signals, species):
                 for factor in _factors(switch):
                     if factor.has(TIME, *signals) and not factor.has(*species):
+                        factor = spelt_out(factor)
                         found[factor] = max(kind, found.get(factor, SMOOTH))
     return found
 
@@ -46,6 +48,8 @@ def _of_node(
         yield argument, JUMP
     elif name == "tan":  # atan(tan(t)) is a sawtooth
         yield Cos(argument), JUMP
+    elif isinstance(node, Lookup):
+        yield from ((argument - knot, KINK) for knot in node.table.knots)
     elif name == "abs":
         yield argument, KINK
     elif name in ("min", "max"):

@@ -165,7 +165,11 @@ class FullModel:
                 start = model.initial(times[0], values)
             elif hasattr(initial, "states"):
                 earlier = self._state(initial.states[-1], "initial")
-                start = after_jump(system.operator, earlier, model.with_walls(earlier, times[0], values))
+                start = model.with_walls(earlier, times[0], values)
+                if not system.enthalpy:
+                    start = after_jump(system.operator, earlier, start)
+                elif not torch.equal(earlier, start):
+                    start = system.enthalpy.after_jump(earlier, start)
             else:
                 start = self._state(initial, "initial")
             run = Trajectory(times.copy(), integrate(system, times, start, float(rtol), advance), values)
@@ -182,6 +186,11 @@ class FullModel:
         """
         steps = as_count(steps, "steps")
         system, given = self._autonomous(mu, guess, "periodic_orbit")
+        if system.enthalpy:
+            raise ValueError(
+                "periodic_orbit takes no latent_heat, and no capacity that depends on the state. Call solve over "
+                "several periods."
+            )
         with progress_bar("Periodic orbit, passes", None, progress) as advance, torch.no_grad():
             start, period = limit_cycle(system, given, advance)
             times = np.linspace(0, period, steps + 1)

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import connected_components
@@ -17,6 +18,7 @@ from ..solvers import steady
 from ..solvers.outcomes import EXHAUSTED, Stopped
 from ..solvers.sparse import SingularMatrixError, Solver
 from .checks.sources import unresolved_source
+from .checks.tables import check_tables
 from .checks.transport import TransportChecks
 from .operators.sources import FormulaSource
 from .operators.system import System
@@ -32,6 +34,7 @@ _FILTERS = 4  # solves that part the neutral modes from the others
 _IMBALANCE = 1e-6  # of the loads: what quadrature may leave of the net source where gains and losses cancel
 _DENSE = 400  # unknowns, up to which all eigenvalues are computed
 _KRYLOV, _SHIFT_RATIO, _REFINEMENTS = 10, 30.0, 6
+_HEAT_ROUNDS = 12  # one is enough for a body in one piece
 _MOST_STEPS = 20_000  # in one window
 _MOST_PIECES = 32  # that are told apart
 _LEVELS = 17  # at which a polynomial source is seen to fall
@@ -48,6 +51,7 @@ def steady_state(system: System, start: Tensor, nearest: bool, advance: Advance)
         raise SolverError(f"There is no steady state for mu = {dict(mu)} from this start: {cause}")
     state = found.states.view(model.shape)
     checks.look(0.0, state)
+    check_tables(model, mu, np.zeros(1), state[None])
     if system.warns_of_mesh and (
         note := f"{checks.warning} {unresolved_source(model, mu, [0.0], state)}".strip()
     ):
@@ -70,6 +74,7 @@ class _Dynamics:
         weights = dict.fromkeys(map(Symbol, given.species), 1)
         self.is_affine = (
             given.reaction is None
+            and not given.enthalpy
             and all(term.linear for term in system.model.transport)
             and all(degree(entry.expr, weights) <= 1 for entry in given.sources)
         )
@@ -210,7 +215,34 @@ class _Linearisation:
         scale = np.fmax.reduce([sizes(y[0]), sizes(x), sizes(origin[0]), self.floors[0]])
         allowed = 5 * _EPS * self.fast_rate * scale + _IMBALANCE * loads / self._masses
         drifts = bool((self.shift * sizes(drift) > allowed).any())
-        return (x - self._neutral_part(x + y[0] - origin[0]))[None], np.array([drifts])
+        x = x - self._neutral_part(x + y[0] - origin[0])
+        return (x + self._heat_kept(y[0] + x, origin[0]))[None], np.array([drifts])
+
+    def _heat_kept(self, y: Tensor, origin: Tensor) -> Tensor | float:
+        """The move along the neutral modes that gives a closed body the enthalpy of its `origin`."""
+        if not (enthalpy := self.system.enthalpy):
+            return 0.0
+        content, moved = enthalpy.at(origin).content, y
+
+        def lacking(state: Tensor) -> Tensor:
+            return self._neutral_part(self._solve(self.shift * (content - enthalpy.at(state).content), 1e-8))
+
+        for _ in range(_HEAT_ROUNDS):
+            lack = lacking(moved)
+            if not float(lack.abs().max()) > 1e-11 * float(y.abs().max()):
+                return moved - y
+            weights = self.system.mass(lack)
+
+            def left(
+                share: float, lack: Tensor = lack, at: Tensor = moved, weights: Tensor = weights
+            ) -> float:
+                return float(weights @ lacking(at + share * lack))
+
+            reach = next((2.0**k for k in range(1, 30) if left(2.0**k) < 0), None)
+            if reach is None:
+                break
+            moved = moved + scipy.optimize.brentq(left, 0.0, reach, xtol=1e-14, disp=False) * lack
+        return moved - y
 
     def decay_rates(self) -> np.ndarray:
         free = self.dynamics.free

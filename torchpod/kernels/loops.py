@@ -46,13 +46,16 @@ def compile_loops(groups: Sequence[Sequence[Loop]], parameters: int, dim: int) -
     results `(outputs, points)` follow those of loop b - 1 in `x`, `u` and `out`. The source is made of
     register numbers and float literals alone, so no text of the user's reaches the compiler.
     """
+    tables: dict[tuple[Operand, ...], str] = {}
     lines = ["def NAME(group, r0, mu, x, counts, u, out):"]
     read = _read([program for loops in groups for program, _ in loops], parameters + dim)
     lines += [f"    r{1 + p} = mu[{p}]" for p in range(parameters) if 1 + p in read]
     for g, loops in enumerate(groups):
         lines += [f"    if group == {g}:", "        pass"]
         for b, (program, species) in enumerate(loops):
-            lines += [" " * 8 + line for line in _loop(program, f"{g}_{b}_", b, 1 + parameters, dim, species)]
+            own = _loop(program, f"{g}_{b}_", b, 1 + parameters, dim, species, tables)
+            lines += [" " * 8 + line for line in own]
+    lines = [f"{name} = np.array({list(numbers)!r})" for numbers, name in tables.items()] + lines
     return generated("\n".join(lines) + "\n", _SIGNATURE)
 
 
@@ -66,7 +69,28 @@ def _read(programs: Sequence[Program], inputs: int) -> Container[Operand]:
     return {operand for operand in operands if isinstance(operand, int)}
 
 
-def _loop(program: Program, tag: str, index: int, scalars: int, dim: int, species: int) -> list[str]:
+def _look_up(result: str, x: str, table: str, count: int, width: int) -> list[str]:
+    """The twin of `formulas.tables.look_up`, by a bisection without branches. `table` holds its numbers."""
+    k, lines, left = f"k{result}", [f"k{result} = 0"], count + 1
+    while left > 1:
+        lines.append(f"{k} += {left // 2} * ({x} >= {table}[{k} + {left // 2}])")
+        left -= left // 2
+    first = f"{1 + count} + {width} * {k}"
+    text = f"{table}[{first} + {width - 1}]"
+    for power in reversed(range(width - 1)):
+        text = f"({text}) * ({x} - {table}[max({k}, 1)]) + {table}[{first} + {power}]"
+    return [*lines, f"{result} = {text}"]
+
+
+def _loop(
+    program: Program,
+    tag: str,
+    index: int,
+    scalars: int,
+    dim: int,
+    species: int,
+    tables: dict[tuple[Operand, ...], str],
+) -> list[str]:
     def name(operand: Operand) -> str:
         if isinstance(operand, float):
             return f"({operand!r})"
@@ -83,6 +107,13 @@ def _loop(program: Program, tag: str, index: int, scalars: int, dim: int, specie
             product = f"mu[{operands[0] - 1} + k] * x[({operands[count] - scalars} + k) * m + i]"
             inside += [f"{total} = 0.0", f"for k in range({count}):", f"    {total} += {product}"]
             varying.add(register)
+            continue
+        if operation == "table":
+            (x, count, *rest), table = operands, tables.setdefault(tuple(operands[1:]), f"table{len(tables)}")
+            width = (len(rest) - int(count)) // (int(count) + 1)
+            varying |= {register} if x in varying else set()
+            lines = _look_up(name(register), name(x), table, int(count), width)
+            (inside if register in varying else before).extend(lines)
             continue
         names = [name(operand) for operand in operands]
         text = (

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..arguments import field_counts
 from ..formulas.parsing import AXES, TIME
 from ..formulas.program import field_names, names_read
+from ..formulas.splitting import degree
 
 Reaction = Callable[[Tensor, Tensor, Tensor, dict[str, Tensor]], Tensor]  # of u, x, t and mu
 
@@ -103,6 +104,10 @@ class Equations:
     maps: tuple[
         str, ...
     ] = ()  # the `Field`s without coefficients. Those of the others are among the parameters.
+    # Of the species whose capacity depends on the state, or that have a latent heat: all that they store for each
+    # volume. Its rate of change stands in the place of capacity du/dt, and `capacity` holds typical values.
+    enthalpy: tuple[Entry, ...] = ()
+    positive: tuple[Entry, ...] = ()  # what must be so for the enthalpy to rise with the state
 
     @property
     def entries(self) -> tuple[Entry, ...]:
@@ -114,6 +119,7 @@ class Equations:
             *self.sources,
             *self.dirichlet,
             *self.initial,
+            *self.enthalpy,
         )
 
     @property
@@ -147,7 +153,14 @@ class Equations:
     @property
     def capacity_parameters(self) -> set[str]:
         """They cannot be signals."""
-        return {*names_read((entry.expr for entry in self.capacity), self.parameters)} & {*self.parameters}
+        exprs = (entry.expr for entry in (*self.capacity, *self.enthalpy))
+        return {*names_read(exprs, self.parameters)} & {*self.parameters}
+
+    @property
+    def nonlinear_enthalpy(self) -> list[Entry]:
+        """The parts that are more than a capacity times the species."""
+        weights = dict.fromkeys(map(Symbol, self.species), 1)
+        return [entry for entry in self.enthalpy if degree(entry.expr, weights) > 1]
 
     def capacities(self, species: int) -> list[Entry]:
         own = [entry for entry in self.capacity if entry.species == species]

@@ -13,6 +13,7 @@ from .equations import Entry, Reaction, by_coefficient
 from .fields import Field
 from .grid import adjugates
 from .places import SLACK, MeshLike, Places, as_mesh
+from .materials import Tables
 from .reading import ByBoundary, BySpecies, Formula, Matrix, Vector, coefficient_label, read_equations
 
 _BYTES_TO_SORT = 20  # for each corner of each side of each cell, while scikit-fem finds the facets
@@ -33,14 +34,19 @@ class ReactionDiffusion:
             the result of shape `(*batch, species, points)`.
         dirichlet: Boundary name (or "all") to species to value.
         flux: Like `dirichlet`, for diffusion * du/dn with n outward. May hold species.
-        initial: Species to value at the nodes. A species left out starts at zero.
+        initial: Species to value at the nodes. A species left out starts at zero. Nodes that regions share
+            are set so that the total of capacity times value, or of the enthalpy, is right.
         periodic: Axes of a box whose opposite sides are joined, such as `("x", "y")`.
-        capacity: Species to a positive value in space and the parameters; 1 if left out.
+        capacity: Species to a positive value in space, the parameters and that species; 1 if left out.
         velocity: Species to a list with a value for each axis. It may hold species.
         symmetry: "cylindrical" (1D or 2D) or "spherical" (1D), with x as the radius.
+        tables: Name to `(x, y)`. A formula calls it as a function, as in "k(T)". It is linear between the points,
+            and constant beyond them.
+        latent_heat: Species to `(heat, low, high)`: the heat for each volume that is taken up evenly between
+            `low` and `high`.
 
-    A value is a number, or a formula in the parameters, t, x, y, z and pi. A capacity, a velocity, a diffusion or
-    a reaction may be a dict with one for each region.
+    A value is a number, or a formula in the parameters, t, x, y, z and pi. A capacity, a velocity, a diffusion,
+    a reaction, a latent heat or an initial value may be a dict with one for each region.
     """
 
     def __init__(
@@ -52,12 +58,14 @@ class ReactionDiffusion:
         reaction: BySpecies[Formula] | Reaction | None = None,
         dirichlet: ByBoundary | None = None,
         flux: ByBoundary | None = None,
-        initial: Mapping[str, Formula] | None = None,
+        initial: BySpecies[Formula] | None = None,
         periodic: Sequence[str] = (),
         *,
         capacity: BySpecies[Formula] | None = None,
         velocity: BySpecies[Vector] | None = None,
         symmetry: str | None = None,
+        tables: Tables | None = None,
+        latent_heat: BySpecies[Vector] | None = None,
     ) -> None:
         self.mesh = as_mesh(mesh)
         cells, sides = self.mesh.nelements, np.size(self.mesh.refdom.facets)
@@ -86,12 +94,15 @@ class ReactionDiffusion:
             initial=initial,
             capacity=capacity,
             velocity=velocity,
+            tables=tables,
+            latent_heat=latent_heat,
         )
         self._check_places()
         self.fields = {name: value for name, value in (parameters or {}).items() if isinstance(value, Field)}
         # In the order of a point's columns: the fixed maps come first.
         ordered = sorted(self.fields.items(), key=lambda item: not item[1].is_fixed)
         self.shapes = [field.on_mesh(self.mesh, f"parameters[{name!r}]") for name, field in ordered]
+        self._check_flows()
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -138,15 +149,29 @@ class ReactionDiffusion:
         for index, name in enumerate(equations.species):
             self._uncovered(index, [entry for entry in equations.sources if not entry.place.boundary])
             self._uncovered(index, equations.velocity)
+            self._uncovered(index, [e for e in equations.enthalpy if e.label.startswith("latent_heat")])
+            starts = [entry for entry in equations.initial if entry.species == index]
             for kind, entries in (
                 ("diffusion", equations.diffusion),
                 ("capacity", equations.capacities(index)),
+                *[("initial", starts)] * bool(starts),
             ):
                 if missing := self._uncovered(index, entries):
                     raise ValueError(
                         f"{kind}[{name!r}] leaves {missing} cells without a value. Give one for each region"
                         f"{' (0 is allowed)' * (kind == 'diffusion')}. The regions are "
                         f"{', '.join(map(repr, self.places.regions))}."
+                    )
+
+    def _check_flows(self) -> None:
+        equations, members = self.equations, self.places.members
+        for stored in equations.nonlinear_enthalpy:
+            for flow in equations.velocity:
+                shared = np.intersect1d(members(stored.place), members(flow.place))
+                if flow.species == stored.species and flow.expr != 0 and len(shared):
+                    raise ValueError(
+                        f"{coefficient_label(flow)} moves a material whose {stored.label} depends on the state, "
+                        "which is not supported. Give the velocity in other regions alone."
                     )
 
     def _check_effect(self, source: Entry) -> None:

@@ -11,8 +11,10 @@ from sympy import Expr, S, Symbol
 from ..arguments import coefficient_names
 from ..errors import choices
 from ..formulas.parsing import check_name, names_in, parse
+from ..formulas.tables import Table
 from .equations import DOMAIN, Entry, Equations, Place, Reaction, by_coefficient
 from .fields import Field
+from .materials import Tables, check_table_signs, read_tables, with_enthalpy
 
 Formula = float | str
 Vector = Sequence[Formula]
@@ -41,6 +43,8 @@ def read_equations(
     flux: ByBoundary | None = None,
     capacity: BySpecies[Formula] | None = None,
     velocity: BySpecies[Vector] | None = None,
+    tables: Tables | None = None,
+    latent_heat: BySpecies[Vector] | None = None,
 ) -> Equations:
     """Parses the arguments of `ReactionDiffusion`."""
     given = as_table(parameters, "parameters")
@@ -59,7 +63,8 @@ def read_equations(
             raise ValueError(f"{name!r} names both a species and a parameter. Rename one of them.")
     steady = (*given, *"xyz"[:dim])
     data = (*steady, "t")
-    everything, reader = (*species, *data), _Reader(species, dim, regions, boundaries)
+    everything, functions = (*species, *data), read_tables(as_table(tables, "tables"), (*species, *given))
+    reader = _Reader(species, dim, regions, boundaries, functions)
     diffusions = by_coefficient(reader.in_regions(diffusion, "diffusion", everything, reader.matrix))
     equations = Equations(
         species,
@@ -71,15 +76,16 @@ def read_equations(
             *reader.on_boundaries(flux, "flux", everything),
         ),
         dirichlet=tuple(reader.on_boundaries(dirichlet, "dirichlet", data)),
-        initial=tuple(reader.in_domain(initial, "initial", data)),
+        initial=tuple(reader.in_regions(initial, "initial", data, _number)),
         reaction=reaction if callable(reaction) else None,
-        capacity=tuple(reader.in_regions(capacity, "capacity", steady, _number)),
+        capacity=tuple(reader.in_regions(capacity, "capacity", (*species, *steady), _number)),
         velocity=tuple(reader.in_regions(velocity, "velocity", everything, reader.vector)),
         maps=maps,
     )
     _check_signs(equations)
+    check_table_signs(equations)
     _check_conditions(equations)
-    return equations
+    return with_enthalpy(equations, list(reader.in_regions(latent_heat, "latent_heat", steady, _melting)))
 
 
 def _with_fields(given: Mapping[str, float | Field]) -> tuple[dict[str, float], tuple[str, ...]]:
@@ -189,12 +195,21 @@ def _number(value: object, key: str) -> Iterator[tuple[tuple[int, ...], object, 
     yield (), value, key
 
 
+def _melting(value: object, key: str) -> Iterator[tuple[tuple[int, ...], object, str]]:
+    if len(items := _as_list(value) or []) != 3:
+        raise ValueError(
+            f"{key} = {value!r:.80} must be (heat, low, high): a heat for each volume, and its range."
+        )
+    yield from (((k,), item, f"{key}[{k}]") for k, item in enumerate(items))
+
+
 @dataclass(frozen=True)
 class _Reader:
     species: tuple[str, ...]
     dim: int
     regions: Collection[str]
     boundaries: Collection[str]
+    tables: Mapping[str, Table]
 
     def index(self, name: str, label: str) -> int:
         if name not in self.species:
@@ -207,14 +222,14 @@ class _Reader:
     def formula(self, value: object, names: Collection[str], key: str) -> Expr:
         if used := sorted(names_in(value) & set(self.species) - set(names)):
             raise ValueError(
-                f"{key} = {value!r:.80} uses the species {used[0]!r}. Species may appear in diffusion, velocity, "
-                "reaction and flux alone."
+                f"{key} = {value!r:.80} uses the species {used[0]!r}. Species may appear in capacity, diffusion, "
+                "velocity, reaction and flux alone."
             )
         if "t" in names_in(value) and "t" not in names:
             raise ValueError(
                 f"{key} = {value!r:.80} uses t. It may depend on space and the parameters alone."
             )
-        return parse(value, names, key)
+        return parse(value, names, key, tables=self.tables)
 
     def vector(self, value: object, key: str) -> Iterator[tuple[tuple[int, ...], object, str]]:
         items = _as_list(value)

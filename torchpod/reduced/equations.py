@@ -34,6 +34,7 @@ class Equations:
         self.is_affine = all(operator.is_affine for operator in self.operators)
         self.reads_time = any(self.sections[name].depends_on_time() for name in self.rate_sections)
         self.has_jumps = any(section.has_jumps for section in self.sections.values())
+        self.has_tables = any(any(section.tables) for section in self.sections.values())
         lift = self.sections["lift"]
         variables = [name for name in (TIME.name, *structure.parameters) if name in lift.reads]
         self.lift_slopes = {name: Section(lift.blocks, structure, name) for name in variables}

@@ -5,7 +5,7 @@ from __future__ import annotations  # torch.compile in torch 2.6 cannot trace th
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import sympy
 from sympy import Expr, Symbol
@@ -15,6 +15,7 @@ from ..arguments import field_counts, owner_of
 from ..formulas.functions import Heaviside, Sign
 from ..formulas.parsing import TIME, parse
 from ..formulas.program import Program, filled, flatten, names_read, shape_of, signature, symbol_of
+from ..formulas.tables import Table, lookups
 from .parameters import joined
 from .structure import Block, Structure, width
 
@@ -46,6 +47,24 @@ class Section:
         self.has_jumps = any(
             expr.has(Heaviside, Sign) for block in blocks for expr in self.expressions(block)
         )
+        # For each block its tables, and a program of their arguments.
+        found = [[table for expr in self.expressions(block) for table in lookups(expr)] for block in blocks]
+        self.tables = tuple(tuple(lookup.table for lookup in own) for own in found)
+        self.table_programs = tuple(
+            flatten([lookup.args[0] for lookup in own], self.inputs(block))
+            for own, block in zip(found, blocks, strict=True)
+        )
+
+    def table_arguments(
+        self, x: Tensor, t: Tensor, mu: Sequence[Tensor], u: Tensor
+    ) -> Iterator[tuple[Table, Tensor]]:
+        """What each table is read at, for the gathered values `u`. `t` is a column."""
+        for k, (block, points) in enumerate(zip(self.blocks, self.split(x), strict=True)):
+            own, u = u.tensor_split([len(block.species) * block.count], dim=-1)
+            species = own.chunk(len(block.species), dim=-1) if block.species else ()
+            yield from zip(
+                self.tables[k], self.table_programs[k]([t, *mu, *points.unbind(1), *species]), strict=True
+            )  # type: ignore[misc]
 
     def inputs(self, block: Block) -> list[Symbol]:
         return signature(self.parameters, self.dim, [self.fields[s] for s in block.species], self.maps)

@@ -8,7 +8,7 @@ from __future__ import annotations  # torch.compile in torch 2.6 cannot trace th
 
 import weakref
 from collections import OrderedDict, deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..formulas.breakpoints import BreakpointFinder
 from ..formulas.parsing import TIME
+from ..formulas.tables import Table
 from ..kernels.networks.routine import Routine
 from ..kernels.pointers import Floats
 from ..signals import Signal
@@ -138,6 +139,15 @@ class System:
     def section(self, name: str, t: Tensor, mu: Values) -> Tensor:
         """`(*batch, width)`: the values of a section other than the terms."""
         return self.equations.sections[name].values(self.arrays[points_of(name)], t, columns_at(mu)(t))
+
+    def table_arguments(self, t: Tensor, mu: Values, z: Tensor) -> Iterator[tuple[Table, Tensor]]:
+        """What the rate reads each of its tables at."""
+        for name in self.equations.rate_sections:
+            if any((section := self.equations.sections[name]).tables):
+                u = z @ self.arrays["gather"] if name == "terms" else z
+                yield from section.table_arguments(
+                    self.arrays[points_of(name)], t[..., None], columns_at(mu)(t), u
+                )
 
     def before_jumps(self, t: Tensor, mu: Values) -> Tensor:
         """The times at which the wall values of the states at `t` are read."""

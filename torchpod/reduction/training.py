@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..formulas.parsing import unparse
+from ..formulas.parsing import brief, unparse
 from ..problems.outputs import Outputs
 from ..reduced.model import ReducedModel
 from ..reduced.saving.migration import Released
@@ -166,7 +166,11 @@ def _notes(best: Candidate) -> list[str]:
     notes = [facts.warning for _, facts in sorted(best.basis.facts.items())]
     for sampler, term in zip(best.plan.samplers, best.terms, strict=True):
         if len(term.modes) == 0 and sampler.anchor is None and not sampler.term.fluxes:
-            name = "The reaction" if sampler.term.expr is None else f"The term {unparse(sampler.term.expr)}"
+            name = (
+                "The reaction"
+                if sampler.term.expr is None
+                else f"The term {brief(unparse(sampler.term.expr))}"
+            )
             notes.append(f"{name} is zero in all runs, so DEIM cannot learn it. It is evaluated on the mesh.")
     return [
         note for note in (*notes, no_gain(best.rom), unseen_pulses(best.plan, best.rom, best.trial)) if note

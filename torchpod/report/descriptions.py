@@ -86,7 +86,7 @@ def _making(structure: "Structure", arrays: Arrays) -> Rows:
     from ..reduced.description import built_on
 
     made, runs = structure.provenance, structure.provenance["runs"]
-    formulas = [f"{label} = {formula}" for label, formula in made["formulas"].items()]
+    formulas = [f"{label} = {brief(formula)}" for label, formula in made["formulas"].items()]
     formulas += [f"{label}: a vector" for label in made.get("vectors", ())]
     formulas += ["reaction: Python code, which tp.load must be given"] * structure.has_callable
     named = (

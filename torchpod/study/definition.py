@@ -29,6 +29,7 @@ _KEYS = (
     *("description", "mesh", "matrices", "parameters", "diffusion", "reaction", "dirichlet", "flux", "loads"),
     *("capacity", "velocity", "initial", "time", "training", "validation", "reduction", "reference"),
     "outputs",
+    *("tables", "latent_heat"),
 )
 _FIGURES = ("period", "H1", "L2", "projection_H1", "projection_L2")
 

@@ -5,6 +5,7 @@ import skfem
 from ..arguments import Device
 from ..files.meshes import read_mesh
 from ..files.tables.nodal import Nodal
+from ..files.tables.signals import read_property
 from ..full.importing.matrix_problem import MatrixSum
 from ..full.model import FullModel
 from ..problems.outputs import Output
@@ -40,10 +41,33 @@ def full_model(study: Table, cells: int | None, device: Device) -> FullModel:
         periodic=periodic,
         capacity=study.table("capacity", None).content,
         velocity=study.table("velocity", None).content,
+        tables=_tables(study.table("tables", None)),
+        latent_heat=study.table("latent_heat", None).content,
         symmetry=table.text("symmetry", None),
         **equations,
     )
     return FullModel(problem, device)
+
+
+def _tables(tables: Table) -> dict[str, Toml]:
+    """Each is a file, `{ file = ..., x = column, y = column }`, `{ x = [...], y = [...] }` or `[x, y]`."""
+    found = {}
+    for name, given in tables.content.items():
+        if isinstance(given, list):
+            found[name] = given
+            continue
+        content = {"file": given} if isinstance(given, str) else given
+        entry = Table(content, tables.label(name), ("file", "x", "y"), tables.folder)
+        if "file" not in entry:
+            found[name] = entry.get("x"), entry.get("y")
+            continue
+        try:
+            found[name] = read_property(
+                entry.path("file"), name, entry.text("x", None), entry.text("y", None)
+            )
+        except (ValueError, FileNotFoundError) as error:
+            raise type(error)(f"{entry.name}: {error}") from None
+    return found
 
 
 def _mesh(table: Table, cells: int | None) -> skfem.Mesh:
@@ -57,6 +81,7 @@ def _mesh(table: Table, cells: int | None) -> skfem.Mesh:
 
 def _from_matrices(study: Table, equations: dict[str, Toml], device: Device) -> FullModel:
     study.exclude(["capacity", "velocity"], "to matrices, where it is part of the mass or the stiffness")
+    study.exclude(["tables", "latent_heat"], "to matrices, since it needs a mesh")
     study.exclude(["flux"], "to matrices, which take a flux as a vector in [loads]")
     table, initial = study.table("matrices", _MATRIX_KEYS), study.table("initial", None)
     boundaries, loads = table.table("boundaries", None), study.table("loads", None)

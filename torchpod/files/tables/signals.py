@@ -39,6 +39,28 @@ def read_knots(path: PathLike, parameter: str | None, variable: str | None, scal
         return _table_knots(parse_table(file.read_bytes(), several_columns=True), parameter, variable, scaled)
 
 
+def read_property(path: PathLike, name: str, x: str | None, y: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The columns `x` and `y` of a data sheet. By default: the first, and the only other or that of the `name`."""
+    with reading(path, "a table") as file:
+        if holds_arrays(file):
+            with open_arrays(file) as arrays:
+                table = _as_table(arrays)
+        else:
+            table = parse_table(file.read_bytes(), several_columns=True)
+        pool = list(range(table.values.shape[1]))
+        first = pool[:1] if x is None else find_columns(table, x, pool, any_case=True)
+        pool = [k for k in pool if k not in first]
+        names = [table.name(k) for k in pool]
+        if y is not None:
+            second = find_columns(table, y, pool, any_case=True)
+        else:
+            second = [pool[k] for k in named(names, name)] or pool
+        if len(first) != 1 or len(second) != 1:
+            cause = f"it has several columns. Name the one for {name} with y=. {choices(name, names[:50])}"
+            raise Refusal(cause if pool else "it has one column. Give two: the argument, and the value.")
+        return numbers(table, first)[:, 0], numbers(table, second)[:, 0]
+
+
 def _table_knots(table: Table, parameter: str | None, variable: str | None, scaled: bool) -> Knots:
     columns = sort_columns(replace(table, notes=table.notes | set(stamp_columns(table))))
     pool = sorted(columns.values + columns.coordinates + columns.parameters)

@@ -16,6 +16,7 @@ from ...formulas.program import symbol_of
 from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
 from ..space.shifted import ShiftedSolver
+from .enthalpy import Enthalpy
 from .linear import LinearOperator
 from .sources import jacobian, sources
 
@@ -24,6 +25,7 @@ class System:
     def __init__(self, model: Discretisation, mu: Member, t: float = 0.0) -> None:
         self.model, self.mu, self.free = model, mu, (~model.fixed).double()
         self.sources, self.operator = sources(model), LinearOperator(model, mu, t)
+        self.enthalpy = Enthalpy(self.operator, mu, t) if model.equations.enthalpy else None
         self._loads = [(entry, model.formulas([entry.expr]), vector) for entry, vector in model.loads]
         self._time, self._values = t, values_at(mu, t)
         self.warns_of_mesh = True  # whether a solve may still say that it is too coarse
@@ -54,7 +56,10 @@ class System:
             self.operator.update(t, self._values)
         return self._values
 
-    def mass(self, v: Tensor) -> Tensor:
+    def mass(self, v: Tensor, y: Tensor | None = None) -> Tensor:
+        """dm/dy v. Without a state `y`, a capacity that depends on it has a typical value."""
+        if self.enthalpy and y is not None:
+            return self.enthalpy.times(self.enthalpy.at(y).capacities, v)
         return self.operator.mass_tensor @ v
 
     def load(self, t: float, y: Tensor) -> Tensor:

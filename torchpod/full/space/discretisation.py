@@ -22,6 +22,7 @@ from ...signals import Member, Signal, values_at
 from .matrices import MatrixSpace
 from .mesh import MeshSpace
 from .quadrature import Axis
+from .regions import joined_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,11 +120,17 @@ class Discretisation:
         """`state` at the time `t`, with the Dirichlet values in place of its own."""
         return torch.where(self.fixed, self.boundary_values(float(self.before_jumps(t, mu)), mu), state)
 
+    def starts_by_region(self, species: int) -> list[Entry]:
+        return [entry for entry in self.equations.initial if entry.species == species and entry.place.name]
+
     def initial(self, t: float, mu: Member) -> Tensor:
         t = float(self.before_jumps(t, mu))
         state, now = self.zeros(), values_at(mu, t)
         for entry in self.equations.initial:
-            state[entry.species] = self.formulas([entry.expr])(self.space.sites, t, now)[0]
+            if not (starts := self.starts_by_region(entry.species)):
+                state[entry.species] = self.formulas([entry.expr])(self.space.sites, t, now)[0]
+            elif entry is starts[0]:
+                state[entry.species] = joined_start(self.space, self.equations, starts, t, now)  # type: ignore[arg-type]
             check_defined(state[entry.species].masked_fill(self.fixed[entry.species], 0), entry, t, now)
         for species, values in self.starts.items():
             state[species] = values

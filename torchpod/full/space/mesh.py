@@ -146,7 +146,13 @@ class MeshSpace:
 
     def coefficient_points(self, place: Place) -> Tensor:
         """Where a capacity or a plain diffusion is evaluated."""
-        return self._quadrature(place, self._base_order).x
+        return self.coefficient_quadrature(place).x
+
+    def coefficient_quadrature(self, place: Place) -> CellQuadrature:
+        return self._quadrature(place, self._base_order)
+
+    def nodes_of(self, cells: np.ndarray) -> np.ndarray:
+        return np.unique(self.grid.node[self.grid.cells[cells]])
 
     def diffusion_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
         """The stiffness matrix of a region, for a coefficient with `values` at its points, or 1."""

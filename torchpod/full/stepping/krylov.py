@@ -58,7 +58,8 @@ def needs_no_steps(system: System) -> bool:
         *(symbol_of(n) for n, v in system.mu.items() if isinstance(v, Signal) and v.kind == "linear"),
     ]
     data = (*model.equations.sources, *model.equations.dirichlet, *(entry for entry, _ in model.loads))
-    return model.shape[0] == 1 and system.is_linear and all(is_affine(e.expr, ramps, ramps) for e in data)
+    plain = model.shape[0] == 1 and not system.enthalpy
+    return plain and system.is_linear and all(is_affine(e.expr, ramps, ramps) for e in data)
 
 
 def propagate(

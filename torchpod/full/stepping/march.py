@@ -1,5 +1,6 @@
 """Time stepping of the full model, from one jump in the data to the next."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,8 +13,10 @@ from ...solvers.bdf import Corrector, Step, bdf_steps
 from ...solvers.outcomes import COLLAPSED, MAX_SIZE, UNDEFINED, Stopped
 from ..checks.chatter import STEPS, Chatter
 from ..checks.sources import unresolved_source
+from ..checks.tables import check_tables
 from ..checks.transport import TransportChecks
 from ..operators.system import System
+from .enthalpy import EnthalpySteps
 from .krylov import needs_no_steps, propagate
 from .ode_system import SteppedSystem
 from .stops import Stretch, callable_stops, stretches
@@ -73,6 +76,7 @@ def integrate(system: System, times: np.ndarray, start: Tensor, rtol: float, adv
     if stepped.walls:
         for t, state in zip(model.before_jumps(times[1:], mu), states[1:], strict=True):
             state.copy_(true_state(t, state))
+    check_tables(model, mu, times, states)
     return states
 
 
@@ -102,14 +106,17 @@ def _samples(parts: list[Stretch]) -> list[float]:
 def _steps(system: SteppedSystem, parts: list[Stretch], y: Tensor) -> Iterator[tuple[Stretch, Step]]:
     """The time of a step is counted from the start of its stretch."""
     start, end = float(parts[0].stops[0]), float(parts[-1].stops[-1])
-    corrector, scales = Corrector(system), system.control.scales
+    enthalpy, scales = system.system.enthalpy, system.control.scales
+    steps = (
+        EnthalpySteps(system, enthalpy).steps if enthalpy else functools.partial(bdf_steps, Corrector(system))
+    )
     for stretch in parts:
         origin, seen = float(stretch.stops[0]), 0
         stops = (stretch.stops[1:] - origin).tolist()
         system.enter(stretch)
         system.look_at(stops[0] / 2, y)
         try:
-            for step in bdf_steps(corrector, 0.0, y, stops, (end - start) / _LEAST_STEPS):
+            for step in steps(0.0, y, stops, (end - start) / _LEAST_STEPS):
                 s, y = step[:2]
                 scales.note(y)
                 if not max(scales.sizes) < MAX_SIZE:

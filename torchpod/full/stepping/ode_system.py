@@ -42,7 +42,7 @@ class SteppedSystem:
     content: Callable[[Tensor], Tensor] | None = None
 
     def __init__(self, system: System, start: float, end: float, y: Tensor, timed: bool, rtol: float) -> None:
-        self.system, self.shape, self.timed = system, system.model.shape, timed
+        self.system, self.shape, self.timed, self.rtol = system, system.model.shape, timed, rtol
         self.walls, self.mass = MovingWalls(system.operator, system.mu), system.mass
         self._span, self._tick = end - start, math.ulp(max(abs(start), abs(end)))
         self._noisy_clock = timed and self._tick > _COARSE_CLOCK * self._span
@@ -73,12 +73,13 @@ class SteppedSystem:
         """Notes the size of the data at `s`, which is all that a species at rest can be measured against."""
         self._forcing = self._forcing.maximum(self.rate(s, w).abs().nan_to_num(0, 0, 0))
 
-    def _time(self, s: float) -> float:
+    def time(self, s: float) -> float:
+        """At which the data are read."""
         self._s, (origin, earliest, latest) = s, self._clock
         return min(max(origin + s, earliest), latest)
 
     def _true(self, s: float, w: Tensor) -> tuple[float, Tensor]:
-        t = self._time(s)
+        t = self.time(s)
         return t, self.walls.state(t, self.system.move_to(t), w) if self.walls else w
 
     @property
@@ -105,7 +106,7 @@ class SteppedSystem:
 
     def _solve(self, t: float, c: float, right: Tensor, allowed: list[float] | None) -> Tensor:
         if self._coupled is None:
-            return self.system.solve(self._time(t), c, right, allowed)
+            return self.system.solve(self.time(t), c, right, allowed)
         solver, jacobian = self._coupled
         return solver(jacobian, c, right.view(self.shape), allowed).view(-1)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...files.atomic import replacing
+from ...formulas.parsing import holds_table
 from ...problems.grid import CORNERS, Grid
 from ...problems.outputs import from_plain, to_plain
 from ..equations import check_shapes
@@ -55,7 +56,10 @@ def write(
 
 def _version(structure: Structure) -> int:
     """The first that holds it all, so that an older release opens what it can."""
-    return max(3 * bool(structure.shaped), *(operator.file_version for operator in operators_of(structure)))
+    formulas = [text for blocks in structure.sections.values() for block in blocks for text in block.formulas]
+    if structure.shaped or any(map(holds_table, formulas)):
+        return 3
+    return max(operator.file_version for operator in operators_of(structure))
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Structure, dict[str, Tensor], Grid | None]:

@@ -12,11 +12,12 @@ from ...arguments import as_array, as_count, as_positive, check_finite, check_fi
 from ...errors import check_choice, warn
 from ...formulas.functions import Heaviside, Sign
 from ...formulas.parsing import TIME
+from ...formulas.tables import out_of_range
 from ...kernels.pointers import Floats
 from ...signals import Signal, other_clock
 from ...solvers.interface import Settings
 from ..coverage import fast_pulse, trusted_ranges
-from ..parameters import from_rows, knot_columns
+from ..parameters import from_rows, joined, knot_columns
 from ..structure import Structure
 from ..system import System
 
@@ -31,6 +32,7 @@ _STEADY_ONLY = (
 )
 TOPICS = ("range", "speed", "start", "walls")  # of the warnings that a model gives once
 _UNLIKELY = 4.0  # the norm of a standard normal vector exceeds its usual size by this once in a million draws
+_TABLE_TIMES = 100  # of a solution, at which its tables are looked at
 _SLACK = 1e-6  # of a range, so that rounding to float32 does not leave it
 # The default rtol, and the least that rounding allows. The default atol is a hundredth of it, times the size.
 _RTOL = {torch.float64: (1e-8, 1e-14), torch.float32: (1e-5, 1e-7)}
@@ -204,6 +206,20 @@ def check_times(system: System, times: Tensor) -> None:
         first, last, slack = t[0].min(), t[-1].max(), _SLACK * (runs.end - runs.start)
         if (first < runs.start - slack or last > runs.end + slack) and is_new(system, "range", "t"):
             warn(f"t from {first:g} to {last:g} leaves [{runs.start:g}, {runs.end:g}]{_OUT_OF_RANGE}")
+
+
+@torch.no_grad()
+def check_tables(system: System, times: Tensor, parameters: Tensor, c: Tensor) -> None:
+    """Warns once of each table that the solution `(times, members, modes)` has read beyond its rows."""
+    some, mu = slice(None, None, len(times) // _TABLE_TIMES + 1), system.values(parameters)
+    for t, own in (times[some], c[some]), (times[-1:], c[-1:]):
+        z = joined([system.lift(t, mu), own])
+        for table, values in system.table_arguments(t, mu, z):
+            seen = as_array(values)
+            seen = seen[np.isfinite(seen)]
+            message = out_of_range(table, seen.min(), seen.max()) if len(seen) else ""
+            if message and is_new(system, "range", f"table {table.name}"):
+                warn(message)
 
 
 def check_clocks(system: System, times: Tensor) -> None:

@@ -63,6 +63,8 @@ def solve(
         report.table[~invalid] = part.table
     if not mark and report.outcome.any():
         raise _failure(system, report, parameters, batch)
+    if system.equations.has_tables and count and not checks.has_warned(system, "range"):
+        checks.check_tables(system, times.detach(), parameters.detach(), out.detach())
     if out.requires_grad:
         checks.check_jumps(system, request.varied)
     return out, report

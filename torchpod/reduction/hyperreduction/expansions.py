@@ -74,6 +74,7 @@ class Expander:
         self.equations, self.quiet, self.tolerance = equations, quiet, tolerance
         self.counts = field_counts(equations.parameters)
         self.most = min(max(_MOST_POINTS, _FIELD_POINTS * sum(self.counts.values())), 3 * _MOST_POINTS)
+        self.ranges = ranges
         self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
         self._known: dict[tuple[Expr, str, int], list[Part]] = {}  # a training projects many bases
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)

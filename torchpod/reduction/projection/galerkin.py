@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 import scipy.sparse as sp
 import torch
-from sympy import Expr, S
+from sympy import Expr, S, Symbol
 from torch import Tensor
 
 from ...files.sparse import to_torch
 from ...formulas.parsing import unparse
 from ...full.space.discretisation import Discretisation
 from ...full.space.quadrature import Axis, CellQuadrature, Quadrature, apply
+from ...full.space.mesh import MeshSpace
+from ...full.space.regions import joined_start, region_shares
 from ...problems.equations import DOMAIN, Entry, Place
 from ...reduced.structure import Block
 from ..hyperreduction.expansions import Expander, Part
@@ -141,13 +143,52 @@ class Galerkin:
         """The projection of the initial value less the lift. Dirichlet values override the former."""
         free = ~self.model.fixed
         for entry in self.model.equations.initial:
-            nodes = free[entry.species]
-            for part in self.expand(entry.expr, self.space.sites[nodes], entry.label):
-                yield part.carrying(part.values @ dual[:, entry.species, nodes].T)
+            if not entry.place.name:
+                nodes = free[entry.species]
+                for part in self.expand(entry.expr, self.space.sites[nodes], entry.label):
+                    yield part.carrying(part.values @ dual[:, entry.species, nodes].T)
+        for species in range(self.model.shape[0]):
+            for part in self._start_by_region(species):
+                yield part.carrying((part.values * free[species]) @ dual[:, species].T)
         for species, values in self.model.starts.items():
             yield Part(S.One, self.origin, (dual[:, species] @ (values * free[species]))[None])
         for part in lift:
             yield part.carrying(-(part.values * free).flatten(1) @ dual.flatten(1).T)
+
+    def _start_by_region(self, species: int) -> Iterator[Part]:
+        """At the nodes. What the nodes between regions owe to the parameters otherwise is taken to be linear."""
+        given, space, (t, *_), ranges = (
+            self.model.equations,
+            self.space,
+            self.expand.cases[0],
+            self.expand.ranges,
+        )
+        if not (starts := self.model.starts_by_region(species)):
+            return
+        assert isinstance(space, MeshSpace)
+        middle = {name: (span.low + span.high) / 2 for name, span in ranges.items()}
+        shares, formulas = (
+            region_shares(space, given, starts, middle),
+            self.model.formulas([e.expr for e in starts]),
+        )
+        for entry, share in zip(starts, shares, strict=True):
+            for part in self.expand(entry.expr, space.sites[share > 0], entry.label):
+                values = share.new_zeros(len(part.values), space.size)
+                values[:, share > 0] = part.values
+                yield part.carrying(values * share)
+
+        def rest(mu: Mapping[str, float]) -> Tensor:
+            plain = (formulas(space.sites, float(t), mu).where(shares > 0, 0.0) * shares).sum(dim=0)
+            return (joined_start(space, given, starts, float(t), mu) - plain)[None]
+
+        yield Part(S.One, self.origin, rest(middle))
+        read = given.capacity_parameters | {symbol.name for e in starts for symbol in e.expr.free_symbols}
+        for name, span in ranges.items():
+            if name in read and span.low < span.high:
+                slope = (rest(middle | {name: span.high}) - rest(middle | {name: span.low})) / (
+                    span.high - span.low
+                )
+                yield Part(Symbol(name) - middle[name], self.origin, slope)
 
     def tensors(self, terms: Sequence[Term]) -> dict[tuple[int, Expr], Tensor]:
         """One for each degree and coefficient."""

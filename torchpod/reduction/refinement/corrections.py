@@ -230,7 +230,7 @@ class Corrector:
             states, slopes = (torch.tensordot(rows, rom.basis, 1) for rows in (z, rates))
             first = rom.reconstruct(c[0], mu, cases.t[0])
         pairs = zip(t.tolist(), states.flatten(1), slopes.flatten(1), strict=True)
-        residuals = torch.stack([system.rate(now, y) - system.mass(slope) for now, y, slope in pairs])
+        residuals = torch.stack([system.rate(now, y) - system.mass(slope, y) for now, y, slope in pairs])
         residuals = residuals.view_as(states).nan_to_num(0.0, 0.0, 0.0) * ~model.fixed
         if cases.kind != "solve":
             return Correction(visit, times, t, mu, period, states, residuals), ages
