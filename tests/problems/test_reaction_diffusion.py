@@ -18,7 +18,7 @@ HALVES = box("triangle", 4).with_subdomains(
         ({"diffusion": {"u": -1}}, "negative"),
         ({"diffusion": {"u": "k"}, "parameters": {"k": -2}}, "negative"),
         ({"initial": {"u": "u"}}, "uses the species 'u'.* reaction and flux alone"),
-        ({"capacity": {"u": "1 + u"}}, "uses the species 'u'"),
+        ({"capacity": {"u": "1 + u*t"}}, "uses t"),
         ({"capacity": {"u": "1 + t"}}, "uses t"),
         ({"capacity": {"u": 0}}, "capacity must be positive"),
         ({"capacity": {"u": {"a": 1}}}, "capacity.*16 cells without"),

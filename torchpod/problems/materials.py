@@ -1,7 +1,6 @@
 """Tables of properties, and the enthalpy of a capacity that depends on the state or of a latent heat."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
@@ -140,8 +139,9 @@ def _typical(capacity: Entry, equations: Equations) -> Entry:
         for entry in (*equations.initial, *equations.dirichlet):
             if entry.species == capacity.species:
                 yield _value(entry.expr, anywhere)
+        yield from (0.0, 1.0, 300.0)
 
-    for state in filter(math.isfinite, itertools.chain(likely(), (1.0, 300.0))):
+    for state in filter(math.isfinite, likely()):
         if not _value(capacity.expr, {**equations.parameters, name: state}) <= 0:
             return dataclasses.replace(
                 capacity, expr=capacity.expr.xreplace({Symbol(name): sympy.Float(state)})

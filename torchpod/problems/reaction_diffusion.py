@@ -12,8 +12,8 @@ from ..memory import check_fits
 from .equations import Entry, Reaction, by_coefficient
 from .fields import Field
 from .grid import adjugates
-from .places import SLACK, MeshLike, Places, as_mesh
 from .materials import Tables
+from .places import SLACK, MeshLike, Places, as_mesh
 from .reading import ByBoundary, BySpecies, Formula, Matrix, Vector, coefficient_label, read_equations
 
 _BYTES_TO_SORT = 20  # for each corner of each side of each cell, while scikit-fem finds the facets

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..arguments import as_array
+from ..kernels.enthalpy import WithEnthalpy
 from ..kernels.layout import COEFFICIENTS, Block, BoundLayout, Layout, Motion, Operators
 from ..kernels.networks.binding import WithRoutines
 from ..kernels.networks.routine import Routine
@@ -109,10 +110,17 @@ class Compiled(NamedTuple):
     arrays: Mapping[str, Tensor]
     motion: Motion | None
     routines: Mapping[str, Routine]
+    content: "Compiled | None" = None  # whose rate is the enthalpy, if the backend integrates one
 
-    def bind(self, parameters: Floats) -> BoundLayout | WithRoutines:
+    def bind(self, parameters: Floats) -> BoundLayout | WithRoutines | WithEnthalpy:
         bound = BoundLayout(self.model.layout, parameters, self.motion)
-        return WithRoutines(bound, self.routines, as_array(self.arrays[WEIGHTS])) if self.routines else bound
+        rate = WithRoutines(bound, self.routines, as_array(self.arrays[WEIGHTS])) if self.routines else bound
+        if self.content is None:
+            return rate
+        content = BoundLayout(self.content.model.layout, parameters, self.content.motion)
+        return WithEnthalpy(
+            rate, content, as_array(self.arrays["mass"]), self.model.equations.structure.runs.size
+        )
 
     def is_current(self) -> bool:
         return self.model.matches(self.arrays)

@@ -14,9 +14,11 @@ from torch import Tensor
 
 from ..formulas.jumps import Jumps
 from ..formulas.parsing import TIME
+from ..formulas.program import flatten
 from .operators import operators_of
 from .operators.base import Arrays, Shapes
 from .operators.capacity import Capacity
+from .operators.enthalpy import Enthalpy, Storage
 from .sections import Section
 from .structure import ESTIMATOR, LARGER, Structure, points_of, width, within
 
@@ -27,6 +29,14 @@ class Equations:
         self.sections = {name: Section(blocks, structure) for name, blocks in structure.sections.items()}
         self.capacity = next(
             (operator for operator in self.operators if isinstance(operator, Capacity)), None
+        )
+        self.stored = tuple(o for o in self.operators if isinstance(o, Storage | Enthalpy))
+        # For an enthalpy m: the equations whose rate it is, and its slopes at its points.
+        self.content = Equations(_content_of(structure)) if self.stored else None
+        self.capacity_programs = tuple(
+            flatten([own.expressions(block)[0].diff(own.inputs(block)[-1])], own.inputs(block))
+            for own in ([self.sections["enthalpy"]] if self.stored else [])
+            for block in own.blocks
         )
         checks = [operator.sign_check for operator in self.operators]
         self.sign_checks = tuple(check for check in checks if check and check.section in self.sections)
@@ -52,6 +62,26 @@ class Equations:
         self.description = json.dumps(
             dataclasses.asdict(dataclasses.replace(structure, provenance={}, larger=None, outputs={}))
         )
+
+
+def _content_of(structure: Structure) -> Structure:
+    own = structure.coefficients
+    sections = {"linear": own["storage"], "forcing": own["storage"], "scale": (), "start": own["start"]}
+    return dataclasses.replace(
+        structure, coefficients=sections, terms=own["enthalpy"], degrees=(), larger=None
+    )
+
+
+def content_arrays(arrays: Arrays) -> Arrays:
+    """The buffers of `Equations.content`."""
+    names = {"linear": "storage", "forcing": "storage_level", "gather": "enthalpy_gather"}
+    names |= {"scatter": "enthalpy_scatter", "terms.x": points_of("enthalpy")}
+    names |= {points_of("linear"): points_of("storage"), points_of("forcing"): points_of("storage")}
+    return {
+        **arrays,
+        **{name: arrays[own] for name, own in names.items()},
+        points_of("scale"): arrays["lift.x"][:0],
+    }
 
 
 class Shaped(Protocol):
@@ -102,7 +132,7 @@ def _check_blocks(structure: Structure) -> None:
                 or type(block.count) is not int
                 or block.count < 1
                 or not known
-                or bool(block.species) != (name == "terms")
+                or bool(block.species) != (name in ("terms", "enthalpy"))
             ):
                 raise ValueError(f"{points_of(name).removesuffix('.x')} is malformed")
 

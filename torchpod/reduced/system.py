@@ -24,13 +24,16 @@ from ..signals import Signal
 from ..solvers.derivatives.transforms import is_tracked
 from ..solvers.interface import Rate
 from .compiled import Compiled, CompiledModel
-from .equations import Equations
+from .enthalpy import Content
+from .equations import Equations, content_arrays
 from .operators.base import Inputs
 from .operators.capacity import Mass
 from .parameters import Columns, Values, columns_at, from_rows, joined, signals_of, slope_at, times_matrix
 from .sections import Callback
 from .structure import Structure, points_of
 from .user_code import CLOSURE, REACTION, WEIGHTS, Term, UserCode, bind_routines
+
+_GATHERS = {"terms": "gather", "enthalpy": "enthalpy_gather"}
 
 
 @dataclass(eq=False)
@@ -39,6 +42,7 @@ class Memory:
 
     warned: set[str] = field(default_factory=set)  # the topics that need no further warning
     compiled: CompiledModel | None = None
+    content: CompiledModel | None = None  # of the enthalpy
     finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
     start: tuple[bytes, Floats | None] = b"", None  # see `fast_path._own_start`
     ends: OrderedDict[bytes, Floats] = field(default_factory=OrderedDict)  # see `restart.remember`
@@ -118,6 +122,14 @@ class System:
         model = self.memory.compiled
         if model is None or not model.matches(self.arrays):
             model = self.memory.compiled = CompiledModel(self.equations, self.arrays)
+            self.memory.content = None
+        if self.equations.content is not None:
+            arrays = content_arrays(self.arrays)
+            own = self.memory.content = self.memory.content or CompiledModel(self.equations.content, arrays)
+            motion, its = (
+                m.motion(self.signals, None) if self.depends_on_time else None for m in (model, own)
+            )
+            return Compiled(model, self.arrays, motion, self.routines, Compiled(own, arrays, its, {}))
         shift = self._plain_shift() if self.lift_moves else None  # with a capacity, the kernel makes its own
         motion = model.motion(self.signals, shift) if self.depends_on_time else None
         return Compiled(model, self.arrays, motion, self.routines)
@@ -127,8 +139,8 @@ class System:
         signals, capacity = signals_of(mu), self.equations.capacity
         if not signals:
             return self
-        if capacity is not None:
-            capacity.check_steady(self.equations.sections[capacity.section], signals)
+        for operator in self.equations.stored if capacity is None else [capacity]:
+            operator.check_steady(self.equations.sections[operator.section], signals)
         return System(self.equations, self.arrays, self.memory, self.code, signals)
 
     def values(self, parameters: Tensor) -> Values:
@@ -144,7 +156,7 @@ class System:
         """What the rate reads each of its tables at."""
         for name in self.equations.rate_sections:
             if any((section := self.equations.sections[name]).tables):
-                u = z @ self.arrays["gather"] if name == "terms" else z
+                u = z @ self.arrays[_GATHERS[name]] if name in _GATHERS else z
                 yield from section.table_arguments(
                     self.arrays[points_of(name)], t[..., None], columns_at(mu)(t), u
                 )
@@ -163,7 +175,26 @@ class System:
         """The projection of the problem's initial value."""
         return self.section("start", self.before_jumps(t, mu), mu) @ self.arrays["start"]
 
-    def mass(self, mu: Values) -> Mass:
+    def content(self, mu: Values) -> Content:
+        """The enthalpy, of a model that has `equations.stored`."""
+        if (
+            self.code is not None
+            and (self.code.closure or self.code.forward) is not None
+            or CLOSURE in self.routines
+        ):
+            raise ValueError(
+                "A model with a latent heat, or with a capacity that depends on the state, takes no closure and no "
+                "changed forward: these act on dc/dt, and its solve is for the enthalpy. Learn a reaction instead."
+            )
+        return Content(self.equations, self.arrays, mu)
+
+    def mass(self, mu: Values, t: Tensor | None = None, c: Tensor | None = None) -> Mass:
+        """With an enthalpy, it is that of the state `c` at `t`."""
+        if self.equations.stored:
+            assert t is not None and c is not None
+            slopes, lifts = self.content(mu).slopes(t, c), self.equations.sections["lift"].width
+            inverse = torch.linalg.inv_ex(slopes[..., lifts:, :])[0]
+            return Mass(slopes[..., lifts:, :], inverse, slopes[..., :lifts, :] @ inverse)
         capacity = self.equations.capacity
         if capacity is None:
             return Mass(None, None, self._plain_shift())
@@ -213,17 +244,23 @@ class System:
         """dy/dt, for a backend."""
         routines = bind_routines(self.routines, self.arrays[WEIGHTS], parameters) if self.routines else {}
         own = self if self.code is None else replace(self, code=self.code.for_rows(parameters))
-        return own._rate(self.values(parameters), self.lift_moves, routines)
+        if not self.equations.stored:
+            return own._rate(self.values(parameters), self.lift_moves, routines)
+        content, rate = self.content(mu := self.values(parameters)), own._rate(mu, False, routines)
+        return lambda t, y: rate(t, content.state(t, y))
 
     def rate_of_modes(self, mu: Values) -> Rate:
         """dc/dt, as if the lift stood still."""
-        return self._rate(mu, False, {})
+        rate = self._rate(mu, False, {})
+        if not self.equations.stored:
+            return rate
+        return lambda t, c: times_matrix(rate(t, c), self.mass(mu, t, c).inverse)  # type: ignore[arg-type]
 
     def rate(self, t: Tensor, c: Tensor, mu: Values) -> Tensor:
         """dc/dt."""
         total = self.rate_of_modes(mu)(t, c)
         return (
-            total - times_matrix(self._lift_rate(t, mu), self.mass(mu).lift_shift)
+            total - times_matrix(self._lift_rate(t, mu), self.mass(mu, t, c).lift_shift)
             if self.lift_moves
             else total
         )

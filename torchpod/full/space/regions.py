@@ -25,9 +25,7 @@ def region_shares(
     for row, start in zip(weights, starts, strict=True):
         for capacity in given.capacities(start.species):
             if not space.is_empty(place := start.place.intersection(capacity.place)):
-                values = _formulas(given, [capacity.expr])(
-                    space.coefficient_points(place), 0.0, mu
-                )[0]
+                values = _formulas(given, [capacity.expr])(space.coefficient_points(place), 0.0, mu)[0]
                 row += row.new_tensor(space.mass_matrix(place, values).diagonal())
     return weights / weights.sum(dim=0)
 

@@ -62,7 +62,7 @@ def linearize(
         system, t = system.snapshot(), t.clone()
         mu = {name: value.clone() for name, value in mu.items()}
     size, u0 = len(c), torch.stack([mu[name] for name in inputs])
-    theta, shift = system.section("lift", t, mu), system.mass(mu).lift_shift
+    theta, shift = system.section("lift", t, mu), system.mass(mu, t, c).lift_shift
 
     def moved(u: Tensor) -> Values:
         return {**mu, **dict(zip(inputs, u.unbind(-1), strict=True))}

@@ -324,6 +324,11 @@ def _plant_of(model: Model, rom: Model, inputs: Sequence[str], outputs: Outputs,
     if model.structure.has_callable and rom.reaction is None:
         raise ValueError("This model needs its callable reaction. Give it with tp.load(path, reaction=...).")
     system = model._system({})
+    if system.equations.stored:
+        raise ValueError(
+            "stepper takes no model with a latent_heat, or with a capacity that depends on the state. Advance it "
+            "with rom.solve(t, mu, initial=solution), or use rom.linearize about one state."
+        )
     arrays = {name: as_array(system.arrays[name]).copy() for name in system.equations.arrays}
     rows = [as_array(block).copy() for block in matrix.blocks]
     shift = as_array(system.mass(model.lift.resolve(values)).lift_shift).copy()

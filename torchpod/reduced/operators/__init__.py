@@ -3,13 +3,14 @@
 from ..structure import Structure
 from .base import Operator
 from .capacity import Capacity
+from .enthalpy import Enthalpy, Storage
 from .forcing import Forcing
 from .linear import Linear
 from .monomials import Monomials
 from .pointwise import Pointwise
 
 # In the order in which the rate in torch adds them.
-KINDS: tuple[type[Operator], ...] = (Forcing, Linear, Pointwise, Monomials, Capacity)
+KINDS: tuple[type[Operator], ...] = (Forcing, Linear, Pointwise, Monomials, Capacity, Storage, Enthalpy)
 
 
 def operators_of(structure: Structure) -> tuple[Operator, ...]:

@@ -16,7 +16,7 @@ from ...progress import progress_bar
 from ...solvers import backends
 from ...solvers.derivatives.transforms import is_eager
 from ...solvers.interface import Report, Settings
-from ...solvers.outcomes import DONE, EXHAUSTED, INVALID, LIMITED, Stopped
+from ...solvers.outcomes import COLLAPSED, DONE, EXHAUSTED, INVALID, LIMITED, Stopped
 from ..parameters import times_matrix
 from ..system import System
 from . import checks, exact
@@ -26,6 +26,7 @@ from .schedule import schedule
 _LEAST_STEPS = (
     50  # the fewest steps for code that reads the time, so that it is seen even between few outputs
 )
+_SLOPE_ENTRIES = 2**23  # of the enthalpy's slopes at its points, that are held at a time
 _MEMBERS_LISTED = 11  # failed members that an error lists
 
 
@@ -113,6 +114,8 @@ def _solve_shifted(
     system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
 ) -> tuple[Tensor, Report]:
     """A backend integrates the projection of the whole state, which differs from c where the lift moves."""
+    if system.equations.stored:
+        return _solve_for_enthalpy(system, request, times, parameters, starts)
     if not system.lift_moves:
         return _integrate(system, request, times, parameters, starts)
     mu = system.values(parameters)
@@ -130,6 +133,27 @@ def _solve_shifted(
     followed = out.requires_grad or theta.requires_grad or not is_eager()
     add = torch.addmm if followed or not out.is_contiguous() else Tensor.addmm_
     return add(out.flatten(0, 1), theta.flatten(0, 1), shift, alpha=-1).view(out.shape), report
+
+
+def _solve_for_enthalpy(
+    system: System, request: Request, times: Tensor, parameters: Tensor, starts: Tensor
+) -> tuple[Tensor, Report]:
+    mu = system.values(parameters)
+    content, read = system.content(mu), system.before_jumps(times, mu)
+    if read is not times and (times.requires_grad or parameters.requires_grad):
+        times = _outputs_before_jumps(times, read)
+    y, report = _integrate(system, request, times, parameters, content(read[0], starts))
+    found = None
+    if request.backend.name == "compiled":
+        bound = system.compiled().bind(as_array(parameters).copy())
+        found = torch.from_numpy(bound.states(as_array(read.expand(y.shape[:2])), as_array(y))).to(y.dtype)  # type: ignore[union-attr]
+    if found is None or y.requires_grad or not is_eager():
+        step = max(1, _SLOPE_ENTRIES // (len(parameters) * system.arrays["enthalpy_gather"].numel()))
+        parts = (slice(k, k + step) for k in range(0, len(y), step))
+        found = torch.cat([content.state(read[k], y[k], None if found is None else found[k]) for k in parts])
+    lost = (as_array(found)[..., 0] != as_array(found)[..., 0]).any(axis=0) & (report.outcome == DONE)
+    report.outcome[lost] = COLLAPSED
+    return found, report
 
 
 def _outputs_before_jumps(times: Tensor, read: Tensor) -> Tensor:

@@ -36,7 +36,9 @@ def solution(
     model: Owner,
 ) -> Solution | None:
     mass = system.arrays["mass"]
-    if system.code or system.depends_on_time or system.equations.has_tables or mass.dtype != torch.float64:
+    if system.equations.has_tables or system.equations.stored:
+        return None
+    if system.code or system.depends_on_time or mass.dtype != torch.float64:
         return None
     row = _row(system, defaults, mu or {}) if _is_plain(defaults) and isinstance(mu, dict | None) else None
     if row is None:

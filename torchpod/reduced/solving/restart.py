@@ -34,6 +34,13 @@ def start_after(system: System, end: End, t: Tensor, mu: Values) -> Tensor:
     A jump keeps the projection of the whole state, c + theta S.
     """
     batch_of({**batch_shapes(mu), "initial": end.coefficients.shape[:-1], "t[0]": t.shape})
+    if system.equations.stored:  # and with an enthalpy, that
+        capacities = {
+            name for o in system.equations.stored for name in system.equations.sections[o.section].reads
+        }
+        before = {name: value if name in capacities else end.mu[name] for name, value in mu.items()}
+        y = system.content(before)(system.before_jumps(end.t, before), end.coefficients)
+        return system.content(mu).state(system.before_jumps(t, mu), y)
     change = system.lift(end.t, end.mu) - system.lift(t, mu)
     return end.coefficients + times_matrix(change, system.mass(mu).lift_shift)
 

@@ -71,6 +71,8 @@ def steady_state(
         if len(good := np.flatnonzero(found.outcome == 0)):
             roots = take(found.states, good)
             roots = _with_gradients(dynamics, plain, valid[good], roots, starts, found.elapsed[good])
+            if system.equations.stored:  # the search is for the enthalpy
+                roots = system.content(dynamics.values(valid[good])).state(dynamics.zero, roots)
             states = put(states, valid[good], roots)
             _warn(plain, guess is None and not found.stable[good].all())
     if states.requires_grad:
@@ -140,8 +142,10 @@ class _Dynamics:
 
     def starts(self, members: np.ndarray, guesses: Tensor | None) -> Tensor:
         if guesses is not None:
-            return take(guesses, members)
-        return self.system.own_start(self.zero, self.values(members)).expand(len(members), -1)
+            c = take(guesses, members)
+        else:
+            c = self.system.own_start(self.zero, self.values(members)).expand(len(members), -1)
+        return self.system.content(self.values(members))(self.zero, c) if self.system.equations.stored else c
 
     def values(self, members: np.ndarray) -> Values:
         return self.system.values(take(self.rows, members))

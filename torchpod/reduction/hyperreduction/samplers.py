@@ -49,6 +49,8 @@ class Sampler:
         self.points: Quadrature = (
             NodalQuadrature(space.mass, space.sites) if nodal else space.quadrature(term.place)
         )
+        if term.stores:
+            self.points = space.coefficient_quadrature(term.place)  # type: ignore[union-attr]
         if term.treatment == "deim-quadrature" and isinstance(self.points, CellQuadrature):
             shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}
             self.thinning = thinning(self.points, shapes, sparing)
@@ -129,7 +131,7 @@ class Sampler:
 
 
 class FluxSampler(Sampler):
-    """For a diffusion. A snapshot is each component of the flux at the `candidates`, and then its exact load."""
+    """For a diffusion or an enthalpy. A snapshot is each component at the `candidates`, and then the exact load."""
 
     def __init__(
         self, model: Discretisation, term: Term, balanced: bool = False, sparing: bool = False
@@ -149,7 +151,10 @@ class FluxSampler(Sampler):
         return torch.zeros_like(self.weights)
 
     def snapshot(self, values: Tensor) -> Tensor:
-        loads = [self.points.integrate(component, axis) for axis, component in enumerate(values)]
+        loads = [
+            self.points.integrate(part, None if self.term.stores else axis)
+            for axis, part in enumerate(values)
+        ]
         return torch.cat([values[:, self.candidates].flatten(), torch.stack(loads).sum(dim=0)])[None]
 
     def split(self, snapshots: Tensor) -> tuple[Tensor, Tensor]:

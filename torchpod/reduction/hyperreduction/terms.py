@@ -1,11 +1,12 @@
 """The affine parts of a problem's sources and transport, and its nonlinear terms, each distinct one once."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
-from sympy import Expr, S, Symbol
+from sympy import Add, Expr, Float, S, Symbol
 from torch import Tensor
 
 from ...arguments import field_counts
@@ -15,6 +16,7 @@ from ...full.space.quadrature import Axis
 from ...problems.equations import DOMAIN, Entry, Place
 
 _FEW = 16  # a term with no more points than this keeps them all
+_FEW_STORING = 400  # and likewise an enthalpy
 TERM_SHARE = 0.03  # of the states' relative POD error, to which a term's own POD is held
 
 
@@ -32,10 +34,13 @@ class Term:
     test: Axis = None
     # A diffusion that is sampled stays whole: these are tested along each axis in turn, and `expr` is the first.
     fluxes: tuple[Expr, ...] = ()
+    stores: bool = (
+        False  # it is part of an enthalpy, on the left-hand side. If sampled, it is its own one flux.
+    )
 
     @property
     def label(self) -> str:
-        return "A diffusion" if self.fluxes else "The reaction"
+        return "An enthalpy" if self.stores else "A diffusion" if self.fluxes else "The reaction"
 
     @property
     def is_learnt(self) -> bool:
@@ -82,7 +87,30 @@ def split_sources(
         terms[None] = Term(DOMAIN, None, [(s, S.One, S.One) for s in range(model.shape[0])])
     for term in terms.values():
         term.treatment = _treatment(model, term, nonlinearity, species)
-    return affine, [*terms.values(), *diffusions]
+    return affine, [*terms.values(), *diffusions, *_enthalpies(model, nonlinearity)]
+
+
+def enthalpy_levels(model: Discretisation) -> list[float]:
+    """For each species, the value from which its enthalpy is counted. An offset would loosen every tolerance."""
+    start = model.initial(0.0, model.equations.parameters)
+    return start.nan_to_num(0.0, 0.0, 0.0).mean(dim=1).tolist()
+
+
+def _enthalpies(model: Discretisation, nonlinearity: str) -> Iterator[Term]:
+    """Positive weights keep the reduced mass positive in every state. A front needs most points of a small place."""
+    given = model.equations
+    entries = [entry for entry in given.nonlinear_enthalpy if not model.space.is_empty(entry.place)]
+    levels = enthalpy_levels(model) if entries else []
+    for species, place in dict.fromkeys((entry.species, entry.place) for entry in entries):
+        expr = Add(*(entry.expr for entry in entries if (entry.species, entry.place) == (species, place)))
+        with contextlib.suppress(ArithmeticError, ValueError):  # as for a logarithm at zero
+            level = expr.xreplace({Symbol(given.species[species]): Float(levels[species])})
+            expr -= 0 if level.has(S.ComplexInfinity, S.NaN) else level
+        whole = (
+            not nonlinearity.startswith("deim") or len(model.space.coefficient_points(place)) <= _FEW_STORING
+        )
+        treatment, fluxes = ("full", ()) if whole else ("empirical-quadrature", (expr,))
+        yield Term(place, expr, [(species, S.One, S.One)], treatment, fluxes=fluxes, stores=True)
 
 
 def _is_monomial(expr: Expr, species: Sequence[Symbol]) -> bool:

@@ -24,7 +24,13 @@ from .totals import totals_of
 
 Arrays = dict[str, Tensor]
 
-_TESTED = ("linear", "forcing", "capacity")  # the sections whose values are tested against the modes
+_TESTED = (
+    "linear",
+    "forcing",
+    "capacity",
+    "storage",
+    "enthalpy",
+)  # the sections whose values are tested against the modes
 
 
 @torch.no_grad()
@@ -38,12 +44,21 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
     scales = (Block(tuple(unparse(coefficient) for _, coefficient in tensors)),) if tensors else ()
     sections["scale"] = Section(scales, galerkin.origin[: len(scales)], galerkin.origin)
     sampled = list(_sampled_terms(plan, terms, galerkin, basis.relative_tail))
+    if stored := [term for term in sampled if term.stores]:
+        sampled, x = [term for term in sampled if not term.stores], torch.cat([term.x for term in stored])
+        sections["enthalpy"] = Section(
+            tuple(t.block for t in stored), x, torch.cat([t.scatter for t in stored])
+        )
     arrays = (
         _space_arrays(galerkin, basis)
         | _operator_arrays(galerkin, sections, sampled, list(tensors.values()))
         | _run_arrays(plan, basis)
         | {"lift.x": lift.x}
     )
+    if stored:
+        arrays |= {"enthalpy_gather": torch.cat([term.gather for term in stored], dim=1)}
+        arrays |= {"enthalpy_scatter": arrays.pop("enthalpy"), "storage_level": arrays["storage"][:, -1]}
+        arrays["storage"] = arrays["storage"][:, :-1]
     timed = any(facts.timed for facts in basis.facts.values())
     provenance = _provenance(plan) | {"size": basis.size, "timed_callable": timed}
     structure = Structure(
@@ -84,7 +99,10 @@ def _affine_sections(
         "start": section(list(galerkin.start(lift, dual)), (rank,), nodes),
         "diffusion": section(list(diffusion_checks(plan.model, facts.means, *last)), (), nodes),
     }
-    if capacity := list(galerkin.capacity()):
+    if any(term.stores for term in plan.terms):
+        sections["storage"] = section(list(galerkin.storage()), (entries + 1, rank), nodes)
+        sections["capacity_check"] = section(list(capacity_checks(plan.model)), (), nodes)
+    elif capacity := list(galerkin.capacity()):
         sections["capacity"] = section(capacity, (entries, rank), nodes)
         sections["capacity_check"] = section(list(capacity_checks(plan.model)), (), nodes)
     return sections

@@ -1,5 +1,6 @@
 """Galerkin projection of every operator onto the modes."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -12,8 +13,8 @@ from torch import Tensor
 from ...files.sparse import to_torch
 from ...formulas.parsing import unparse
 from ...full.space.discretisation import Discretisation
-from ...full.space.quadrature import Axis, CellQuadrature, Quadrature, apply
 from ...full.space.mesh import MeshSpace
+from ...full.space.quadrature import Axis, Quadrature, apply
 from ...full.space.regions import joined_start, region_shares
 from ...problems.equations import DOMAIN, Entry, Place
 from ...reduced.structure import Block
@@ -21,7 +22,7 @@ from ..hyperreduction.expansions import Expander, Part
 from ..hyperreduction.points import diffusion_quadrature
 from ..hyperreduction.samplers import FluxSampler, Interpolant, Sampler, shape_at
 from ..hyperreduction.tensors import factors, galerkin_tensor
-from ..hyperreduction.terms import Affine, Term
+from ..hyperreduction.terms import Affine, Term, enthalpy_levels
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Sampled:
     gather: Tensor
     scatter: Tensor
     interpolation: Tensor | None
+    stores: bool = False  # see `Term`
 
 
 class Galerkin:
@@ -103,6 +105,19 @@ class Galerkin:
             for species in range(self.model.shape[0]):
                 for entry in equations.capacities(species):
                     yield from self._projected(entry, self.space.mass_matrix)
+
+    def storage(self) -> Iterator[Part]:
+        """The linear part of an enthalpy, as `(entries + 1, modes)`. The last row takes off that of its level."""
+        given, levels = self.model.equations, enthalpy_levels(self.model)
+        yield Part(S.One, self.origin, self.basis.new_zeros(1, len(self.basis) + 1, len(self.modes)))
+        for s, name in enumerate(given.species):
+            stored = [entry for entry in given.enthalpy if entry.species == s]
+            linear = [e for e in stored if e not in given.nonlinear_enthalpy]
+            slopes = [dataclasses.replace(e, expr=e.expr.diff(Symbol(name))) for e in linear]
+            with_level = copy.copy(self)
+            with_level.basis = torch.cat([self.basis, torch.full_like(self.basis[:1], -levels[s])])
+            for entry in slopes if stored else given.capacities(s):
+                yield from with_level._projected(entry, self.space.mass_matrix)
 
     def diffusion(self) -> Iterator[Part]:
         """The plain ones. The others are among the affine parts or the terms."""
@@ -219,7 +234,9 @@ class Galerkin:
             scatter = torch.cat(
                 [self._weighted_tests(points, uses, term.test).T for uses in channels.values()]
             )
-            return Sampled(Block(formulas, len(points.x), species), points.x, gather, scatter, None)
+            return Sampled(
+                Block(formulas, len(points.x), species), points.x, gather, scatter, None, term.stores
+            )
         modes, chosen, values = interpolant
         gather = self._gather(sampler, chosen)
         loads = [
@@ -239,13 +256,14 @@ class Galerkin:
         )
         fluxes, loads = sampler.split(snapshots / size.sqrt() if size > 0 else snapshots)
         modes = self.modes[:, species]
-        slopes = _gradients(points, modes, sampler.candidates)
+        slopes, stores = _tested(sampler, modes, sampler.candidates), sampler.term.stores
+        assemble = self.space.mass_matrix if stores else self.space.diffusion_matrix
         varying = slopes.abs().amax(dim=(1, 2)) > 0
         if not bool(varying.any()):  # no mode feels this diffusion
             return self._diffusion_at(sampler, sampler.candidates[:1], points.weights[:1])
         modes, matrix = (
             modes[varying],
-            to_torch(self.space.diffusion_matrix(sampler.term.place, None), self.space.device),
+            to_torch(assemble(sampler.term.place, None), self.space.device),
         )
         stiffness = apply(matrix, modes) @ modes.T
         chosen, weights = diffusion_quadrature(fluxes, loads @ modes.T, slopes[varying], stiffness, tolerance)
@@ -253,9 +271,9 @@ class Galerkin:
 
     def _diffusion_at(self, sampler: Sampler, chosen: Tensor, weights: Tensor) -> Sampled:
         term, points = sampler.term, sampler.points
-        scatter = (_gradients(points, self.tests[:, term.uses[0][0]], chosen) * weights).flatten(1).T
+        scatter = (_tested(sampler, self.tests[:, term.uses[0][0]], chosen) * weights).flatten(1).T
         block = Block(tuple(map(unparse, term.fluxes)), len(chosen), sampler.fields)
-        return Sampled(block, points.x[chosen], self._gather(sampler, chosen), scatter, None)
+        return Sampled(block, points.x[chosen], self._gather(sampler, chosen), scatter, None, term.stores)
 
     def _field(self, points: Quadrature, field: int) -> Tensor:
         """`(entries, points)`: a species or a component of its gradient, for each vector of the basis."""
@@ -282,10 +300,10 @@ class Galerkin:
         }
 
 
-def _gradients(points: Quadrature, rows: Tensor, chosen: Tensor) -> Tensor:
-    """`(rows, dim, chosen points)`."""
-    assert isinstance(points, CellQuadrature) and points.slopes is not None
-    axes = range(len(points.slopes))
+def _tested(sampler: Sampler, rows: Tensor, chosen: Tensor) -> Tensor:
+    """`(rows, dim, chosen points)`: their gradients, or for an enthalpy their values."""
+    points = sampler.points
+    axes: Sequence[Axis] = [None] if sampler.term.stores else range(sampler.model.equations.dim)
     return _by_rows(
         lambda part: torch.stack([points.evaluate_at(part, chosen, a) for a in axes], dim=1), rows
     )

@@ -38,7 +38,7 @@ def diffusion_checks(
 
 def capacity_checks(model: Discretisation) -> Iterator[Part]:
     """All must be positive."""
-    for entry in model.equations.capacity:
+    for entry in (*model.equations.capacity, *model.equations.positive):
         if entry.expr.free_symbols - {*AXES, *map(Symbol, model.equations.maps)} and not (
             entry.signed or model.space.is_empty(entry.place)
         ):

@@ -116,7 +116,7 @@ def _pieces(rom: ReducedModel, t: np.ndarray, mu: dict[str, Any]) -> list[tuple[
     knots = np.unique([knot for signal in signals.values() for knot in signal.times.tolist()])
     knots = np.union1d(t[[0, -1]], knots[(t[0] < knots) & (knots < t[-1])])
     jumps = all(signal.kind == "step" for signal in signals.values()) and np.isin(knots, t).all()
-    if not jumps or rom.structure.terms or len(knots) > _MOST_PIECES:
+    if not jumps or rom.structure.terms or "enthalpy" in rom.structure.sections or len(knots) > _MOST_PIECES:
         return [(t, mu)]
     return [
         (t[(start <= t) & (t <= end)], mu | {name: signal(start) for name, signal in signals.items()})

@@ -43,8 +43,6 @@ class Plan:
         if not isinstance(fom, FullModel):
             raise TypeError(f"fom must be a FullModel, not {fom!r:.60}.")
         self.fom, self.model = fom, fom.discretisation
-        for entry in self.model.equations.nonlinear_enthalpy[:1]:
-            raise ValueError(f"{entry.label} depends on the state, which a reduced model does not take yet.")
         self.headers = read_headers(runs, fom.defaults, options)
         count = sum(len(header.t) for header in self.headers)
         most = (count + 1) * self.model.shape[0] if options.balanced else count

@@ -1,0 +1,89 @@
+"""Reduced models with a latent heat and a capacity that depends on the state."""
+
+import numpy as np
+import pytest
+import skfem
+import torch
+
+import torchpod as tp
+
+T = np.linspace(0, 1, 11)
+MU = {"L": 35.0, "q": 50.0, "wall": 305.0}
+PARTS = {"a": lambda x: x[0] < 0.5, "b": lambda x: x[0] > 0.5}
+
+
+@pytest.fixture(scope="module")
+def models():
+    problem = tp.ReactionDiffusion(
+        skfem.MeshLine(np.linspace(0, 1, 5)).with_subdomains(PARTS),
+        1,
+        parameters=MU,
+        diffusion={"T": 1},
+        reaction={"T": "q"},
+        dirichlet={"left": {"T": "wall + 5*t"}},
+        capacity={"T": {"a": "c(T)", "b": 2}},
+        latent_heat={"T": {"b": ("L", 300, 300.5)}},
+        initial={"T": 295},
+        tables={"c": ([280, 303, 400], [1, 3, 2])},
+    )
+    fom = tp.FullModel(problem)
+    runs = [
+        fom.solve(T, mu, rtol=1e-3)
+        for mu in ({"L": 20, "q": 40, "wall": 300}, {"L": 40, "q": 60, "wall": 310})
+    ]
+    rom = tp.reduce(fom, runs, modes=4, estimate=False).without_warnings()
+    return fom.solve(T, MU, rtol=1e-6), rom
+
+
+def test_with_all_modes_it_is_the_full_model(models, tmp_path):
+    run, rom = models
+    rom.save(tmp_path / "rom.safetensors")
+    np.testing.assert_allclose(
+        tp.load(tmp_path / "rom.safetensors").solve(T, MU).states, run.states, atol=2e-3
+    )
+    for method in "explicit", "implicit":
+        batch = rom.solve(T, MU | {"L": torch.linspace(35, 25, 5)}, method=method, rtol=1e-7)
+        np.testing.assert_allclose(batch.states[:, 0], run.states, atol=2e-3)
+    np.testing.assert_allclose(
+        rom.solve(T[:3], MU, backend="torch", rtol=1e-5).states, run.states[:3], atol=1e-2
+    )
+    np.testing.assert_allclose(rom.truncate(3).solve(T, MU).states, run.states, atol=2.0)
+
+
+def test_it_goes_on_and_its_rate_is_the_slope(models):
+    rom = models[1]
+    whole = rom.solve([0, 0.5, 0.5001, 1], MU, rtol=1e-11)
+    later = rom.solve([0.5, 1], MU, initial=rom.solve([0, 0.5], MU))
+    np.testing.assert_allclose(later.states[-1], whole.states[-1], atol=1e-4)
+    slope = (whole.coefficients[2] - whole.coefficients[1]) / 1e-4
+    assert (rom(0.5, whole.coefficients[1], MU) - slope).norm() < 1e-2 * slope.norm()
+
+
+def test_both_kinds_of_derivative_are_the_difference_quotients(models):
+    def end(p):
+        return models[1].solve(T, dict(zip(MU, p.unbind(-1), strict=True)), rtol=1e-11).states[6, ..., 0, -2]
+
+    p, steps = torch.tensor(list(MU.values()), dtype=torch.float64), 1e-3 * torch.eye(3, dtype=torch.float64)
+    expected = (end(p + steps) - end(p - steps)) / 2e-3
+    np.testing.assert_allclose(torch.autograd.functional.jacobian(end, p), expected, rtol=1e-3)
+    np.testing.assert_allclose(torch.func.jvp(end, (p,), (torch.ones_like(p),))[1], expected.sum(), rtol=1e-3)
+
+
+def test_what_does_not_apply_is_named(models):
+    with pytest.raises(ValueError, match="stepper takes no model with a latent_heat"):
+        models[1].stepper(["q"], {"mean": tp.Output()}, dt=0.1)
+    with pytest.raises(ValueError, match="takes no closure"):
+        models[1].solve(T, closure=lambda t, c, mu: 0 * c, backend="torch")
+    with pytest.raises(ValueError, match="stands in a capacity"):
+        models[1].solve(T, {"L": tp.Signal([0, 1], [25, 30])})
+
+
+def test_heat_is_kept_whatever_the_step():
+    """The hot half has 3 * 50 to give, the other takes 10 to warm and 100 to melt, and the rest is shared."""
+    given = {"capacity": {"T": {"a": 3, "b": 1}}, "initial": {"T": {"a": 350, "b": 290}}}
+    mesh = skfem.MeshLine(np.linspace(0, 1, 5)).with_subdomains(PARTS)
+    melting = {"T": {"b": (100, 300, 300.01)}}
+    fom = tp.FullModel(tp.ReactionDiffusion(mesh, 1, diffusion={"T": 1}, latent_heat=melting, **given))
+    rom = tp.reduce(fom, [fom.solve(np.geomspace(1e-2, 50, 20), rtol=1e-2)], modes=5, estimate=False)
+    np.testing.assert_allclose(rom.solve([0, 100], rtol=1e-2, method="implicit").states[-1], 310, atol=1e-4)
+    np.testing.assert_allclose(rom.steady_state().states[-1], 310, atol=1e-4)
