@@ -13,9 +13,10 @@ from sympy import Symbol
 
 import torchpod as tp
 from torchpod.formulas.integrals import antiderivative
-from torchpod.formulas.parsing import brief, parse, unparse
+from torchpod.formulas.parsing import parse, unparse
 from torchpod.formulas.program import Field
 from torchpod.formulas.tables import Table, spelt_out
+from torchpod.formulas.typography import brief
 
 K = [300.0, 400.0, 450.0, 600.0], [2.0, 1.0, 3.0, 2.5]
 TABLES = {"k": Table.through("k", *K), "c": Table.through("c", [0.0, 420.0, 900.0], [1.0, 5.0, 2.0])}

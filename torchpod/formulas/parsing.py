@@ -14,8 +14,8 @@ from sympy import Expr, Symbol
 
 from ..errors import choices
 from .functions import ALIASES, FUNCTIONS, Inert, Pow, number
-from .tables import PREFIX, Lookup, Table
-from .typography import declared, plain_signs
+from .tables import Lookup, Table
+from .typography import PREFIX, declared, plain_signs
 
 TIME = Symbol("t")
 AXES = (Symbol("x"), Symbol("y"), Symbol("z"))
@@ -229,15 +229,6 @@ def _checked(expr: Expr) -> Expr:
                 if factor.is_Rational and factor.q.bit_length() > 1024:
                     raise OverflowError
     return expr
-
-
-def holds_table(text: str) -> bool:
-    return re.search(rf"\b{PREFIX}\w+\(", text) is not None
-
-
-def brief(text: str) -> str:
-    """A text of `unparse` for people: tables have their names alone."""
-    return re.sub(r"(?:, [-+.e0-9]+){3,}\)", ")", re.sub(rf"\b{PREFIX}(?=\w+\()", "", text))
 
 
 def unparse(expr: Expr) -> str:

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from .functions import Heaviside, Inert, Max, Min
 
-PREFIX = "table_"  # in a saved formula, `table_k(T, numbers...)` is the table k at T
 MAX_ROWS = 2000
 
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 
+PREFIX = "table_"  # in a saved formula, `table_k(T, numbers...)` is the table k at T
 _SIGNS = {
     **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}", "-"),
     **dict.fromkeys(
@@ -31,3 +32,12 @@ def declared(word: str, names: Collection[str]) -> str:
     normal = unicodedata.normalize("NFKC", word)
     alike = [name for name in names if unicodedata.normalize("NFKC", name) == normal]
     return alike[0] if len(alike) == 1 else "pi" if normal == "π" else word
+
+
+def holds_table(text: str) -> bool:
+    return re.search(rf"\b{PREFIX}\w+\(", text) is not None
+
+
+def brief(text: str) -> str:
+    """A text of `unparse` for people: tables have their names alone."""
+    return re.sub(r"(?:, [-+.e0-9]+){3,}\)", ")", re.sub(rf"\b{PREFIX}(?=\w+\()", "", text))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import torch
 
-from ..formulas.parsing import brief, unparse
+from ..formulas.parsing import unparse
+from ..formulas.typography import brief
 from ..problems.outputs import Outputs
 from ..reduced.model import ReducedModel
 from ..reduced.saving.migration import Released

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..formulas.typography import brief
 from .layout import columns, counted
 
 if TYPE_CHECKING:

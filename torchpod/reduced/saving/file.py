@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...files.atomic import replacing
-from ...formulas.parsing import holds_table
+from ...formulas.typography import holds_table
 from ...problems.grid import CORNERS, Grid
 from ...problems.outputs import from_plain, to_plain
 from ..equations import check_shapes
