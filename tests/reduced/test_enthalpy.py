@@ -44,9 +44,6 @@ def test_with_all_modes_it_is_the_full_model(models, tmp_path):
     for method in "explicit", "implicit":
         batch = rom.solve(T, MU | {"L": torch.linspace(35, 25, 5)}, method=method, rtol=1e-7)
         np.testing.assert_allclose(batch.states[:, 0], run.states, atol=2e-3)
-    np.testing.assert_allclose(
-        rom.solve(T[:3], MU, backend="torch", rtol=1e-5).states, run.states[:3], atol=1e-2
-    )
     np.testing.assert_allclose(rom.truncate(3).solve(T, MU).states, run.states, atol=2.0)
 
 
@@ -67,6 +64,15 @@ def test_both_kinds_of_derivative_are_the_difference_quotients(models):
     expected = (end(p + steps) - end(p - steps)) / 2e-3
     np.testing.assert_allclose(torch.autograd.functional.jacobian(end, p), expected, rtol=1e-3)
     np.testing.assert_allclose(torch.func.jvp(end, (p,), (torch.ones_like(p),))[1], expected.sum(), rtol=1e-3)
+
+
+def test_the_torch_backend_agrees_as_melting_begins(models):
+    rom, t = models[1], [0.17, 0.19]
+    start = rom.solve([0, t[0]], MU).coefficients[-1]
+    ends = [
+        rom.solve(t, MU, start, backend=name, rtol=1e-4, atol=1e-4).states for name in ("compiled", "torch")
+    ]
+    np.testing.assert_allclose(*ends, atol=1e-2)
 
 
 def test_what_does_not_apply_is_named(models):

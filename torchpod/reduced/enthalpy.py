@@ -67,6 +67,9 @@ class Content:
         theta = self._section("lift", t)
         with torch.no_grad():
             c = (self._search(theta.detach(), y.detach()) if found is None else found).detach()
+        if not torch.is_grad_enabled() and torch.autograd.forward_ad._current_level < 0:
+            return c
+        with torch.no_grad():
             failed = ~c.isfinite().all(dim=-1, keepdim=True)
             c = c.masked_fill(failed, 0.0)
             inverse = self._inverse(theta, c).detach()
