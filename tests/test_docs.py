@@ -49,6 +49,7 @@ def run_first_commands(text, capsys):
         "docs/problems",
         "docs/reduction",
         "docs/reduced-model",
+        "docs/fields",
         "docs/linear",
         "docs/stepping",
         "docs/outputs",

@@ -48,7 +48,7 @@ def with_field(kind="points", degree=1):
 def reduced():
     draws = np.random.default_rng(0).uniform(-0.6, 0.6, (12, 3))
     t = np.append(0, np.geomspace(1e-3, 0.5, 12))
-    runs = [with_field().solve(t, {"g": xi}, rtol=1e-6) for xi in draws]
+    runs = [with_field().solve(t, {"g": xi}, rtol=1e-5) for xi in draws]
     return tp.reduce(with_field(), runs, snapshots="balanced", modes=22, estimate=True)
 
 
@@ -158,6 +158,7 @@ def test_greedy_holds_for_normal_draws_and_warns_of_the_field_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         rom.solve(T, {"g": [0] * 6 + [6, -6, 7, 6]})
+    assert "g normal" in repr(rom) and "g[" not in repr(rom)
     assert [str(warning.message).count("mu[") for warning in caught] == [1]
 
 

@@ -317,6 +317,19 @@ def reports(device, folder):
     return report.errors.to(device), torch.tensor(np.array(drawn), device=device)
 
 
+@use
+def a_field(device, folder):
+    parameters = {"g": tp.Field(["1", "x"]), "m": tp.Field([1, 2, 2, 1], on="cells")}
+    problem = tp.ReactionDiffusion(
+        line(), 1, parameters, {"u": "exp(g)"}, {"u": "m + g"}, {"left": {"u": "g"}}
+    )
+    fom = tp.FullModel(problem, device)
+    runs = [fom.solve(T[:3], {"g": g}, rtol=1e-3) for g in ([0.5, -1], [-0.5, 1])]
+    g = runs[0].states.new_tensor([[0.1, 0.3], [0.2, -0.4]]).requires_grad_()
+    states = tp.reduce(fom, runs, modes=3, snapshots="standard").solve(T[:2], {"g": g}, rtol=1e-4).states
+    return states, *torch.autograd.grad(states.sum(), g)
+
+
 def results(name, device, folder):
     """On the CPU, after a look at where they were."""
     with warnings.catch_warnings(action="ignore"):

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import skfem
 
-from ..arguments import by_name
+from ..arguments import by_name, owner_of
 from ..errors import check_choice
 from ..memory import check_fits
 from .equations import Entry, Reaction, by_coefficient
@@ -114,7 +114,8 @@ class ReactionDiffusion:
         return by_name(self.equations.parameters)
 
     def __repr__(self) -> str:
-        facts = f"species={self.species}, parameters={self.parameters}, cells={self.mesh.nelements}"
+        numbers = {name: value for name, value in self.parameters.items() if owner_of(name) == name}
+        facts = f"species={self.species}, parameters={numbers | self.fields}, cells={self.mesh.nelements}"
         return f"ReactionDiffusion({facts}, degree={self.degree})"
 
     def _check_round(self, symmetry: str) -> None:

@@ -23,7 +23,7 @@ def table(
         ("Full model", f"{nodes:,} nodes"),
         ("Solves in", f"{str(mass.dtype).removeprefix('torch.')} on {mass.device}"),
         ("Built on", built_on(structure)),
-        *[("Ranges", _ranges(ranges))] * bool(ranges),
+        *[("Ranges", _ranges(ranges, structure.normal))] * bool(ranges),
         *what_was_checked(structure, ranges),
         ("Estimate", "none" if structure.larger is None else "rom.estimate(solution) gives it"),
         *[("Reaction", repr(reaction).replace("\n", "\n  "))] * (reaction is not None),
@@ -42,14 +42,22 @@ def built_on(structure: Structure) -> str:
     return kind if runs.orbits else f"{kind}, t from {runs.start:g} to {runs.end:g}"
 
 
-def _ranges(spans: Mapping[str, tuple[float, float]]) -> str:
-    """A field has one, over all its coefficients."""
+def by_field(spans: Mapping[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
+    """The ranges, with one for all the coefficients of a field."""
     ends: dict[str, list[float]] = {}
     for name, span in spans.items():
         ends.setdefault(owner_of(name), []).extend(span)
+    return {name: (min(own), max(own)) for name, own in ends.items()}
+
+
+def _ranges(spans: Mapping[str, tuple[float, float]], normal: Sequence[str]) -> str:
     return ", ".join(
-        f"{name} = {own[0]:g}" if min(own) == max(own) else f"{name} from {min(own):g} to {max(own):g}"
-        for name, own in ends.items()
+        f"{name} normal"
+        if name in normal
+        else f"{name} = {low:g}"
+        if low == high
+        else f"{name} from {low:g} to {high:g}"
+        for name, (low, high) in by_field(spans).items()
     )
 
 
@@ -83,9 +91,9 @@ def sampled(made: Json) -> str:
     if "values" not in search:
         return "at constant values over the ranges"
     text = f"at {search['values']:,} constant values over the ranges"
-    if made["signals"]:
+    if names := ", ".join(dict.fromkeys(map(owner_of, made["signals"]))):
         text += (
-            f" and for {search['responses']:,} steps and signals in {', '.join(made['signals'])}, "
+            f" and for {search['responses']:,} steps and signals in {names}, "
             f"resolved to {made['resolution']:.3g} in t"
         )
     return text
@@ -98,7 +106,15 @@ def _places(values: Sequence[Json], names: Sequence[str]) -> str:
 
 
 def _values(mu: Json, names: Sequence[str]) -> str:
-    return ", ".join(f"{n} = {'a signal' if isinstance(mu[n], str) else format(mu[n], '.4g')}" for n in names)
+    texts: dict[str, list[str]] = {}
+    for name in names:
+        texts.setdefault(owner_of(name), []).append(
+            "a signal" if isinstance(mu[name], str) else format(mu[name], ".4g")
+        )
+    return ", ".join(
+        f"{name} = {own[0]}" if name in mu else f"{name} = [{', '.join(own[:3])}{', ...' * (len(own) > 3)}]"
+        for name, own in texts.items()
+    )
 
 
 def _listed(errors: Mapping[str, float]) -> str:

@@ -69,18 +69,20 @@ def _sizes(structure: "Structure", arrays: Arrays, grid: "Grid | None") -> Rows:
 
 
 def _parameters(structure: "Structure", arrays: Arrays) -> Rows:
-    facts = zip(
-        structure.parameters,
-        arrays["lift.defaults"].tolist(),
-        arrays["parameter_ranges"].tolist(),
-        strict=True,
-    )
-    lines = [
-        f"{name} = {default:g}, "
-        + ("the same in all runs" if low == high else f"trained from {low:g} to {high:g}")
-        for name, default, (low, high) in facts
-    ]
-    return _listed("Parameters", lines)
+    from ..arguments import field_counts
+    from ..reduced.description import by_field
+
+    names, counts, lines = structure.parameters, field_counts(structure.parameters), []
+    defaults = dict(zip(names, arrays["lift.defaults"].tolist(), strict=True))
+    for name, (low, high) in by_field(
+        dict(zip(names, arrays["parameter_ranges"].tolist(), strict=True))
+    ).items():
+        value = f"a field of {counts[name]} coefficients" if name in counts else f"{defaults[name]:g}"
+        trained = "the same in all runs" if low == high else f"trained from {low:g} to {high:g}"
+        lines.append(
+            f"{name} = {value}, {'trained for normal draws' if name in structure.normal else trained}"
+        )
+    return _listed("Parameters", lines + [f"{name} = a fixed map" for name in structure.maps])
 
 
 def _making(structure: "Structure", arrays: Arrays) -> Rows:

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
+from ..arguments import owner_of
 from ..files.signals import extent
+from ..reduced.description import by_field
 from ..reduced.model import ReducedModel
 from ..reduction.checks.diagnosis import FAR, POOR, Symptoms, diagnose, percent, species_errors
 from ..signals import Signal
@@ -181,8 +183,8 @@ def outside_ranges(check: Check, rom: ReducedModel) -> list[str]:
     for name, (low, high) in rom.ranges.items():
         (least, most), slack = extent(check.mu[name]), _ROUNDING * max(abs(low), abs(high))
         if least < low - slack or most > high + slack:
-            names.append(name)
-    return names
+            names.append(owner_of(name))
+    return list(dict.fromkeys(names))
 
 
 def _estimates(findings: Findings) -> Iterator[str]:
@@ -202,6 +204,7 @@ def _coverage(findings: Findings) -> Iterator[str]:
     if findings.search is None and not findings.unseen:
         yield "The errors are those at the training values. They say nothing of other parameter values."
     outside = {name for check in findings.validation for name in outside_ranges(check, findings.rom)}
-    for name, (low, high) in findings.rom.ranges.items():
+    for name, (low, high) in by_field(findings.rom.ranges).items():
         if name in outside:
-            yield f"Validation takes {name} outside its training range, {low:g} to {high:g}."
+            own = f", {low:g} to {high:g}" * (name in findings.rom.ranges)
+            yield f"Validation takes {name} outside its training range{own}."

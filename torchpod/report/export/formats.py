@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...arguments import owner_of
 from ...errors import choices
 from ...files.signals import Value
 from ...progress import on_terminal, progress_bar
@@ -44,8 +45,12 @@ def write(path: Path, sweep: Sweep, sensors: Sensors) -> list[Path]:
     if writer := _READINGS.get(path.suffix.lower()):
         writer(path, sweep, sensors)
         return [path]
-    swept = sweep.swept
-    paths = [path.with_stem(path.stem + "".join(f"_{n}={_in_name(mu[n])}" for n in swept)) for mu in sweep.mu]
+    swept = [name for name in sweep.swept if owner_of(name) == name]
+    numbered = len(swept) < len(sweep.swept)  # a field's coefficients would not fit in a name
+    paths = [
+        path.with_stem(path.stem + f"_{k}" * numbered + "".join(f"_{n}={_in_name(mu[n])}" for n in swept))
+        for k, mu in enumerate(sweep.mu)
+    ]
     if len(set(paths)) < len(paths):
         raise ValueError(f"Cannot write {path}: two signals would give it the same name. Rename their files.")
     with progress_bar(f"Writing {path.name}", len(paths) * len(sweep.t), on_terminal()) as advance:
