@@ -8,6 +8,25 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).parent.parent
+# The workers take these first, so that neither is left with a dear file at the end. The first one compiles most
+# of the kernels, and the second needs few of them, so that the workers do not compile the same ones side by side.
+DEAREST = (
+    "reduced/test_solve.py",
+    "devices/test_uses.py",
+    "reduction/test_reduce.py",
+    "test_docs.py",
+    "reduction/test_greedy.py",
+    "reduced/test_data_in_time.py",
+    "reduction/test_balanced.py",
+    "reduced/test_func_in_code.py",
+    "solvers/test_steady.py",
+    "reduced/test_module.py",
+    "devices/test_counts.py",
+    "devices/test_torch_backend.py",
+    "reduced/test_networks.py",
+    "released/test_promises.py",
+    "reduced/test_orbit.py",
+)
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("TORCHPOD_CACHE", str(ROOT / ".pytest_cache" / "torchpod"))
@@ -38,13 +57,19 @@ def no_estimates(monkeypatch):
     )
 
 
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # or xdist would start with the files that have most tests
+
+
 def pytest_collection_modifyitems(items):
-    """The torchdiffeq backend hands the implicit method to the torch backend, so one case tests both."""
     cases = {item.nodeid for item in items}
+    ranks = {ROOT / "tests" / name: rank for rank, name in enumerate(DEAREST)}
 
     def is_covered(item):
+        """The torchdiffeq backend hands the implicit method to the torch backend, so one case tests both."""
         name, _, values = item.nodeid.partition("[")
         both = {"implicit", "torch"} <= set(values.removesuffix("]").split("-"))
         return both and f"{name}[{values.replace('torch', 'torchdiffeq')}" in cases
 
     items[:] = [item for item in items if not is_covered(item)]
+    items.sort(key=lambda item: ranks.get(item.path, len(ranks)))
