@@ -1,7 +1,6 @@
 """A closure or a reaction that uses `torch.func` gives what the same function gives when written plainly."""
 
 import contextlib
-import functools
 
 import pytest
 import torch
@@ -12,24 +11,22 @@ from tests.cases import gap, model, scalar, tensor, times
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 START = tensor([[0.5], [1.0], [-0.7]])
-
-
-@functools.cache
-def network():
+with torch.random.fork_rng([]):
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(1, 3), nn.Tanh(), nn.Linear(3, 1)).double()
+    NETWORK = nn.Sequential(nn.Linear(1, 3), nn.Tanh(), nn.Linear(3, 1)).double()
 
 
 def energy(t, c):
-    return (network()[0].bias[0] * (1 + t) * c**3).sum() / 3
+    # In forward mode, torch takes far longer for an elementwise product with a constant than for `dot`.
+    return (c**3).sum()[None].dot((NETWORK[0].bias[0] * (1 + t) / 3).reshape(1))
 
 
 def force(t, c):
-    return network()[0].bias[0] * (1 + t) * c**2
+    return NETWORK[0].bias[0] * (1 + t) * c**2
 
 
 CODES = {
-    "vmap": (lambda t, c: func.vmap(network())(c), lambda t, c: network()(c)),
+    "vmap": (lambda t, c: func.vmap(NETWORK)(c), lambda t, c: NETWORK(c)),
     "grad": (func.grad(energy, 1), force),
     "vmap of jacrev": (func.vmap(func.jacrev(energy, 1), (None, 0)), force),
     "jacfwd": (func.jacfwd(energy, 1), force),
@@ -43,7 +40,7 @@ def solved(code, **options):
         [0, 0.1], {"k": k}, start, closure=lambda t, c, mu: code(t, c), rtol=1e-7, **options
     )
     end = out.coefficients[-1]
-    return end, *torch.autograd.grad(end.square().sum(), (k, start, network()[0].bias))
+    return end, *torch.autograd.grad(end.square().sum(), (k, start, NETWORK[0].bias))
 
 
 @pytest.mark.parametrize("name", CODES)
