@@ -37,12 +37,14 @@ def _machine() -> int:
 
 
 @functools.cache
-def _group_limits() -> list[int]:
-    """Those of Linux's control groups."""
+def _group_limits(root: Path = Path("/")) -> list[int]:
+    """Those of Linux's control groups, of version 2 or 1."""
     limits = []
-    with contextlib.suppress(OSError, IndexError):
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # no limit at this level
-                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            name, group = "memory.limit_in_bytes" if controller else "memory.max", Path(path.lstrip("/"))
+            for folder in (group, *group.parents) if controller in ("", "memory") else ():
+                with contextlib.suppress(OSError, ValueError):  # no limit at this level
+                    limits.append(int(Path(root, "sys/fs/cgroup", controller, folder, name).read_text()))
     return limits

@@ -106,6 +106,17 @@ def test_what_cannot_fit_is_refused_with_its_need(monkeypatch):
         small.solve(np.arange(1e5))
 
 
+@pytest.mark.parametrize(
+    ("groups", "file"),
+    [("0::/job/step", "job/memory.max"), ("5:cpu:/\n4:memory:/job/step", "memory/job/memory.limit_in_bytes")],
+)
+def test_the_limit_of_a_batch_job_is_found(groups, file, tmp_path):
+    for name, text in (("proc/self/cgroup", groups), (f"sys/fs/cgroup/{file}", "1000")):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert memory._group_limits(tmp_path) == [1000]
+
+
 def test_the_bar_moves_while_a_solve_is_set_up(monkeypatch, capsys):
     def slow_note(text):
         progress.note(text)
