@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 import torch
 
 import torchpod as tp
@@ -59,6 +60,38 @@ def test_walls_and_flow_give_without_steps_what_steps_give(kind, velocity, work,
     assert work["steps"] == 0
     monkeypatch.setattr(march, "needs_no_steps", lambda system: False)
     assert (found - fom.solve(times(1, 11), mu).states).abs().max() < 30 * 2e-8
+
+
+@pytest.mark.parametrize("tanks", [3, 20])
+def test_tanks_in_series_which_have_one_eigenvector(tanks):
+    identity, t = np.eye(tanks), np.linspace(0, tanks, 5)
+    fom = tp.FullModel.from_matrices(
+        identity, identity - np.eye(tanks, k=-1), loads={"u": {"1": identity[0]}}
+    )
+    exact = scipy.special.gammainc(np.arange(1, tanks + 1), t[:, None])
+    assert abs(fom.solve(t).states[:, 0].numpy() - exact).max() < 3e-8
+
+
+def test_a_closed_body_over_ages_warns_of_rounding():
+    fom = model(cells=40, diffusion={"u": 1}, initial={"u": "1 + x^3"})
+    assert fom.solve([0, 1e4]).states[-1].numpy() == pytest.approx(1.25, rel=1e-7)
+    with pytest.warns(UserWarning, match="total in this closed body"):
+        fom.solve([0, 1e10], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["step", "linear"])
+def test_a_pulse_gives_its_dose_or_a_warning(kind):
+    fom = model(cells=1, parameters={"q": 0}, diffusion={"u": 1e-6}, reaction={"u": "q"})
+
+    def dose(width):
+        pulse = tp.Signal(1 + width * np.arange(3), [0, 1 / width, 0], kind=kind)
+        return fom.solve([0, 1e6], {"q": pulse}).states[-1].numpy()
+
+    fom.solve([0.3, 1], {"q": tp.Signal([0, 0.1 + 0.2], [1, 0], kind=kind)})  # it ends at the start
+    assert dose(2.0**-20) == pytest.approx(1, rel=1e-8)
+    with pytest.warns(UserWarning, match="pulse at t = 1 that is too short"):
+        dose(2.0**-30)
 
 
 @pytest.mark.parametrize("source", ["q^2", "q*t", "-q*(u - 1)"])

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from ...errors import warn
 from ...formulas.parsing import TIME
 from ...formulas.program import symbol_of
 from ...memory import free_memory
@@ -29,9 +30,10 @@ from .ode_system import SteppedSystem
 from .stops import Stretch
 
 _MOST_INPUTS = 16
-_ROUNDING = (
-    1e-13  # of the greatest rate or state so far, since both are sums of the same few vectors throughout
-)
+# Of the greatest rate or state so far, since both are sums of the same few vectors throughout.
+_ROUNDING = 1e-13
+_MODE_ROUNDING = 1e-15  # of each eigenvector's part in a state
+_HARMLESS_DRIFT = 1e-6  # of the total in a closed body
 _VECTORS_PER_INPUT, _MOST_VECTORS = 250, 1000
 _SHIFT_RATIO = 25.0  # at most, between neighbours
 _LEAST_SHIFT, _GREATEST_SHIFT = 0.02, 0.3  # of the shortest and the longest time that the shifts must serve
@@ -131,7 +133,8 @@ def _grow(
     shifts = _shifts(forcing.knots, times, fastest_rate(mass.diagonal(), stiffness.diagonal()))
     changes, symmetric = [math.inf] * 3, is_symmetric(stiffness, 1e-14)
     if abs(stiffness.sum(axis=0)).max() <= 1e-12 * stiffness.diagonal().max():
-        space.add(system.free[0])  # as a test function it keeps the total of a closed body exactly
+        space.add(system.free[0])  # as a test function it keeps the total of a closed body, up to rounding
+        _warn_of_drift(mass, stiffness, times[-1] - times[0], rtol)
     solves = _SWEEP * max(1, round(-math.log10(rtol)))
     spread = (_RAY * _SHIFT_RATIO ** (k * _GOLDEN % 1 - 0.5) for k in itertools.count(1))
     for sweep in range(room):
@@ -144,14 +147,25 @@ def _grow(
                 points = [shift * next(spread) for shift in shifts]
                 space.add(solve(_residual(space, shape, np.array(points)), rtol=accuracy))
                 tick()
-        weights = _exact(space, forcing, times[1:], math.sqrt(shifts[0] * shifts[-1]), symmetric)
-        changes.append(_update(states, weights, space.vectors, rtol))
+        weights, lost = _exact(space, forcing, times[1:], math.sqrt(shifts[0] * shifts[-1]), symmetric)
+        changes.append(_update(states, weights, lost, space.vectors, rtol))
         oldest, _, before, change = changes[-4:]
-        if change <= 1 and 2 * change**2 <= before - change:  # what is left of a geometric series
+        # If the changes go on shrinking by the same ratio, all that are to come add up to a half at most.
+        if change <= 1 and 2 * change**2 <= before - change:
             return True
         if not change < oldest / 2:
             return False
     return False
+
+
+def _warn_of_drift(mass: sp.csr_matrix, stiffness: sp.csr_matrix, span: float, rtol: float) -> None:
+    """The rounding errors of the stiffness are leaks, and in a closed body nothing makes up for them."""
+    drift = math.ulp(1.0) * span * scipy.linalg.norm(stiffness.diagonal()) / mass.sum()
+    if drift > max(rtol, _HARMLESS_DRIFT):
+        warn(
+            f"t spans {span:g}, over which rounding errors may change the total in this closed body by a share of "
+            f"{drift:.0e}. Solve over a shorter time, or use steady_state."
+        )
 
 
 def _residual(space: Subspace, shape: Tensor, points: np.ndarray) -> Tensor:
@@ -181,9 +195,12 @@ def _shifts(knots: np.ndarray, times: np.ndarray, fastest: float) -> list[float]
     return np.geomspace(least, greatest, 2 * count + 1)[1::2].tolist()
 
 
-def _exact(space: Subspace, forcing: _Forcing, times: np.ndarray, c: float, symmetric: bool) -> np.ndarray:
-    """`(times, vectors)`: the projected problem's solution.
+def _exact(
+    space: Subspace, forcing: _Forcing, times: np.ndarray, c: float, symmetric: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The projected problem's solution `(times, vectors)`, and the share of it that rounding has spoilt `(times,)`.
 
+    A flow makes the eigenvectors nearly parallel, so that a state is a small difference of their large parts.
     The eigenvalues are those of M against M + c A. Those of A against M would lose the slow rates in rounding.
     """
     mass, stiffness = space.projected
@@ -200,7 +217,13 @@ def _exact(space: Subspace, forcing: _Forcing, times: np.ndarray, c: float, symm
             starts[k + 1] = decays[k] * starts[k] + forced[k]
         piece = knots.searchsorted(times) - 1
         decays, forced = _response(rates, (times - knots[piece])[:, None], first[piece], slopes[piece])
-        return np.ascontiguousarray(((decays * starts[piece] + forced) @ modes.T).real)
+        parts = decays * starts[piece] + forced
+        weights = np.ascontiguousarray((parts @ modes.T).real)
+        terms, peaks = (
+            (abs(parts) @ abs(modes.T)).max(axis=1),
+            np.maximum.accumulate(abs(weights).max(axis=1)),
+        )
+        return weights, _MODE_ROUNDING * terms / np.maximum(peaks, 1e-300)
 
 
 def _response(
@@ -214,9 +237,9 @@ def _response(
     return np.exp(x), t * (phi1 * first + t * phi2 * slopes)
 
 
-def _update(states: Tensor, weights: np.ndarray, vectors: Tensor, rtol: float) -> float:
-    """Writes all states but the first. Their greatest change, in units of what each may err by."""
-    scales, worst = Scales(states[0], (1, states.shape[1])), 0.0
+def _update(states: Tensor, weights: np.ndarray, lost: np.ndarray, vectors: Tensor, rtol: float) -> float:
+    """Writes all states but the first. Their greatest change or `lost` part, in units of what each may err by."""
+    scales, worst, shares = Scales(states[0], (1, states.shape[1])), 0.0, iter(lost.tolist())
     control, rows = ErrorControl(scales, rtol, lambda y: [0.0], False), _CHUNK // states.shape[1] + 1
     for old, part in zip(states[1:].split(rows), states.new_tensor(weights).split(rows), strict=True):
         new = (part @ vectors).add_(states[0])
@@ -227,5 +250,6 @@ def _update(states: Tensor, weights: np.ndarray, vectors: Tensor, rtol: float) -
                 return math.nan
             scales.note_range([low], [high])
             rounding = _ROUNDING * max(-scales.lows[0], scales.highs[0])
-            worst = max(worst, change / max(*control.allowed(), rounding))
+            error = max(change, next(shares) * (scales.highs[0] - scales.lows[0]))
+            worst = max(worst, error / max(*control.allowed(), rounding))
     return worst

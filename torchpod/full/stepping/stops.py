@@ -10,6 +10,7 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
+from ...errors import warn
 from ...formulas.breakpoints import JUMP, BreakpointFinder
 from ...signals import Member, Signal, values_at
 from ..operators.sources import callable_over_time
@@ -18,6 +19,7 @@ from ..space.discretisation import Discretisation
 # A front that moves through more points than this changes the load little at each, and error control follows it.
 _MOST_POINTS = 2048
 _SUDDEN = 1e-7  # of the span: a piece this short is stepped like a jump, on a clock of its own
+_NEGLIGIBLE_DOSE = 1e-6  # of a signal's integral
 _SCAN = 1001  # times at which a callable is looked at
 
 _FINDERS = weakref.WeakKeyDictionary[Discretisation, dict[frozenset[str], BreakpointFinder]]()
@@ -44,6 +46,8 @@ def stretches(model: Discretisation, mu: Member, times: np.ndarray, more: np.nda
         )
     found = finders[names](times[0], times[-1], np.array([list(values_at(mu, times[0]).values())]), signals)
     stops, first = np.unique(found.times[0], return_index=True)
+    for name, signal in signals.items():
+        _warn_of_lost_pulse(name, signal, stops)
     sudden = np.diff(stops) < _SUDDEN * (times[-1] - times[0])
     cuts = (found.kind[0, first] == JUMP) | np.append(sudden, True) | np.append(True, sudden)
     before, after, every = found.before[0, first], found.after[0, first], _with(stops, more)
@@ -51,6 +55,21 @@ def stretches(model: Discretisation, mu: Member, times: np.ndarray, more: np.nda
         Stretch(every[every.searchsorted(stops[i]) : every.searchsorted(stops[j]) + 1], after[i], before[j])
         for i, j in itertools.pairwise(np.flatnonzero(cuts))
     ]
+
+
+def _warn_of_lost_pulse(name: str, signal: Signal, stops: np.ndarray) -> None:
+    """Knots that rounding cannot tell apart over the span share one stop, and what lies between them is skipped."""
+    knots, sizes = signal.times.numpy(force=True), abs(signal.values.numpy(force=True))
+    heights = sizes if signal.kind == "step" else np.maximum(sizes, np.append(sizes[1:], sizes[-1]))
+    edges = np.append(knots, np.inf).clip(stops[0], stops[-1])
+    lengths, has_stop = np.diff(edges), np.diff(stops.searchsorted(edges, "right")) > 0
+    doses, sudden = heights * lengths, lengths < _SUDDEN * (stops[-1] - stops[0])
+    lost = doses * (sudden & ~has_stop & (knots >= stops[0]))
+    if lost.sum() > _NEGLIGIBLE_DOSE * doses.sum():
+        warn(
+            f"mu[{name!r}] has a pulse at t = {knots[lost.argmax()]:g} that is too short to be resolved in a solve "
+            f"from {stops[0]:g} to {stops[-1]:g}, and is left out. Widen it, or solve over it in a call of its own."
+        )
 
 
 def _with(stops: np.ndarray, more: np.ndarray) -> np.ndarray:
