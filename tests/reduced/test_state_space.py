@@ -114,6 +114,40 @@ def test_a_hot_spot_at_rest_is_where_the_input_will_put_it():
         two.linearize(["p", "q"], HOT, at=two.solve([0]))
 
 
+@functools.cache
+def heated():
+    fom = model(
+        cells=6,
+        parameters={"P": 0, "h": 1, "air": 300},
+        diffusion={"T": 1},
+        reaction={"T": "P*x"},
+        flux={"left": {"T": "0.1*(air - T)"}, "right": {"T": "h*(air - T)"}},
+        initial={"T": 300},
+    )
+    return tp.greedy(fom, times(2, 9), {"P": (0, 100), "h": (1, 10)})
+
+
+def test_an_input_that_does_nothing_does_not_move_the_hot_spot():
+    with warnings.catch_warnings(action="error"):
+        both, alone = (heated().linearize(inputs, HOT) for inputs in (["P", "h"], ["P"]))
+    assert gap(both.C, alone.C) == 0
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda rom: rom.linearize(["air"], {"mean": tp.Output()}), r"did not vary the inputs \['air'\]"),
+        (lambda rom: rom.stepper(["P", "air"], HOT, dt=0.1), r"did not vary the inputs \['air'\]"),
+        (lambda rom: rom.linearize(["P"], HOT, {"h": 50}, at=rom.solve([0, 1], {"P": 9})), "lies outside"),
+        (lambda rom: rom.stepper(["P"], HOT, dt=1e-6).float(), "dt=1e-06 is short for torch.float32"),
+        (lambda rom: rom.float().stepper(["P"], HOT, dt=1e-6), "dt=1e-06 is short for torch.float32"),
+    ],
+)
+def test_what_the_model_cannot_answer_is_told(call, message):
+    with pytest.warns(UserWarning, match=message):
+        call(copy.deepcopy(heated()))
+
+
 def hard_system(kind):
     random = np.random.default_rng(1)
     rates, b, c = -np.geomspace(1e-2, 1e6, 24), random.normal(size=(24, 2)), random.normal(size=(3, 24))

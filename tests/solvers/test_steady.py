@@ -306,5 +306,6 @@ def test_a_search_for_steady_states_and_their_linearisation():
     assert rom.structure.steady and rom.measure(rom.steady_state(mu), end)["end"].item() == pytest.approx(
         317.5
     )
-    gain = rom.linearize(["P"], end, mu).frequency_response([0.0]).real.item()
+    with pytest.warns(UserWarning, match="only the gains at omega = 0 hold"):
+        gain = rom.linearize(["P"], end, mu).frequency_response([0.0]).real.item()
     assert gain == pytest.approx(1 / 200 + 0.1 / 40)

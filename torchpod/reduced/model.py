@@ -360,6 +360,7 @@ class ReducedModel(nn.Module):
         check_finite(c, "at")
         system, t = self._system(point, through_forward=True), lift.times(0.0 if t is None else t, (), "at")
         with full_precision(c.device):
+            checks.check_linearization(system, names, point, t)
             return linearization.linearize(system, names, matrix, point, t, c)
 
     def steady_state(

@@ -124,7 +124,9 @@ def _extreme(
     is_flat = depths.max() <= _FLAT * (reach.amax(dim=0) - reach.amin(dim=0)).max()
     rounding = max(_TIED, 10 * torch.finfo(high.dtype).eps) * values.abs().max()
     tied = ((depths <= rounding) | is_flat).nonzero()[:, 0]
-    rises = rises[tied]
+    # An input may do nothing here, as a heat transfer coefficient at rest. Its rounding must not choose the node.
+    effects = reach.abs().amax(dim=0)
+    rises = rises[tied][:, (effects >= _FLAT * effects.max()) | (high == low)]
     sizes = rises.abs().amax(dim=0).clamp_min(1e-300)
     best = int((rises / sizes).sum(dim=1).argmax())
     if bool((rises.amax(dim=0) - rises[best] > _ALIKE * sizes).any()):

@@ -3,9 +3,9 @@
 import copy
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ from ...problems.outputs import Outputs
 from ...signals import Signal
 from ..parameters import Mu, batch_of
 from ..solution import Solution
+from ..solving.checks import check_varied
 from .export import c_source, fmu
 from .linearization import check_inputs
 from .stepping import choice, methods
@@ -43,6 +44,7 @@ _TOLERANCES = (
     1e-4,
     1e-3,
 )  # by default the least, that of a model whose error is unknown, and the greatest
+_MOST_ROUNDING = 1e-2  # of the state's change, over one run
 
 
 class Stepper(nn.Module):
@@ -68,6 +70,7 @@ class Stepper(nn.Module):
         with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
             model = _in_double(rom)
             self._plant = plant = _plant_of(model, rom, inputs, outputs, mu)
+            check_varied(rom._system({}), plant.inputs)
             t = torch.tensor(
                 [plant.equations.structure.runs.start if plant.keeps_time else 0.0], dtype=torch.float64
             )
@@ -90,6 +93,19 @@ class Stepper(nn.Module):
         self.reaction = rom.reaction if plant.equations.structure.has_callable else None
         self._means = as_array(model.means).copy()  # by which a solution is known to have the same modes
         self._member = _Member(self._start, self._first_time)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast warns if it is too coarse. A short step changes little, so its roundings share a sign and add up."""
+        before, runs = self.start.dtype, self._plant.equations.structure.runs
+        super()._apply(fn, recurse)
+        if (dtype := self.start.dtype) != before and dtype != torch.float64 and runs.size > 0:
+            offset = max(1.0, abs(self._start[: self._plant.modes]).max() / runs.size)
+            if (share := torch.finfo(dtype).eps / 2 * offset * runs.duration / self.dt) > _MOST_ROUNDING:
+                warn(
+                    f"dt={self.dt:g} is short for {dtype}: over a run of {runs.duration:g}, the module's rounding may "
+                    f"add up to {min(share, 1):.0%} of the state's change. Use .double(), or a longer dt."
+                )
+        return self
 
     @property
     def method(self) -> str:

@@ -1,7 +1,7 @@
 """What a reduced solve or an orbit search refuses, and what it warns of."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from ...kernels.pointers import Floats
 from ...signals import Signal, other_clock
 from ...solvers.interface import Settings
 from ..coverage import fast_pulse, trusted_ranges
-from ..parameters import from_rows, joined, knot_columns
+from ..parameters import Values, as_rows, from_rows, joined, knot_columns
 from ..structure import Structure
 from ..system import System
 
@@ -29,6 +29,10 @@ _OFF_ORBIT = (
 _STEADY_ONLY = (
     "The model was built on steady states alone, so a solve in time may be far off. Call steady_state, or reduce "
     "runs of fom.solve too."
+)
+_STEADY_GAINS = (
+    "The model was built on steady states alone, so only the gains at omega = 0 hold. For responses in time or "
+    "frequency, build it on times: tp.greedy(fom, t, ranges, signals=inputs)."
 )
 TOPICS = ("range", "speed", "start", "walls")  # of the warnings that a model gives once
 _UNLIKELY = 4.0  # the norm of a standard normal vector exceeds its usual size by this once in a million draws
@@ -135,7 +139,7 @@ def _refuse_times(t: Floats) -> None:
 def _outside(system: System, rows: Floats, warning: bool = False) -> dict[str, str]:
     """A phrase for each parameter that leaves its range, or is NaN. Its key tells the side, and whether by far.
 
-    A `warning` leaves out those whose size does no harm. The user's code may make a linear model nonlinear.
+    A `warning` leaves out those whose size does no harm.
     """
     names, found = system.structure.parameters, {}
     lows, highs = (rows[0], rows[0]) if len(rows) == 1 else (rows.min(axis=0), rows.max(axis=0))
@@ -144,11 +148,8 @@ def _outside(system: System, rows: Floats, warning: bool = False) -> dict[str, s
     )
     for name, place in knot_columns(names, system.signals).items():
         extremes[name] = lows[place].min(), highs[place].max()
-    ranges, is_plain = (
-        as_array(system.arrays["parameter_ranges"]),
-        system.code is None and not system.routines,
-    )
-    limits = trusted_ranges(system.equations, ranges) if warning and is_plain else ranges
+    ranges = as_array(system.arrays["parameter_ranges"])
+    limits = _trusted(system, ranges) if warning else ranges
     for name, (low, high), (floor, ceiling) in zip(names, ranges.tolist(), limits.tolist(), strict=True):
         (least, most), slack = extremes[name], _SLACK * max(abs(low), abs(high))
         if not floor - slack <= least <= most <= ceiling + slack:
@@ -163,6 +164,12 @@ def _outside(system: System, rows: Floats, warning: bool = False) -> dict[str, s
                 f"mu[{field!r}] has the norm {norm:.3g}, and normal draws have about {usual:.3g}"
             )
     return _fields_once(found)
+
+
+def _trusted(system: System, ranges: Floats) -> Floats:
+    """The user's code may make a linear model nonlinear."""
+    is_plain = system.code is None and not system.routines
+    return trusted_ranges(system.equations, ranges) if is_plain else ranges
 
 
 def _fields_once(phrases: dict[str, str]) -> dict[str, str]:
@@ -196,6 +203,25 @@ def check_own_start(system: System) -> None:
 def check_transient(system: System) -> None:
     if is_new(system, "start", "steady"):
         warn(_STEADY_ONLY)
+
+
+def check_varied(system: System, inputs: Sequence[str]) -> None:
+    """The modes need not hold the response to a parameter that had one value in all of the training."""
+    limits = _trusted(system, as_array(system.arrays["parameter_ranges"]))
+    fixed = [n for n, (low, high) in zip(system.structure.parameters, limits, strict=True) if low == high]
+    owners = dict.fromkeys(owner_of(name) for name in inputs if name in fixed)
+    if names := [name for name in owners if is_new(system, "range", f"{name} unvaried")]:
+        warn(
+            f"The training did not vary the inputs {names}, so the response to them may be far off. Give "
+            "tp.greedy their ranges, or reduce runs that vary them."
+        )
+
+
+def check_linearization(system: System, inputs: Sequence[str], mu: Values, t: Tensor) -> None:
+    check_varied(system, inputs)
+    if system.structure.steady and is_new(system, "start", "gains"):
+        warn(_STEADY_GAINS)
+    invalid_members(system, t.reshape(1, 1), as_rows(mu, (), system.arrays["mass"]), None, (), False)
 
 
 def check_times(system: System, times: Tensor) -> None:
