@@ -215,7 +215,9 @@ def _values(search: Search, random: np.random.Generator, fresh: bool) -> list[di
     """
     linear = not split_sources(search.fom.discretisation, search.nonlinearity, True)[1]
     each = (32 if fresh else 12) if linear else 8
-    return sampling.inside(search.ranges, min(8 + each * len(sampling.varied(search.ranges)), 160), random)
+    varied = len(sampling.varied(search.ranges))
+    corners = 3 * 2**varied if fresh and varied <= 5 else 0  # so that all are among them, while they are few
+    return sampling.inside(search.ranges, min(max(8 + each * varied, corners), 160), random)
 
 
 def _settling_time(rom: ReducedModel, batch: Cases) -> float:

@@ -29,9 +29,10 @@ from ..snapshots.plan import Plan
 from .cases import Cases, operator_parameters
 from .predictions import Prediction
 
-# One factor serves shifts and coefficients within this ratio. Galerkin's projection mends what that misses.
-_RATIO = 30.0
-_SMALL, _SMALL_RATIO = 20_000, 3.0  # up to so many unknowns, factors are cheap and serve closer coefficients
+# One factor serves shifts and coefficients within these ratios. Galerkin's projection mends what that misses.
+_RATIOS, _LARGE_RATIOS = (30.0, 3.0), (60.0, 30.0)
+_LARGE = 20_000  # unknowns, beyond which a factor's time and memory count
+_DECADES = 1e3  # the ratio that a range from zero is taken to span
 _OWN_FACTORS = 3000  # unknowns up to which each case of a nonlinear problem gets its own Jacobians
 _KEPT_UNKNOWNS = 800_000  # of all factors that are kept. In 3D that is about 4 GB.
 _STATES = 14  # of a solve, at which the residual is taken
@@ -136,7 +137,8 @@ class Corrector:
         self.nonlinear, self.room = bool(plan.terms), max(2, min(32, _KEPT_UNKNOWNS // unknowns))
         self.kept: OrderedDict[Key, object] = OrderedDict()
         self._solvers = sparse.Solvers()  # only so that they share the analysis of their pattern
-        self.ratio, self.factors, self.solves = _SMALL_RATIO if unknowns <= _SMALL else _RATIO, 0, 0
+        self.shift_ratio, self.ratio = _RATIOS if unknowns <= _LARGE else _LARGE_RATIOS
+        self.factors = self.solves = 0
 
     def forget(self) -> None:
         """The next factors are made for the states that are worst then."""
@@ -165,12 +167,12 @@ class Corrector:
             corrections.append(found)
             weights = self._weights(found, units)
             for k in reversed(range(len(found.t) - len(ages), len(found.t))):
-                age = round(math.log(3 * ages[k - len(found.t)] / self.longest, _RATIO))
+                age = round(math.log(3 * ages[k - len(found.t)] / self.longest, self.shift_ratio))
                 key = age, number if self.own_factors else self._cell(values_at(found.mu, found.t[k]))
                 groups[key].append((found, k, weights[k]))
                 if key not in self.kept and key not in fresh:
                     fresh[key] = self._shifted(
-                        system, found.t[k], found.reduced[k], 3 / self.longest / _RATIO**age
+                        system, found.t[k], found.reduced[k], 3 / self.longest / self.shift_ratio**age
                     )
         further = self._solve(groups, fresh, units)
         for found in corrections:
@@ -196,7 +198,7 @@ class Corrector:
     def _cell(self, mu: dict[str, float]) -> tuple[int, ...]:
         cell = []
         for name, span in self.ranges.items():
-            low = span.low or span.high / _RATIO**2
+            low = span.low or span.high / _DECADES
             count = max(1, round(math.log(span.high / low, self.ratio)))
             share = math.log(max(mu[name], low) / low) / math.log(span.high / low)
             cell.append(min(int(share * count), count - 1))
