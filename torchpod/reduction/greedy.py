@@ -6,6 +6,7 @@ where the corrections alone make no progress.
 
 import copy
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -247,7 +248,7 @@ class _Judge:
     """The errors of the models that are truncations of `rich`, against those of the whole basis."""
 
     def __init__(self, training: Refinement, rich: ReducedModel) -> None:
-        self.predictions = list(training.predictions)
+        self.rich, self.predictions = rich, list(training.predictions)
         self.estimator = embedded(training.plan, training.space, rich, training.rom, nested=True)
 
     def errors(self, rom: ReducedModel, prediction: Prediction) -> Tensor:
@@ -255,8 +256,9 @@ class _Judge:
         errors = prediction.errors_of(rom, self.estimator) / prediction.cases.share
         return torch.where(prediction.c[-1, :, :1].isnan(), 0.0, errors)
 
-    def holds(self, rom: ReducedModel, limit: float) -> bool:
+    def holds(self, limit: float, modes: int, points: int | None = None) -> bool:
         """A batch that has failed one model is tried first for the next."""
+        rom = self.rich.truncate(modes, points)
         for k, prediction in enumerate(self.predictions):
             if float(self.errors(rom, prediction).max()) > limit:
                 self.predictions.insert(0, self.predictions.pop(k))
@@ -278,14 +280,14 @@ def _least(search: Search, training: Refinement, reached: float) -> tuple[Reduce
         floor = max(
             int((worst > limits[0] * training.demand).sum()), int((training.space.shares > 0).sum()), 1
         )
-        modes = _fewest(floor, rich.dimension, lambda n, a=rich, b=judge: b.holds(a.truncate(n), limits[0]))
+        modes = _fewest(floor, rich.dimension, functools.partial(judge.holds, limits[0]))
         if modes is not None:
             break
     else:
         return rich, judge, float(worst[count]) / training.demand
     most = max((len(x) for x in rich.interpolation_points), default=0)
     points = most and _fewest(
-        min(modes // 2 + 1, most), most, lambda n: judge.holds(rich.truncate(modes, n), limits[1])
+        min(modes // 2 + 1, most), most, functools.partial(judge.holds, limits[1], modes)
     )
     return rich.truncate(modes, points or None), judge, float(worst[modes]) / training.demand
 

@@ -78,7 +78,7 @@ def _with_total(
 def _terms(structure: Structure, state: State, lifts: int) -> tuple[Block, ...]:
     """DEIM's points are counted by its basis. Those of a quadrature are found where its two matrices agree."""
     gather, scatter = state["gather"][lifts:].T.double(), state["scatter"].double() @ state["mass"].double()
-    terms = []
+    terms: list[Block] = []
     for k, block in enumerate(structure.terms):
         count = len(state[f"interpolation_{k}"]) if block.interpolated else block.count
         if not block.interpolated:

@@ -163,7 +163,7 @@ def single_inputs(plan: Plan, start: float, random: np.random.Generator) -> list
     base = rate(low)
     columns = np.stack([rate(low | {name: ranges[name].high}) - base for name in names], axis=1)
     norms = np.linalg.norm(columns, axis=0)
-    triangle = np.linalg.qr(np.column_stack([columns, base]) / (norms.max() or 1.0), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([columns, base]) / (norms.max() or 1.0), mode="r"))
     shares = lsq_linear(triangle[:, :-1], -triangle[:, -1], (0, 1), "bvls").x.round(9) * (norms > 0)
     rest = {
         n: low[n] + float(share) * (ranges[n].high - low[n]) for n, share in zip(names, shares, strict=True)

@@ -154,7 +154,7 @@ class Corrector:
         """
         if self.own_factors:
             self.forget()
-        corrections, fresh = [], {}
+        corrections, fresh = [], dict[Key, Shifted]()
         groups: dict[Key, list[tuple[Correction, int, float]]] = defaultdict(list)
         for number, visit in enumerate(visits):
             try:
@@ -309,6 +309,6 @@ def _spaced(cases: Cases, c: Tensor | None, count: int, random: np.random.Genera
     measures[1][0] = 0
     if c is not None:
         measures.append(c.diff(dim=0).norm(dim=1).numpy(force=True))
-    progress = sum(m.cumsum() / (m.sum() or 1.0) for m in measures)
+    progress = np.sum([m.cumsum() / (m.sum() or 1.0) for m in measures], axis=0)
     marks = (np.arange(count - 1) + random.random()) / (count - 1) * progress[-1]
     return (1 + np.union1d(np.searchsorted(progress, marks), [len(progress) - 1])).tolist()

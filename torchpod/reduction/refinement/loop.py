@@ -25,7 +25,7 @@ from ..snapshots.passes import RunStore, WithMore
 from ..snapshots.plan import Plan
 from .cases import Cases
 from .corrections import Correction, Corrector, Visit, Workers
-from .predictions import Prediction, embedded, predict
+from .predictions import PredictedRun, Prediction, embedded, predict
 from .span import Span
 
 MOST_VECTORS = 320
@@ -106,9 +106,9 @@ class Refinement:
         self._extend()
         if self.outputs:
             duals = self.corrector.duals(list(self.model.functionals(self.outputs).values()))
-            sizes = (self.space.norms(duals) / self.units).amax(dim=1, keepdim=True).clamp_min(1e-300)
+            norms = (self.space.norms(duals) / self.units).amax(dim=1, keepdim=True).clamp_min(1e-300)
             self.span = self.span.extended(
-                duals, _DUAL / sizes / self.units, self.resolution, _NEW_MOST, pin=True
+                duals, _DUAL / norms / self.units, self.resolution, _NEW_MOST, pin=True
             )
         check_not_empty(len(self.span), None, 0.0)
         self.rom = self.build(self._growing, self.span, _NEW / self.unit)
@@ -349,9 +349,11 @@ class Refinement:
                 )
                 found.errors *= (_GREATEST / sizes).clamp_max(1.0)[..., None]
 
-    def _term_runs(self, sampled: bool) -> tuple[list[Labelled], list[float]]:
+    def _term_runs(self, sampled: bool) -> tuple[list[Correction | PredictedRun], list[float]]:
         """Corrected and predicted solutions, and how much each counts."""
-        runs: list[tuple[Labelled, Tensor]] = [(found, found.visit.allowed) for found in self._corrections]
+        runs: list[tuple[Correction | PredictedRun, Tensor]] = [
+            (found, found.visit.allowed) for found in self._corrections
+        ]
         solved = [
             (p, k, allowed[k])
             for p, allowed in zip(self.predictions, self._allowed, strict=True)
