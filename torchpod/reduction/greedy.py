@@ -275,7 +275,8 @@ def _least(search: Search, training: Refinement, reached: float) -> tuple[Reduce
         worst = worst * training.unit
         count = min(int((worst > share * limits[0]).sum()), _MOST_MODES)
         plan.check_memory(count)
-        rich = training.build(plan, span.first(count), share / 3 * limits[0] / training.unit)
+        span = span.first(count)
+        rich = training.build(plan, span, share / 3 * limits[0] / training.unit)
         judge = _Judge(training, rich)
         floor = max(
             int((worst > limits[0] * training.demand).sum()), int((training.space.shares > 0).sum()), 1

@@ -23,13 +23,13 @@ from .headers import Header
 from .options import Options
 from .refinement.cases import Cases, diffusion_time, solves, steady_states
 from .refinement.corrections import Here
-from .refinement.loop import Refinement
-from .refinement.predictions import Prediction, embedded
+from .refinement.loop import Allowance, Refinement
+from .refinement.predictions import embedded
 from .snapshots.passes import RunStore
 from .snapshots.plan import Plan
 
 _SHARE = 0.1  # of the small model's error, to which the larger one is held
-_ENOUGH = 2.0  # times that, from which on no further round is made
+_ENOUGH = 3.0  # times that, from which on no further round is made
 _LEAST = 1e-7  # a smaller error counts as this one: it is the solvers' noise
 _GREATEST = 0.1  # and a greater one as this: any larger model will tell it
 _ROUNDS = 4  # of corrections, at most, for a basis that knows only the runs
@@ -85,25 +85,30 @@ def _carried_on(
     training: Refinement, rom: ReducedModel, batches: Sequence[Cases], least: float, rounds: int
 ) -> Estimator:
     for done in range(rounds + 1):
-        estimator = embedded(training.plan, training.space, rom, training.rom)
-
-        def allowance(prediction: Prediction, estimator: Estimator = estimator) -> Tensor:
-            return _SHARE * prediction.errors_of(rom, estimator).clamp(least, max(least, _GREATEST))
-
-        training.predict(batches, allowance)
+        training.predict(
+            batches, _allowance(embedded(training.plan, training.space, rom, training.rom), rom, least)
+        )
         if done == rounds or training.check(lenient=True).excess <= _ENOUGH:
             break
-        del estimator, allowance  # they hold the last model
+        if done + 1 == rounds:  # no further check needs the factors
+            training.corrector.forget()
         training.grow()
     training.corrector.forget()
     span, worst = training.ordered()
     count = min(int((worst > training.resolution / 10).sum()), most_modes(rom))
     tail = max(float(worst[count]) / 3, training.resolution)
-    larger = training.build(training.plan, span.first(count), tail, int(_POINTS * count) + 10)
+    span = span.first(count)
+    larger = training.build(training.plan, span, tail, int(_POINTS * count) + 10)
     readings = larger._output_matrix(training.outputs or rom.outputs).blocks
     estimator = embedded(training.plan, training.space, rom, larger, *readings)
     estimator.model = _without_mesh(larger)
     return estimator
+
+
+def _allowance(estimator: Estimator, rom: ReducedModel, least: float) -> Allowance:
+    return lambda prediction: (
+        _SHARE * prediction.errors_of(rom, estimator).clamp(least, max(least, _GREATEST))
+    )
 
 
 def _plan(plan: Plan, runs: Sequence[Header], ranges: sampling.Ranges) -> Plan:

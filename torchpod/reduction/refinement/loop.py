@@ -81,6 +81,8 @@ class Refinement:
         self._weights: list[Tensor] = []
         self._allowed: list[Tensor] = []
         self._changes: Tensor | None = None  # of each case in the last round
+        # The last round's coefficients in the present span, and its readings of the outputs.
+        self._earlier: dict[Cases, tuple[Tensor, Tensor]] = {}
         self._corrections: list[Correction] = []
         self._further, self._excess, self._visited = plan.model.zeros(0), math.inf, list[np.ndarray]()
         self._runs: tuple[list[Header], RunStore | None, list[Tensor]] = [], None, []
@@ -130,21 +132,17 @@ class Refinement:
             modes = more.basis[more.lift.width :]
             weights = 1 / (self.space.norms(modes) / self.units).amax(dim=1, keepdim=True) / self.units
             self.span = self.span.extended(modes, weights, self.resolution, MOST_VECTORS)
-        self._extend()
-        self.rom = self.build(self._growing, self.span, self.resolution, facts=basis.facts)
+        self._rebuild(self.resolution, basis.facts)
 
     def predict(self, batches: Sequence[Cases], allowance: Allowance) -> None:
         """Solves the cases with the present model."""
-        earlier = [p for p in self.predictions if p.rom is not self.rom]
-        earlier = earlier if [p.cases for p in earlier] == list(batches) else []
         rtol = max(_RTOL * self.unit / self.demand, 1e-10)
         self.predictions = predict(self.plan, self.rom, batches, self.outputs, rtol, self.predictions)
-        self._changes = None
-        if earlier:
-            estimator = embedded(self.plan, self.space, earlier[0].rom, self.rom, nested=True)
-            pairs = zip(self.predictions, earlier, strict=True)
+        earlier, self._earlier, self._changes = self._earlier, {}, None
+        if list(earlier) == list(batches):
+            same = embedded(self.plan, self.space, self.rom, self.rom, nested=True)
             self._changes = torch.cat(
-                [new.errors(old.c, old.readings, estimator) for new, old in pairs]
+                [p.errors(*earlier[p.cases], same) for p in self.predictions]
             ).clamp_max(1.0)
         self._allowed = [allowance(p) for p in self.predictions]
         self._weights = [
@@ -199,8 +197,19 @@ class Refinement:
         if stalls == 2:
             self.corrector.forget()
         self._compress()
+        self._rebuild(max(self.resolution, _NEW * self._excess))
+
+    def _rebuild(self, tail: float, facts: dict[int, RunFacts] | None = None) -> None:
         self._extend()
-        self.rom = self.build(self._growing, self.span, max(self.resolution, _NEW * self._excess))
+        if self.predictions:
+            change = (
+                self.span.coordinates(self.rom.basis[self.rom.lift.width :]) / self.units[self.span.species]
+            )
+            self._earlier = {p.cases: (p.c @ change, p.readings) for p in self.predictions}
+        if self._corrections and not self.plan.terms:  # the last model need not be held beside the next
+            self.predictions, self._allowed = [], []
+            del self.rom
+        self.rom = self.build(self._growing, self.span, tail, facts=facts)
 
     def ordered(self, between: float = 1.0, pinned: bool = True) -> tuple[Span, Tensor]:
         """As `Span.ordered`, for the predictions. Their states `between` the outputs count by that factor."""

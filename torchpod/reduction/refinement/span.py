@@ -59,7 +59,7 @@ class Span:
         for s, free in enumerate(self.free):
             known, rows = self.shapes[self._of(s)], vectors[:, s] * free
             dual, peaks = product(known), rows.abs().amax(dim=1)
-            rows = rows / torch.where(peaks > 0, peaks, 1.0)[:, None]
+            rows /= torch.where(peaks > 0, peaks, 1.0)[:, None]
             rows = rows.addmm_(rows @ dual.T, known, alpha=-1)
             gram = product.gram(rows)
             norms = gram.diagonal().clamp_min(0).sqrt()
@@ -81,10 +81,15 @@ class Span:
         )
         if not pin:
             return wider
-        tests = product(wider.shapes)
-        each = torch.stack([rows @ tests.T for rows in (vectors * weights[..., None]).unbind(1)], dim=-1)
-        own = each[:, list(range(len(wider))), wider.species]
+        own = wider.coordinates(vectors * weights[..., None])
         return dataclasses.replace(wider, pinned=torch.cat([wider.pinned, own]))
+
+    def coordinates(self, vectors: Tensor) -> Tensor:
+        """`(k, r)`, of the projections of `vectors` `(k, species, nodes)`."""
+        found = vectors.new_zeros(len(vectors), len(self))
+        for s in set(self.species):
+            found[:, self._of(s)] = vectors[:, s] @ self.space.product(self.shapes[self._of(s)]).T
+        return found
 
     def ordered(self, snapshots: Tensor, shares: Tensor, pinned: bool = True) -> tuple["Span", Tensor]:
         """The POD of `snapshots` `(k, r)`, each of which counts by its share.
