@@ -85,3 +85,12 @@ def test_released_arguments_keep_their_names_places_and_defaults(folder):
             assert kind == "KEYWORD_ONLY" or now[call][position][0] == name, (call, name)
         added = [a for a in now[call] if a[0] not in {name for name, *_ in released}]
         assert all("empty" not in default for *_, default in added), call
+
+
+def test_a_state_with_other_counts_of_quadrature_points_in_each_region_loads():
+    fom = models_2.layers(diffusion={"u": {"core": "0.05*a*(1 + u^2)", "shell": "0.1*exp(u/3)"}})
+    runs = [fom.solve(models.TIMES, {"a": a}, rtol=1e-5) for a in (0.8, 1.2)]
+    saved, rom = (tp.reduce(fom, runs, snapshots="balanced", tol=tol, estimate=True) for tol in (5e-3, 1e-4))
+    assert [block.count for block in saved.structure.terms] != [block.count for block in rom.structure.terms]
+    rom.load_state_dict(saved.state_dict())
+    assert torch.equal(*(model.estimate(model.solve(models.TIMES, {"a": 1.1})) for model in (rom, saved)))
