@@ -311,6 +311,11 @@ class ReducedModel(nn.Module):
             self.lift.resolve(mu),
             guess.coefficients[-1] if isinstance(guess, Solution) else guess,
         )
+        if self._equations.stored:
+            raise ValueError(
+                "periodic_orbit takes no latent_heat, and no capacity that depends on the state. Call solve over "
+                "several periods."
+            )
         start = None if given is None else self.lift.coefficients(given, "guess")
         system = self._system(values, closure, through_forward=True)
         # As a decorator, `torch.compiler.disable` would take a second to import.

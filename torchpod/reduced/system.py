@@ -27,7 +27,7 @@ from .compiled import Compiled, CompiledModel
 from .enthalpy import Content
 from .equations import Equations, content_arrays
 from .operators.base import Inputs
-from .operators.capacity import Mass
+from .operators.capacity import Capacity, Mass
 from .parameters import Columns, Values, columns_at, from_rows, joined, signals_of, slope_at, times_matrix
 from .sections import Callback
 from .structure import Structure, points_of
@@ -140,7 +140,7 @@ class System:
         if not signals:
             return self
         for operator in self.equations.stored if capacity is None else [capacity]:
-            operator.check_steady(self.equations.sections[operator.section], signals)
+            Capacity.check_steady(self.equations.sections[operator.section], signals)
         return System(self.equations, self.arrays, self.memory, self.code, signals)
 
     def values(self, parameters: Tensor) -> Values:

@@ -51,7 +51,7 @@ def full_model(study: Table, cells: int | None, device: Device) -> FullModel:
 
 def _tables(tables: Table) -> dict[str, Toml]:
     """Each is a file, `{ file = ..., x = column, y = column }`, `{ x = [...], y = [...] }` or `[x, y]`."""
-    found = {}
+    found: dict[str, Toml] = {}
     for name, given in tables.content.items():
         if isinstance(given, list):
             found[name] = given

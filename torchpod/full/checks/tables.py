@@ -27,9 +27,9 @@ def check_tables(model: Discretisation, mu: Member, times: np.ndarray, states: T
     some = sorted({*np.linspace(0, len(times) - 1, _TIMES).astype(int).tolist(), *extremes})
     for entry, lookup in uses:
         cells = space.problem.places.members(entry.place)
-        nodes = space.boundary_nodes(entry.place) if entry.place.boundary else space.nodes_of(cells)
+        indices = space.boundary_nodes(entry.place) if entry.place.boundary else space.nodes_of(cells)
         nodes, argument = (
-            torch.from_numpy(nodes).to(space.device),
+            torch.from_numpy(indices).to(space.device),
             model.formulas(lookup.args, model.equations.species),
         )
         values = torch.cat(

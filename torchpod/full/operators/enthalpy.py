@@ -154,7 +154,7 @@ class Newton:
         if step and self.jacobian is None:
             self.jacobian, self._solver = restricted(step.jacobian(y), self._free), None
         if self._solver is None or c != self._c:
-            matrix = self._mass + c * self.jacobian if step else self._mass
+            matrix = self._mass if self.jacobian is None else self._mass + c * self.jacobian
             self._c, self._solver = c, self._solvers.add(0, matrix, solves=10)
         return self._solver
 

@@ -57,7 +57,8 @@ class Capacity(Operator):
         inverse = torch.linalg.inv_ex(own)[0]
         return Mass(own.to(dtype), inverse.to(dtype), (matrix[..., :lifts, :] @ inverse).to(dtype))
 
-    def check_steady(self, formulas: Section, signals: Collection[str]) -> None:
+    @staticmethod
+    def check_steady(formulas: Section, signals: Collection[str]) -> None:
         for name in signals:
             if name in formulas.reads:
                 raise ValueError(

@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from ...kernels.pointers import Floats
 from ..sections import Section
 from .base import Arrays, Inputs, Operator, Shapes, SignCheck, Tested
-from .capacity import Capacity
 
 
 class _Stored(Operator):
@@ -29,8 +28,6 @@ class _Stored(Operator):
     def for_kernels(self, arrays: Mapping[str, Floats], formulas: Section) -> dict[str, object]:
         """The kernels take m as the rate of a second model."""
         return {}
-
-    check_steady = Capacity.check_steady
 
 
 class Storage(_Stored):
