@@ -84,6 +84,7 @@ def test_what_does_not_apply_is_named(models):
         models[1].solve(T, {"L": tp.Signal([0, 1], [25, 30])})
 
 
+@pytest.mark.filterwarnings("ignore:The reduced model is poor")  # its run is coarse too
 def test_heat_is_kept_whatever_the_step():
     """The hot half has 3 * 50 to give, the other takes 10 to warm and 100 to melt, and the rest is shared."""
     given = {"capacity": {"T": {"a": 3, "b": 1}}, "initial": {"T": {"a": 350, "b": 290}}}
@@ -93,3 +94,16 @@ def test_heat_is_kept_whatever_the_step():
     rom = tp.reduce(fom, [fom.solve(np.geomspace(1e-2, 50, 20), rtol=1e-2)], modes=5, estimate=False)
     np.testing.assert_allclose(rom.solve([0, 100], rtol=1e-2, method="implicit").states[-1], 310, atol=1e-4)
     np.testing.assert_allclose(rom.steady_state().states[-1], 310, atol=1e-4)
+
+
+def test_a_large_mesh_keeps_few_points_and_a_positive_mass():
+    given = {"capacity": {"T": "1 + T^2"}, "flux": {"left": {"T": 2}}}
+    mesh = skfem.MeshLine(np.linspace(0, 1, 251))
+    fom = tp.FullModel(tp.ReactionDiffusion(mesh, 1, diffusion={"T": 1}, **given))
+    run = fom.solve(np.linspace(0, 1, 21), rtol=1e-4)
+    rom = tp.reduce(fom, [run], modes=5, estimate=False)
+    assert rom.enthalpy_gather.shape[1] < 100
+    np.testing.assert_allclose(rom.solve(run.t).states, run.states, atol=5e-3)
+    c = 10 * torch.randn(20, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    masses = rom._system({}).mass({}, c.new_zeros(()), c).matrix @ rom.mass
+    assert torch.linalg.eigvalsh(masses).min() > 0
