@@ -17,6 +17,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from ...arguments import owner_of
 from ...files.sparse import to_torch
 from ...full.operators.system import System
 from ...full.space.quadrature import apply
@@ -132,7 +133,9 @@ class Corrector:
     def __init__(self, plan: Plan, space: SpeciesSpace, workers: Workers, longest: float) -> None:
         self.model, self.space, self.workers, self.longest = plan.model, space, workers, longest
         unknowns, operators = math.prod(self.model.shape), operator_parameters(plan)
-        self.own_factors = bool(plan.terms) and unknowns <= _OWN_FACTORS
+        # Two draws of a field differ by any ratio from place to place, so neither's factor serves the other.
+        drawn = any(owner_of(n) != n and plan.ranges[n].low < plan.ranges[n].high for n in operators)
+        self.own_factors = drawn or (bool(plan.terms) and unknowns <= _OWN_FACTORS)
         self.ranges = {n: r for n, r in plan.ranges.items() if n in operators and 0 <= r.low < r.high}
         self.nonlinear, self.room = bool(plan.terms), max(2, min(32, _KEPT_UNKNOWNS // unknowns))
         self.kept: OrderedDict[Key, object] = OrderedDict()

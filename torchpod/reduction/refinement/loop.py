@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...arguments import field_counts
 from ...full.trajectory import own_states
 from ...problems.outputs import Outputs
 from ...reduced.model import ReducedModel
@@ -273,6 +274,11 @@ class Refinement:
         points = np.array([self._point(*member) for member in members])
         kinds = len({cases.t.tobytes() for cases, _ in members})
         count = min(_VISITS, 2 * (1 + kinds + len(sampling.varied(self.plan.ranges))))
+        if (
+            members[0][0].kind == "steady"
+        ):  # each gives one vector, and a field needs several for each coefficient
+            coefficients = sum(field_counts(sampling.varied(self.plan.ranges)).values())
+            count = max(count, min(4 * coefficients, 2 * self.corrector.room))
         usable, scores = scores >= 0, scores.clip(min=0)
         while len(chosen) < count // 2 and scores.max() > 0:
             chosen.append(int(scores.argmax()))
