@@ -107,3 +107,13 @@ def test_a_large_mesh_keeps_few_points_and_a_positive_mass():
     c = 10 * torch.randn(20, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     masses = rom._system({}).mass({}, c.new_zeros(()), c).matrix @ rom.mass
     assert torch.linalg.eigvalsh(masses).min() > 0
+
+
+def test_greedy_meets_its_tolerance_on_a_slab_that_freezes():
+    given = {"latent_heat": {"T": (1, -0.05, 0.05)}, "dirichlet": {"left": {"T": "w"}}, "initial": {"T": 0.5}}
+    mesh, t = skfem.MeshLine(np.linspace(0, 1, 17)), np.linspace(0, 0.2, 11)
+    fom = tp.FullModel(tp.ReactionDiffusion(mesh, 1, {"w": -1.0}, {"T": 1}, **given))
+    rom = tp.greedy(fom, t=t, ranges={"w": (-1.5, -0.5)}, tol=1e-2, max_runs=0)
+    run = fom.solve(t, {"w": -0.83}, rtol=1e-4)
+    errors = (rom.solve(t, run.mu).states - run.states).square().mean(dim=-1).sqrt()
+    assert errors.max() < 1e-2 * run.states[-1].std()
