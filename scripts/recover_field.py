@@ -85,6 +85,7 @@ def main(arguments: argparse.Namespace) -> dict[str, float]:
             "Recovered": found.cpu() @ shapes,
             "Posterior standard deviation": spread,
         }
+        assert fom.problem is not None
         writer.add_figure("field", picture(fom.problem.mesh, maps), arguments.epochs, close=False)
     prior, spreads, errors = (float(x.square().mean().sqrt()) for x in (shapes.norm(dim=0), spread, error))
     covered = float((error.abs() <= 2 * spread).double().mean())

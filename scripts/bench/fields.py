@@ -57,7 +57,7 @@ class Medium:
         """From the field to the states at all later times. Its runs and its training take `budget` seconds."""
         torch.manual_seed(0)
         start, device, side = measure.clock(), self.shapes.device, self.side
-        draws, runs = [], []
+        draws, runs = list[Tensor](), list[Tensor]()
         while len(runs) < 2 or measure.clock() - start < _DATA_SHARE * budget:
             draws.append(torch.randn(TERMS, dtype=torch.float64).to(device))
             runs.append(self.solve(draws[-1])[1:].float().view(-1, side, side))

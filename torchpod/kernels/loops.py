@@ -103,9 +103,9 @@ def _loop(
     varying = set(range(scalars, scalars + dim + species))
     for register, (operation, operands) in enumerate(program.steps, scalars + dim + species):
         if operation == "dot":
-            count, total = len(operands) // 2, name(register)
-            product = f"mu[{operands[0] - 1} + k] * x[({operands[count] - scalars} + k) * m + i]"
-            inside += [f"{total} = 0.0", f"for k in range({count}):", f"    {total} += {product}"]
+            shapes, total = len(operands) // 2, name(register)
+            product = f"mu[{operands[0] - 1} + k] * x[({operands[shapes] - scalars} + k) * m + i]"
+            inside += [f"{total} = 0.0", f"for k in range({shapes}):", f"    {total} += {product}"]
             varying.add(register)
             continue
         if operation == "table":
@@ -126,13 +126,13 @@ def _loop(
         (inside if register in varying else before).append(f"{name(register)} = {text}")
     spreads, row = {k: (first - scalars, count) for k, first, count in program.spreads}, 0
     for k, output in enumerate(program.outputs):
-        first, count = spreads.get(k, (None, 1))
+        first, copies = spreads.get(k, (None, 1))
         if first is None:
             inside.append(f"out[{row} * m + i] = {name(output)}")
         else:
             product = f"{name(output)} * x[({first} + k) * m + i]"
-            inside += [f"for k in range({count}):", f"    out[({row} + k) * m + i] = {product}"]
-        row += count
+            inside += [f"for k in range({copies}):", f"    out[({row} + k) * m + i] = {product}"]
+        row += copies
     widths = {"x": dim, "u": species, "out": row}
     after = [f"{pointer} = shift({pointer}, {width} * m)" for pointer, width in widths.items()]
     return [*before, "for i in range(m):", *("    " + line for line in inside or ["pass"]), *after]

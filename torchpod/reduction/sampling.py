@@ -65,7 +65,7 @@ def checked_ranges(ranges: object, defaults: Mapping[str, float]) -> dict[str, R
         check_names({name: span for name, span in ranges.items() if name not in counts}, defaults)
     except ValueError as error:
         raise ValueError(str(error).replace("mu has", "ranges has", 1)) from None
-    given = {}
+    given: dict[str, Range] = {}
     for name, span in ranges.items():
         label = f"ranges[{name!r}] = {span!r:.60}"
         if name in counts:
