@@ -67,7 +67,8 @@ def run(arguments: argparse.Namespace) -> None:
     from ..arguments import field_counts, with_coefficients
     from ..problems.outputs import Output
 
-    rom, mu, outputs = load_model(arguments.model, "cpu"), {}, {}
+    rom, outputs = load_model(arguments.model, "cpu"), {}
+    mu: dict[str, Any] = {}
     for text in arguments.set:
         name, _, value = (part.strip() for part in text.partition("="))
         if name in (fields := field_counts(rom.defaults)):

@@ -90,7 +90,7 @@ def read_equations(
 
 def _with_fields(given: Mapping[str, float | Field]) -> tuple[dict[str, float], tuple[str, ...]]:
     """The defaults of the parameters and of the fields' coefficients, and the names of the fixed maps."""
-    defaults, maps = {}, []
+    defaults, maps = dict[str, float](), list[str]()
     for name, value in given.items():
         if isinstance(value, Field):
             check_name(name, "parameter")
