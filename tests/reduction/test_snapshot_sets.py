@@ -110,7 +110,7 @@ def test_runs_that_do_not_pair_are_sent_to_the_standard_method():
     fom, runs = small()
     for unpaired in ([runs[0], runs[1][::2]], [runs[0], runs[1], runs[0]]):
         with pytest.raises(ValueError, match='snapshots="standard"'):
-            tp.reduce(fom, unpaired)
+            tp.reduce(fom, unpaired, snapshots="dq")
         assert tp.reduce(fom, unpaired, snapshots="standard", modes=3).dimension == 3
 
 
