@@ -81,7 +81,8 @@ def test_released_arguments_keep_their_names_places_and_defaults(folder):
         by_name = {argument[0]: argument for argument in now[call]}
         for position, (name, kind, default) in enumerate(released):
             assert by_name[name][1] == kind, (call, name)
-            assert by_name[name][2] == default or (call, name) in NEW_DEFAULTS, (call, name)
+            required = "empty" in default  # every released program gives it, so it may gain a default
+            assert by_name[name][2] == default or required or (call, name) in NEW_DEFAULTS, (call, name)
             assert kind == "KEYWORD_ONLY" or now[call][position][0] == name, (call, name)
         added = [a for a in now[call] if a[0] not in {name for name, *_ in released}]
         assert all("empty" not in default for *_, default in added), call

@@ -1,4 +1,4 @@
-"""A member's own mass matrix: the compiled twin of `reduced.capacity`, with its derivatives in theta.
+"""A member's own mass matrix: the compiled twin of `reduced.operators.capacity`, with its derivatives in theta.
 
 C = sum_q theta_q capacity[q] has the rows C_l of the lift and C_m of the modes. The rate is the right-hand side
 times W = C_m^-1, and the projection of a moving lift is S = C_l W.

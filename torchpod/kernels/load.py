@@ -19,7 +19,7 @@ _POINTS_A_THREAD = 400_000  # at least, or starting it costs more than it saves
 
 
 class CellQuadrature(Protocol):
-    """What the kernel needs of `full.quadrature.CellQuadrature`."""
+    """What the kernel needs of `full.space.quadrature.CellQuadrature`."""
 
     @property
     def cells(self) -> Tensor: ...
