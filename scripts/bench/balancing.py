@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,9 +53,8 @@ class Plate:
         return float(miss / size)
 
     def with_torchpod(self, tol: float) -> np.ndarray:
-        loads, outputs = dict(zip(INPUTS, self.B.T, strict=True)), {}
-        for k, weights in enumerate(self.C, 1):
-            outputs[f"y{k}"] = tp.Output(weights=weights)
+        loads: dict[float | str, Any] = dict(zip(INPUTS, self.B.T, strict=True))
+        outputs = {f"y{k}": tp.Output(weights=weights) for k, weights in enumerate(self.C, 1)}
         fom = tp.FullModel.from_matrices(
             self.E, self.K, parameters=dict.fromkeys(INPUTS, 0.0), loads={"u": loads}
         )

@@ -3,6 +3,7 @@
 Every error is measured against the full model, at values and for signals that no training saw.
 """
 
+import functools
 import json
 import os
 import subprocess
@@ -137,7 +138,7 @@ def workers(setup: Setup) -> Iterator[Row]:
             tp.greedy(
                 tp.FullModel(module.problem()), module.TIMES[:3], {"P1": (0, 150)}, tol=0.1, client=client
             )
-            rom, taken = timed(lambda client=client: _trained(problem, "cpu", client=client))
+            rom, taken = timed(functools.partial(_trained, problem, "cpu", client=client))
         row: Row = {"work": f"{len(rom.nodes):,} nodes", "who": f"{count} of one thread", "seconds": taken}
         ratio: Row = {"ratio": taken / first, "target": 1.5} if first else {}
         yield row | {"error": _signals_error(tp.FullModel(problem), rom), **ratio, **_sizes(rom)}

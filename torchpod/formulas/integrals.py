@@ -93,11 +93,11 @@ def _of_tables(part: Expr, u: Symbol) -> Expr | None:
     straight = all(degree(table.args[0], {u: 1}) == 1 for table in tables)
     if not tables or part.free_symbols != {u} or not straight or not polynomial:
         return None
-    lines = {table: _local(table.args[0], 0.0, 0.0).coef for table in tables}
+    lines = {table: _local(table.args[0], 0.0, 0.0).coef.astype(float) for table in tables}
     knots = sorted({float((k - b) / a) for table, (b, a) in lines.items() for k in table.table.knots})
     ends = [knots[0] - abs(knots[0]) - 1, *knots, knots[-1] + abs(knots[-1]) + 1]
     pieces = [
-        _local(part, anchor, (start + end) / 2 - anchor).coef.tolist()
+        _local(part, anchor, (start + end) / 2 - anchor).coef.astype(float).tolist()
         for anchor, start, end in zip([knots[0], *knots], ends, ends[1:], strict=False)
     ]
     width, name = max(map(len, pieces)), "_and_".join(sorted({table.table.name for table in tables}))

@@ -38,8 +38,8 @@ def write(
     averages = grid.averages if grid else None
     for k, (nodes, weights) in enumerate((averages or {}).values()):
         arrays |= {f"grid.averages.{k}.nodes": nodes, f"grid.averages.{k}.weights": weights}
-    outputs, weights = to_plain(structure.outputs)
-    arrays |= {f"outputs.{name}": array for name, array in weights.items()}
+    outputs, output_arrays = to_plain(structure.outputs)
+    arrays |= {f"outputs.{name}": array for name, array in output_arrays.items()}
     arrays = {name: np.require(array, requirements="C") for name, array in arrays.items()}
     places = {"cells": grid and grid.kind, "places": averages and list(averages), "outputs": outputs}
     description = json.dumps(dataclasses.asdict(dataclasses.replace(structure, outputs={})) | places)
