@@ -31,9 +31,11 @@ from .snapshots.plan import Plan
 _SHARE = 0.1  # of the small model's error, to which the larger one is held
 _ENOUGH = 3.0  # times that, from which on no further round is made
 _LEAST = 1e-7  # a smaller error counts as this one: it is the solvers' noise
-_GREATEST = 0.1  # and a greater one as this: any larger model will tell it
+_GREATEST = 0.3  # and a greater one as this: any larger model will tell it
 _ROUNDS = 4  # of corrections, at most, for a basis that knows only the runs
 _POINTS = 1.6  # for each mode of the larger model, and ten more, at most
+_SPARE = 40  # vectors beyond the larger model's, while its basis grows
+_FEW = 15  # modes of a small model, up to which further rounds cost little
 _REACH = 0.5  # of a range: how far beyond it the cases go
 _LONGER = 2.0  # and for how many times as long as the runs
 _FAR, _DISTANT = 5.0, 12  # a parameter with one value is moved by up to this factor, in up to so many
@@ -55,6 +57,10 @@ def most_modes(rom: ReducedModel) -> int:
     return int((2.1 if shared else 1.8) * rom.dimension) + 20
 
 
+def _most_points(modes: int) -> int:
+    return int(_POINTS * modes) + 10
+
+
 def estimator_from_runs(plan: Plan, runs: RunStore, rom: ReducedModel, trial: Trial) -> Estimator:
     """`trial` is that of `rom` on the runs of `plan`."""
     known = sorted(plan.headers, key=lambda header: header.index)
@@ -67,6 +73,7 @@ def estimator_from_runs(plan: Plan, runs: RunStore, rom: ReducedModel, trial: Tr
     own = _wider(plan, batches) if plan.expand.moving else _plan(plan, known, plan.ranges)
     longest = max(float(cases.ages.max()) for cases in batches) / _LONGER
     training = Refinement(own, Here(), longest, _SHARE * error, 0)
+    training.most, training.most_points = most_modes(rom) + _SPARE, _most_points
     training.add_runs(own.for_runs(known), runs, _SHARE * error, rom)
     return _carried_on(training, rom, batches, max(error / 30, _LEAST), _ROUNDS)
 
@@ -75,6 +82,7 @@ def estimator_from_training(
     training: Refinement, rom: ReducedModel, batches: Sequence[Cases], tol: float, rounds: int
 ) -> Estimator:
     """`rom` came from the `training`, whose basis already holds the ranges. The `batches` also leave them."""
+    training.most_points = _most_points
     if training.plan.expand.moving:
         training.use(_wider(training.plan, batches))
         training.grow()
@@ -84,12 +92,16 @@ def estimator_from_training(
 def _carried_on(
     training: Refinement, rom: ReducedModel, batches: Sequence[Cases], least: float, rounds: int
 ) -> Estimator:
+    before = math.inf
     for done in range(rounds + 1):
         training.predict(
             batches, _allowance(embedded(training.plan, training.space, rom, training.rom), rom, least)
         )
-        if done == rounds or training.check(lenient=True).excess <= _ENOUGH:
+        if done == rounds or (excess := training.check(lenient=True).excess) <= _ENOUGH:
             break
+        if excess > before / 2 and rom.dimension > _FEW and len(training.span) > most_modes(rom):
+            break  # some case needs more modes than the larger model may have
+        before = excess
         if done + 1 == rounds:  # no further check needs the factors
             training.corrector.forget()
         training.grow()
@@ -98,7 +110,7 @@ def _carried_on(
     count = min(int((worst > training.resolution / 10).sum()), most_modes(rom))
     tail = max(float(worst[count]) / 3, training.resolution)
     span = span.first(count)
-    larger = training.build(training.plan, span, tail, int(_POINTS * count) + 10)
+    larger = training.build(training.plan, span, tail)
     readings = larger._output_matrix(training.outputs or rom.outputs).blocks
     estimator = embedded(training.plan, training.space, rom, larger, *readings)
     estimator.model = _without_mesh(larger)

@@ -32,11 +32,11 @@ _SNAPSHOTS, _ENTRIES = 160, 2**22  # of a term in a sparing plan, in all, unless
 class _TermSnapshots(Pass[list[bool]]):
     """The result says of each term whether it was anything but zero."""
 
-    def __init__(self, plan: Plan, basis: StateBasis, weights: dict[int, Tensor]) -> None:
+    def __init__(self, plan: Plan, basis: StateBasis, weights: dict[int, Tensor], most: int | None) -> None:
         super().__init__(plan)
         self.modes, self.weights = basis.modes, weights
         self.tolerance = TERM_SHARE * max(basis.relative_tail, 1e-10)
-        self.most = max(plan.options.points or 0, most_points(len(basis.modes)))
+        self.most = most or max(plan.options.points or 0, most_points(len(basis.modes)))
 
     def pods(self) -> list[IncrementalPOD]:
         pods = [IncrementalPOD(most=2 * self.most + 20) for _ in self.plan.samplers]
@@ -117,12 +117,12 @@ def _scaled(rows: Tensor, norms: Tensor, weight: float) -> Tensor:
 
 
 def balanced_terms(
-    plan: Plan, runs: RunStore, basis: StateBasis, weights: dict[int, Tensor]
+    plan: Plan, runs: RunStore, basis: StateBasis, weights: dict[int, Tensor], most: int | None = None
 ) -> list[TermBasis]:
-    """`weights` has, for each run's position, those of its states."""
+    """`weights` has, for each run's position, those of its states. A term is to have at `most` so many points."""
     if not plan.samplers:
         return []
-    gathered, bases = runs.gather(_TermSnapshots(plan, basis, weights)), []
+    gathered, bases = runs.gather(_TermSnapshots(plan, basis, weights, most)), []
     for k, (sampler, own) in enumerate(
         zip(plan.samplers, term_bases(plan, gathered.pods, basis), strict=True)
     ):

@@ -16,7 +16,7 @@ from torch import Tensor
 from ...full.space.quadrature import CellQuadrature
 
 _LEAST, _PER_NODE = 2**18, 3  # the size of a sample
-_SPARING = 2**13  # in the place of the least, where many models are built
+_SPARING = 2**13  # or one point in each cell, where many models are built
 _GOLDEN = 0.6180339887498949
 
 
@@ -42,7 +42,7 @@ class Thinning:
 def thinning(points: CellQuadrature, shapes: Mapping[Expr, Tensor], sparing: bool = False) -> Thinning | None:
     """None unless it halves a snapshot."""
     cells, loads = len(points.cells), len(shapes) * points.size
-    each = -(-max(_SPARING if sparing else _LEAST, _PER_NODE * len(points.cells.unique())) // cells)
+    each = -(-(_SPARING if sparing else max(_LEAST, _PER_NODE * len(points.cells.unique()))) // cells)
     if 2 * (each * cells + loads) > len(points.x):
         return None
     kept, weights = sample(points.weights.view(cells, -1), each)

@@ -170,7 +170,7 @@ class Corrector:
             corrections.append(found)
             weights = self._weights(found, units)
             for k in reversed(range(len(found.t) - len(ages), len(found.t))):
-                age = round(math.log(3 * ages[k - len(found.t)] / self.longest, self.shift_ratio))
+                age = self._level(ages[k - len(found.t)])
                 key = age, number if self.own_factors else self._cell(values_at(found.mu, found.t[k]))
                 groups[key].append((found, k, weights[k]))
                 if key not in self.kept and key not in fresh:
@@ -197,6 +197,11 @@ class Corrector:
         return torch.cat([found for found, _ in self.workers.call(Shifted.respond, calls)]).view(
             -1, *self.model.shape
         )
+
+    def _level(self, age: float) -> int:
+        """Of the shift for that age. The slow modes are the first in the basis, so a slow shift serves longer."""
+        level = math.log(3 * age / self.longest, self.shift_ratio)
+        return round(level) if level < 0 else math.floor(level + 0.2)
 
     def _cell(self, mu: dict[str, float]) -> tuple[int, ...]:
         cell = []

@@ -19,6 +19,7 @@ from ..basis.balanced import SpeciesSpace, balanced_basis
 from ..basis.balanced_terms import balanced_terms
 from ..basis.bases import RunFacts, check_not_empty, run_facts
 from ..headers import Header, Labelled
+from ..hyperreduction.terms import most_points
 from ..projection.assembly import assemble
 from ..snapshots.distances import LEAST_SPREAD
 from ..snapshots.lifting import lifted
@@ -29,7 +30,7 @@ from .corrections import Correction, Corrector, Visit, Workers
 from .predictions import PredictedRun, Prediction, embedded, predict
 from .span import Span
 
-MOST_VECTORS = 320
+_MOST_VECTORS = 320
 _VISITS = 10  # cases whose residuals are taken in a round, or fewer where few parameters vary
 _INPUTS = 12  # and at most so many more in the first
 _NEW_MOST = 80  # vectors in a round, or half as many as there are
@@ -70,6 +71,8 @@ class Refinement:
     ) -> None:
         self.model, self.unit, self.random = plan.model, unit, np.random.default_rng(seed)
         self.space, self.outputs = SpeciesSpace(plan.model), outputs or {}
+        self.most = _MOST_VECTORS
+        self.most_points: Callable[[int], int] = most_points  # of a term, for so many modes
         self.demand = 1.0  # how many times as closely the outputs need the species to be held
         self.span = Span.of_constants(self.space, ~plan.model.fixed)
         self.corrector, self.resolution = Corrector(plan, self.space, workers, longest), _RESOLUTION
@@ -118,7 +121,7 @@ class Refinement:
 
     def add_runs(self, plan: Plan, store: RunStore, allowed: float, more: ReducedModel | None = None) -> None:
         """The snapshots of all runs of `plan` join the basis, and so do the modes of the model `more`."""
-        basis, surveys = balanced_basis(plan, store, MOST_VECTORS // 2, self.resolution * allowed)
+        basis, surveys = balanced_basis(plan, store, self.most // 2, self.resolution * allowed)
         assert basis.spreads is not None
         by_index = sorted(enumerate(plan.headers), key=lambda pair: pair[1].index)
         self._runs = [header for _, header in by_index], store, [surveys[p].weights for p, _ in by_index]
@@ -128,11 +131,11 @@ class Refinement:
             self._set_units(basis.spreads)
             self.levels = self.space.levels(basis.level.values[0]) if basis.level else self.levels
         weights = basis.singular_values[: len(basis.modes), None] / (basis.spreads * allowed)
-        self.span = self.span.extended(basis.modes, weights, self.resolution / 10, MOST_VECTORS, pin=True)
+        self.span = self.span.extended(basis.modes, weights, self.resolution / 10, _MOST_VECTORS, pin=True)
         if more is not None:
             modes = more.basis[more.lift.width :]
             weights = 1 / (self.space.norms(modes) / self.units).amax(dim=1, keepdim=True) / self.units
-            self.span = self.span.extended(modes, weights, self.resolution, MOST_VECTORS)
+            self.span = self.span.extended(modes, weights, self.resolution, _MOST_VECTORS)
         self._rebuild(self.resolution, basis.facts)
 
     def predict(self, batches: Sequence[Cases], allowance: Allowance) -> None:
@@ -184,7 +187,7 @@ class Refinement:
         excess, of_species = float(ratios.max()), float(ratios[:, : len(self.units)].max())
         self._excess, self.demand = excess, min(max(excess / (of_species or 1.0), 1.0), _DEMAND)
         errors = errors.maximum(changes * min(1.0, max(excess / max(before, 1e-300), 1 / _FASTEST)))
-        if not lenient:
+        if failed.any() and not lenient:
             errors[np.flatnonzero(failed).tolist()] = math.inf
         worst = (errors / allowed).amax(dim=1)
         return Check(float(worst.max()), errors.amax(dim=0), members[int(worst.argmax())])
@@ -232,7 +235,6 @@ class Refinement:
         plan: Plan,
         span: Span,
         tail: float,
-        points: int | None = None,
         facts: dict[int, RunFacts] | None = None,
     ) -> ReducedModel:
         """The one projection. `tail` is what `span` leaves out, to which the nonlinear terms are held too."""
@@ -257,8 +259,9 @@ class Refinement:
             WithMore(store, len(known), more),
             basis,
             {position: weights[header.index] for position, header in enumerate(plan.headers)},
+            points := self.most_points(len(span)),
         )
-        terms = [dataclasses.replace(term, count=min(term.count, points or term.count)) for term in terms]
+        terms = [dataclasses.replace(term, count=min(term.count, points)) for term in terms]
         return assemble(plan, basis, terms).without_warnings()
 
     def _set_units(self, spreads: Tensor) -> None:
@@ -329,7 +332,9 @@ class Refinement:
         """Drops what no solution has used."""
         if not all(failed for p in self.predictions for failed in p.failed):
             span, worst = self.ordered()
-            self.span = span.first(min(int((worst > self.resolution).sum()), MOST_VECTORS - _NEW_MOST))
+            self.span = span.first(
+                min(int((worst > self.resolution).sum()), self.most - min(_NEW_MOST, self.most // 3))
+            )
 
     def _extend(self) -> None:
         if not self._corrections:
@@ -350,7 +355,7 @@ class Refinement:
             vectors.pop(),
             torch.cat(weights),
             floor,
-            min(most, MOST_VECTORS - len(self.span)),
+            min(most, max(0, self.most - len(self.span))),
             1 / self.unit,
         )
         self._further = self.model.zeros(0)

@@ -145,12 +145,11 @@ def predict(
     greatest = torch.cat([own[-1] for own, _ in spreads]).amax(dim=0).clamp_min(_TINY)
     functionals, predictions = plan.model.functionals(outputs).values(), []
     gains = peak.new_tensor([1.0 if f.weights is None else abs(f.weights).sum() for f in functionals])
+    species = peak.new_tensor([f.species for f in functionals], dtype=torch.int64)
     for (cases, t, c, own), (scales, peaks) in zip(solved, spreads, strict=True):
         scales = torch.where(peaks > _ZERO * peak, scales.maximum(_ZERO * greatest), greatest)
         readings = _readings(rom, cases, t, c, outputs)
-        changes = _changes(
-            cases, readings.nan_to_num(), scales[..., [f.species for f in functionals]] * gains
-        )
+        changes = _changes(cases, readings.nan_to_num(), scales[..., species] * gains)
         predictions.append(
             Prediction(rom, cases, t, c, own, outputs, readings, torch.cat([scales, changes], -1))
         )

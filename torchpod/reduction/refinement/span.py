@@ -36,17 +36,24 @@ class Span:
 
     @staticmethod
     def of_constants(space: SpeciesSpace, free: Tensor) -> "Span":
-        floating = (space.shares > 0).nonzero()[:, 0].tolist()
+        floating = (space.shares > 0).nonzero()[:, 0]
         shapes = space.constants[floating] / space.shares[floating].sqrt()[:, None]
         return Span(
-            space, free, shapes, floating, shapes.new_ones(len(shapes)), shapes.new_zeros(0, len(shapes))
+            space,
+            free,
+            shapes,
+            floating.tolist(),
+            shapes.new_ones(len(shapes)),
+            shapes.new_zeros(0, len(shapes)),
         )
 
     def __len__(self) -> int:
         return len(self.species)
 
-    def _of(self, species: int) -> list[int]:
-        return [k for k, own in enumerate(self.species) if own == species]
+    def _of(self, species: int, first: int = 0) -> Tensor:
+        """The places of its shapes, from the `first` on."""
+        places = [k for k, own in enumerate(self.species) if own == species and k >= first]
+        return self.shapes.new_tensor(places, dtype=torch.int64)
 
     def extended(
         self, vectors: Tensor, weights: Tensor, floor: float, most: int, cap: float = 1e100, pin: bool = False
@@ -102,7 +109,7 @@ class Span:
         constants, found = int((self.space.shares > 0).sum()), []
         identity = torch.eye(len(self), dtype=shares.dtype, device=shares.device)
         for s in range(len(self.free)):
-            if own := [k for k in self._of(s) if k >= constants]:
+            if len(own := self._of(s, constants)):
                 triangle = torch.linalg.qr(snapshots[:, own] * shares.sqrt()[:, None], mode="r").R
                 _, values, right = torch.linalg.svd(triangle, full_matrices=False)
                 found += [(v, s, row) for v, row in zip(values.tolist(), right @ identity[own], strict=True)]
