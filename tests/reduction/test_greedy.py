@@ -75,6 +75,15 @@ def test_a_search_that_is_stopped_gives_its_best_model_and_the_error_reached():
     assert 0.3 < max(rom.provenance["greedy"]["errors"].values()) / true < 3
 
 
+def test_a_range_in_which_the_solution_blows_up_is_told():
+    fom = cases.model(
+        cells=4, parameters={"k": 1}, diffusion={"u": 0.1}, reaction={"u": "k*u^2"}, initial={"u": "x"}
+    )
+    with pytest.warns(UserWarning, match="did not reach tol.*The full model fails at .*Narrow the ranges"):
+        rom = tp.greedy(fom, [0, 0.5, 1], {"k": (0.1, 4)}, tol=1e-2)
+    assert error_at(fom, rom, [0, 0.5, 1], {"k": 0.5}) < 1e-2
+
+
 def test_a_nonlinear_model_needs_no_full_solve(monkeypatch):
     walls = {"dirichlet": {"left": {"T": "hot"}}, "flux": {"right": {"T": "1e-9*(300^4 - T^4)"}}}
     fom = cases.model(

@@ -109,7 +109,7 @@ class Refinement:
         self.levels = self.space.levels(self._corrections[0].reduced[0])
         self._set_units(torch.stack(sizes).amax(dim=0).maximum(LEAST_SPREAD * self.levels.abs()))
         self._excess = 1 / self.unit
-        self._extend()
+        self._extend([self._weights_of(found) for found in self._corrections])
         if self.outputs:
             duals = self.corrector.duals(list(self.model.functionals(self.outputs).values()))
             norms = (self.space.norms(duals) / self.units).amax(dim=1, keepdim=True).clamp_min(1e-300)
@@ -204,15 +204,23 @@ class Refinement:
         self._rebuild(max(self.resolution, _NEW * self._excess))
 
     def _rebuild(self, tail: float, facts: dict[int, RunFacts] | None = None) -> None:
-        self._extend()
+        """For a linear problem the last model is not held beside the next."""
         if self.predictions:
             change = (
                 self.span.coordinates(self.rom.basis[self.rom.lift.width :]) / self.units[self.span.species]
             )
             self._earlier = {p.cases: (p.c @ change, p.readings) for p in self.predictions}
-        if self._corrections and not self.plan.terms:  # the last model need not be held beside the next
+        weights = [self._weights_of(found) for found in self._corrections]
+        if self._corrections and not self.plan.terms:
+            for found in self._corrections:
+                found.visit = found.visit._replace(prediction=None)
             self.predictions, self._allowed = [], []
             del self.rom
+        self._extend(weights)
+        self._earlier = {
+            cases: (torch.nn.functional.pad(c, (0, len(self.span) - c.shape[-1])), readings)
+            for cases, (c, readings) in self._earlier.items()
+        }
         self.rom = self.build(self._growing, self.span, tail, facts=facts)
 
     def ordered(self, between: float = 1.0, pinned: bool = True) -> tuple[Span, Tensor]:
@@ -336,16 +344,17 @@ class Refinement:
                 min(int((worst > self.resolution).sum()), self.most - min(_NEW_MOST, self.most // 3))
             )
 
-    def _extend(self) -> None:
+    def _extend(self, importance: list[Tensor]) -> None:
+        """By the corrections, each with its `_weights_of`."""
         if not self._corrections:
             return
         vectors, weights = [self._further], [(1 / self.units).expand(len(self._further), -1)]
-        for found in self._corrections:
+        for found, own in zip(self._corrections, importance, strict=True):
             header = Header(0, found.t, dict(found.mu), False)
             vectors.append(
                 lifted(self.model, self.plan.lift, header, found.states)(slice(None)).view_as(found.errors)
             )
-            weights.append(self.demand * self._weights_of(found)[:, : len(self.units)])
+            weights.append(self.demand * own[:, : len(self.units)])
         floor, most = (
             max(self.resolution, (_NEW if self.plan.terms else _NEW_LINEAR) * self._excess),
             max(_NEW_MOST, len(self.span) // 2, 4 * len(self._corrections)),
