@@ -324,14 +324,14 @@ def _finished(
             search, training.plan, _values(search, random, fresh=True), [], horizon, random
         )
     training.predict(batches, allowance)
-    own = check.errors * (check.excess > 1)
+    own = check.errors if check.excess > 1 else torch.zeros_like(check.errors)
     failing = [
         mu
         for p in training.predictions
         for mu, failed in zip(p.cases.members, p.failed, strict=True)
         if failed
     ]
-    rom, judge, projection = _least(search, training, float(own.max()))
+    rom, judge, projection = _least(search, training, check.elsewhere)
     each = torch.cat([judge.errors(rom, prediction) for prediction in training.predictions])
     del judge  # it would keep this round's model through the next
     members = [mu for batch in batches for mu in batch.members]
