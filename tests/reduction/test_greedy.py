@@ -73,6 +73,10 @@ def test_a_search_that_is_stopped_gives_its_best_model_and_the_error_reached():
     true = max(error_at(fom, rom, T, {"a": a, "nu": nu}) for a in (0.8, 1.2) for nu in (0.01, 0.1))
     assert rom.provenance["runs"] == []
     assert 0.3 < max(rom.provenance["greedy"]["errors"].values()) / true < 3
+    mu = {"a": 1.2, "nu": 0.01}
+    run, solution = fom.solve(T, mu, rtol=1e-9), rom.solve(T, mu)
+    distance = fom.norm(solution.states - run.states, "L2").max()
+    assert 0.5 < rom.estimate(solution).norm(dim=-1).max() / distance < 2
 
 
 def test_a_range_in_which_the_solution_blows_up_is_told():

@@ -345,7 +345,9 @@ def _finished(
     rom.training_errors = _named(search, on_runs)
     hurried = time.monotonic() > deadline or check.excess > 1
     more = trained if hurried else trained + _beyond(search, training, rom, runs)
-    rom.estimator = larger_model.estimator_from_training(training, rom, more, search.tol, 0 if hurried else 1)
+    # A search that stopped short keeps all of its basis. Without a further round the estimate would see no error.
+    rounds = int(not hurried or 1 < check.excess < math.inf)
+    rom.estimator = larger_model.estimator_from_training(training, rom, more, search.tol, rounds)
     searched = {
         "seed": search.seed,
         "errors": reached,
