@@ -27,7 +27,7 @@ T = np.linspace(0, 0.5, 6)
 LOOSE = {"rtol": 1e-5}
 USES = {}
 # Too slow on the mock device for every run of the tests.
-LONG = ("a_full_orbit", "reduced_orbits", "a_greedy_search")
+LONG = ("a_full_orbit", "reduced_orbits", "a_greedy_search", "materials")
 
 
 def use(function):
@@ -328,6 +328,25 @@ def a_field(device, folder):
     g = runs[0].states.new_tensor([[0.1, 0.3], [0.2, -0.4]]).requires_grad_()
     states = tp.reduce(fom, runs, modes=3, snapshots="standard").solve(T[:2], {"g": g}, rtol=1e-4).states
     return states, *torch.autograd.grad(states.sum(), g)
+
+
+@use
+def materials(device, folder):
+    problem = tp.ReactionDiffusion(
+        line(2).with_subdomains({"a": lambda x: x[0] < 0.5, "b": lambda x: x[0] > 0.5}),
+        1,
+        {"q": 1.0},
+        {"u": "k(u)"},
+        {"u": "q"},
+        capacity={"u": "k(u)"},
+        latent_heat={"u": {"b": (1, 0, 2)}},
+        initial={"u": {"a": 1, "b": 0.5}},
+        tables={"k": ([-1, 3], [1, 2])},
+    )
+    fom, q = tp.FullModel(problem, device), variable(1.0, device)
+    run = fom.solve([0, 0.01, 0.02], rtol=1e-2)
+    states = tp.reduce(fom, [run], modes=2, estimate=False).solve([0, 1e-3], {"q": q}, rtol=1e-2).states
+    return run.states, states, *torch.autograd.grad(states.sum(), q)
 
 
 def results(name, device, folder):

@@ -121,7 +121,7 @@ def spelt_out(expr: Expr) -> Expr:
 def look_up(x: Tensor, numbers: Sequence[float]) -> Tensor:
     """The table with these `numbers`, in torch."""
     count = int(numbers[0])
-    data = torch.tensor(numbers[1:], dtype=x.dtype, device=x.device)
+    data = torch.tensor(numbers[1:], dtype=x.dtype, device="cpu").to(x.device)
     piece = torch.bucketize(x.detach().contiguous(), data[:count], right=True).reshape(-1)
     offset = x - data.index_select(0, (piece - 1).clamp_min(0)).view(x.shape)
     total, *others = data[count:].view(count + 1, -1).index_select(0, piece).unbind(1)[::-1]
