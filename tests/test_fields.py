@@ -226,3 +226,26 @@ def test_a_study_and_a_command_state_what_python_does(tmp_path):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def two_parts(**given):
+    parts = {"a": lambda x: x[0] < 0.5, "b": lambda x: x[0] > 0.5}
+    mesh, parameters = (
+        skfem.MeshLine(np.linspace(0, 1, 5)).with_subdomains(parts),
+        {"g": tp.Field(["1", "x"])},
+    )
+    return tp.FullModel(tp.ReactionDiffusion(mesh, 1, parameters, {"u": 1}, **given))
+
+
+@pytest.mark.parametrize(("capacity", "tolerance"), [(3, 1e-10), ("3 + g", 1e-3)])
+def test_a_field_with_a_start_for_each_region(capacity, tolerance):
+    fom = two_parts(capacity={"u": {"a": capacity, "b": 1}}, initial={"u": {"a": "2 + 5*g", "b": 0}})
+    runs = [fom.solve(T / 10, {"g": g}, rtol=1e-3) for g in ([0.0, 0.2], [0.2, 0.0])]
+    rom, mu = tp.reduce(fom, runs, modes=5, estimate=False), {"g": [0.18, 0.15]}
+    close(rom.solve([0], mu, backend="torch").states, fom.solve([0], mu).states, tolerance)
+
+
+def test_a_field_in_a_latent_heat_is_no_signal():
+    fom = two_parts(latent_heat={"u": ("1 + g", 0, 1)})
+    with pytest.raises(ValueError, match="is a signal, but it stands in latent_heat"):
+        fom.solve(T, {"g": tp.Signal([0, 1], [[0, 0], [1, 1]])})

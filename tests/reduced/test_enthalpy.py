@@ -75,6 +75,18 @@ def test_the_torch_backend_agrees_as_melting_begins(models):
     np.testing.assert_allclose(*ends, atol=1e-2)
 
 
+def test_a_steady_state_beyond_a_table_warns(monkeypatch):
+    monkeypatch.setenv("TORCHPOD_COMPILED", "0")
+    given = {"dirichlet": {"left": {"T": "w"}}, "initial": {"T": "w"}, "tables": {"k": ([0, 1], [1, 2])}}
+    mesh = skfem.MeshLine(np.linspace(0, 1, 3))
+    fom = tp.FullModel(tp.ReactionDiffusion(mesh, 1, {"w": 0.0}, {"T": "k(T)"}, {"T": 0.1}, **given))
+    runs = [fom.solve(T, {"w": w}, rtol=1e-3) for w in (0, 0.5)]
+    rom = tp.reduce(fom, runs, modes=2, estimate=False)
+    with pytest.warns(UserWarning) as seen:
+        rom.steady_state({"w": 20})
+    assert any("The table 'k' is read at" in str(warning.message) for warning in seen)
+
+
 def test_what_does_not_apply_is_named(models):
     with pytest.raises(ValueError, match="stepper takes no model with a latent_heat"):
         models[1].stepper(["q"], {"mean": tp.Output()}, dt=0.1)

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from sympy import Symbol
 from torch import Tensor
 
+from ...formulas.program import names_read
 from ...signals import Member, Signal, values_at
 from ...solvers.sparse import SingularMatrixError, Solver, Solvers
 from ..space.mesh import MeshSpace
@@ -39,7 +40,7 @@ class Enthalpy:
         assert isinstance(model.space, MeshSpace)
         self.operator, self.shape, self._mu = operator, model.shape, values_at(mu, t)
         for entry in given.enthalpy:
-            for name in sorted(symbol.name for symbol in entry.expr.free_symbols):
+            for name in names_read([entry.expr], given.parameters):
                 if isinstance(mu.get(name), Signal):
                     raise ValueError(
                         f"mu[{name!r}] is a signal, but it stands in {entry.label}. A capacity cannot change in "

@@ -75,6 +75,10 @@ def steady_state(
                 roots = system.content(dynamics.values(valid[good])).state(dynamics.zero, roots)
             states = put(states, valid[good], roots)
             _warn(plain, guess is None and not found.stable[good].all())
+            if system.equations.has_tables:
+                at, c = take(plain.rows, valid[good]), unwrapped(roots).detach()[None]
+                with _outside_transforms():
+                    checks.check_tables(plain.system, plain.zero.view(1, 1), at, c)
     if states.requires_grad:
         checks.check_jumps(system, varied(mu))
     origin = Origin(model, torch.from_numpy(report.table), backend.name, backend.reason)

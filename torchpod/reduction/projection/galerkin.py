@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...files.sparse import to_torch
 from ...formulas.parsing import unparse
+from ...formulas.program import names_read, shape_of, signature, symbol_of
 from ...full.space.discretisation import Discretisation
 from ...full.space.mesh import MeshSpace
 from ...full.space.quadrature import Axis, Quadrature, apply
@@ -197,13 +198,16 @@ class Galerkin:
             return (joined_start(space, given, starts, float(t), mu) - plain)[None]
 
         yield Part(S.One, self.origin, rest(middle))
-        read = given.capacity_parameters | {symbol.name for e in starts for symbol in e.expr.free_symbols}
+        read = given.capacity_parameters.union(names_read((e.expr for e in starts), given.parameters))
+        columns = signature(list(given.parameters), given.dim, (), given.maps)[-given.columns :]
         for name, span in ranges.items():
             if name in read and span.low < span.high:
-                slope = (rest(middle | {name: span.high}) - rest(middle | {name: span.low})) / (
-                    span.high - span.low
-                )
-                yield Part(Symbol(name) - middle[name], self.origin, slope)
+                low, high = span.low, span.high
+                slope = (rest(middle | {name: high}) - rest(middle | {name: low})) / (high - low)
+                # A field's coefficient is its value at a point where that shape is 1 and all others are 0.
+                x = self.origin.new_tensor([[float(column == shape_of(name)) for column in columns]])
+                yield Part(symbol_of(name), x, slope)
+                yield Part(S.One, self.origin, -middle[name] * slope)
 
     def tensors(self, terms: Sequence[Term]) -> dict[tuple[int, Expr], Tensor]:
         """One for each degree and coefficient."""
