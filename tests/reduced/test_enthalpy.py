@@ -129,3 +129,17 @@ def test_greedy_meets_its_tolerance_on_a_slab_that_freezes():
     run = fom.solve(t, {"w": -0.83}, rtol=1e-4)
     errors = (rom.solve(t, run.mu).states - run.states).square().mean(dim=-1).sqrt()
     assert errors.max() < 1e-2 * run.states[-1].std()
+
+
+@pytest.mark.filterwarnings("ignore:The reduced model is poor")  # its runs are coarse
+def test_the_start_between_regions_follows_a_parameter_through_the_melting_range(monkeypatch):
+    monkeypatch.setenv("TORCHPOD_COMPILED", "0")
+    given = {"latent_heat": {"T": {"b": (90, 320, 321)}}, "initial": {"T": {"a": "hot", "b": "cold"}}}
+    mesh = skfem.MeshLine(np.linspace(0, 1, 3)).with_subdomains(PARTS)
+    fom = tp.FullModel(tp.ReactionDiffusion(mesh, 1, {"hot": 350.0, "cold": 300.0}, {"T": 1}, **given))
+    runs = [fom.solve([0, 1e-3, 2e-3], {"hot": hot}, rtol=1e-2) for hot in (305, 350, 420)]
+    rom = tp.reduce(fom, runs, modes=3, estimate=False)
+    for mu in ({"hot": hot} for hot in (305, 333, 371, 420)):
+        np.testing.assert_allclose(rom.solve([0], mu).states, fom.solve([0], mu).states, atol=0.05)
+    with pytest.warns(UserWarning, match="off at the nodes that regions share"):
+        tp.reduce(fom, [*runs, fom.solve([0, 1e-3], {"cold": 280}, rtol=1e-2)], modes=3, estimate=False)

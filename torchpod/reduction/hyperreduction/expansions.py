@@ -77,6 +77,7 @@ class Expander:
         self.ranges = ranges
         self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
         self._known: dict[tuple[Expr, str, int], list[Part]] = {}  # a training projects many bases
+        self.starts: dict[int, list[Part]] = {}  # likewise, for the species that start by regions
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
         spans = [(seen[:, 0].min(), seen[:, 0].max()), *((span.low, span.high) for span in ranges.values())]
         low, high = np.array(spans).T
@@ -94,7 +95,7 @@ class Expander:
         self.cases = torch.from_numpy(cases).to(device)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_known": {}}
+        return {**self.__dict__, "_known": {}, "starts": {}}
 
     def __call__(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
         """Parts whose values are shapes at `x`."""

@@ -12,11 +12,8 @@ from torch import Tensor
 
 from ...files.sparse import to_torch
 from ...formulas.parsing import unparse
-from ...formulas.program import names_read, shape_of, signature, symbol_of
 from ...full.space.discretisation import Discretisation
-from ...full.space.mesh import MeshSpace
 from ...full.space.quadrature import Axis, Quadrature, apply
-from ...full.space.regions import joined_start, region_shares
 from ...problems.equations import DOMAIN, Entry, Place
 from ...reduced.structure import Block
 from ..hyperreduction.expansions import Expander, Part
@@ -24,6 +21,7 @@ from ..hyperreduction.points import diffusion_quadrature
 from ..hyperreduction.samplers import FluxSampler, Interpolant, Sampler, shape_at
 from ..hyperreduction.tensors import factors, galerkin_tensor
 from ..hyperreduction.terms import Affine, Term, enthalpy_levels
+from .regional_start import start_by_region
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,50 +162,12 @@ class Galerkin:
                 for part in self.expand(entry.expr, self.space.sites[nodes], entry.label):
                     yield part.carrying(part.values @ dual[:, entry.species, nodes].T)
         for species in range(self.model.shape[0]):
-            for part in self._start_by_region(species):
+            for part in start_by_region(self.model, self.expand, species):
                 yield part.carrying((part.values * free[species]) @ dual[:, species].T)
         for species, values in self.model.starts.items():
             yield Part(S.One, self.origin, (dual[:, species] @ (values * free[species]))[None])
         for part in lift:
             yield part.carrying(-(part.values * free).flatten(1) @ dual.flatten(1).T)
-
-    def _start_by_region(self, species: int) -> Iterator[Part]:
-        """At the nodes. What the nodes between regions owe to the parameters otherwise is taken to be linear."""
-        given, space, (t, *_), ranges = (
-            self.model.equations,
-            self.space,
-            self.expand.cases[0],
-            self.expand.ranges,
-        )
-        if not (starts := self.model.starts_by_region(species)):
-            return
-        assert isinstance(space, MeshSpace)
-        middle = {name: (span.low + span.high) / 2 for name, span in ranges.items()}
-        shares, formulas = (
-            region_shares(space, given, starts, middle),
-            self.model.formulas([e.expr for e in starts]),
-        )
-        for entry, share in zip(starts, shares, strict=True):
-            for part in self.expand(entry.expr, space.sites[share > 0], entry.label):
-                values = share.new_zeros(len(part.values), space.size)
-                values[:, share > 0] = part.values
-                yield part.carrying(values * share)
-
-        def rest(mu: Mapping[str, float]) -> Tensor:
-            plain = (formulas(space.sites, float(t), mu).where(shares > 0, 0.0) * shares).sum(dim=0)
-            return (joined_start(space, given, starts, float(t), mu) - plain)[None]
-
-        yield Part(S.One, self.origin, rest(middle))
-        read = given.capacity_parameters.union(names_read((e.expr for e in starts), given.parameters))
-        columns = signature(list(given.parameters), given.dim, (), given.maps)[-given.columns :]
-        for name, span in ranges.items():
-            if name in read and span.low < span.high:
-                low, high = span.low, span.high
-                slope = (rest(middle | {name: high}) - rest(middle | {name: low})) / (high - low)
-                # A field's coefficient is its value at a point where that shape is 1 and all others are 0.
-                x = self.origin.new_tensor([[float(column == shape_of(name)) for column in columns]])
-                yield Part(symbol_of(name), x, slope)
-                yield Part(S.One, self.origin, -middle[name] * slope)
 
     def tensors(self, terms: Sequence[Term]) -> dict[tuple[int, Expr], Tensor]:
         """One for each degree and coefficient."""
