@@ -2,15 +2,17 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
 
+import torchpod as tp
 from torchpod.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks_of(text, language):
@@ -25,6 +27,7 @@ def run_python(name):
         for block in blocks:
             padding = "\n" * text.count("\n", 0, block.start(1))  # for the line numbers of a traceback
             exec(compile(padding + block[1], name, "exec"), names)
+    return names
 
 
 def run_first_commands(text, capsys):
@@ -42,11 +45,12 @@ def run_first_commands(text, capsys):
 @pytest.mark.parametrize(
     "name",
     [
-        "README",
         "docs/tutorial",
-        pytest.param("docs/estimate", marks=pytest.mark.long),
+        pytest.param("docs/paper", marks=pytest.mark.long),
         "docs/greedy",
         "docs/problems",
+        "docs/full-model",
+        "docs/materials",
         "docs/reduction",
         "docs/reduced-model",
         "docs/fields",
@@ -61,6 +65,19 @@ def run_first_commands(text, capsys):
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_python(name)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_readme_finds_the_hot_spot(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "docs/data", tmp_path / "docs/data")
+    rom, out, hot, part, t = map(run_python("README").get, ("rom", "out", "hot", "part", "t"))
+    fom = tp.FullModel(part)
+    truth = fom.measure(fom.solve(t, {"P": tp.read_signal("docs/data/power.csv", kind="step"), "h": 60}), hot)
+    error = (rom.measure(out, hot)["Tj"] - truth["Tj"]).abs().max()
+    assert abs(truth["Tj"].max() - 373.5) < 0.05
+    assert error < 1e-3 * (373.5 - 293)
+    assert 0.5 < rom.estimate(out, hot)["Tj"].max() / error < 2
 
 
 def test_the_first_study_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys, no_estimates):
@@ -106,3 +123,8 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert heading in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\]\(docs/([\w-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8")))
+    assert listed == {page.name for page in ROOT.glob("docs/*.md")}
