@@ -16,7 +16,7 @@ Task = tuple[tp.ReactionDiffusion, np.ndarray, dict[str, tuple]]  # with its tim
 
 
 def disc() -> Task:
-    """The README's."""
+    """A laser heats a steel disc, which glows and cools in air."""
     problem = tp.ReactionDiffusion(
         skfem.MeshQuad.init_tensor(np.linspace(0, 0.015, 13), np.linspace(0, 0.005, 5)),
         symmetry="cylindrical",

@@ -76,7 +76,8 @@ def test_a_flag_cannot_be_abbreviated(capsys):
 def test_a_printed_example_is_a_whole_study_in_any_folder(capsys, tmp_path, name):
     assert main(["example", name]) == 0
     (tmp_path / "mine.toml").write_text(capsys.readouterr().out)
-    assert read_study("mine.toml", cells=2).training == read_study(name, cells=2).training
+    mine, own = (read_study(study, cells=2).training for study in ("mine.toml", name))
+    assert getattr(mine, "extremes", mine) == getattr(own, "extremes", own)  # a search has no list
 
 
 def test_run_prints_json_saves_a_model_that_info_describes_and_fails_with_status_1(capsys, tmp_path):
