@@ -163,11 +163,12 @@ def test_published_figures_are_kept_only_on_their_mesh(rod):
 @pytest.mark.parametrize("name", sorted(set(shipped()) - {"brusselator"}))
 def test_a_shipped_study_validates_at_unseen_values_inside_its_range(name):
     study = read_study(name, cells=4)
+    taught = getattr(study.training, "extremes", study.training)  # a search has its ranges' ends
     assert study.validation
     for case in study.validation:
-        assert case.mu not in [other.mu for other in study.training]
+        assert case.mu not in [other.mu for other in taught]
         for key, value in case.mu.items():
-            ends = [end for other in values(study.training, key) for end in extent(other)]
+            ends = [end for other in values(taught, key) for end in extent(other)]
             assert min(ends) <= min(extent(value)) <= max(extent(value)) <= max(ends)
 
 
