@@ -48,7 +48,7 @@ def test_the_cache_survives_rivals_and_damage(tmp_path):
     for process in [start(LOAD, tmp_path) for _ in range(2)]:
         assert finish(process) == ""
     log = finish(start(LOAD, tmp_path, NUMBA_DEBUG_CACHE="1"))
-    assert log.count("data loaded") == 2
+    assert log.count("data loaded") == 4  # the formulas, the load, the substitution and its residual
     assert "data saved" not in log
     for path in tmp_path.rglob("*.nb[ic]"):
         path.write_bytes(path.read_bytes()[:50])
