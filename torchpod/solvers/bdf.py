@@ -26,8 +26,8 @@ _ITERATIONS = 5
 _CONVERGED, _NEGLIGIBLE = 0.03, 1e-3
 _STALLED = 0.9  # a contraction that is none
 # The extrapolation amplifies what the iterations leave. Where the matrix lacks only terms that are not stiff, order 6
-# is stable if they leave this share. Otherwise order k needs less than 2^-(k + 1).
-_MILD_REMAINDER = 0.05
+# is barely stable if they leave 0.05, and its steps then stop growing. Otherwise order k needs less than 2^-(k + 1).
+_MILD_REMAINDER = 0.035
 _TRUSTED_STEPS = {False: 30, True: 5}  # for which a measured contraction holds, by whether A is the Jacobian
 _JACOBIAN_STEPS = (
     50  # after which it is renewed: one that is far too large would make every update look small
