@@ -49,7 +49,7 @@ def test_the_c_takes_the_same_steps_for_several_instances(case, tmp_path):
         assert flags == (0, 0) and gap(tensor(np.array(found)), y) < 1e-11
     assert c.step(instances[0], np.full(len(cell.inputs), np.nan))[0] == 2
     assert gap(tensor(instances[0][: cell.size]), state[0]) < 1e-11
-    far = 1.01 if rom.structure.terms else 100  # a linear model takes larger inputs without a flag
+    far = 1.01 if case in ("stiff", "tensor") else 100  # a linear model takes larger inputs without a flag
     assert c.step(instances[0], [far * rom.ranges[name][1] for name in cell.inputs])[0] == 1
 
 
