@@ -68,7 +68,9 @@ def paste(page: str, tables: Mapping[str, str]) -> str:
     def replace(match: re.Match[str]) -> str:
         return f"<!-- table: {match[1]} -->\n\n{tables[match[1]]}\n" if match[1] in tables else match[0]
 
-    return re.sub(r"^<!-- table: (\S+) -->\n(?:\n?(?:\|.*\n)+)?", replace, page, flags=re.MULTILINE)
+    return re.sub(
+        r"^<!-- table: (\S+) -->\n(?:\n?(?:\|.*\n|No figures .*\n)+)?", replace, page, flags=re.MULTILINE
+    )
 
 
 def work_precision(points: Sequence[Row]) -> bytes:
