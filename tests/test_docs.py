@@ -12,7 +12,7 @@ import torchpod as tp
 from torchpod.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks_of(text, language):
@@ -45,21 +45,21 @@ def run_first_commands(text, capsys):
 @pytest.mark.parametrize(
     "name",
     [
-        "docs/tutorial",
+        "docs/guide/tutorial",
         pytest.param("docs/paper", marks=pytest.mark.long),
-        "docs/greedy",
-        "docs/problems",
-        "docs/full-model",
-        "docs/materials",
-        "docs/reduction",
-        "docs/reduced-model",
-        "docs/fields",
-        "docs/linear",
-        "docs/stepping",
-        "docs/outputs",
-        "docs/devices",
-        "docs/training",
-        pytest.param("docs/validation", marks=pytest.mark.long),
+        "docs/guide/training",
+        "docs/guide/problems",
+        "docs/reference/full-model",
+        "docs/reference/materials",
+        "docs/reference/reduction",
+        "docs/reference/reduced-model",
+        "docs/reference/fields",
+        "docs/reference/linear",
+        "docs/guide/stepping",
+        "docs/guide/outputs",
+        "docs/reference/devices",
+        "docs/guide/learning",
+        pytest.param("docs/guide/validation", marks=pytest.mark.long),
     ],
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):
@@ -82,17 +82,17 @@ def test_the_readme_finds_the_hot_spot(tmp_path, monkeypatch):
 
 def test_the_first_study_runs_in_an_empty_folder(tmp_path, monkeypatch, capsys, no_estimates):
     monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs/studies.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/guide/studies.md").read_text(encoding="utf-8")
     (tmp_path / "plate.toml").write_text(blocks_of(text, "toml")[0][1])
     run_first_commands(text, capsys)
-    run_python("docs/studies")
+    run_python("docs/guide/studies")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_walk_from_another_solvers_files(tmp_path, monkeypatch, capsys, no_estimates):
     monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs/other-solvers.md").read_text(encoding="utf-8")
-    run_python("docs/other-solvers")
+    text = (ROOT / "docs/guide/other-solvers.md").read_text(encoding="utf-8")
+    run_python("docs/guide/other-solvers")
     (tmp_path / "plate.toml").write_text(blocks_of(text, "toml")[0][1])
     run_first_commands(text, capsys)
 
@@ -100,8 +100,8 @@ def test_the_walk_from_another_solvers_files(tmp_path, monkeypatch, capsys, no_e
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_page_on_signals(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs/signals.md").read_text(encoding="utf-8")
-    run_python("docs/signals")
+    text = (ROOT / "docs/guide/signals.md").read_text(encoding="utf-8")
+    run_python("docs/guide/signals")
     (tmp_path / "heater.csv").write_text(blocks_of(text, "csv")[0][1], encoding="utf-8")
     (tmp_path / "rod.toml").write_text(
         blocks_of(text, "toml")[0][1] + "[reduction]\nestimate = false"
@@ -112,7 +112,7 @@ def test_the_page_on_signals(tmp_path, monkeypatch, capsys):
 @pytest.mark.long
 def test_the_examples_of_solve_run_in_an_empty_folder(tmp_path, monkeypatch, capsys, no_estimates):
     monkeypatch.chdir(tmp_path)
-    run_first_commands((ROOT / "docs/commands.md").read_text(encoding="utf-8"), capsys)
+    run_first_commands((ROOT / "docs/reference/commands.md").read_text(encoding="utf-8"), capsys)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -126,5 +126,5 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"\]\(docs/([\w-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8")))
-    assert listed == {page.name for page in ROOT.glob("docs/*.md")}
+    listed = set(re.findall(r"\]\((docs/[\w/-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8")))
+    assert listed == {page.relative_to(ROOT).as_posix() for page in PAGES[2:]}

@@ -120,7 +120,7 @@ def measure(part: str, setup: Setup, out: Path) -> list[Row]:
 
 
 def paste(parts: list[str], out: Path) -> None:
-    pages = {path: path.read_text(encoding="utf-8") for path in DOCS.glob("*.md")}
+    pages = {path: path.read_text(encoding="utf-8") for path in DOCS.rglob("*.md")}
     found = {}
     for part in parts:
         if not (out / f"{part}.json").exists():

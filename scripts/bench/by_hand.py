@@ -1,4 +1,4 @@
-"""A reduced Brusselator's equations as a peer's user would write them, from the arrays of docs/format.md."""
+"""A reduced Brusselator's equations as a peer's user would write them, from docs/reference/format.md."""
 
 import functools
 import itertools

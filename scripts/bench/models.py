@@ -48,7 +48,7 @@ def stored_model(name: str, make: Callable[[], tp.ReducedModel], device: str) ->
 
 
 def species_error(fom: tp.FullModel, states: Tensor, reference: Tensor) -> float:
-    """The greatest among the species' errors, as docs/reduction.md defines them, for evenly spaced times."""
+    """The greatest error of a species (docs/reference/reduction.md), for evenly spaced times."""
 
     def greatest_norm(u: Tensor) -> Tensor:
         rows = u.flatten(0, 1)

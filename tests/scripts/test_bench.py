@@ -83,5 +83,5 @@ def test_pasting_replaces_a_table_and_nothing_else():
 
 
 def test_every_benchmark_has_its_place_in_the_docs():
-    pages = "\n".join(path.read_text(encoding="utf-8") for path in DOCS.glob("*.md"))
+    pages = "\n".join(path.read_text(encoding="utf-8") for path in DOCS.rglob("*.md"))
     assert sorted(re.findall(r"^<!-- table: (\S+) -->$", pages, re.MULTILINE)) == sorted(PARTS)

@@ -41,7 +41,7 @@ Submodule: TypeAlias = Any  # or a buffer, as `nn.Module` keeps them
 class ReducedModel(nn.Module):
     """A Galerkin model for the coefficients c of u = lift + c @ modes. `reduce` and `load` make one.
 
-    Its operators are dense buffers, which `docs/format.md` lists.
+    Its operators are dense buffers, which `docs/reference/format.md` lists.
     """
 
     basis: Tensor
