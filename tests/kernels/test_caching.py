@@ -2,14 +2,14 @@ import os
 import platform
 import subprocess
 import sys
-import tempfile
+import types
 from pathlib import Path
 
 import llvmlite.binding
 import numba
 import pytest
 
-from torchpod.kernels import caching
+from torchpod.kernels import caching, compiler
 from torchpod.kernels.caching import processor_features
 
 # The compiled load on a batch of cells, and a batch of reduced solves, each against its torch twin.
@@ -47,37 +47,59 @@ def finish(process):
 def test_the_cache_survives_rivals_and_damage(tmp_path):
     for process in [start(LOAD, tmp_path) for _ in range(2)]:
         assert finish(process) == ""
-    log = finish(start(LOAD, tmp_path, NUMBA_DEBUG_CACHE="1"))
-    assert log.count("data loaded") == 4  # the formulas, the load, the substitution and its residual
-    assert "data saved" not in log
-    for path in tmp_path.rglob("*.nb[ic]"):
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.code")}
+    assert len(written) == 4  # the formulas, the load, the substitution and its residual
+    assert finish(start(LOAD, tmp_path)) == ""
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.code")} == written
+    for path in written:
         path.write_bytes(path.read_bytes()[:50])
     assert finish(start(LOAD, tmp_path)) == ""
 
 
-def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
-    (tmp_path / "file").write_text("")
-    assert finish(start(LOAD, tmp_path / "file" / "cache")) == ""
-
-
-def test_compiled_code_is_taken_from_a_cache_that_is_read_only(tmp_path, monkeypatch):
-    def compiled():
-        monkeypatch.setattr(caching, "_COMPILED", {})
-        return caching.entry(doubled, numba.float64(numba.float64))
-
-    def refuse(dir):  # permissions would not stop an administrator
-        return temporary_file(dir=tmp_path / "missing" if Path(dir).is_relative_to(tmp_path) else dir)
-
-    monkeypatch.setenv("TORCHPOD_CACHE", str(tmp_path))
-    assert not compiled().stats.cache_hits
-    files, temporary_file = set(tmp_path.rglob("*")), tempfile.TemporaryFile
-    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
-    again = compiled()
-    assert again.stats.cache_hits and again(1.5) == 3 and set(tmp_path.rglob("*")) == files
-
-
 def doubled(x):
     return 2 * x
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Compiles as a new process would, with a cache in the given folder."""
+
+    def compiled(cache, function=doubled):
+        monkeypatch.setenv("TORCHPOD_CACHE", str(cache))
+        monkeypatch.setattr(caching, "_COMPILED", {})
+        kernel = caching.entry(function, numba.float64(numba.float64))
+        assert kernel(1.5) == 3
+        return kernel
+
+    return compiled
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, compiled):
+    (tmp_path / "file").write_text("")
+    assert not compiled(tmp_path / "file" / "cache").stats.cache_hits
+
+
+def test_compiled_code_is_taken_from_a_cache_that_is_read_only(tmp_path, monkeypatch, compiled):
+    def refuse(*_, **__):  # permissions would not stop an administrator
+        raise PermissionError
+
+    assert not compiled(tmp_path).stats.cache_hits
+    files = set(tmp_path.rglob("*"))
+    monkeypatch.setattr(Path, "mkdir", refuse)
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    assert compiled(tmp_path).stats.cache_hits and set(tmp_path.rglob("*")) == files
+
+
+def test_the_cache_holds_when_it_or_the_package_has_moved(tmp_path, compiled):
+    compiled(tmp_path / "old")
+    code = doubled.__code__.replace(co_filename=str(tmp_path / "elsewhere.py"))
+    moved = types.FunctionType(code, globals())
+    assert compiled((tmp_path / "old").rename(tmp_path / "new"), moved).stats.cache_hits
+
+
+def test_a_numba_whose_internals_differ_compiles_all_the_same(tmp_path, monkeypatch, compiled):
+    monkeypatch.setattr(compiler, "_File", None)
+    assert not compiled(tmp_path).stats.cache_hits and not any(tmp_path.iterdir())
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names an x86 processor")

@@ -6,11 +6,9 @@ import hashlib
 import math
 import os
 import re
-import shutil
 import sys
-import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,7 @@ import numpy as np
 from numba.core.codegen import get_host_cpu_features
 
 from ..cache import cache_folder
+from . import compiler
 from .pointers import Compiled, Signature, shift
 
 # No "fast math" beyond fused multiply-adds: failures are found by testing for NaN.
@@ -51,83 +50,53 @@ def processor_features() -> str:
 
 def entry(function: Compiled, signature: Signature) -> Compiled:
     """`function`, compiled to be called from Python without the GIL."""
-    return _once(function, lambda cache: numba.njit(signature, cache=cache, nogil=True, **_OPTIONS)(function))
+    return _once(function, lambda: _compile(function, signature, compiler.entry, numba.njit, nogil=True))
 
 
 def callback(function: Compiled, signature: Signature) -> int:
     """The address of `function`, compiled to be called from other compiled code."""
-    return _once(function, lambda cache: numba.cfunc(signature, cache=cache, **_OPTIONS)(function)).address
+    return _once(function, lambda: _compile(function, signature, compiler.callback, numba.cfunc)).address
 
 
 def generated(source: str, signature: Signature) -> int:
     """Like `callback`, for the source of a function called NAME."""
     name = "loops_" + hashlib.sha256(source.encode()).hexdigest()[:24]
 
-    def build(cache: bool) -> Compiled:
-        # Numba files its cache under the function's source file. That file is never read back.
-        path = _folder(name, __name__) / "source.py"
-        if cache and not path.exists():
-            path.write_text(source)
+    def build() -> Compiled:
         namespace = {"__name__": __name__, "math": math, "np": np, "shift": shift, "inf": math.inf}
-        exec(compile(source.replace("NAME", name), path, "exec"), namespace)
-        return numba.cfunc(signature, cache=cache, **_OPTIONS)(namespace[name])
+        exec(source.replace("NAME", name), namespace)
+        return _compile(namespace[name], signature, compiler.callback, numba.cfunc)
 
     return _once(name, build).address
 
 
-def _once(key: Compiled | str, build: Callable[[bool], Compiled]) -> Any:
+def _once(key: Compiled | str, build: Callable[[], Compiled]) -> Any:
     if key not in _COMPILED:
         with _LOCK:
             if key not in _COMPILED:
-                name, module = (key, __name__) if isinstance(key, str) else (key.__name__, key.__module__)
-                _COMPILED[key] = _through_cache(_folder(name, module), build)
+                _COMPILED[key] = build()
     return _COMPILED[key]
 
 
-def _through_cache(folder: Path, build: Callable[[bool], Compiled]) -> Compiled:
-    """Each function has a folder of its own, and Numba renames finished files into it."""
-    previous = numba.config.CACHE_DIR
-    try:
-        with _writable(folder) as place:
-            numba.config.CACHE_DIR = str(place)
-            return build(True)
-    except Exception:
-        # The cache is full, damaged, or read-only without this function. A true error comes again below.
-        with contextlib.suppress(OSError):
-            shutil.rmtree(folder)
-    finally:
-        numba.config.CACHE_DIR = previous
-    return build(False)
-
-
-@contextlib.contextmanager
-def _writable(folder: Path) -> Iterator[Path]:
-    """Numba reads only from a folder that it can write to. So it gets a copy of one that is read-only."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        pass
-    else:
-        yield folder
-        return
-    with tempfile.TemporaryDirectory() as copy:
-        for file in folder.glob("*/*.nb[ic]"):  # not by `copytree`, which would copy the permissions too
-            target = Path(copy, file.relative_to(folder))
-            target.parent.mkdir(exist_ok=True)
-            shutil.copyfile(file, target)
-        yield Path(copy)
-
-
-def _folder(name: str, module: str) -> Path:
-    return cache_folder() / "compiled" / _fingerprint(module) / name
+def _compile(
+    function: Compiled, signature: Signature, own: Compiled, public: Compiled, **options: object
+) -> Compiled:
+    name = function.__qualname__
+    if not name.isidentifier():
+        raise ValueError(f"The kernel {name} is cached by its name. Give it a __qualname__ of its own.")
+    path = cache_folder() / "compiled" / _fingerprint(function.__module__) / f"{name}.code"
+    # This version of Numba may differ from what `compiler.py` expects. A true error comes again below.
+    with contextlib.suppress(Exception):
+        return own(function, signature, path, _OPTIONS | options)
+    return public(signature, **_OPTIONS | options)(function)
 
 
 @functools.cache
 def _fingerprint(module: str) -> str:
-    """Numba sees no change in the functions that a kernel calls, so all that its module imports is in the key."""
+    """Of the compiler, the processor, and the text of a module and of all that it imports."""
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(f"{sys.version}{numba.__version__}{processor}{processor_features()}".encode())
+    versions = sys.version, numba.__version__, llvmlite.__version__, llvmlite.binding.get_process_triple()
+    digest = hashlib.sha256(repr((module, versions, processor, processor_features())).encode())
     files = {path.stem: path for path in Path(__file__).parent.rglob("*.py")}
     needed = [module.rpartition(".")[2]]
     for stem in needed:
