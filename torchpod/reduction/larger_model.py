@@ -84,6 +84,7 @@ def estimator_from_training(
     """`rom` came from the `training`, whose basis already holds the ranges. The `batches` also leave them."""
     training.most_points = _most_points
     if training.plan.expand.moving:
+        training.check(lenient=True)  # the last corrections were those of earlier predictions
         training.use(_wider(training.plan, batches))
         training.grow()
     return _carried_on(training, rom, batches, tol / 10, rounds)
