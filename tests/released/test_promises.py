@@ -12,6 +12,7 @@ import torchpod as tp
 from tests.cases import gap
 from tests.released import models, models_2
 from tests.released.models import CALLS, DATA
+from torchpod.reduction.hyperreduction import expansions
 from torchpod.study.definition import read_study
 
 # `snapshots` left out is now chosen by a rule, which keeps the released model where that follows its runs.
@@ -95,3 +96,18 @@ def test_a_state_with_other_counts_of_quadrature_points_in_each_region_loads():
     assert [block.count for block in saved.structure.terms] != [block.count for block in rom.structure.terms]
     rom.load_state_dict(saved.state_dict())
     assert torch.equal(*(model.estimate(model.solve(models.TIMES, {"a": 1.1})) for model in (rom, saved)))
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+def test_a_state_with_other_counts_of_points_for_each_interpolated_formula_loads(tolerance, monkeypatch):
+    """At the coarser tolerance, some formulas come to share their points."""
+    saved = tp.load(models_2.DATA / "estimate-moving.safetensors")
+    monkeypatch.setattr(expansions, "_TOLERANCE", tolerance)
+    coarse = models_2.build("estimate-moving")
+    rom = coarse.truncate(saved.dimension)
+    assert rom.structure.coefficients["linear"] != saved.structure.coefficients["linear"]
+    for source in (saved, coarse):
+        rom.load_state_dict(source.state_dict())
+        found, expected = (model.solve(models.TIMES, models.UNSEEN) for model in (rom, source))
+        assert torch.equal(found.coefficients, expected.coefficients)
+        assert torch.equal(rom.estimate(found), source.estimate(expected))

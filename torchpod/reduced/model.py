@@ -102,12 +102,13 @@ class ReducedModel(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *options: object) -> None:
         """A state that an earlier release saved turns this into the model that the same call built then."""
-        own = {n: a for n, a in within(state_dict, prefix).items() if not n.startswith("reaction.")}
-        shapes = {n: a.shape for n, a in self.state_dict().items() if not n.startswith("reaction.")}
-        if self.released is not None and shapes != {name: a.shape for name, a in own.items()}:
-            structure = self.released.structure_for(own, self.structure.larger)
-            if structure is not None and own["basis"].shape[1:] == self.basis.shape[1:]:
-                self._register(structure, {name: array.to(self.mass) for name, array in own.items()})
+        own, present = (
+            {name: array for name, array in state.items() if not name.startswith("reaction.")}
+            for state in (within(state_dict, prefix), self.state_dict())
+        )
+        if self.released and (found := self.released.fitted(own, self.structure, present)):
+            self._register(found[0], {name: array.to(self.mass) for name, array in found[1].items()})
+            state_dict.update({prefix + name: array for name, array in found[1].items()})
         super()._load_from_state_dict(state_dict, prefix, *options)  # type: ignore[arg-type]
         self._place_means = place_means(self.basis, self._grid)
 
@@ -522,7 +523,9 @@ class ReducedModel(nn.Module):
         }
         if points is not None:
             structure, arrays = fewer_points(structure, arrays, as_count(points, "points"))
-        return ReducedModel(structure, fewer_modes(structure, arrays, int(modes)), self._grid, self.reaction)
+        rom = ReducedModel(structure, fewer_modes(structure, arrays, int(modes)), self._grid, self.reaction)
+        rom.released = self.released and Released(self.released.structures, int(modes), points)
+        return rom
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file. If that fails, an older file at `path` stays whole."""

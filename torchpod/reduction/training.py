@@ -11,6 +11,7 @@ from ..formulas.typography import brief
 from ..problems.outputs import Outputs
 from ..reduced.model import ReducedModel
 from ..reduced.saving.migration import Released
+from ..reduced.structure import Structure
 from .basis.absolute_tails import absolute_tails
 from .basis.balanced import balanced_basis
 from .basis.balanced_terms import balanced_terms
@@ -42,6 +43,7 @@ class Candidate:
     terms: list[TermBasis]
     rom: ReducedModel
     trial: Trial
+    rivals: tuple[Structure, ...] = ()  # the forms that lost to it, whose states it can load
 
     def with_more_points(self) -> ReducedModel | None:
         if all(len(term.modes) <= term.count for term in self.terms):
@@ -76,11 +78,9 @@ def train(plan: Plan, runs: RunStore, outputs: Outputs | None = None) -> Trained
         tail = best.basis.relative_tail
         cause = diagnose(rom, on_own_runs(best.plan, runs, rom, best.trial, tail, best.with_more_points))
     between = "" if cause else check_between(best.plan, rom)
+    modes = plan.options.modes if plan.options.tol is None else None
+    rom.released = Released((rom.structure, *best.rivals), modes, plan.options.points)
     if plan.options.estimate:
-        forms = (*(rom.released.structures if rom.released else ()), rom.structure)
-        rom.released = Released(
-            forms, plan.options.modes if plan.options.tol is None else None, plan.options.points
-        )
         rom.estimator = estimator_from_runs(best.plan, runs, rom, best.trial)
     unmet = unmet_tolerance(plan.options.tol, plan.options.modes, rom.dimension, rom.bounds["tail"])
     return Trained(rom, cause, _notes(best) + [note for note in (unmet, between) if note])
@@ -92,10 +92,7 @@ def _tried(plan: Plan, runs: RunStore, basis: StateBasis, terms: list[TermBasis]
 
 
 def _shared(plan: Plan, runs: RunStore) -> Candidate:
-    candidate, options = _tried(plan, runs, *shared_bases(plan, runs)), plan.options
-    modes = options.modes if options.tol is None else None
-    candidate.rom.released = Released((candidate.rom.structure,), modes, options.points)
-    return candidate
+    return _tried(plan, runs, *shared_bases(plan, runs))
 
 
 def _balanced(plan: Plan, runs: RunStore, quotients: Plan | None = None) -> Candidate:
@@ -153,10 +150,9 @@ def _chosen(plan: Plan, runs: RunStore) -> Candidate:
     except ValueError:  # it cannot have the size that was asked for
         return first
     if not _closer(second, first):
-        return first
+        return dataclasses.replace(first, rivals=(second.rom.structure,))
     second.rom.tails.masked_fill_(first.rom.tails[:, :1] < 0, -1)
-    second.rom.released = first.rom.released
-    return second
+    return dataclasses.replace(second, rivals=(first.rom.structure,))
 
 
 def _closer(other: Candidate, best: Candidate) -> bool:
