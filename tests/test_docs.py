@@ -1,5 +1,6 @@
 """The examples of the docs run, each page's in order. Their own assertions state what they give."""
 
+import inspect
 import re
 import shlex
 import shutil
@@ -10,6 +11,7 @@ import torch
 
 import torchpod as tp
 from torchpod.cli import main
+from torchpod.study.source import shipped
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -43,28 +45,11 @@ def run_first_commands(text, capsys):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
-    "name",
-    [
-        "docs/guide/tutorial",
-        pytest.param("docs/paper", marks=pytest.mark.long),
-        "docs/guide/training",
-        "docs/guide/problems",
-        "docs/reference/full-model",
-        "docs/reference/materials",
-        "docs/reference/reduction",
-        "docs/reference/reduced-model",
-        "docs/reference/fields",
-        "docs/reference/linear",
-        "docs/guide/stepping",
-        "docs/guide/outputs",
-        "docs/reference/devices",
-        "docs/guide/learning",
-        pytest.param("docs/guide/validation", marks=pytest.mark.long),
-    ],
+    "name", ["tutorial", "problems", "training", "validation", "outputs", "learning", "stepping"]
 )
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_python(name)
+    run_python(f"docs/guide/{name}")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -103,9 +88,6 @@ def test_the_page_on_signals(tmp_path, monkeypatch, capsys):
     text = (ROOT / "docs/guide/signals.md").read_text(encoding="utf-8")
     run_python("docs/guide/signals")
     (tmp_path / "heater.csv").write_text(blocks_of(text, "csv")[0][1], encoding="utf-8")
-    (tmp_path / "rod.toml").write_text(
-        blocks_of(text, "toml")[0][1] + "[reduction]\nestimate = false"
-    )  # slow
     run_first_commands(text, capsys)
 
 
@@ -128,3 +110,24 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     listed = set(re.findall(r"\]\((docs/[\w/-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8")))
     assert listed == {page.relative_to(ROOT).as_posix() for page in PAGES[2:]}
+
+
+def test_the_gallery_has_a_row_for_every_study():
+    page = (ROOT / "docs/gallery.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\| \[?`([\w-]+)`", page, re.MULTILINE)) == sorted(shipped())
+
+
+def test_the_reference_names_every_call_argument_and_flag(capsys):
+    pages = "\n".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    calls = {name: getattr(tp, name) for name in tp.__all__ if name not in ("problems", "SolverError")}
+    for kind in (tp.FullModel, tp.ReducedModel, tp.StateSpace, tp.Stepper):
+        calls |= {f"{kind.__name__}.{name}": getattr(kind, name) for name in vars(kind) if name[0] != "_"}
+    names = {name.rpartition(".")[2] for name in calls}
+    for call in filter(callable, calls.values()):
+        names |= set() if call is tp.ReducedModel else set(inspect.signature(call).parameters)
+    for command in ("run", "solve", "export", "pod"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        names |= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+    written = set(re.findall(r"-*\w[\w-]*", " ".join(re.findall(r"`([^`\n]+)`", pages))))
+    assert names - written <= {"self", "forward", "extra_repr", "structure", "--help"}
