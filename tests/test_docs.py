@@ -15,6 +15,7 @@ from torchpod.study.source import shipped
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+GUIDES = ("tutorial", "problems", "training", "validation", "outputs", "learning", "stepping")
 
 
 def blocks_of(text, language):
@@ -44,12 +45,10 @@ def run_first_commands(text, capsys):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(
-    "name", ["tutorial", "problems", "training", "validation", "outputs", "learning", "stepping"]
-)
+@pytest.mark.parametrize("name", [*(f"guide/{name}" for name in GUIDES), "reference/fields"])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_python(f"docs/guide/{name}")
+    run_python(f"docs/{name}")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
