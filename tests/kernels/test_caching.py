@@ -9,7 +9,7 @@ import llvmlite.binding
 import numba
 import pytest
 
-from torchpod.kernels import caching, compiler
+from torchpod.kernels import caching, machine_code
 from torchpod.kernels.caching import processor_features
 
 # The compiled load on a batch of cells, and a batch of reduced solves, each against its torch twin.
@@ -98,7 +98,7 @@ def test_the_cache_holds_when_it_or_the_package_has_moved(tmp_path, compiled):
 
 
 def test_a_numba_whose_internals_differ_compiles_all_the_same(tmp_path, monkeypatch, compiled):
-    monkeypatch.setattr(compiler, "_File", None)
+    monkeypatch.setattr(machine_code, "_File", None)
     assert not compiled(tmp_path).stats.cache_hits and not any(tmp_path.iterdir())
 
 

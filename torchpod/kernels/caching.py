@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import math
 import os
 import re
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,15 @@ import llvmlite.binding
 import numba
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
+from numba.extending import register_jitable
 
 from ..cache import cache_folder
-from . import compiler
+from . import machine_code
 from .pointers import Compiled, Signature, shift
 
 # No "fast math" beyond fused multiply-adds: failures are found by testing for NaN.
 _OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}}
+_NEWEST_KNOWN = (0, 68)  # of Numba's versions, to `pipeline.py`. A later one compiles in its own, slower way.
 _LOCK = threading.RLock()
 _COMPILED: dict[Compiled | str, Any] = {}
 
@@ -30,11 +33,28 @@ if hasattr(os, "register_at_fork"):
     # A child would inherit the compiler's locks without the thread that holds them. So a fork waits its turn.
     os.register_at_fork(before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release)
 
-inner: Compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-# For a sum, which may be taken in any order so that it is vectorised.
-summing: Compiled = numba.njit(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | {"fastmath": {"contract", "reassoc"}}
-)
+if numba.version_info.short <= _NEWEST_KNOWN:
+    from . import pipeline
+
+    _KERNEL, _PART = {"pipeline_class": pipeline.Kernel}, {"pipeline_class": pipeline.Part}
+else:
+    _KERNEL, _PART = {}, {}
+
+# For a function that Python calls too, with tensors.
+shared: Compiled = register_jitable(error_model="numpy", no_cfunc_wrapper=True, **_PART)
+
+
+def inner(function: Compiled, **changes: object) -> Compiled:
+    """`function`, for other compiled code alone to call."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True} | changes
+    if _PART:
+        return pipeline.Dispatcher(function, targetoptions={"nopython": True, **options}, **_PART)
+    return numba.njit(**options)(function)
+
+
+def summing(function: Compiled) -> Compiled:
+    """`inner` for a sum, which may be taken in any order so that it is vectorised."""
+    return inner(function, fastmath={"contract", "reassoc"})
 
 
 def enabled() -> bool:
@@ -50,12 +70,12 @@ def processor_features() -> str:
 
 def entry(function: Compiled, signature: Signature) -> Compiled:
     """`function`, compiled to be called from Python without the GIL."""
-    return _once(function, lambda: _compile(function, signature, compiler.entry, numba.njit, nogil=True))
+    return _once(function, lambda: _compile(function, signature, machine_code.entry, numba.njit, nogil=True))
 
 
 def callback(function: Compiled, signature: Signature) -> int:
     """The address of `function`, compiled to be called from other compiled code."""
-    return _once(function, lambda: _compile(function, signature, compiler.callback, numba.cfunc)).address
+    return _once(function, lambda: _compile(function, signature, machine_code.callback, numba.cfunc)).address
 
 
 def generated(source: str, signature: Signature) -> int:
@@ -65,7 +85,7 @@ def generated(source: str, signature: Signature) -> int:
     def build() -> Compiled:
         namespace = {"__name__": __name__, "math": math, "np": np, "shift": shift, "inf": math.inf}
         exec(source.replace("NAME", name), namespace)
-        return _compile(namespace[name], signature, compiler.callback, numba.cfunc)
+        return _compile(namespace[name], signature, machine_code.callback, numba.cfunc)
 
     return _once(name, build).address
 
@@ -74,8 +94,21 @@ def _once(key: Compiled | str, build: Callable[[], Compiled]) -> Any:
     if key not in _COMPILED:
         with _LOCK:
             if key not in _COMPILED:
-                _COMPILED[key] = build()
+                with _no_collection():
+                    _COMPILED[key] = build()
     return _COMPILED[key]
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The compiler makes millions of objects. Looking for cycles among them would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _compile(
@@ -85,9 +118,9 @@ def _compile(
     if not name.isidentifier():
         raise ValueError(f"The kernel {name} is cached by its name. Give it a __qualname__ of its own.")
     path = cache_folder() / "compiled" / _fingerprint(function.__module__) / f"{name}.code"
-    # This version of Numba may differ from what `compiler.py` expects. A true error comes again below.
+    # This version of Numba may differ from what `machine_code.py` expects. A true error comes again below.
     with contextlib.suppress(Exception):
-        return own(function, signature, path, _OPTIONS | options)
+        return own(function, signature, path, _OPTIONS | options, **_KERNEL)
     return public(signature, **_OPTIONS | options)(function)
 
 
@@ -102,6 +135,8 @@ def _fingerprint(module: str) -> str:
     for stem in needed:
         source = files[stem].read_bytes() if stem in files else b""
         digest.update(source)
-        imported = re.findall(r"\w+", " ".join(re.findall(r"^from \..*", source.decode(), re.MULTILINE)))
+        imported = re.findall(
+            r"\w+", " ".join(re.findall(r"^ *from \.[^(\n]*(?:\([^)]*)?", source.decode(), re.MULTILINE))
+        )
         needed += [word for word in dict.fromkeys(imported) if word in files and word not in needed]
     return digest.hexdigest()[:16]

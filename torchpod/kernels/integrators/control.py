@@ -9,15 +9,14 @@ from typing import Any, TypeAlias
 
 import torch
 from numba import boolean, float64
-from numba.extending import lower_builtin, register_jitable, type_callable
+from numba.extending import lower_builtin, type_callable
 
+from ..caching import shared
 from ..pointers import Compiled, Signature
 from .interface import MAX_SIZE, MAX_STEPS
 from .tableaus import STAGES
 
 Value: TypeAlias = Any  # a number or a truth value, or a tensor of them
-
-shared: Compiled = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
 
 
 def where(condition: Value, yes: Value, no: Value) -> Value:
