@@ -4,24 +4,23 @@ import contextlib
 import functools
 import gc
 import hashlib
-import math
 import os
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
 import numba
-import numpy as np
+from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 from ..cache import cache_folder
 from . import machine_code
-from .pointers import Compiled, Signature, shift
+from .pointers import Compiled, Signature
 
 # No "fast math" beyond fused multiply-adds: failures are found by testing for NaN.
 _OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -78,13 +77,21 @@ def callback(function: Compiled, signature: Signature) -> int:
     return _once(function, lambda: _compile(function, signature, machine_code.callback, numba.cfunc)).address
 
 
-def generated(source: str, signature: Signature) -> int:
-    """Like `callback`, for the source of a function called NAME."""
-    name = "loops_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+def generated(emit: Callable[..., None], signature: Signature, key: object) -> int:
+    """Like `callback`, for a function whose code `emit(builder, *arguments)` writes. `repr(key)` names it."""
+    name = "generated_" + hashlib.sha256(repr((emit.__module__, key)).encode()).hexdigest()[:24]
+
+    def body(context: Any, builder: Any, _: Signature, values: Sequence[Any]) -> Any:
+        emit(builder, *cgutils.unpack_tuple(builder, values[0]))
+        return context.get_dummy_value()
 
     def build() -> Compiled:
-        namespace = {"__name__": __name__, "math": math, "np": np, "shift": shift, "inf": math.inf}
-        exec(source.replace("NAME", name), namespace)
+        arguments = "".join(f"a{k}, " for k in range(len(signature.args)))
+        namespace = {
+            "__name__": emit.__module__,
+            "body": intrinsic(lambda typing, given: (numba.void(given), body)),
+        }
+        exec(f"def {name}({arguments}): body(({arguments}))", namespace)
         return _compile(namespace[name], signature, machine_code.callback, numba.cfunc)
 
     return _once(name, build).address

@@ -8,11 +8,14 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from .caching import entry, generated, inner
-from .loops import _SOURCE
+from .loops import operation
 from .pointers import DOUBLES, INTEGERS, Compiled, Indices, Pointer, call, doubles, integers, shift
+from .vectors import INTEGER
 
 ON_MATRICES = ("copy", "multiply_add", "take", "invert", "greatest")  # any later code acts entry by entry
 _COPY, _MULTIPLY_ADD, _TAKE, _INVERT, _GREATEST = range(len(ON_MATRICES))
@@ -37,18 +40,31 @@ class Instruction(NamedTuple):
 @functools.cache
 def entrywise(operations: Sequence[tuple[str, int]]) -> int:
     """The address of `f(instruction, memory)` for these names with their numbers of operands, in their order."""
-    lines = ["def NAME(row, m):", "    code, out, rows, columns = row[0], row[1], row[2], row[3]"]
-    lines += ["    a, a_row, a_column, b, b_row, b_column = row[4], row[5], row[6], row[7], row[8], row[9]"]
-    for code, (name, arity) in enumerate(operations, len(ON_MATRICES)):
-        text = _SOURCE.get(name, f"math.{name}({', '.join(['{0}', '{1}'][:arity])})")
-        entry_ = text.format("m[a + i * a_row + j * a_column]", "m[b + i * b_row + j * b_column]")
-        lines += [
-            f"    if code == {code}:",
-            "        for i in range(rows):",
-            "            for j in range(columns):",
-        ]
-        lines += [f"                m[out + i * columns + j] = {entry_}", "        return"]
-    return generated("\n".join(lines) + "\n", types.void(INTEGERS, DOUBLES))
+
+    def emit(builder: ir.IRBuilder, row: ir.Value, m: ir.Value) -> None:
+        code, out, rows, columns, *operands = (
+            builder.load(builder.gep(row, [INTEGER(k)])) for k in range(10)
+        )
+        for number, (name, arity) in enumerate(operations, len(ON_MATRICES)):
+            with (
+                builder.if_then(builder.icmp_signed("==", code, INTEGER(number))),
+                cgutils.for_range(builder, rows) as i,
+                cgutils.for_range(builder, columns) as j,
+            ):
+                result, *given = (
+                    builder.gep(
+                        m,
+                        [
+                            builder.add(
+                                builder.add(first, builder.mul(i.index, down)), builder.mul(j.index, along)
+                            )
+                        ],
+                    )
+                    for first, down, along in ((out, columns, INTEGER(1)), operands[:3], operands[3:])
+                )
+                builder.store(operation(builder, name, *map(builder.load, given[:arity])), result)
+
+    return generated(emit, types.void(INTEGERS, DOUBLES), operations)
 
 
 @inner
