@@ -124,7 +124,10 @@ def _compile(
     name = function.__qualname__
     if not name.isidentifier():
         raise ValueError(f"The kernel {name} is cached by its name. Give it a __qualname__ of its own.")
-    path = cache_folder() / "compiled" / _fingerprint(function.__module__) / f"{name}.code"
+    types = hashlib.sha256(str(signature).encode()).hexdigest()[
+        :8
+    ]  # a record's fields may be another module's
+    path = cache_folder() / "compiled" / _fingerprint(function.__module__) / f"{name}-{types}.code"
     # This version of Numba may differ from what `machine_code.py` expects. A true error comes again below.
     with contextlib.suppress(Exception):
         return own(function, signature, path, _OPTIONS | options, **_KERNEL)

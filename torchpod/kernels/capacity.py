@@ -31,7 +31,6 @@ def lift_shift(m: Record, work: Pointer) -> Pointer:
     return shift(work, m.own_shift) if m.capacities else doubles(m.lift_shift)
 
 
-@inner
 def invert_capacity(m: Record, work: Pointer) -> None:
     """By Gauss-Jordan elimination with row pivots."""
     n, size, weights, rows = m.padded, m.size, shift(work, m.weights), shift(work, m.augmented)
@@ -100,7 +99,6 @@ def pull_division(m: Record, work: Pointer, v: Pointer) -> Pointer:
     return shift(work, m.given)
 
 
-@inner
 def pull_capacity(m: Record, work: Pointer) -> None:
     """Sets the adjoints of its thetas, from those of the right-hand side and of c."""
     moved = shift(work, m.moved)

@@ -13,7 +13,7 @@ from .caching import callback
 from .integrators import interface
 from .integrators.interface import Runner
 from .loops import Program, compile_loops
-from .pointers import WIDTH, Floats, Integers, packed, padded
+from .pointers import WIDTH, Compiled, Floats, Integers, packed, padded
 from .tiles import GRANULE
 
 _CACHE_BYTES = 400_000  # a `scatter` beyond this drops all padding, to stay in the second-level cache
@@ -123,10 +123,17 @@ class Layout:
             **_reaction_places(terms),
             **offsets,
         )
+        self._set_parts(capacities=capacity.invert_capacity, tensors=rate.scale_monomials)
 
     def _set(self, **fields: Field) -> None:
         # Another thread may be using what it set first.
         fill(self.record, {name: self.fields.setdefault(name, value) for name, value in fields.items()})
+
+    def _set_parts(self, **functions: Compiled) -> None:
+        """Compiles each of these `rate.OPTIONAL` functions, if the model has any of what its keyword counts."""
+        self._set(
+            **{f.__name__: callback(f, rate.PART) for count, f in functions.items() if self.fields[count]}
+        )
 
     def _compile(self, program: Callable[[Block], Program]) -> int:
         loops = [[(program(block), block.inputs) for block in group] for group in self.groups]
@@ -171,6 +178,7 @@ class Layout:
         """Adds what only Jacobians and gradients need, since each part costs a compilation."""
         operators, function = self.operators, callback(rate_adjoint.pull, interface.PULL)
         self._set(slopes=self._compile(lambda block: block.slopes()), pull=function)
+        self._set_parts(capacities=capacity.pull_capacity, tensors=rate_adjoint.pull_tensors)
         self._set(linear_t=packed(operators.linear.transpose(0, 2, 1)))
         self._set(forcing_t=packed(operators.forcing.T), gather_t=packed(operators.gather.T))
         self._set(scatter_t=packed(operators.channels.T))
@@ -186,6 +194,7 @@ class BoundLayout:
         if motion is not None:
             self.fields |= {
                 "signals": len(motion.signal_table),
+                "read_signals": len(motion.signal_table) and callback(rate.read_signals, rate.READ_SIGNALS),
                 "moving_linears": len(motion.moving_linear),
                 "shifted": motion.lift_shift is not None,
                 "lift_shift": 0 if motion.lift_shift is None else packed(motion.lift_shift),

@@ -18,7 +18,7 @@ class _File:
         self.path, self.cache_path = path, str(path.parent)
 
     def load_overload(self, signature: Signature, context: Any) -> Any:
-        context.refresh()
+        numba.core.runtime.rtsys.initialize(context)  # without the imports that only compiling needs
         try:
             return numba.core.compiler.CompileResult._rebuild(context, *pickle.loads(self.path.read_bytes()))
         except Exception:  # missing or damaged, and about to be replaced

@@ -5,12 +5,13 @@ These functions are compiled once for all models. A model's own formulas are rea
 """
 
 import numpy as np
+from numba import from_dtype, types
 
 from . import capacity
 from .caching import inner
-from .capacity import divide_by_capacity, invert_capacity, lift_shift
+from .capacity import divide_by_capacity, lift_shift
 from .integrators.interface import FIELDS, data_time
-from .pointers import WIDTH, Pointer, Record, call, caster, doubles, integers, shift
+from .pointers import DOUBLES, WIDTH, Pointer, Record, call, call_for_int, caster, doubles, integers, shift
 from .products import add_product, add_products, clear, copy, multiply, multiply_rows
 from .signals import interpolate, locate
 
@@ -50,6 +51,8 @@ NETWORKS = (
     "reaction_u",
     "reaction_g",
 )
+# The addresses of the functions `(m, work)` that many models do without. Each is compiled when a model first needs it.
+OPTIONAL = ("read_signals", "invert_capacity", "scale_monomials", "pull_capacity", "pull_tensors")
 # Offsets into a member's work space. A name that ends in _d holds the adjoint or tangent of the one without.
 # `matrix` is the sum of the linear terms that stand still. `rate_adjoint.py` explains the last line.
 WORK = (
@@ -74,11 +77,23 @@ WORK = (
 MODEL = np.dtype(
     [
         (name, np.int64)
-        for name in (*FIELDS, *SIZES, *ARRAYS, *FORMULAS, *MONOMIALS, *CAPACITY, *SOLVE, *NETWORKS, *WORK)
+        for name in (
+            *FIELDS,
+            *SIZES,
+            *ARRAYS,
+            *FORMULAS,
+            *MONOMIALS,
+            *CAPACITY,
+            *SOLVE,
+            *NETWORKS,
+            *OPTIONAL,
+            *WORK,
+        )
     ]
 )
 
 model_at = caster(MODEL)
+PART, READ_SIGNALS = (result(from_dtype(MODEL), DOUBLES) for result in (types.void, types.int32))
 
 
 @inner
@@ -91,8 +106,8 @@ def own_parameters(m: Record, work: Pointer) -> Pointer:
     return shift(doubles(m.rows), int(work[m.member]) * m.row_width)
 
 
-@inner
-def _read_signals(m: Record, work: Pointer) -> bool:
+def read_signals(m: Record, work: Pointer) -> bool:
+    """Says whether one has changed."""
     table, places = integers(m.signal_table), shift(work, m.places)
     locate(table, m.signals, doubles(m.knots), work[m.now], places)
     return interpolate(
@@ -125,10 +140,11 @@ def begin(address: int, work: Pointer, member: int) -> None:
     m = model_at(address)
     work[m.member], work[m.now], work[m.has_transpose] = member, data_time(work, 0.0), 0.0
     copy(shift(work, m.mu), own_parameters(m, work), m.parameters)
-    _read_signals(m, work)
+    if m.signals:
+        call_for_int(m.read_signals, (m, work))
     _coefficients(m, work)
     if m.capacities:
-        invert_capacity(m, work)
+        call(m.invert_capacity, (m, work))
     steady = shift(work, m.theta_d)
     copy(steady, shift(work, m.theta + m.lifts), m.linears)
     for k in range(m.moving_linears):
@@ -145,7 +161,7 @@ def move_to(m: Record, work: Pointer, t: float) -> None:
     now = data_time(work, t)
     if now != work[m.now]:
         work[m.now] = now
-        changed = m.signals > 0 and _read_signals(m, work)
+        changed = m.signals > 0 and call_for_int(m.read_signals, (m, work)) != 0
         if m.moves and (changed or m.reads_time):
             _coefficients(m, work)
             _offsets(m, work)
@@ -186,8 +202,7 @@ def fill_monomials(m: Record, work: Pointer) -> None:
                 row[i] = factor * lower[i]
 
 
-@inner
-def _scaled_monomials(m: Record, work: Pointer) -> None:
+def scale_monomials(m: Record, work: Pointer) -> None:
     """The channels of the tensors, which follow those of the terms."""
     fill_monomials(m, work)
     g = shift(work, m.g + m.pointwise)
@@ -226,7 +241,7 @@ def _apply_terms(m: Record, work: Pointer, lanes: int, c: Pointer, c_gap: int, f
             x, blocks = doubles(m.term_x), integers(m.term_blocks)
             call(m.formulas, (1, own[m.now], shift(own, m.mu), x, blocks, shift(own, m.u), shift(own, m.g)))
         if m.tensors:
-            _scaled_monomials(m, own)
+            call(m.scale_monomials, (m, own))
     if m.reaction:
         u, g = shift(work, m.u + m.reaction_u), shift(work, m.g + m.reaction_g)
         call(m.apply_network, (m.reaction, lanes, work, m.work, c, c_gap, u, m.work, g, m.work))

@@ -8,7 +8,7 @@ If no coefficient moves, their adjoints too are summed, in `theta_sum`, and go t
 import math
 
 from .caching import inner
-from .capacity import find_slope, lift_shift, pull_capacity, pull_division
+from .capacity import find_slope, lift_shift, pull_division
 from .integrators.interface import JACOBIAN, LAST, REMEMBERED
 from .pointers import Indices, Pointer, Record, call, doubles, integers, shift
 from .products import LANES, add_product, add_products, add_row, add_scaled, clear, copy, dot, multiply
@@ -59,8 +59,7 @@ def _pull_blocks(
         u_bar = shift(u_bar, inputs * points)
 
 
-@inner
-def _pull_tensors(m: Record, work: Pointer) -> None:
+def pull_tensors(m: Record, work: Pointer) -> None:
     entries, z_bar, bars = m.lifts + m.size, shift(work, m.z_d), shift(work, m.monomials_d)
     clear(bars, level_of(m, m.degree + 1))
     g_bar = shift(work, m.g_d + m.pointwise)
@@ -92,7 +91,7 @@ def _pull_parameters(m: Record, work: Pointer, p_bar: Pointer) -> None:
         q = integers(m.moving_linear)[k]
         theta_bar[m.lifts + q] = dot(shift(work, m.products + q * padded(entries)), shift(work, m.z), entries)
     if m.capacities:
-        pull_capacity(m, work)
+        call(m.pull_capacity, (m, work))
     if m.moves:
         _pull_blocks(
             m, integers(m.theta_blocks), m.theta_count, shift(work, m.theta_slopes), theta_bar, work, 1
@@ -221,7 +220,7 @@ def pull(
             forcing_bar = shift(work, m.theta_d + m.lifts + m.linears)
             multiply(forcing_bar, 1.0, given, doubles(m.forcing_t), m.size, padded(m.forcings))
         if m.tensors:
-            _pull_tensors(m, work)
+            call(m.pull_tensors, (m, work))
         copy(shift(out, row * m.padded), shift(z_bar, m.lifts), m.size)
     if wanted:
         _pull_parameters(m, work, p_bar)
