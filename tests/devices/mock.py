@@ -7,7 +7,6 @@ import functools
 
 import numpy as np
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 NAME = "mock"
@@ -46,6 +45,16 @@ class Placed(torch.Tensor):
 
     def __deepcopy__(self, memo):
         return self.detach().clone().requires_grad_(self.requires_grad)
+
+    def __getitem__(self, index):
+        return super().__getitem__(_as_tensors(index))
+
+    def __setitem__(self, index, value):
+        value = torch.tensor(value, dtype=self.dtype) if isinstance(value, int | float) else value
+        super().__setitem__(_as_tensors(index), value)
+
+    def new_tensor(self, values, dtype=None):
+        return torch.tensor(values, dtype=dtype or self.dtype).to(NAME)
 
     def numpy(self, *, force=False):
         if not force:
@@ -129,33 +138,31 @@ def _on_mock(value, placed):
 
 
 class _Operators(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and hiding each call from the compiler takes time
+
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         return _dispatch(operator, args, kwargs or {})
 
 
-class _Constructors(TorchFunctionMode):
+def _made_on_cpu(function):
     """Torch makes tensors from Python's values below the dispatcher, so they are made on the CPU and moved."""
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
-        if name == "new_tensor" and _is_mock(args[0].device):
-            return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(NAME)
-        if name in ("tensor", "as_tensor", "sparse_csr_tensor") and _is_mock(kwargs.get("device")):
-            if name == "as_tensor" and isinstance(args[0], torch.Tensor):
-                return args[0].to(NAME, kwargs.get("dtype"))
-            wanted = kwargs.pop("requires_grad", False)
-            made = function(*_on_cpu(args, []), **kwargs | {"device": "cpu"})
-            return Placed(made).requires_grad_(wanted)
-        if name in ("__getitem__", "__setitem__") and _is_mock(args[0].device):
-            parts = args[1] if isinstance(args[1], tuple) else (args[1],)
-            index = tuple(
-                torch.tensor(part) if isinstance(part, list | np.ndarray) else part for part in parts
-            )
-            values = [
-                torch.tensor(v, dtype=args[0].dtype) if isinstance(v, int | float) else v for v in args[2:]
-            ]
-            args = (args[0], index, *values)
-        return function(*args, **kwargs)
+    def make(*args, **kwargs):
+        if not _is_mock(kwargs.get("device")):
+            return function(*args, **kwargs)
+        if function.__name__ == "as_tensor" and isinstance(args[0], torch.Tensor):
+            return args[0].to(NAME, kwargs.get("dtype"))
+        wanted = kwargs.pop("requires_grad", False)
+        return Placed(function(*_on_cpu(args, []), **kwargs | {"device": "cpu"})).requires_grad_(wanted)
+
+    return make
+
+
+def _as_tensors(index):
+    parts = index if isinstance(index, tuple) else (index,)
+    return tuple(torch.tensor(part) if isinstance(part, list | np.ndarray) else part for part in parts)
 
 
 def install():
@@ -163,4 +170,5 @@ def install():
     getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]
     torch.autograd.set_multithreading_enabled(False)
     _Operators().__enter__()
-    _Constructors().__enter__()
+    for name in ("tensor", "as_tensor", "sparse_csr_tensor"):
+        setattr(torch, name, _made_on_cpu(getattr(torch, name)))
