@@ -11,6 +11,7 @@ import torch
 
 import torchpod as tp
 from torchpod.cli import main
+from torchpod.reduction.hyperreduction.patches import Draws, in_patches
 
 T = torch.linspace(0, 0.5, 6, dtype=torch.float64)
 XI = torch.tensor([0.3, -0.4, 0.2], dtype=torch.float64)
@@ -170,6 +171,59 @@ def test_the_stepper_takes_a_field_as_its_inputs():
     assert rom.linearize(["g", "k"], outputs).B.shape == (rom.dimension, 4)
 
 
+def test_a_high_contrast_is_interpolated_closely_where_it_is_small_too():
+    mesh = square(40)
+    x = torch.from_numpy(np.vstack([mesh.p, tp.Field.gaussian(mesh, 0.3, 12).shapes]).T)
+    draws = torch.from_numpy(np.random.default_rng(0).normal(size=(1600, 12)))
+
+    def conductivity(g, x):
+        return (1.5 * g @ x[:, 2:].T).exp()
+
+    points, shapes, _ = in_patches(Draws(conductivity, draws[:600], 0, x, 2, True), 5e-3)
+    exact = conductivity(draws[600:], x)
+    errors = exact[:, points] @ shapes / exact - 1
+    assert len(points) < len(x) / 3 and (shapes != 0).double().mean() < 0.3
+    assert errors.abs().max() < 1  # so it is positive
+    assert errors.square().mean(dim=1).sqrt().quantile(0.95) < 5e-3
+
+
+def test_a_callable_reaction_gets_the_values_of_the_fields():
+    def reaction(u, x, t, mu):
+        return (mu["m"] * (1 + x.sum(dim=1)) - mu["g"].exp() * u[..., 0, :] ** 2)[..., None, :]
+
+    parameters = {"g": tp.Field(["1", "x", "y"]), "m": tp.Field(1 + square(3).p[0])}
+    fom, peer = (
+        tp.FullModel(tp.ReactionDiffusion(square(3), 1, parameters, {"u": 0.1}, given))
+        for given in (reaction, {"u": "m*(1 + x + y) - exp(g)*u^2"})
+    )
+    runs = [fom.solve(T, {"g": xi}, rtol=1e-6) for xi in (XI, -XI)]
+    close(runs[0].states, peer.solve(T, {"g": XI}, rtol=1e-6).states, 1e-5)
+    rom = tp.reduce(fom, runs, modes=8, snapshots="standard", nonlinearity="full")
+    for backend in ("compiled", "torch"):
+        found = rom.solve(T, {"g": torch.stack([XI, -XI])}, backend=backend, rtol=1e-5).states
+        close(found, torch.stack([run.states for run in runs], dim=1), 1e-3)
+    stepper = rom.stepper(["g"], {"mean": tp.Output()}, {"g": XI}, dt=0.1, tol=1e-3)
+    assert stepper.step({"g": XI})[0] == pytest.approx(float(fom.mean(runs[0])[1]), rel=3e-3)
+
+
+def by_matrices(**given):
+    fom, (x, y) = with_field(), square(5).p
+    fields = {"g": tp.Field(np.stack([x * 0 + 1, x, y])), "m": tp.Field(1 + x)}
+    return tp.FullModel.from_matrices(fom.mass, fom.stiffness, **{"parameters": fields} | given)
+
+
+def test_fields_at_the_nodes_of_matrices():
+    def with_terms(g, m, **given):
+        terms = {"reaction": {"u": f"{m}*exp({g}) - u"}, "initial": {"u": g}, "dirichlet": {"left": {"u": g}}}
+        return by_matrices(boundaries={"left": range(6)}, **terms, **given)
+
+    fom = with_terms("g", "m")
+    peer = with_terms(SUM, "(1 + x)", parameters=dict.fromkeys("abc", 0.0), nodes=square(5).p.T)
+    expected = peer.solve(T, dict(zip("abc", XI, strict=True)), rtol=1e-6).states
+    close(fom.solve(T, {"g": XI}, rtol=1e-6).states, expected, 1e-5)
+    close(tp.greedy(fom, T, {"g": (-0.5, 0.5)}, tol=1e-2).solve(T, {"g": XI}).states, expected, 1e-2)
+
+
 STUDY = """
 mesh = { file = "mesh.vtu", degree = 1 }
 diffusion.u = "k"
@@ -217,10 +271,9 @@ def test_a_study_and_a_command_state_what_python_does(tmp_path):
         (lambda: everywhere("g", "g", {"g": tp.Field(np.ones((36, 2)))}), "Transpose"),
         (lambda: everywhere("g", "g", {"g": tp.Field(["x", "t"])}), r"shapes\[1\]"),
         (lambda: tp.Field([1, np.nan]), "NaN"),
-        (
-            lambda: tp.FullModel.from_matrices(np.eye(2), np.eye(2), parameters={"g": tp.Field([1, 2])}),
-            "mesh",
-        ),
+        (lambda: by_matrices(diffusion={"u": "g"}), "has the field 'g'"),
+        (lambda: by_matrices(loads={"u": {"g": np.ones(36)}}), "has the field 'g'"),
+        (lambda: by_matrices(parameters={"g": tp.Field(np.ones(36), on="cells")}), "no cells"),
     ],
 )
 def test_mistakes_are_named(call, message):

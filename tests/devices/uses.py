@@ -319,9 +319,9 @@ def reports(device, folder):
 
 @use
 def a_field(device, folder):
-    parameters = {"g": tp.Field(["1", "x"]), "m": tp.Field([1, 2, 2, 1], on="cells")}
+    parameters = {"g": tp.Field(["1", "x"]), "m": tp.Field([1, 2, 2] * 3, on="cells")}
     problem = tp.ReactionDiffusion(
-        line(), 1, parameters, {"u": "exp(g)"}, {"u": "m + g"}, {"left": {"u": "g"}}
+        line(9), 1, parameters, {"u": "exp(g)"}, {"u": "m + g"}, {"left": {"u": "g"}}
     )
     fom = tp.FullModel(problem, device)
     runs = [fom.solve(T[:3], {"g": g}, rtol=1e-3) for g in ([0.5, -1], [-0.5, 1])]

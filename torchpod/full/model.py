@@ -24,6 +24,7 @@ from ..files.sources import Paths
 from ..files.sparse import to_torch
 from ..memory import check_fits
 from ..problems.equations import Reaction, check_autonomous
+from ..problems.fields import Field
 from ..problems.outputs import Outputs, point_weights
 from ..problems.reaction_diffusion import ReactionDiffusion
 from ..problems.reading import ByBoundary, Formula
@@ -61,7 +62,7 @@ class FullModel:
         mass: MatrixSum,
         stiffness: MatrixSum,
         *,
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, float | Field] | None = None,
         diffusion: Mapping[str, Formula] | None = None,
         reaction: Mapping[str, Formula] | Reaction | None = None,
         initial: Mapping[str, Formula | TensorLike] | None = None,
@@ -77,6 +78,7 @@ class FullModel:
             mass, stiffness: For one species; torch, SciPy or NumPy. The mass is symmetric and positive definite.
                 Either may be a dict from a formula in the parameters to a matrix, and then stands for the sum,
                 as in `{"1": K, "h": R}`.
+            parameters: A `Field` has its shapes at the nodes. It may stand in `reaction`, `initial` and `dirichlet`.
             diffusion: Left out, there is one species "u" with the coefficient 1.
             reaction: As in `ReactionDiffusion`, but evaluated at the nodes.
             initial: Species to a formula, or to a vector of nodal values.

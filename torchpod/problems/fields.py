@@ -6,7 +6,7 @@ of its coordinates and then the values of all shapes there. So a field's values 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,8 +14,9 @@ import skfem
 import torch
 from scipy.ndimage import correlate1d
 from scipy.sparse.linalg import LinearOperator, eigsh
+from torch import Tensor
 
-from ..arguments import TensorLike, as_count, as_positive, as_tensor, check_finite
+from ..arguments import TensorLike, as_count, as_positive, as_tensor, check_finite, owner_of
 from ..errors import check_choice
 from ..formulas.parsing import parse
 from ..formulas.program import Field as Formulas
@@ -105,9 +106,7 @@ class Field:
     def on_mesh(self, mesh: skfem.Mesh, label: str) -> Shapes:
         """What evaluates the shapes, once they are seen to fit `mesh`."""
         if isinstance(self.shapes, tuple):
-            axes = "xyz"[: mesh.p.shape[0]]
-            exprs = [parse(shape, list(axes), f"{label}: shapes[{k}]") for k, shape in enumerate(self.shapes)]
-            return functools.partial(_of_formulas, Formulas(exprs, (), len(axes)))
+            return functools.partial(_of_formulas, self._formulas(mesh.p.shape[0], label))
         sizes, size = {"points": mesh.p.shape[1], "cells": mesh.nelements}, self.shapes.shape[-1]
         if size != sizes[self.on]:
             hints = [f"Give on={on!r}." for on, fitting in sizes.items() if size == fitting]
@@ -118,6 +117,47 @@ class Field:
             )
         rows = np.ascontiguousarray(np.atleast_2d(self.shapes).T)
         return functools.partial(_of_cells if self.on == "cells" else _of_points, rows)
+
+    def at_nodes(self, nodes: Tensor, label: str) -> Tensor:
+        """`(nodes, shapes)`, for a model that is given by matrices."""
+        if isinstance(self.shapes, tuple):
+            return self._formulas(nodes.shape[1], label)(nodes, 0.0, {}).T
+        if self.on == "cells" or self.shapes.shape[-1] != len(nodes):
+            raise ValueError(
+                f"{label} has shapes of shape {self.shapes.shape} on {self.on}, but matrices have no cells, and these "
+                f"have {len(nodes)} nodes. Give (count, {len(nodes)}) on points."
+            )
+        return nodes.new_tensor(np.atleast_2d(self.shapes).T)
+
+    def _formulas(self, dim: int, label: str) -> Formulas:
+        exprs = [
+            parse(shape, list("xyz"[:dim]), f"{label}: shapes[{k}]") for k, shape in enumerate(self.shapes)
+        ]
+        return Formulas(exprs, (), dim)
+
+
+def in_columns(parameters: Mapping[str, object] | None) -> dict[str, Field]:
+    """The fields among them by their labels, in the order of a point's columns: the fixed maps come first."""
+    fields = [(name, value) for name, value in (parameters or {}).items() if isinstance(value, Field)]
+    return {
+        f"parameters[{name!r}]": field
+        for name, field in sorted(fields, key=lambda item: not item[1].is_fixed)
+    }
+
+
+def for_reaction(x: Tensor, mu: dict[str, Tensor], shaped: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
+    """The arguments of a callable reaction: the coordinates alone, and the `shaped` fields as `(*batch, points)`.
+
+    The values in `mu` are numbers or columns `(*batch, 1)`.
+    """
+    if not shaped:
+        return x, mu
+    values = {name: value for name, value in mu.items() if owner_of(name) == name}
+    for name in reversed(shaped):
+        own = [torch.atleast_1d(value) for key, value in mu.items() if owner_of(key) == name]
+        x, shapes = x[:, : -(len(own) or 1)], x[:, -(len(own) or 1) :]
+        values[name] = torch.cat(torch.broadcast_tensors(*own), dim=-1) @ shapes.T if own else shapes[:, 0]
+    return x, values
 
 
 def _of_points(

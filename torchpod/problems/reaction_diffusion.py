@@ -10,7 +10,7 @@ from ..arguments import by_name, owner_of
 from ..errors import check_choice
 from ..memory import check_fits
 from .equations import Entry, Reaction, by_coefficient
-from .fields import Field
+from .fields import Field, in_columns
 from .grid import adjugates
 from .materials import Tables
 from .places import SLACK, MeshLike, Places, as_mesh
@@ -31,7 +31,7 @@ class ReactionDiffusion:
         diffusion: Species to a value or a symmetric matrix, as a list of rows. Its keys name the species, in
             order. It may hold species.
         reaction: Species to value. It may hold species. Or a callable `reaction(u, x, t, mu)`, with `u` and
-            the result of shape `(*batch, species, points)`.
+            the result of shape `(*batch, species, points)`. Its `mu` has each field's values, `(*batch, points)`.
         dirichlet: Boundary name (or "all") to species to value.
         flux: Like `dirichlet`, for diffusion * du/dn with n outward. May hold species.
         initial: Species to value at the nodes. A species left out starts at zero. Nodes that regions share
@@ -99,9 +99,7 @@ class ReactionDiffusion:
         )
         self._check_places()
         self.fields = {name: value for name, value in (parameters or {}).items() if isinstance(value, Field)}
-        # In the order of a point's columns: the fixed maps come first.
-        ordered = sorted(self.fields.items(), key=lambda item: not item[1].is_fixed)
-        self.shapes = [field.on_mesh(self.mesh, f"parameters[{name!r}]") for name, field in ordered]
+        self.shapes = [field.on_mesh(self.mesh, label) for label, field in in_columns(parameters).items()]
         self._check_flows()
 
     @property

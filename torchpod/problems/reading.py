@@ -48,12 +48,7 @@ def read_equations(
 ) -> Equations:
     """Parses the arguments of `ReactionDiffusion`."""
     given = as_table(parameters, "parameters")
-    defaults, maps = _with_fields(given)
-    if callable(reaction) and any(isinstance(value, Field) for value in given.values()):
-        raise ValueError(
-            "A callable reaction cannot be combined with a Field among the parameters. Give the reaction as "
-            "formulas, or add the network to the reduced model as a closure."
-        )
+    defaults, maps = read_parameters(given)
     species = tuple(as_table(diffusion, "diffusion"))
     if not species:
         raise ValueError("diffusion names no species. Give one entry for each, as in diffusion={'u': 1.0}.")
@@ -88,34 +83,21 @@ def read_equations(
     return with_enthalpy(equations, list(reader.in_regions(latent_heat, "latent_heat", steady, _melting)))
 
 
-def _with_fields(given: Mapping[str, float | Field]) -> tuple[dict[str, float], tuple[str, ...]]:
+def read_parameters(given: Mapping[str, float | Field]) -> tuple[dict[str, float], tuple[str, ...]]:
     """The defaults of the parameters and of the fields' coefficients, and the names of the fixed maps."""
     defaults, maps = dict[str, float](), list[str]()
     for name, value in given.items():
-        if isinstance(value, Field):
-            check_name(name, "parameter")
-            defaults |= dict.fromkeys(coefficient_names(name, value.count), 0.0)
-            maps += [name] * value.is_fixed
-        else:
-            defaults |= read_parameters({name: value})
-    return defaults, tuple(maps)
-
-
-def read_parameters(parameters: Mapping[str, float] | None) -> dict[str, float]:
-    defaults = {}
-    for name, value in as_table(parameters, "parameters").items():
         check_name(name, "parameter")
         if isinstance(value, Field):
-            raise ValueError(
-                f"parameters[{name!r}] is a Field, which takes a mesh. With matrices, give each shape a parameter "
-                "and a vector in loads, or a matrix in a sum."
-            )
-        if getattr(value, "ndim", 0) and np.prod(np.shape(value)) > 1:
+            defaults |= dict.fromkeys(coefficient_names(name, value.count), 0.0)
+            maps += [name] * value.is_fixed
+        elif getattr(value, "ndim", 0) and np.prod(np.shape(value)) > 1:
             raise TypeError(
                 f"parameters[{name!r}] must be a number. For values on the mesh, give tp.Field(values)."
             )
-        defaults[name] = float(parse(value, (), f"parameters[{name!r}]"))
-    return defaults
+        else:
+            defaults[name] = float(parse(value, (), f"parameters[{name!r}]"))
+    return defaults, tuple(maps)
 
 
 def as_table(value: Mapping[Key, Value] | None, label: str) -> Mapping[Key, Value]:

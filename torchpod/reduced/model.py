@@ -198,7 +198,8 @@ class ReducedModel(nn.Module):
             raise TypeError(f"closure={closure!r:.60} must be a function or a module of (t, c, mu).")
         forward, reaction = self if through_forward and self._is_altered() else None, self.reaction
         plain = reaction is None and closure is None and forward is None
-        code = None if plain else UserCode(self._structure.parameters, reaction, closure, forward)
+        names, shaped = self._structure.parameters, self._equations.sections["terms"].shaped
+        code = None if plain else UserCode(names, reaction, closure, forward, shaped)
         return System(self._equations, arrays, self._memory, code, {}).with_signals(mu)
 
     def _is_altered(self) -> bool:

@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..arguments import TensorLike, as_array, unwrapped
 from ..kernels.networks.routine import Routine, shares
+from ..problems.fields import for_reaction
 from ..tracing import twin
 from ..tracing.recording import READERS
 from ..tracing.trace import tensors_in
@@ -96,6 +97,7 @@ class UserCode:
     reaction: Reaction | None = None
     closure: Closure | None = None  # is added to the rate
     forward: Closure | None = None  # stands for the model's own rate, reaction included
+    shaped: tuple[str, ...] = ()  # the names of the fields
     batch: tuple[int, ...] | None = None  # the caller's, in a solve
     reads_time: bool = True  # `code_traits.py` finds out these four
     in_step: bool = False  # the members may affect one another, so they must be at one time
@@ -124,7 +126,8 @@ class UserCode:
         def call(t: Tensor, u: Tensor, *mu: Tensor) -> Tensor:
             assert self.reaction is not None
             state = u.unflatten(-1, (-1, len(x)))
-            values = self.reaction(state, x, t, dict(zip(self.names, mu, strict=True)))
+            points, named = for_reaction(x, dict(zip(self.names, mu, strict=True)), self.shaped)
+            values = self.reaction(state, points, t, named)
             return checked(values, state, "reaction", "u").flatten(-2)
 
         return self._for_any_rows(call, t, u, mu)

@@ -22,11 +22,12 @@ def is_field(given: object) -> bool:
     return isinstance(given, dict) and given.keys().isdisjoint(("times", "values", "kind", "time_scale"))
 
 
-def parameters_in(table: Table, mesh: skfem.Mesh) -> dict[str, Toml]:
+def parameters_in(table: Table, mesh: skfem.Mesh | int) -> dict[str, Toml]:
+    """For matrices, `mesh` is their count of nodes."""
     return {n: _field(table.table(n, _KEYS), mesh) if is_field(v) else v for n, v in table.content.items()}
 
 
-def _field(entry: Table, mesh: skfem.Mesh) -> Field:
+def _field(entry: Table, mesh: skfem.Mesh | int) -> Field:
     on, scale = entry.text("on", "points"), entry.number("scale", 1.0)
     if on not in ("points", "cells"):
         raise entry.refuse("on", 'must be "points" or "cells".')
@@ -34,6 +35,10 @@ def _field(entry: Table, mesh: skfem.Mesh) -> Field:
         entry.exclude(["file", "variable", "scale", "length", "count"], "beside shapes")
         return Field(entry.get("shapes"), on=on)
     if "file" not in entry:
+        if isinstance(mesh, int):
+            raise ValueError(
+                f"{entry.name} is a Gaussian field, which takes a mesh. Give its shapes in a file."
+            )
         entry.exclude(["variable", "on"], "to a Gaussian field")
         return Field(
             scale * np.asarray(Field.gaussian(mesh, entry.number("length"), entry.whole("count")).shapes)
@@ -50,9 +55,9 @@ def _field(entry: Table, mesh: skfem.Mesh) -> Field:
     return Field(scale * (np.vstack(parts) if isinstance(given, list) else parts[0]), on=on)
 
 
-def _shapes(path: Path, variable: str | None, on: str, mesh: skfem.Mesh) -> np.ndarray:
+def _shapes(path: Path, variable: str | None, on: str, mesh: skfem.Mesh | int) -> np.ndarray:
     """`(count, size)`, or `(size,)` for one column or one snapshot. Points are matched by their coordinates."""
-    size = mesh.p.shape[1] if on == "points" else mesh.nelements
+    size = mesh if isinstance(mesh, int) else mesh.p.shape[1] if on == "points" else mesh.nelements
     if path.suffix.lower() in (*SUFFIXES, *_TABLES):
         values = read_array(path, variable)
         if values.ndim == 2 and len(values) == size != values.shape[1]:
@@ -63,6 +68,10 @@ def _shapes(path: Path, variable: str | None, on: str, mesh: skfem.Mesh) -> np.n
                 "A signal is given as mu under [training] and [validation]."
             )
         return values
+    if isinstance(mesh, int):
+        raise ValueError(
+            f"{path} is no array or table. With matrices, give the shapes in the order of the nodes."
+        )
     rows, order = [], NodeOrder(mesh.p.T, None, None)
     for item in list_entries(path):
         with open_source(item) as source:

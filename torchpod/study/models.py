@@ -1,5 +1,6 @@
 """The full model that a study file describes."""
 
+import numpy as np
 import skfem
 
 from ..arguments import Device
@@ -91,8 +92,11 @@ def _from_matrices(study: Table, equations: dict[str, Toml], device: Device) -> 
         name: vector_at(initial, name, name, nodes) if isinstance(value, dict) else value
         for name, value in initial.content.items()
     }
+    mass = _matrix_or_sum(table, "mass")
+    size = max(np.shape(next(iter(mass.values()), ()) if isinstance(mass, dict) else mass), default=0)  # type: ignore[arg-type]
+    equations["parameters"] = parameters_in(study.table("parameters", None), size)
     return FullModel.from_matrices(
-        _matrix_or_sum(table, "mass"),
+        mass,
         _matrix_or_sum(table, "stiffness"),
         nodes=None if nodes is None else nodes.values,
         boundaries=boundaries_in(boundaries, nodes),

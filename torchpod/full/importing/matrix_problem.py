@@ -22,6 +22,7 @@ from ...errors import check_choice
 from ...files.sparse import MatrixLike, to_scipy
 from ...formulas.parsing import AXES, TIME, parse
 from ...problems.equations import DOMAIN, Entry, Equations, Place, Reaction
+from ...problems.fields import Field, in_columns
 from ...problems.reading import (
     ByBoundary,
     Formula,
@@ -50,7 +51,7 @@ class _Term(NamedTuple):
 def on_matrices(
     mass: MatrixSum,
     stiffness: MatrixSum,
-    parameters: Mapping[str, float] | None,
+    parameters: Mapping[str, float | Field] | None,
     diffusion: Mapping[str, Formula] | None,
     reaction: Mapping[str, Formula] | Reaction | None,
     initial: Mapping[str, Formula | Tensor | ArrayLike] | None,
@@ -61,8 +62,20 @@ def on_matrices(
     device: torch.device,
 ) -> Discretisation:
     """The arguments are those of `FullModel.from_matrices`."""
-    defaults = read_parameters(parameters)
-    masses, stiffnesses = _terms(mass, "mass", (*defaults,)), _terms(stiffness, "stiffness", (*defaults, "t"))
+    defaults, names = read_parameters(as_table(parameters, "parameters"))[0], tuple(parameters or ())
+    masses, stiffnesses = _terms(mass, "mass", names), _terms(stiffness, "stiffness", (*names, "t"))
+    fields = [Symbol(name) for name, value in (parameters or {}).items() if isinstance(value, Field)]
+
+    def check_uniform(label: str, coefficient: Expr) -> Expr:
+        if found := [field.name for field in fields if coefficient.has(field)]:
+            raise ValueError(
+                f"{label} has the field {found[0]!r}, but a matrix or a load vector cannot be weighted without a "
+                "mesh. Give each shape a parameter and its own matrix, or put the field into the reaction."
+            )
+        return coefficient
+
+    for term in (*masses, *stiffnesses):
+        check_uniform(term.label, term.coefficient)
     if not _is_plain(masses):
         masses = _symmetric(masses, defaults)
     guards = [] if _is_plain(masses) else list(_diagonal_guards(masses))
@@ -76,6 +89,8 @@ def on_matrices(
         | {guard.place: guard.matrix for guard in guards},
         [term.matrix for term in stiffnesses if _value(term, defaults) == 0 and term.matrix.count_nonzero()],
     )
+    shapes = [field.at_nodes(space.nodes, label) for label, field in in_columns(parameters).items()]
+    space.sites = torch.cat([space.nodes, *shapes], dim=1)
     initial, loads = as_table(initial, "initial"), as_table(loads, "loads")
     vectors = {n: v for n, v in initial.items() if getattr(v, "ndim", 0) or isinstance(v, list | tuple)}
     equations = read_equations(
@@ -89,7 +104,7 @@ def on_matrices(
         initial={name: value for name, value in initial.items() if name not in vectors},
     )
     for entry in equations.diffusion:
-        if entry.expr.has(*AXES) or entry.axes:
+        if check_uniform(entry.label, entry.expr).has(*AXES) or entry.axes:
             raise ValueError(
                 f"{coefficient_label(entry)} varies in space. Put that into the stiffness matrix."
             )
@@ -117,7 +132,7 @@ def on_matrices(
             raise TypeError(f"loads[{name!r}] must map a coefficient to a vector, as in {{'sin(t)': b}}.")
         for formula, value in table.items():
             (species, vector), label = nodal("loads", name, value), f"loads[{name!r}]"
-            coefficient = parse(formula, (*equations.parameters, "t"), label)
+            coefficient = check_uniform(label, parse(formula, (*names, "t"), label))
             forced.append((Entry(species, DOMAIN, coefficient, label), vector))
     starts = dict(nodal("initial", name, value) for name, value in vectors.items())
     return Discretisation(equations, space, tuple(forced), starts)

@@ -16,7 +16,8 @@ from torch import Tensor
 from ...formulas.program import Field
 from ...kernels.caching import enabled
 from ...kernels.load import CompiledLoad
-from ...problems.equations import DOMAIN, Place, Reaction, Transport
+from ...problems.equations import DOMAIN, Equations, Place, Transport
+from ...problems.fields import for_reaction
 from ...signals import Member, values_at
 from ..space.discretisation import Discretisation
 from ..space.quadrature import Axis, CellQuadrature, MatrixSum
@@ -62,12 +63,12 @@ class FormulaSource:
 
 
 class CallableSource:
-    def __init__(self, model: Discretisation, reaction: Reaction) -> None:
-        self.quadrature, self.reaction = model.space.quadrature(DOMAIN), reaction
+    def __init__(self, model: Discretisation) -> None:
+        self.quadrature, self.equations = model.space.quadrature(DOMAIN), model.equations
 
     def values(self, t: float, mu: Mu, u: Tensor) -> Tensor:
         """The reaction for `u` at the quadrature points."""
-        return call_reaction(self.reaction, u, self.quadrature.x, t, mu)
+        return call_reaction(self.equations, u, self.quadrature.x, t, mu)
 
     def load(self, t: float, mu: Mu, u: Tensor, out: Tensor | None = None) -> Tensor:
         return self.quadrature.integrate(self.values(t, mu, self.quadrature.evaluate(u)), out=out)
@@ -127,7 +128,9 @@ class TransportSource:
         return [sums[s].matrix() if s in sums else sp.csr_matrix((u.shape[1],) * 2) for s in range(len(u))]
 
 
-def call_reaction(reaction: Reaction, u: Tensor, x: Tensor, t: float, mu: Mu) -> Tensor:
+def call_reaction(equations: Equations, u: Tensor, x: Tensor, t: float, mu: Mu) -> Tensor:
+    reaction = equations.reaction
+    assert reaction is not None
     if isinstance(reaction, torch.nn.Module):
         weight = next(reaction.parameters(), u)
         if (weight.dtype, weight.device) != (u.dtype, u.device):
@@ -135,7 +138,8 @@ def call_reaction(reaction: Reaction, u: Tensor, x: Tensor, t: float, mu: Mu) ->
                 f"reaction has {weight.dtype} weights on {weight.device}, but the full model works in float64 "
                 f"on {u.device}. Call reaction.to({str(u.device)!r}, torch.float64)."
             )
-    values = reaction(u, x, u.new_tensor(t), {name: u.new_tensor(value) for name, value in mu.items()})
+    x, named = for_reaction(x, {name: u.new_tensor(value) for name, value in mu.items()}, equations.shaped)
+    values = reaction(u, x, u.new_tensor(t), named)
     if not isinstance(values, Tensor) or values.shape != u.shape:
         found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
         raise ValueError(
@@ -147,11 +151,10 @@ def call_reaction(reaction: Reaction, u: Tensor, x: Tensor, t: float, mu: Mu) ->
 @torch.no_grad()
 def callable_over_time(model: Discretisation, mu: Member, state: Tensor, times: Iterable[float]) -> Tensor:
     """`(times, species, points)`: a callable reaction at a few nodes of `state`."""
-    reaction, some = model.equations.reaction, slice(None, None, model.shape[1] // 16 + 1)
-    assert reaction is not None
-    u, x = state[:, some] + 1e-3, model.space.nodes[some]  # off zero, where a product would hide its factor
+    some = slice(None, None, model.shape[1] // 16 + 1)
+    u, x = state[:, some] + 1e-3, model.space.sites[some]  # off zero, where a product would hide its factor
     return torch.stack(
-        [call_reaction(reaction, u, x, t, values_at(mu, t)) for t in map(float, times)]
+        [call_reaction(model.equations, u, x, t, values_at(mu, t)) for t in map(float, times)]
     ).nan_to_num()
 
 
@@ -171,7 +174,7 @@ def sources(model: Discretisation) -> list[Source]:
     places = dict.fromkeys(entry.place for entry in model.equations.sources)
     found: list[Source] = [FormulaSource(model, place) for place in places if not model.space.is_empty(place)]
     if model.equations.reaction is not None:
-        found.append(CallableSource(model, model.equations.reaction))
+        found.append(CallableSource(model))
     return found + [TransportSource(model, term) for term in model.transport if not term.linear]
 
 

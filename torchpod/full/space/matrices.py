@@ -63,7 +63,7 @@ class MatrixSpace:
                 f"nodes has shape {tuple(self.nodes.shape)}. Give ({self.size}, dim) coordinates."
             )
         check_finite(self.nodes, "nodes")
-        self.sites = self.nodes
+        self.sites = self.nodes  # to which the shapes of any fields are added
         self.boundaries = {str(name): np.asarray(members) for name, members in (boundaries or {}).items()}
         for name, members in self.boundaries.items():
             if (
@@ -81,13 +81,13 @@ class MatrixSpace:
         return np.unique(self.boundaries[str(place.name)]).astype(np.int64)
 
     def quadrature(self, place: Place) -> NodalQuadrature:
-        return NodalQuadrature(self.mass_matrix(place, None), self.nodes, self.mass)
+        return NodalQuadrature(self.mass_matrix(place, None), self.sites, self.mass)
 
     def is_empty(self, place: Place) -> bool:
         return False
 
     def coefficient_points(self, place: Place) -> Tensor:
-        return self.nodes
+        return self.sites
 
     def diffusion_matrix(self, place: Place, values: Tensor | None) -> sp.csr_matrix:
         return self.stiffness if place == DOMAIN else self.terms[place]

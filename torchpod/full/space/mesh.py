@@ -200,6 +200,8 @@ class MeshSpace:
     def _assemble(self, place: Place, forms: list[str], values: Tensor | None) -> list[sp.csr_matrix]:
         cells, (points, weights) = self.problem.places.members(place), rule(self.grid.kind, self._base_order)
         given = None if values is None else values.numpy(force=True).reshape(len(cells), len(weights))
+        if given is not None and 0 < (live := given.any(axis=1)).mean() < 0.7:  # as for the shape of a patch
+            cells, given = cells[live], given[live]
 
         def coefficient(part: slice) -> np.ndarray:
             own = np.ones((1, 1)) if given is None else given[part].T

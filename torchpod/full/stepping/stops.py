@@ -87,9 +87,9 @@ def _formulas(model: Discretisation, all_may_move: bool) -> Iterator[tuple[Expr,
             x = space.coefficient_points(entry.place) if plain else space.quadrature(entry.place).x
             yield entry.expr, x.numpy(force=True)
     for entry, nodes, _ in model.dirichlet:
-        yield entry.expr, space.nodes[nodes].numpy(force=True)
+        yield entry.expr, space.sites[nodes].numpy(force=True)
     for entry, _ in model.loads:
-        yield entry.expr, space.nodes[:1].numpy(force=True)
+        yield entry.expr, space.sites[:1].numpy(force=True)
 
 
 def callable_stops(model: Discretisation, mu: Member, times: np.ndarray, state: Tensor) -> np.ndarray:

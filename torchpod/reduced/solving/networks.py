@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...errors import warn
+from ...problems.fields import for_reaction
 from ...solvers.backends import Choice, choose
 from ...solvers.derivatives.transforms import is_eager
 from ...tracing.in_graph import lower_in_graph
@@ -38,11 +39,12 @@ def _codes(system: System, batch: tuple[int, ...]) -> list[_Code]:
     assert system.code is not None
     names, reaction, closure, codes = system.code.names, system.code.reaction, system.code.closure, []
     if reaction is not None:
-        k, count = system.structure.callable_term, math.prod(batch)
+        k, count, shaped = system.structure.callable_term, math.prod(batch), system.code.shaped
         x = system.equations.sections["terms"].split(system.arrays["terms.x"])[k]
 
         def react(t: Tensor, u: Tensor, *mu: Tensor) -> Tensor:
-            return checked(reaction(u, x, t, dict(zip(names, mu, strict=True))), u, "reaction", "u")
+            points, named = for_reaction(x, dict(zip(names, mu, strict=True)), shaped)
+            return checked(reaction(u, points, t, named), u, "reaction", "u")
 
         state, column = (count, len(system.structure.terms[k].species), x.shape[0]), (count, 1)
         shapes: list[tuple[int, ...]] = [(), state, *[(1,) if count == 1 else column] * len(names)]

@@ -5,9 +5,10 @@ derivatives along the modes join them with a small weight. The runs alone would 
 arbitrary off their own paths, and a stiff term unstable there.
 """
 
+import functools
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ _CONSTANT = 1e-7  # a snapshot that varies by less than this share of its mean v
 _JACOBIAN = 1e-2  # the relative error to which the derivatives are held
 _NUDGE = 1e-4  # of a species' spread: the step of a difference quotient
 _PROBES = 16  # states of a run from which the greatest norm is taken
+_FLUXES = 120  # snapshots of a diffusion that its quadrature needs at most
 _SNAPSHOTS, _ENTRIES = 160, 2**22  # of a term in a sparing plan, in all, unless its points need more
 
 
@@ -51,22 +53,39 @@ class _TermSnapshots(Pass[list[bool]]):
         self, position: int, states: Tensor, parent: Tensor | None, pods: list[IncrementalPOD]
     ) -> list[bool]:
         header, weights, present = self.plan.headers[position], self.weights[position], []
-        for sampler, pod in zip(self.plan.samplers, pods, strict=True):
-            count, probes = self._counts(sampler, position), _quantiles(weights, _PROBES)
-            chosen, shares = list(range(len(states))), weights.tolist()
-            if count < len(states):
-                chosen, probes = _quantiles(weights, count), _quantiles(weights, min(count, _PROBES // 4))
-                shares = [float(weights.sum()) / count] * count
-            peaks = torch.stack([_centred(sampler, r)[1] for r in sampler.snapshots(header, states, probes)])
-            least = _FAINT * peaks.amax(dim=0)
+        for sampler, pod, shapes in zip(self.plan.samplers, pods, self._shapes, strict=True):
+            count = self._counts(sampler, position)
+
+            def centred(
+                indices: Sequence[int], sampler: Sampler = sampler
+            ) -> Iterator[tuple[Tensor, Tensor]]:
+                return (_centred(sampler, rows) for rows in sampler.snapshots(header, states, indices))
+
+            if count < len(states):  # so few that they can be held
+                shares, probes = (
+                    [float(weights.sum()) / count] * count,
+                    list(centred(_quantiles(weights, count))),
+                )
+                chosen = iter(probes)
+            else:
+                shares, chosen = weights.tolist(), centred(())
+                probes = list(centred(np.unique(_quantiles(weights, _PROBES)).tolist()))
+            least = _FAINT * torch.stack([norms for _, norms in probes]).amax(dim=0)
             present.append(False)
-            for weight, rows in zip(shares, sampler.snapshots(header, states, chosen), strict=True):
-                rows, norms = _centred(sampler, rows)
+            for weight, (rows, norms) in zip(shares, chosen, strict=True):
                 present[-1] = present[-1] or bool(norms.any())
                 pod.add(_scaled(rows, norms.maximum(least), weight), sampler.product)
-            for rows in self._derivatives(sampler, position, states, _NUDGE * least, count):
+            for rows in self._derivatives(sampler, shapes, position, states, _NUDGE * least, count):
                 pod.add(rows, sampler.product)
         return present
+
+    @functools.cached_property
+    def _shapes(self) -> list[dict[int, Tensor]]:
+        """For each term and each of its species, that one's modes at the term's nodes."""
+        local = [{s: self.modes[:, s, own.nodes] for s in own.species} for own in self.plan.samplers]
+        if self.modes.shape[1] == 1:
+            return local
+        return [{s: modes[modes.any(dim=1)] for s, modes in own.items()} for own in local]
 
     def _counts(self, sampler: Sampler, position: int) -> int:
         """The most snapshots of a run. Half of all are dealt out evenly, and half by the runs' weights."""
@@ -74,14 +93,21 @@ class _TermSnapshots(Pass[list[bool]]):
             return sys.maxsize
         sums = {other: float(weights.sum()) for other, weights in self.weights.items()}
         share = (1 / len(sums) + sums[position] / sum(sums.values())) / 2
-        return math.ceil(share * max(2 * self.most, min(_SNAPSHOTS, _ENTRIES / len(sampler.weights))))
+        # A quadrature gets an equation from each snapshot and each mode, so it needs far fewer than it has points.
+        needed = min(2 * self.most, _FLUXES) if sampler.term.fluxes else 2 * self.most
+        return math.ceil(share * max(needed, min(_SNAPSHOTS, _ENTRIES / len(sampler.weights))))
 
     def _derivatives(
-        self, sampler: Sampler, position: int, states: Tensor, least: Tensor, most: int
+        self,
+        sampler: Sampler,
+        shapes: dict[int, Tensor],
+        position: int,
+        states: Tensor,
+        least: Tensor,
+        most: int,
     ) -> Iterator[Tensor]:
         """Along random combinations of the modes, one species at a time."""
         header, random = self.plan.headers[position], np.random.default_rng(position)
-        shapes = {s: self.modes[self.modes[:, s].any(dim=1), s] for s in sampler.species}
         species = [s for s, modes in shapes.items() if len(modes)]
         count = max(_PROBES, math.ceil(2 * self.most / len(self.plan.headers)))
         count = min(count, max(len(species), most // 3)) if species else 0
@@ -89,10 +115,11 @@ class _TermSnapshots(Pass[list[bool]]):
             min(0.1, self.tolerance / _JACOBIAN) ** 2 * float(self.weights[position].sum()) / max(count, 1)
         )
         for k, index in enumerate(_quantiles(self.weights[position], count)):
-            s, moved, t = species[k % len(species)], states[index].clone(), float(header.t[index])
+            s, state, t = species[k % len(species)], states[index, :, sampler.nodes], float(header.t[index])
+            moved = state.clone()
             moved[s] += moved.new_tensor(_NUDGE * random.normal(size=len(shapes[s]))) @ shapes[s]
             mu = header.mu_at(index)
-            change = sampler.values(moved, t, mu) - sampler.values(states[index], t, mu)
+            change = sampler.values(moved, t, mu) - sampler.values(state, t, mu)
             rows, norms = _centred(sampler, sampler.snapshot(change.nan_to_num(0.0, 0.0, 0.0)))
             yield _scaled(rows, norms.maximum(least), weight)
 

@@ -4,18 +4,19 @@ What does not separate symbolically is interpolated empirically. Its coefficient
 few points, which are formulas in time and parameters like any other.
 """
 
+import math
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from sympy import Add, Expr, Symbol
 from torch import Tensor
 
-from ...arguments import field_counts
+from ...arguments import field_counts, owner_of
 from ...formulas.parsing import unparse
 from ...formulas.program import filled, flatten, signature, symbol_of
 from ...formulas.splitting import by_space, by_species, degree
@@ -25,13 +26,16 @@ from ..headers import Header
 from ..pod.decomposition import IncrementalPOD
 from ..pod.product import Product
 from ..sampling import Ranges
+from .patches import Draws, in_patches
 from .points import deim_points
 
 _TOLERANCE = 2e-7  # relative: just above what one call of eigh resolves
 _MOST_POINTS = 200  # each costs a matrix or a vector of the reduced model
 _SAMPLES = 400  # of the runs' times and parameters, of each kind: twice the points
-_LEAST_SHARE = 1e-3  # of the tolerance for a field, to which its contrast may lower that
-FIELD_TOLERANCE, _FIELD_POINTS = 1e-5, 6  # the latter for each coefficient, if that is more than the most
+FIELD_TOLERANCE = 1e-5  # the mean error of a function of a field
+# Times that, for nearly all draws. The second is for a diffusion or a capacity, whose errors mostly cancel.
+_TAIL, _CANCELLING_TAIL = 2.5, 25.0
+_FAR_DRAWS = 50  # of a normal field, as far out as a solve goes without a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +77,11 @@ class Expander:
         """`tolerance` is for functions of a field, whose many coefficients take far more points than a parameter."""
         self.equations, self.quiet, self.tolerance = equations, quiet, tolerance
         self.counts = field_counts(equations.parameters)
-        self.most = min(max(_MOST_POINTS, _FIELD_POINTS * sum(self.counts.values())), 3 * _MOST_POINTS)
         self.ranges = ranges
         self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
         self._known: dict[tuple[Expr, str, int], list[Part]] = {}  # a training projects many bases
         self.starts: dict[int, list[Part]] = {}  # likewise, for the species that start by regions
+        self.matrices: dict[Hashable, list[tuple[Part, list[Any]]]] = {}  # and for the operators of fields
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
         spans = [(seen[:, 0].min(), seen[:, 0].max()), *((span.low, span.high) for span in ranges.values())]
         low, high = np.array(spans).T
@@ -86,19 +90,23 @@ class Expander:
         low[1:], high[1:] = (low - margin)[1:], (high + margin)[1:]
         # The arcsine law favours the edges of the box, where interpolation is weakest.
         drawn = low + (high - low) * random.beta(
-            0.5, 0.5, ((2 + bool(self.counts)) * self.most, seen.shape[1])
+            0.5, 0.5, ((1 + bool(self.counts)) * _SAMPLES, seen.shape[1])
         )
         normal = np.array([False, *(span.normal for span in ranges.values())])
         drawn[:, normal] = np.random.default_rng(1).normal(size=(len(drawn), normal.sum()))
         ends = np.vstack([cases_of(header)[[0, -1]] for header in headers])
         cases = np.vstack([random.permutation(ends)[:_SAMPLES], random.permutation(seen)[:_SAMPLES], drawn])
-        self.cases = torch.from_numpy(cases).to(device)
+        far = drawn[: _FAR_DRAWS * int(normal.any())].copy()
+        for field in self.counts:
+            own = normal & np.array([False, *(owner_of(name) == field for name in ranges)])
+            far[:, own] *= 1 + 4 / math.sqrt(own.sum() or 1)
+        self.cases, self._far = (torch.from_numpy(rows).to(device) for rows in (cases, far))
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_known": {}, "starts": {}}
+        return {**self.__dict__, "_known": {}, "starts": {}, "matrices": {}}
 
-    def __call__(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
-        """Parts whose values are shapes at `x`."""
+    def __call__(self, expr: Expr, x: Tensor, label: str, multiplies: bool = False) -> list[Part]:
+        """Parts whose values are shapes at `x`. What `multiplies` a rate or a gradient is to keep its sign."""
         separate, rest = by_space(expr, self.equations.maps, self.counts)
         parts = [
             Part(coefficient, x.new_zeros(1, x.shape[1]), evaluate(shape, self.equations, self.cases[:1], x))
@@ -107,7 +115,7 @@ class Expander:
         linear, rest = self._linear_in_fields(rest, x)
         parts += linear
         if rest != 0 and (key := (rest, label, zlib.crc32(x.numpy(force=True).tobytes()))) not in self._known:
-            self._known[key] = self._interpolate(rest, x, label)
+            self._known[key] = self._interpolate(rest, x, label, multiplies)
         return parts + (self._known[key] if rest != 0 else [])
 
     def _linear_in_fields(self, expr: Expr, x: Tensor) -> tuple[list[Part], Expr]:
@@ -135,43 +143,53 @@ class Expander:
                         parts.append(Part(coefficient * field, identity[own], values * x[:, own].T))
         return parts, Add(*others)
 
-    def _interpolate(self, expr: Expr, x: Tensor, label: str) -> list[Part]:
+    def _interpolate(self, expr: Expr, x: Tensor, label: str, multiplies: bool) -> list[Part]:
         if len(x) <= 16:
             return [Part(expr, x, torch.eye(len(x), dtype=x.dtype, device=x.device))]
         self.moving |= {s.name for s in expr.free_symbols} - set(self.counts)
         used = [symbol_of(name) in expr.free_symbols for name in ("t", *self.equations.parameters)]
-        has_field = expr.has(*map(Symbol, self.counts))
-        most, tolerance = (self.most, self.tolerance) if has_field else (_MOST_POINTS, _TOLERANCE)
         distinct = np.unique(self.cases.numpy(force=True)[:, used], axis=0, return_index=True)[1]
-        pod, product = IncrementalPOD(most=2 * most), Product()
-        evenness: list[float] = []  # of positive draws: the harmonic mean over the root mean square
-        for cases in self.cases[distinct.tolist()].split(max(1, 2**21 // len(x))):
-            rows = evaluate(expr, self.equations, cases, x)
-            if has_field:  # an exponential's weak draws count as much as its strong ones
-                rows = rows / rows.abs().amax(dim=1, keepdim=True).clamp_min(1e-300)
-                evenness += (1 / (1 / rows.abs()).mean(dim=1) / rows.square().mean(dim=1).sqrt())[
-                    rows.amin(dim=1) > 0
-                ].tolist()
-            pod.add(rows[rows.isfinite().all(dim=1)], product)
-        if pod.count == 0:
+
+        def function(cases: Tensor, points: Tensor) -> Tensor:
+            return evaluate(expr, self.equations, cases, points)
+
+        if expr.has(*map(Symbol, self.counts)):
+            cases = torch.cat(
+                [self.cases[np.random.default_rng(0).permutation(distinct).tolist()], self._far]
+            )
+            draws = Draws(function, cases, len(self._far), x, self.equations.dim, multiplies)
+            tolerance = self.tolerance * (_CANCELLING_TAIL if multiplies else _TAIL)
+            found, limit = in_patches(draws, tolerance), 30 * tolerance
+        else:
+            found, limit = _as_one(function, self.cases[distinct.tolist()], x), 1e-4
+        if found is None:
             raise ValueError(
                 f"{label} is NaN or infinite at the runs' parameters. Look for a division by zero."
             )
-        # Where a conductivity has a high contrast, its small values decide.
-        share = max(float(np.quantile(evenness or [1.0], 0.1)), _LEAST_SHARE)
-        basis = pod.basis(product, relative=max(share * tolerance, _TOLERANCE))
-        modes, values = basis.modes[:most], basis.singular_values
-        if len(modes) == 0:
-            return []
-        error = float(values[most:].norm() / values.norm())
-        if error > max(1e-4, 30 * tolerance) and not self.quiet:
+        points, shapes, error = found
+        if error > limit and not self.quiet:
             warnings.warn(
-                f"{label} does not compress: {most} interpolation points leave a relative error of "
+                f"{label} does not compress: {len(points)} interpolation points leave a relative error of "
                 f"{error:.1e}. Smooth it, or narrow the parameter ranges.",
                 stacklevel=2,
             )
-        points = deim_points(modes)
-        return [Part(expr, x[points], torch.linalg.solve(modes[:, points], modes), interpolated=True)]
+        return [Part(expr, x[points], shapes, interpolated=True)] if len(points) else []
+
+
+def _as_one(
+    function: Callable[[Tensor, Tensor], Tensor], cases: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor, float] | None:
+    """Like `in_patches`, with one basis for all points."""
+    pod, product = IncrementalPOD(most=2 * _MOST_POINTS), Product()
+    for some in cases.split(max(1, 2**21 // len(x))):
+        rows = function(some, x)
+        pod.add(rows[rows.isfinite().all(dim=1)], product)
+    if pod.count == 0:
+        return None
+    basis = pod.basis(product, relative=_TOLERANCE)
+    modes, values = basis.modes[:_MOST_POINTS], basis.singular_values
+    points, error = deim_points(modes), float((values[_MOST_POINTS:].norm() / values.norm()).nan_to_num())
+    return points, torch.linalg.solve(modes[:, points], modes), error
 
 
 class Section(NamedTuple):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -15,6 +16,9 @@ _FINEST = 1e-9  # the least tolerance: snapshots resolve no more
 # Candidates for each that joins. They are drawn at random, since the best of all are neighbours.
 _LOOKED_AT = 24
 _ROUNDS = 80
+_BY_GRAM = 3e-6  # the least tolerance for which the normal equations serve
+_RIDGE = 1e-13  # added to the Gram matrix of the points, whose diagonal is at most 1
+_BLOCK = 8  # modes whose DEIM points are found together
 _STALL = 8  # rounds in which the residual must fall by a tenth
 
 
@@ -53,27 +57,45 @@ def sparse_weights(
 
     It is non-negative least squares on a set of points that grows by those closest to the residual.
     """
-    random, count, target = np.random.default_rng(0), left.shape[2], integrals.ravel()
+    random, count, gram = np.random.default_rng(0), left.shape[2], np.zeros((0, 0))
     sizes = np.linalg.norm(left, axis=(0, 1)) * np.linalg.norm(right, axis=(0, 1)) + 1e-300
-    chosen, weights, residual, history = np.zeros(0, np.int64), np.zeros(0), integrals, [math.inf] * _STALL
+    chosen, scaled, residual, history = np.zeros(0, np.int64), np.zeros(0), integrals, [math.inf] * _STALL
     for _ in range(_ROUNDS):
         joining = max(4, len(right) // 2, len(chosen) // 5)
         drawn = np.setdiff1d(random.choice(count, min(count, _LOOKED_AT * joining), replace=False), chosen)
-        gains = (np.tensordot(residual, right[..., drawn], 1) * left[..., drawn]).sum(axis=(0, 1)) / sizes[
-            drawn
-        ]
+        gains = _gains(residual, left[..., drawn], right[..., drawn]) / sizes[drawn]
         chosen = np.append(chosen, drawn[np.argsort(-gains)[:joining]])
-        columns = left[..., chosen].transpose(2, 0, 1) @ right[..., chosen].transpose(2, 1, 0)
-        columns = columns.reshape(len(chosen), -1).T / sizes[chosen]
-        triangle = np.asarray(np.linalg.qr(np.column_stack([columns, target]), mode="r"))
-        scaled = nnls(triangle[:, :-1], triangle[:, -1], maxiter=50 * len(chosen))[0]
-        residual = (target - columns @ scaled).reshape(integrals.shape)
-        chosen, weights = chosen[scaled > 0], (scaled / sizes[chosen])[scaled > 0]
+        ours, theirs = left[..., chosen] / sizes[chosen], right[..., chosen]
+        new = _gram(ours, theirs, len(scaled))
+        gram = np.hstack([np.vstack([gram, new[:, : len(scaled)]]), new.T])
+        if tolerance > _BY_GRAM:  # far cheaper than to form the points' parts, but with half the digits
+            triangle = cholesky(gram + _RIDGE * np.eye(len(gram)))
+            target = solve_triangular(triangle, _gains(residual, ours, theirs), trans="T")
+            target += triangle[:, : len(scaled)] @ scaled
+        else:
+            parts = (ours.transpose(2, 0, 1) @ theirs.transpose(2, 1, 0)).reshape(len(chosen), -1)
+            both = np.asarray(np.linalg.qr(np.vstack([parts, integrals.ravel()]).T, mode="r"))
+            triangle, target = both[:, :-1], both[:, -1]
+        scaled = nnls(triangle, target, maxiter=50 * len(chosen))[0]
+        residual = integrals - np.tensordot(ours * scaled, theirs, ((1, 2), (1, 2)))
+        kept = scaled > 0
+        chosen, scaled, gram = chosen[kept], scaled[kept], gram[kept][:, kept]
         history.append(float(np.linalg.norm(residual)))
         if history[-1] <= tolerance or history[-1] > 0.9 * history[-1 - _STALL]:
             break
     order = np.argsort(chosen)
-    return chosen[order], weights[order]
+    return chosen[order], (scaled / sizes[chosen])[order]
+
+
+def _gains(residual: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The product of the `residual` with each point's part of the integrals."""
+    return np.einsum("idq,idq->q", np.tensordot(residual.T, left, 1), right)
+
+
+def _gram(left: np.ndarray, right: np.ndarray, first: int) -> np.ndarray:
+    """The products of the parts of the points from the `first` on with those of all. No part is formed."""
+    a, b = (np.tensordot(side[..., first:], side, (0, 0)) for side in (left, right))
+    return np.einsum("dpeq,dpeq->pq", a, b)
 
 
 def deim_points(modes: TensorLike) -> Tensor:
@@ -83,12 +105,15 @@ def deim_points(modes: TensorLike) -> Tensor:
         raise ValueError(f"modes has shape {tuple(modes.shape)}. Give (r, n) with r <= n, one mode a row.")
     check_finite(modes, "modes")
     points = torch.zeros(len(modes), dtype=torch.int64, device=modes.device)
-    for k, mode in enumerate(modes):
-        earlier, chosen = modes[:k], points[:k]
-        residual = (mode - torch.linalg.solve(earlier[:, chosen].T, mode[chosen]) @ earlier).abs()
-        largest, points[k] = residual.max(dim=0)
-        if not bool(largest > 1e-13 * mode.abs().max()):
-            raise ValueError(
-                f"modes[{k}] is a combination of the earlier modes. Give independent ones, as pod does."
-            )
+    for first in range(0, len(modes), _BLOCK):  # so that most of the work is in products of matrices
+        block, earlier, chosen = modes[first : first + _BLOCK], modes[:first], points[:first]
+        rest = block - torch.linalg.solve(earlier[:, chosen].T, block[:, chosen].T).T @ earlier
+        for k, residual in enumerate(rest):
+            largest, point = residual.abs().max(dim=0)
+            if not bool(largest > 1e-13 * block[k].abs().max()):
+                raise ValueError(
+                    f"modes[{first + k}] is a combination of the earlier modes. Give independent ones, as pod does."
+                )
+            points[first + k] = index = int(point)
+            rest[k + 1 :].addr_(rest[k + 1 :, index] / residual[index], residual, alpha=-1)
     return points

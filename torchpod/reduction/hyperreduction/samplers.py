@@ -1,5 +1,6 @@
 """Where a nonlinear term is evaluated offline, its snapshots, and its empirical interpolation."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from ...full.operators.sources import call_reaction
 from ...full.space.discretisation import Discretisation
-from ...full.space.quadrature import CellQuadrature, NodalQuadrature, Quadrature
+from ...full.space.quadrature import Axis, CellQuadrature, NodalQuadrature, Quadrature
+from ...problems.equations import DOMAIN
 from ..headers import Header
 from ..pod.product import Product
 from ..pod.spectrum import tie_breaker
@@ -19,7 +21,8 @@ from .points import deim_points
 from .terms import Term, is_trainable
 from .thinning import Thinning, sample, thinning
 
-_CANDIDATES = 2**15  # points of a large mesh, from which an empirical quadrature picks its own
+# Points from which an empirical quadrature picks its own, or one in each cell. The second is for a sparing plan.
+_CANDIDATES = 2**15, 2**13
 
 
 class Interpolant(NamedTuple):
@@ -31,7 +34,10 @@ class Interpolant(NamedTuple):
 
 
 class Sampler:
-    """Where a term is evaluated, and the snapshots and the product of its own POD."""
+    """Where a term is evaluated, and the snapshots and the product of its own POD.
+
+    Its work is that of the term's place alone: `local` has the `points` for vectors at that place's `nodes`.
+    """
 
     def __init__(
         self, model: Discretisation, term: Term, balanced: bool = False, sparing: bool = False
@@ -51,9 +57,14 @@ class Sampler:
         )
         if term.stores:
             self.points = space.coefficient_quadrature(term.place)  # type: ignore[union-attr]
-        if term.treatment == "deim-quadrature" and isinstance(self.points, CellQuadrature):
+        self.nodes: Tensor | slice = slice(None)
+        self.local = self.points
+        if term.place != DOMAIN and isinstance(self.points, CellQuadrature):
+            self.nodes, cells = self.points.cells.unique(return_inverse=True)
+            self.local = dataclasses.replace(self.points, size=len(self.nodes), cells=cells)
+        if term.treatment == "deim-quadrature" and isinstance(self.local, CellQuadrature):
             shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}
-            self.thinning = thinning(self.points, shapes, sparing)
+            self.thinning = thinning(self.local, shapes, sparing)
         self.weights = (self.thinning or self.points).weights
         self.product = Product(diagonal=self.weights)
         if nodal and not balanced:
@@ -75,15 +86,17 @@ class Sampler:
         return self.weights / self.weights.sum()
 
     def values(self, state: Tensor, t: float, mu: Mapping[str, float]) -> Tensor:
-        """`(rows, points)`: one row for a formula, and one for each species for a callable."""
-        if self.formula is not None:
-            u = [
-                self.points.evaluate(state[species], axis)
-                for species, axis in map(self.model.field, self.fields)
-            ]
-            return self.formula(self.points.x, t, mu, u)
-        assert self.model.equations.reaction is not None
-        return call_reaction(self.model.equations.reaction, self.points.evaluate(state), self.points.x, t, mu)
+        """`(rows, points)`: one row for a formula, and one for each species for a callable. `state` is at `nodes`."""
+        points, fields = self.local, list(map(self.model.field, self.fields))
+        if self.formula is None:
+            return call_reaction(self.model.equations, points.evaluate(state), points.x, t, mu)
+        if isinstance(points, NodalQuadrature):
+            return self.formula(points.x, t, mu, [state[species] for species, _ in fields])
+        u: dict[tuple[int, Axis], Tensor] = {}
+        for species in self.species:
+            own = [field for field in fields if field[0] == species]
+            u.update(zip(own, points.evaluate_all(state[species], [axis for _, axis in own]), strict=True))
+        return self.formula(points.x, t, mu, [u[field] for field in fields])
 
     def snapshot(self, values: Tensor) -> Tensor:
         rows = values if self.thinning is None else self.thinning.snapshots(values)
@@ -96,7 +109,7 @@ class Sampler:
         if generic:
             low, high = states.amin(dim=(0, 2))[:, None], states.amax(dim=(0, 2))[:, None]
         for index in indices or range(len(states)):
-            rows = self.values(states[index], t := float(header.t[index]), header.mu_at(index))
+            rows = self.values(states[index, :, self.nodes], t := float(header.t[index]), header.mu_at(index))
             if generic:
                 scaled = (2 * self.points.evaluate(states[index]) - low - high) / (high - low).clamp_min(
                     1e-300
@@ -123,11 +136,11 @@ class Sampler:
         return Interpolant(modes, chosen, modes[:, chosen])
 
     def loads(self, snapshots: Tensor, shape: Expr) -> Tensor:
-        """The load vectors of `snapshots` times `shape`."""
+        """The load vectors of `snapshots` times `shape`, at the `nodes`."""
         if self.thinning is not None:
             return self.thinning.loads(snapshots, shape)
         values = shape_at(self.model, shape, self.points)
-        return torch.cat([self.points.integrate(part * values) for part in snapshots.split(8)])
+        return torch.cat([self.local.integrate(part * values) for part in snapshots.split(8)])
 
 
 class FluxSampler(Sampler):
@@ -137,12 +150,12 @@ class FluxSampler(Sampler):
         self, model: Discretisation, term: Term, balanced: bool = False, sparing: bool = False
     ) -> None:
         super().__init__(model, term, balanced, sparing)
-        assert isinstance(self.points, CellQuadrature)
-        weights = self.points.weights.view(len(self.points.cells), -1)
-        each = -(-_CANDIDATES // len(weights))
+        assert isinstance(self.local, CellQuadrature)
+        weights, self.size = self.local.weights.view(len(self.local.cells), -1), self.local.size
+        each = -(-_CANDIDATES[sparing and not term.stores] // len(weights))
         everywhere = torch.arange(weights.numel(), device=weights.device), weights.flatten()
         self.candidates, own = sample(weights, each) if 2 * each < weights.shape[1] else everywhere
-        self.weights = torch.cat([*[own] * len(term.fluxes), own.new_zeros(self.points.size)])
+        self.weights = torch.cat([*[own] * len(term.fluxes), own.new_zeros(self.size)])
         self.product = Product(diagonal=self.weights)
 
     @functools.cached_property
@@ -151,15 +164,14 @@ class FluxSampler(Sampler):
         return torch.zeros_like(self.weights)
 
     def snapshot(self, values: Tensor) -> Tensor:
-        loads = [
-            self.points.integrate(part, None if self.term.stores else axis)
-            for axis, part in enumerate(values)
-        ]
-        return torch.cat([values[:, self.candidates].flatten(), torch.stack(loads).sum(dim=0)])[None]
+        assert isinstance(self.local, CellQuadrature)
+        terms = ((part, None if self.term.stores else axis) for axis, part in enumerate(values))
+        load = self.local.integrate_all(terms, values.new_zeros(self.size))
+        return torch.cat([values[:, self.candidates].flatten(), load])[None]
 
     def split(self, snapshots: Tensor) -> tuple[Tensor, Tensor]:
-        """The fluxes `(k, dim, candidates)` and their loads `(k, nodes)`."""
-        fluxes, loads = snapshots.tensor_split([-self.model.shape[1]], dim=1)
+        """The fluxes `(k, dim, candidates)` and their loads at the `nodes`."""
+        fluxes, loads = snapshots.tensor_split([-self.size], dim=1)
         return fluxes.unflatten(1, (-1, len(self.candidates))), loads
 
 

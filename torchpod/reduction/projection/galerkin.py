@@ -2,7 +2,9 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +25,8 @@ from ..hyperreduction.tensors import factors, galerkin_tensor
 from ..hyperreduction.terms import Affine, Term, enthalpy_levels
 from .regional_start import start_by_region
 
+_LOCAL = 0.7  # of the nodes: a matrix that couples fewer is cut down to them
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sampled:
@@ -34,6 +38,26 @@ class Sampled:
     scatter: Tensor
     interpolation: Tensor | None
     stores: bool = False  # see `Term`
+
+
+class _Local(NamedTuple):
+    """A matrix on the `nodes` that it couples. That of a region or a patch takes the work of those alone."""
+
+    matrix: Tensor
+    nodes: Tensor | slice
+
+    @staticmethod
+    def of(matrix: sp.csr_matrix, device: torch.device) -> "_Local":
+        if not matrix.data.all():
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
+        used = np.diff(matrix.indptr) > 0
+        used[matrix.indices] = True
+        if 0 < used.mean() < _LOCAL:
+            return _Local(
+                to_torch(matrix[used][:, used], device), torch.from_numpy(np.flatnonzero(used)).to(device)
+            )
+        return _Local(to_torch(matrix, device), slice(None))
 
 
 class Galerkin:
@@ -79,23 +103,42 @@ class Galerkin:
         if self.space.is_empty(entry.place):
             return
         s, varies = entry.species, entry.expr.has(*self.model.equations.spatial)
-        x = self.space.coefficient_points(entry.place) if varies else self.origin
-        for part in self.expand(entry.expr, x, entry.label):
-            operators = []
-            for shape in part.values:
-                matrix = assemble(entry.place, shape if varies else None)
-                operators.append(self._between(matrix, s, s) * (1 if varies else shape))
-            yield part.carrying(torch.stack(operators))
+        if varies:
+            x = self.space.coefficient_points(entry.place)
+            matrices = self._matrices(entry, x, assemble.__name__, lambda shape: assemble(entry.place, shape))
+            for part, own in matrices:
+                yield part.carrying(torch.stack([self._between(matrix, s, s) for matrix in own]))
+            return
+        operator = self._between(_Local.of(assemble(entry.place, None), self.space.device), s, s)
+        for part in self.expand(entry.expr, self.origin, entry.label):
+            yield part.carrying(part.values[..., None] * operator)
 
-    def _between(self, matrix: sp.csr_matrix, trial: int, test: int) -> Tensor:
-        """`(entries, modes)`, between two species. A region's matrix takes the work of its own nodes alone."""
-        basis, tests = self.basis[:, trial], self.tests[:, test]
-        used = np.diff(matrix.indptr) > 0
-        used[matrix.indices] = True
-        if 0 < 2 * used.sum() < len(used):
-            nodes = torch.from_numpy(np.flatnonzero(used)).to(basis.device)
-            matrix, basis, tests = matrix[used][:, used], basis[:, nodes], tests[:, nodes]
-        return apply(to_torch(matrix, self.space.device), basis) @ tests.T
+    def _matrices(
+        self,
+        entry: Entry,
+        x: Tensor,
+        form: Hashable,
+        assemble: Callable[[Tensor], sp.csr_matrix],
+        source: bool = False,
+    ) -> Iterable[tuple[Part, Iterable[_Local]]]:
+        """Each part of a coefficient at the points `x`, with the matrix of each of its shapes.
+
+        Those of a field are many, and are kept for the next basis.
+        """
+        if (entry, form) in self.expand.matrices:
+            return self.expand.matrices[entry, form]
+        found = (
+            (part, (_Local.of(assemble(shape), self.space.device) for shape in part.values))
+            for part in self.expand(entry.expr, x, entry.label, not source)
+        )
+        if not entry.expr.has(*map(Symbol, self.expand.counts)):
+            return found
+        kept = [(part.carrying(part.values[:, :0].clone()), list(own)) for part, own in found]
+        return self.expand.matrices.setdefault((entry, form), kept)
+
+    def _between(self, local: _Local, trial: int, test: int) -> Tensor:
+        """`(entries, modes)`, between two species."""
+        return apply(local.matrix, self.basis[:, trial, local.nodes]) @ self.tests[:, test, local.nodes].T
 
     def capacity(self) -> Iterator[Part]:
         """Nothing if the `tests` have left the plain mass matrix."""
@@ -129,8 +172,9 @@ class Galerkin:
             if variable != 1:
                 points = self.space.quadrature(entry.place)
                 species, axis = self.model.field(self.model.equations.fields.index(variable.name))
-                for part in self.expand(factor, points.x, entry.label):
-                    matrices = (points.matrix(shape, entry.test, axis) for shape in part.values)
+                assemble = functools.partial(points.matrix, test=entry.test, trial=axis)
+                own = dataclasses.replace(entry, expr=factor)
+                for part, matrices in self._matrices(own, points.x, variable, assemble, entry.test is None):
                     yield part.carrying(
                         torch.stack([self._between(m, species, entry.species) for m in matrices])
                     )
@@ -204,7 +248,7 @@ class Galerkin:
         modes, chosen, values = interpolant
         gather = self._gather(sampler, chosen)
         loads = [
-            sum(sampler.loads(modes, shape) @ self.tests[:, s].T for s, shape in uses)
+            sum(sampler.loads(modes, shape) @ self.tests[:, s, sampler.nodes].T for s, shape in uses)
             for uses in channels.values()
         ]
         scatter = torch.cat([torch.linalg.solve(values, load) for load in loads])
@@ -225,12 +269,10 @@ class Galerkin:
         varying = slopes.abs().amax(dim=(1, 2)) > 0
         if not bool(varying.any()):  # no mode feels this diffusion
             return self._diffusion_at(sampler, sampler.candidates[:1], points.weights[:1])
-        modes, matrix = (
-            modes[varying],
-            to_torch(assemble(sampler.term.place, None), self.space.device),
-        )
-        stiffness = apply(matrix, modes) @ modes.T
-        chosen, weights = diffusion_quadrature(fluxes, loads @ modes.T, slopes[varying], stiffness, tolerance)
+        local = _Local.of(assemble(sampler.term.place, None), self.space.device)
+        own, loads = modes[:, local.nodes][varying], loads @ modes[:, sampler.nodes][varying].T
+        stiffness = apply(local.matrix, own) @ own.T
+        chosen, weights = diffusion_quadrature(fluxes, loads, slopes[varying], stiffness, tolerance)
         return self._diffusion_at(sampler, sampler.candidates[chosen], weights)
 
     def _diffusion_at(self, sampler: Sampler, chosen: Tensor, weights: Tensor) -> Sampled:

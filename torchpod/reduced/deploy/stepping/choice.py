@@ -39,7 +39,8 @@ _RTOL = 1e-8
 
 
 def as_module(plant: Plant, function: Function) -> InTorch:
-    return InTorch(function, list(plant.mu), plant.equations.structure.runs.timed_callable)
+    structure = plant.equations.structure
+    return InTorch(function, list(plant.mu), structure.runs.timed_callable, structure.shaped)
 
 
 def state_of(plant: Plant, z: Tensor, t: Tensor) -> Tensor:

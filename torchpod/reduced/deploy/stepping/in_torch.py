@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ....formulas.graph import Function, Node
 from ....formulas.program import OPERATIONS
+from ....problems.fields import for_reaction
 from ...user_code import Reaction, checked
 
 # The operation, the register of its result, those of its operands, which of them get an axis of rows, and the shape.
@@ -20,8 +21,11 @@ _Step = tuple[str, int, tuple[int, ...], tuple[bool, ...], tuple[int, int]]
 class InTorch(nn.Module):
     """Its buffers are the graph's constants. They follow from the model, and so are not saved."""
 
-    def __init__(self, function: Function, parameters: Sequence[str], timed_reaction: bool) -> None:
+    def __init__(
+        self, function: Function, parameters: Sequence[str], timed_reaction: bool, shaped: Sequence[str]
+    ) -> None:
         super().__init__()
+        self.shaped = tuple(shaped)
         self.names, self.timed_reaction, self.repeats = tuple(parameters), timed_reaction, function.repeats
         phases, same = function.phases()
         constants: dict[object, tuple[int, np.ndarray]] = {}
@@ -111,7 +115,8 @@ class InTorch(nn.Module):
         def at_one_time(t: Tensor, u: Tensor, *mu: Tensor) -> Tensor:
             state = u.unflatten(-1, (-1, points.shape[0])).clone()
             named = {name: x.clone() for name, x in zip(self.names, mu, strict=True)}
-            return checked(reaction(state, points, t.clone(), named), state, "reaction", "u").flatten(-2)
+            x, named = for_reaction(points, named, self.shaped)
+            return checked(reaction(state, x, t.clone(), named), state, "reaction", "u").flatten(-2)
 
         t = given[0][:, 0]
         if self.timed_reaction and t.shape[0] > 1:
