@@ -1,11 +1,44 @@
-"""How much of the host's memory this process may use, within the limits of a container or a batch job."""
+"""How much memory this process may use, within the limits of a container or a batch job, and large new arrays."""
 
 import contextlib
 import functools
+import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import psutil
+import torch
+from torch import Tensor
+
+_HUGE = 2**22  # bytes, from which NumPy asks for huge pages
+
+
+def empty(like: Tensor, *shape: int) -> Tensor:
+    """As `like.new_empty`. The first use of ordinary pages costs five times as much as a copy, so it takes NumPy's."""
+    size = math.prod(shape) * like.element_size()
+    if size < _HUGE or not like.is_cpu:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(size, np.uint8)).view(like.dtype).view(shape)
+
+
+def copied(array: Tensor) -> Tensor:
+    """Contiguous, and without a gradient."""
+    return empty(array, *array.shape).copy_(array.detach())
+
+
+def stacked(blocks: Sequence[Tensor]) -> Tensor:
+    """As `torch.cat`, without a gradient."""
+    out = empty(blocks[0], sum(map(len, blocks)), *blocks[0].shape[1:])
+    return torch.cat([block.detach() for block in blocks], out=out)
+
+
+def combined(weights: Tensor, vectors: Tensor) -> Tensor:
+    """The sums of `vectors` `(k, ...)` by each row of `weights`, without a gradient."""
+    out = empty(vectors, len(weights), *vectors.shape[1:])
+    torch.mm(weights.detach(), vectors.detach().flatten(1), out=out.flatten(1))
+    return out
 
 
 def total_memory() -> int:

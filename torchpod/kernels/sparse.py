@@ -1,16 +1,22 @@
-"""Substitution with sparse triangular factors, and the residual that checks it.
+"""Substitution with sparse triangular factors, the residual that checks it, and a product with many vectors.
 
-Their twins are SuperLU's own solve, and `solvers.sparse.direct.residual_norms` in NumPy.
+Their twins are SuperLU's own solve, `solvers.sparse.direct.residual_norms` in NumPy, and torch's sparse product.
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.extending import intrinsic
 
 from .caching import entry
-from .pointers import Compiled, Floats, Integers
+from .pointers import WIDTH, Compiled, Floats, Integers, Intrinsic, Signature
+from .vectors import DOUBLE, INDEX, INTEGER, Vector
 
 Compressed = tuple[np.ndarray, np.ndarray, Floats]  # starts, indices and values
 
@@ -36,6 +42,11 @@ def substitution() -> Compiled:
 @functools.cache
 def residual() -> Compiled:
     return entry(_residual, types.void(*_COMPRESSED, _VECTOR, _ROWS, _ROWS, _ROWS))
+
+
+@functools.cache
+def product() -> Compiled:
+    return entry(_product, types.void(*_COMPRESSED, _ROWS, _VECTOR, _ROWS))
 
 
 def _substitute(
@@ -95,3 +106,41 @@ def _residual(
             given += weights[i] * abs(right[k, i])
             terms += weights[i] * size
         norms[k, 0], norms[k, 1], norms[k, 2] = left, given, terms
+
+
+@intrinsic
+def _row_times(typing: object, *arguments: types.Type) -> Intrinsic:
+    """The products of the entries from `first` to `last` with `WIDTH` interleaved vectors."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, given: Signature, packed: Sequence[ir.Value]
+    ) -> ir.Value:
+        first, last, *arrays = cgutils.unpack_tuple(builder, packed[0])
+        columns, values, vectors = (
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(given.args[0][2:], arrays, strict=True)
+        )
+        total = cgutils.alloca_once_value(builder, ir.VectorType(DOUBLE, WIDTH)(None))
+        with cgutils.for_range(builder, builder.zext(last, INTEGER), builder.zext(first, INTEGER)) as loop:
+            column = builder.zext(builder.load(builder.gep(columns, [loop.index])), INTEGER)
+            x = Vector.load(builder, builder.gep(vectors, [builder.mul(column, INTEGER(WIDTH))]), WIDTH)
+            entry = Vector.splat(builder, builder.load(builder.gep(values, [loop.index])), WIDTH)
+            builder.store((Vector(builder, builder.load(total)) + entry * x).value, total)
+        sums = builder.load(total)
+        return cgutils.pack_array(builder, [builder.extract_element(sums, INDEX(k)) for k in range(WIDTH)])
+
+    return types.UniTuple(types.float64, WIDTH)(types.StarArgTuple.from_types(arguments)), emit
+
+
+def _product(
+    starts: Integers, columns: Integers, values: Floats, x: Floats, work: Floats, out: Floats
+) -> None:
+    """For up to `WIDTH` rows of `x`, which share one pass over the matrix. `work` has room for that many."""
+    last = len(x) - 1
+    for i in range(x.shape[1]):
+        for k in range(WIDTH):
+            work[WIDTH * i + k] = x[min(k, last), i]
+    for i in range(out.shape[1]):
+        sums = _row_times(starts[i], starts[i + 1], columns, values, work)
+        for k in range(WIDTH):
+            out[min(k, last), i] = sums[k]

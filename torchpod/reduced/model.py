@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..arguments import TensorLike, as_count, as_tensor, by_name, check_finite, check_names, owner_of
 from ..errors import check_choice
+from ..memory import copied
 from ..precision import full_precision
 from ..problems.grid import Grid
 from ..problems.outputs import Output, Outputs, check_outputs, on_nodes
@@ -72,10 +73,7 @@ class ReducedModel(nn.Module):
         self._register(structure, arrays)
 
     def _register(self, structure: Structure, arrays: Mapping[str, Tensor]) -> None:
-        own = {
-            name: array.detach().clone(memory_format=torch.contiguous_format)
-            for name, array in arrays.items()
-        }
+        own = {name: copied(array) for name, array in arrays.items()}
         self._structure, self.training_errors = structure, structure.training_errors
         self._buffers.clear()
         self._equations, self._memory = Equations(structure), Memory()

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from ..kernels import modal
 from ..kernels.pointers import Floats, Integers
+from ..memory import empty
 from .derivatives.by_hand import Solved, with_derivatives
 from .derivatives.transforms import Gradients
 
@@ -208,14 +209,9 @@ def _arrays(*tensors: Tensor) -> list[np.ndarray]:
     return [x.contiguous().numpy(force=True) for x in tensors]
 
 
-def _empty(shape: Sequence[int], like: Tensor) -> Tensor:
-    """NumPy asks for huge pages, which spares a large array most of its page faults."""
-    return torch.from_numpy(np.empty(shape, np.complex128 if like.is_complex() else np.float64))
-
-
 def _advance(rates: Tensor, pieces: Pieces, inputs: Tensor, gains: Tensor, starts: Tensor) -> Tensor:
     """In the modes. `starts` is `(members, 1, size)`."""
-    out = _empty((pieces.ends.shape[1], len(starts), rates.shape[1]), rates)
+    out = empty(rates, pieces.ends.shape[1], len(starts), rates.shape[1])
     given = _arrays(inputs, gains, starts[:, 0], out)
     modal.compiled(rates.is_complex(), False)(*_arrays(rates), pieces.lengths, pieces.ends, *given)
     return out

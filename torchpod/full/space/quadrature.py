@@ -18,6 +18,10 @@ from skfem.refdom import RefTet, RefTri
 from torch import Tensor
 
 from ...files.sparse import to_torch
+from ...kernels import sparse as kernels
+from ...kernels.caching import enabled
+from ...kernels.pointers import WIDTH
+from ...memory import empty
 from ...threads import in_threads
 from .assembly import Pattern, chunks
 
@@ -231,14 +235,32 @@ Quadrature = CellQuadrature | NodalQuadrature
 def apply(matrix: Tensor, rows: Tensor, space: Tensor | None = None) -> Tensor:
     """A square sparse matrix applied to each vector along the last axis. The result may go into `space`."""
     flat = rows.reshape(-1, rows.shape[-1])
-    result = flat.new_empty(flat.shape) if space is None else space[: len(flat)]
+    result = empty(flat, *flat.shape) if space is None else space[: len(flat)]
     if flat.is_cpu and flat.shape[1] > 3000 and not flat.requires_grad:  # faster than transposing twice
-        for row, out in zip(flat, result, strict=True):
-            torch.addmv(out, matrix, row, beta=0, out=out)
+        if len(flat) > 2 and enabled() and flat.dtype == torch.float64 and matrix.layout == torch.sparse_csr:
+            _in_blocks(matrix, flat.contiguous().numpy(), result.numpy())
+        else:
+            for row, out in zip(flat, result, strict=True):
+                torch.addmv(out, matrix, row, beta=0, out=out)
     else:
         for start in range(0, len(flat), 32):
             result[start : start + 32] = (matrix @ flat[start : start + 32].T.contiguous()).T
     return result.view(rows.shape)
+
+
+def _in_blocks(matrix: Tensor, rows: np.ndarray, out: np.ndarray) -> None:
+    indices = (
+        np.asarray(a.numpy(), np.int32).view(np.uint32) for a in (matrix.crow_indices(), matrix.col_indices())
+    )
+    operands, kernel = (*indices, matrix.values().numpy()), kernels.product()
+
+    def run(starts: np.ndarray) -> None:
+        work = np.empty(WIDTH * rows.shape[1])
+        for k in starts:
+            kernel(*operands, rows[k : k + WIDTH], work, out[k : k + WIDTH])
+
+    starts = np.arange(0, len(rows), WIDTH)
+    list(in_threads(run, np.array_split(starts, min(torch.get_num_threads(), len(starts)))))
 
 
 _DIMENSIONS = {"point": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}

@@ -47,7 +47,7 @@ class SpeciesSpace:
     def norms(self, states: Tensor) -> Tensor:
         """`(..., species, nodes)` to `(..., species)`."""
         weighted = self.product(states.reshape(-1, states.shape[-1])).view_as(states)
-        return (weighted * states).sum(dim=-1).clamp_min(0).sqrt()
+        return weighted.mul_(states).sum(dim=-1).clamp_min(0).sqrt()
 
     def levels(self, states: Tensor) -> Tensor:
         """The coefficients of the constants, `(..., species)`."""

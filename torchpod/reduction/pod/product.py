@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...files.sparse import MatrixLike, check_product, to_scipy, to_torch
 from ...full.space.quadrature import apply
+from ...memory import empty
 
 _CHUNK = 8_000_000  # entries of a temporary block
 
@@ -56,8 +57,7 @@ class Product:
         if known is not None:
             gram.diagonal()[:first] = known
         step = max(8, min(64, _CHUNK // size))
-        # Touching new memory costs as much as a sparse product.
-        space = rows.new_empty(min(step, count), size)
+        space = empty(rows, min(step, count), size)
         for start in range(first, count, step):
             end = start + step
             gram[start:end, :end] = self(rows[start:end], space) @ rows[:end].T
