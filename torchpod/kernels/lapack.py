@@ -14,5 +14,5 @@ def _routine(name: str, arguments: int) -> Compiled:
     return types.ExternalFunction(symbol, types.void(*[types.int64] * arguments))
 
 
-dgetrf, dgetri, dgetrs = _routine("dgetrf", 6), _routine("dgetri", 7), _routine("dgetrs", 9)
-zgetrf, zgetri = _routine("zgetrf", 6), _routine("zgetri", 7)
+dgetrf, dgetrs = _routine("dgetrf", 6), _routine("dgetrs", 9)
+zgetrf, zgetrs = _routine("zgetrf", 6), _routine("zgetrs", 9)

@@ -34,6 +34,7 @@ class Indices(Protocol):
     """A pointer to 64-bit integers."""
 
     def __getitem__(self, index: int) -> int: ...
+    def __setitem__(self, index: int, value: int) -> None: ...
 
 
 class Record(Protocol):

@@ -9,6 +9,7 @@ from ..pointers import Pointer, call, shift
 from ..products import add_product, add_scaled, multiply
 from . import interface as at
 from .control import newton_has_converged
+from .dense_algebra import solve_shifted
 from .interface import row_of, system_at
 from .members import scaled_square
 from .tableaus import CHECK_SLOPES, CHECK_VALUES, CHECKS, DENSE, INVERSE, JOIN, NODES, SPLIT, STAGES
@@ -102,19 +103,8 @@ def collocate(
         line[at.EVALUATIONS] += STAGES
         for j in range(6):
             multiply(shift(parts, j * n), 1.0, row_of(_SPLIT, j), defect, STAGES, n)
-        multiply(solved, 1.0, parts, inverses, size, n)
-        for j in (2, 4):
-            real, imaginary = shift(inverses, j * size * n), shift(inverses, (j + 1) * size * n)
-            a, b, p, q = (
-                shift(parts, j * n),
-                shift(parts, (j + 1) * n),
-                shift(solved, j * n),
-                shift(solved, (j + 1) * n),
-            )
-            multiply(p, 1.0, a, real, size, n)
-            add_product(p, p, -1.0, b, imaginary, size, n)
-            multiply(q, 1.0, a, imaginary, size, n)
-            add_product(q, q, 1.0, b, real, size, n)
+        for j in range(3):
+            solve_shifted(shift(solved, 2 * j * n), shift(parts, 2 * j * n), inverses, j, size, n)
         total = 0.0
         for s in range(STAGES):
             multiply(defect, 1.0, row_of(_JOIN, s), solved, 6, n)
@@ -151,7 +141,7 @@ def step_error(
         _fill_defect(
             address, work, defect, t + CHECKS[check] * h, state, h, row_of(CHECK_SLOPES, check), z, now
         )
-        multiply(error, 1.0, defect, inverse, size, n)
+        solve_shifted(error, defect, inverse, 0, size, n)
         for i in range(n):
             state[i] = y[i] + z[(STAGES - 1) * n + i]
         square = scaled_square(error, y, state, size, rtol, atol)

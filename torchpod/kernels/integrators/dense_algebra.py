@@ -5,41 +5,70 @@ import math
 import numpy as np
 
 from ..caching import inner
-from ..lapack import dgetrf, dgetri, dgetrs, zgetrf, zgetri
-from ..pointers import WIDTH, Pointer, address_of, shift
-from ..products import add_row, add_two_rows, clear
+from ..lapack import dgetrf, dgetrs, zgetrf, zgetrs
+from ..pointers import WIDTH, Pointer, address_of, integers, shift
+from ..products import add_product, add_row, add_two_rows, clear, multiply
 from .control import LARGE
 
 
 @inner
-def _invert_large(
+def _arguments(factor: Pointer, spare: Pointer, size: int, n: int) -> int:
+    """The address of LAPACK's integers for one `factor`: the order, 1, "N", the status and the pivots."""
+    return address_of(spare) + (address_of(spare) - address_of(factor)) // (16 * size * n) * 16 * n
+
+
+@inner
+def _factor_large(
     out: Pointer, spare: Pointer, jacobian: Pointer, real: float, imaginary: float, size: int, n: int
 ) -> None:
-    """`spare` holds the matrix, with its parts interleaved if it is complex. `out` is LAPACK's work space."""
-    parts = 2 if imaginary else 1
-    clear(spare, parts * size * size)
+    """L and U, which cost a third of an inverse. Complex ones have their parts interleaved."""
+    parts, order = 2 if imaginary else 1, _arguments(out, spare, size, n)
+    clear(out, parts * size * size)
     for i in range(size):
         for j in range(size):
-            spare[parts * (i * size + j)] = (
-                -jacobian[j * n + i] if math.isfinite(jacobian[j * n + i]) else 0.0
-            )
-        spare[parts * i * (size + 1)] += real
-        spare[parts * i * (size + 1) + parts - 1] += imaginary
-    numbers = np.empty(3 + size, np.int32)  # the order, the length of the work space, the status, the pivots
-    numbers[0], numbers[1], order, matrix = size, size * n, np.int64(numbers.ctypes.data), address_of(spare)
+            out[parts * (i * size + j)] = -jacobian[j * n + i] if math.isfinite(jacobian[j * n + i]) else 0.0
+        out[parts * i * (size + 1)] += real
+        out[parts * i * (size + 1) + parts - 1] += imaginary
+    integers(order)[0], integers(order)[1] = size + (1 << 32), 0x4E
     if imaginary:
-        zgetrf(order, order, matrix, order, order + 12, order + 8)
-        zgetri(order, matrix, order, order + 12, address_of(out), order + 4, order + 8)
+        zgetrf(order, order, address_of(out), order, order + 16, order + 12)
     else:
-        dgetrf(order, order, matrix, order, order + 12, order + 8)
-        dgetri(order, matrix, order, order + 12, address_of(out), order + 4, order + 8)
-    clear(out, 2 * size * n)
-    for part in range(parts):
-        for i in range(size):
-            for j in range(size):
-                out[(part * size + i) * n + j] = (
-                    math.nan if numbers[2] else spare[parts * (i * size + j) + part]
-                )
+        dgetrf(order, order, address_of(out), order, order + 16, order + 12)
+
+
+@inner
+def solve_shifted(out: Pointer, right: Pointer, inverses: Pointer, index: int, size: int, n: int) -> None:
+    """With one of the three results of `invert_shifted`. But for the first, an imaginary row follows the real one."""
+    real, spare = shift(inverses, 2 * index * size * n), shift(inverses, 6 * size * n)
+    if size < LARGE:
+        multiply(out, 1.0, right, real, size, n)
+        if index:
+            imaginary, second = shift(real, size * n), shift(out, n)
+            add_product(out, out, -1.0, shift(right, n), imaginary, size, n)
+            multiply(second, 1.0, right, imaginary, size, n)
+            add_product(second, second, 1.0, shift(right, n), real, size, n)
+        return
+    parts, order = 2 if index else 1, _arguments(real, spare, size, n)
+    for i in range(parts * size):
+        spare[i] = right[i % parts * n + i // parts]
+    given = (
+        order + 8,
+        order,
+        order + 4,
+        address_of(real),
+        order,
+        order + 16,
+        address_of(spare),
+        order,
+        order + 12,
+    )
+    if index:
+        zgetrs(*given)
+    else:
+        dgetrs(*given)
+    clear(out, parts * n)
+    for i in range(parts * size):
+        out[i % parts * n + i // parts] = spare[i]
 
 
 @inner
@@ -68,10 +97,11 @@ def invert_shifted(
 ) -> None:
     """The real and then the imaginary part of the inverse of (shift - jacobian) transposed, by Gauss-Jordan.
 
-    An infinite slope, as of a root at zero, counts as zero: the inverse only steers Newton's method.
+    A large matrix gets its factors instead. `spare` follows the three results. An infinite slope, as of a root at
+    zero, counts as zero: the inverse only steers Newton's method.
     """
     if size >= LARGE:
-        return _invert_large(out, spare, jacobian, real, imaginary, size, n)
+        return _factor_large(out, spare, jacobian, real, imaginary, size, n)
     a, b = out, shift(out, size * n)
     clear(out, 2 * size * n)
     for i in range(size):
