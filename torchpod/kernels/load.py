@@ -61,7 +61,6 @@ class CompiledLoad:
             quadrature.table.numpy().T.copy(),
         )
         self.points, self.room = np.array([points * TILE]), (2 * species * points + local) * TILE
-        self.work = aligned(self.room)
 
     def __call__(self, t: float, mu: Mapping[str, float], u: Tensor, out: Tensor | None = None) -> Tensor:
         """The load is added to `out`."""
@@ -70,7 +69,7 @@ class CompiledLoad:
         formulas, cells, x, weights, *tables = self.operands
         count = min(torch.get_num_threads(), weights.size // max(_POINTS_A_THREAD, 2 * u.numel()))
         if count <= 1:
-            self.kernel(*self.operands, self.work, *given, load)
+            self.kernel(*self.operands, aligned(self.room), *given, load)
             return torch.from_numpy(load)
 
         def share(k: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The matrices of the full model at one parameter value: the mass, and the linear diffusion and flow."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,13 +10,25 @@ from torch import Tensor
 
 from ...files.sparse import to_torch
 from ...formulas.program import names_read, symbol_of
-from ...problems.equations import Entry, Place
+from ...problems.equations import Entry
 from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
 from ..space.shifted import ShiftedSolver, equal_groups
 from .sources import TransportSource
 
-Assembler = Callable[[Place, Tensor | None], sp.csr_matrix]
+
+def plain_sum(model: Discretisation, entries: Sequence[Entry], capacity: bool) -> sp.csr_matrix:
+    """The matrix of capacities or diffusions that are numbers."""
+    space = model.space
+    assemble = space.mass_matrix if capacity else space.diffusion_matrix
+    terms = (
+        float(entry.expr) * assemble(entry.place, None)
+        for entry in entries
+        if not space.is_empty(entry.place)
+    )
+    total = sum(terms, sp.csr_matrix((space.size, space.size)))
+    total.sum_duplicates()
+    return total
 
 
 class LinearOperator:
@@ -43,10 +55,16 @@ class LinearOperator:
         self.mass_tensor = to_torch(self.mass, space.device, copy=False)
         self._made_for: Hashable = None
         self.update(t, values_at(mu, t))
-        self._solvers = []
-        for group in equal_groups([self._signature(species) for species in range(model.shape[0])]):
-            s = group[0]
-            self._solvers.append((group, ShiftedSolver(self.masses[s], self.free[s : s + 1])))
+
+    @property
+    def moves(self) -> bool:
+        """Whether K changes in time."""
+        return self._timed or bool(self._signals)
+
+    @functools.cached_property
+    def _solvers(self) -> list[tuple[list[int], ShiftedSolver]]:
+        groups = equal_groups([self._signature(species) for species in range(self.model.shape[0])])
+        return [(group, ShiftedSolver(self.masses[group[0]], self.free[group[:1]])) for group in groups]
 
     def _signature(self, species: int) -> Hashable:
         """Species for which it is equal share their factorisations."""
@@ -61,9 +79,7 @@ class LinearOperator:
         if inputs == self._made_for:
             return
         self._made_for, (species, nodes) = inputs, self.model.shape
-        parts: list[list[sp.csr_matrix]] = [[] for _ in range(species)]
-        for entry in self._diffusion:
-            parts[entry.species].append(self._weighted(self.model.space.diffusion_matrix, entry, t, mu))
+        parts = [self._terms([e for e in self._diffusion if e.species == s], t, mu) for s in range(species)]
         for term in self._transport:
             parts[term.species].append(-term.blocks(t, mu, self.model.zeros())[term.species])
         self._matrices = [sum(own[1:], own[0]) if own else sp.csr_matrix((nodes, nodes)) for own in parts]
@@ -104,12 +120,23 @@ class LinearOperator:
                         f"mu[{name!r}] is a signal, but it stands in {entry.label}. A capacity cannot change in "
                         "time: give a number."
                     )
-        assemble, now = self.model.space.mass_matrix, values_at(mu, t)
-        return sum(self._weighted(assemble, entry, t, now, capacity=True) for entry in entries)
+        first, *others = self._terms(entries, t, values_at(mu, t), capacity=True)
+        return sum(others, first)
 
-    def _weighted(
-        self, assemble: Assembler, entry: Entry, t: float, mu: Mapping[str, float], capacity: bool = False
-    ) -> sp.csr_matrix:
+    def _terms(
+        self, entries: Sequence[Entry], t: float, mu: Mapping[str, float], capacity: bool = False
+    ) -> list[sp.csr_matrix]:
+        """Their matrices, with those of plain positive numbers as one."""
+        plain = tuple(
+            entry
+            for entry in entries
+            if entry.expr.is_Number and entry.expr.is_positive and entry.expr.is_finite
+        )
+        terms = [self._weighted(entry, t, mu, capacity) for entry in entries if entry not in plain]
+        return [self.model.once(plain_sum, plain, capacity), *terms] if plain else terms
+
+    def _weighted(self, entry: Entry, t: float, mu: Mapping[str, float], capacity: bool) -> sp.csr_matrix:
+        assemble = self.model.space.mass_matrix if capacity else self.model.space.diffusion_matrix
         space, varies = self.model.space, entry.expr.has(*self.model.equations.spatial)
         if space.is_empty(entry.place):
             return sp.csr_matrix((space.size, space.size))

@@ -28,14 +28,20 @@ Mu = Mapping[str, float]
 class FormulaSource:
     """The formulas of all species in one place."""
 
-    def __init__(self, model: Discretisation, place: Place) -> None:
+    def __init__(self, model: Discretisation, place: Place, compiled: bool = True) -> None:
         self.model, self.quadrature = model, model.space.quadrature(place)
         entries = [entry for entry in model.equations.sources if entry.place == place]
         self.exprs = [sympy.Add(*(e.expr for e in entries if e.species == s)) for s in range(model.shape[0])]
         self.values = model.formulas(self.exprs, model.equations.species)
         self.compiled = None
         on_cpu = model.space.device.type == "cpu"
-        if on_cpu and enabled() and isinstance(self.quadrature, CellQuadrature) and not place.boundary:
+        if (
+            on_cpu
+            and compiled
+            and enabled()
+            and isinstance(self.quadrature, CellQuadrature)
+            and not place.boundary
+        ):
             self.compiled = CompiledLoad(
                 dataclasses.replace(self.quadrature, x=self.quadrature.x[:, : self.values.columns]),
                 self.values,
@@ -169,10 +175,12 @@ def callable_is_timed(model: Discretisation, mu: Member, state: Tensor, times: n
 Source = FormulaSource | CallableSource | TransportSource
 
 
-def sources(model: Discretisation) -> list[Source]:
+def sources(model: Discretisation, compiled: bool = True) -> list[Source]:
     """All but the transport that is linear."""
     places = dict.fromkeys(entry.place for entry in model.equations.sources)
-    found: list[Source] = [FormulaSource(model, place) for place in places if not model.space.is_empty(place)]
+    found: list[Source] = [
+        FormulaSource(model, place, compiled) for place in places if not model.space.is_empty(place)
+    ]
     if model.equations.reaction is not None:
         found.append(CallableSource(model))
     return found + [TransportSource(model, term) for term in model.transport if not term.linear]

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from ...formulas.parsing import TIME
 from ...formulas.program import symbol_of
+from ...kernels.caching import enabled
 from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
+from ..space.quadrature import apply
 from ..space.shifted import ShiftedSolver
 from .enthalpy import Enthalpy
 from .linear import LinearOperator
@@ -24,7 +26,7 @@ from .sources import jacobian, sources
 class System:
     def __init__(self, model: Discretisation, mu: Member, t: float = 0.0) -> None:
         self.model, self.mu, self.free = model, mu, (~model.fixed).double()
-        self.sources, self.operator = sources(model), LinearOperator(model, mu, t)
+        self.sources, self.operator = model.once(sources, enabled()), LinearOperator(model, mu, t)
         self.enthalpy = Enthalpy(self.operator, mu, t) if model.equations.enthalpy else None
         self._loads = [(entry, model.formulas([entry.expr]), vector) for entry, vector in model.loads]
         self._time, self._values = t, values_at(mu, t)
@@ -78,6 +80,17 @@ class System:
         return torch.addmv(
             load, self.operator.stiffness_tensor, y if offset is None else y - offset, alpha=-1
         )
+
+    def residuals(self, times: Sequence[float], states: Tensor, slopes: Tensor) -> Tensor:
+        """f(t, y) - dm/dy y' for each row. Matrices that stand still take all rows in one pass."""
+        operator = self.operator
+        if self.enthalpy or operator.moves:
+            rows = zip(times, states, slopes, strict=True)
+            return torch.stack([self.rate(t, y) - self.mass(slope, y) for t, y, slope in rows])
+        found = apply(operator.stiffness_tensor, states).add_(apply(operator.mass_tensor, slopes)).neg_()
+        for t, y, row in zip(times, states, found, strict=True):
+            row += self.load(t, y)
+        return found
 
     def solve(self, t: float, c: float, right: Tensor, allowed: list[float] | None = None) -> Tensor:
         """(M + c K)^-1 right, to a small part of each species' `allowed` error or to four digits.

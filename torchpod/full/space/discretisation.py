@@ -1,8 +1,9 @@
 """Equations on a space: all that the full model knows before a parameter value is chosen."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,8 @@ from .matrices import MatrixSpace
 from .mesh import MeshSpace
 from .quadrature import Axis
 from .regions import joined_start
+
+Made = TypeVar("Made")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,13 @@ class Discretisation:
         """The indices of those of `equations.fields` that the formulas read."""
         names = {symbol.name for expr in exprs for symbol in expr.free_symbols}
         return tuple(k for k, name in enumerate(self.equations.fields) if name in names)
+
+    def once(self, make: Callable[..., Made], *arguments: Hashable) -> Made:
+        """`make(self, *arguments)`, which is kept for every parameter value."""
+        kept = self.__dict__.setdefault("_kept", {})
+        if (key := (make, *arguments)) not in kept:
+            kept[key] = make(self, *arguments)
+        return kept[key]
 
     def zeros(self, *batch: int) -> Tensor:
         return self.space.nodes.new_zeros(*batch, *self.shape)
@@ -183,14 +193,15 @@ class Discretisation:
 
     def product(self, norm: str) -> Tensor:
         """The inner product on flattened states."""
-        key = f"_product_{norm}"
-        if key not in self.__dict__:
-            self.__dict__[key] = to_torch(sp.block_diag(self.species_products(norm)), self.space.device)
-        return self.__dict__[key]
+        return self.once(_product, norm)
 
     def diagonal(self, norm: str) -> Tensor:
         """`(species, nodes)`, of the inner product."""
         return self.space.nodes.new_tensor(np.stack([m.diagonal() for m in self.species_products(norm)]))
+
+
+def _product(model: Discretisation, norm: str) -> Tensor:
+    return to_torch(sp.block_diag(model.species_products(norm)), model.space.device)
 
 
 def divisors(squares: Tensor, uncancelled: Tensor) -> Tensor:

@@ -14,15 +14,18 @@ from torch import Tensor
 
 from ...files.sparse import to_torch
 from ...formulas.parsing import unparse
+from ...full.operators.linear import plain_sum
 from ...full.space.discretisation import Discretisation
 from ...full.space.quadrature import Axis, Quadrature, apply
-from ...problems.equations import DOMAIN, Entry, Place
+from ...memory import stacked
+from ...problems.equations import DOMAIN, Entry
 from ...reduced.structure import Block
 from ..hyperreduction.expansions import Expander, Part
 from ..hyperreduction.points import diffusion_quadrature
 from ..hyperreduction.samplers import FluxSampler, Interpolant, Sampler, shape_at
 from ..hyperreduction.tensors import factors, galerkin_tensor
 from ..hyperreduction.terms import Affine, Term, enthalpy_levels
+from ..pod.product import Product
 from .regional_start import start_by_region
 
 _LOCAL = 0.7  # of the nodes: a matrix that couples fewer is cut down to them
@@ -71,22 +74,34 @@ class Galerkin:
         self, model: Discretisation, expand: Expander, lift: Tensor, modes: Tensor, mu: Mapping[str, float]
     ) -> None:
         self.model, self.space, self.expand = model, model.space, expand
-        self.basis = torch.cat([lift, modes])
-        self.modes = self.tests = self.basis[len(lift) :]
-        if model.equations.capacity:
-            self.tests = (
-                self.modes / torch.stack([self._mean_capacity(s, mu) for s in range(model.shape[0])])[:, None]
-            )
+        self.basis = stacked([lift, modes])
+        self.modes = self.basis[len(lift) :]
+        ones = modes.new_ones(model.shape[0])
+        self._capacities = [
+            self._mean_capacity(s, mu) if model.equations.capacity else one for s, one in enumerate(ones)
+        ]
         self.origin = modes.new_zeros(1, model.equations.columns)
         self.grams = torch.stack([self._gram("L2"), self._gram("H1")])
         self.mass = self.grams[0].sum(dim=0)[len(lift) :, len(lift) :]
 
+    @functools.cached_property
+    def tests(self) -> Tensor:
+        return (
+            self.modes / torch.stack(self._capacities)[:, None]
+            if self.model.equations.capacity
+            else self.modes
+        )
+
     def _gram(self, norm: str) -> Tensor:
         """`(species, entries, entries)`."""
-        matrices = (to_torch(m, self.space.device) for m in self.model.species_products(norm))
+        products = (Product.of(m, self.space.device) for m in self.model.species_products(norm))
         return torch.stack(
-            [apply(m, rows) @ rows.T for m, rows in zip(matrices, self.basis.unbind(1), strict=True)]
+            [product.gram(rows) for product, rows in zip(products, self.basis.unbind(1), strict=True)]
         )
+
+    def _tested(self, loads: Tensor, species: int) -> Tensor:
+        """`(..., nodes)` to `(..., modes)`."""
+        return loads @ self.modes[:, species].T / self._capacities[species]
 
     def _mean_capacity(self, species: int, mu: Mapping[str, float]) -> Tensor:
         total = self.basis.new_zeros(())
@@ -96,22 +111,25 @@ class Galerkin:
                 total += points.integrate(self.model.formulas([entry.expr])(points.x, 0.0, mu)[0]).sum()
         return total / self.space.mass.sum()
 
-    def _projected(
-        self, entry: Entry, assemble: Callable[[Place, Tensor | None], sp.csr_matrix]
-    ) -> Iterator[Part]:
-        """A coefficient's matrix, as operators `(entries, modes)`."""
-        if self.space.is_empty(entry.place):
-            return
-        s, varies = entry.species, entry.expr.has(*self.model.equations.spatial)
-        if varies:
-            x = self.space.coefficient_points(entry.place)
-            matrices = self._matrices(entry, x, assemble.__name__, lambda shape: assemble(entry.place, shape))
-            for part, own in matrices:
-                yield part.carrying(torch.stack([self._between(matrix, s, s) for matrix in own]))
-            return
-        operator = self._between(_Local.of(assemble(entry.place, None), self.space.device), s, s)
-        for part in self.expand(entry.expr, self.origin, entry.label):
-            yield part.carrying(part.values[..., None] * operator)
+    def _projected(self, entries: Sequence[Entry], capacity: bool) -> Iterator[Part]:
+        """The matrices of capacities or diffusions, as operators `(entries, modes)`. Numbers are summed first."""
+        assemble = self.space.mass_matrix if capacity else self.space.diffusion_matrix
+        for entry in (entry for entry in entries if not self.space.is_empty(entry.place)):
+            s, place = entry.species, entry.place
+            if entry.expr.has(*self.model.equations.spatial):
+                x = self.space.coefficient_points(place)
+                for part, own in self._matrices(entry, x, capacity, functools.partial(assemble, place)):
+                    yield part.carrying(torch.stack([self._between(matrix, s, s) for matrix in own]))
+            elif entry.expr.is_Number and entry.expr != 0:
+                plain = tuple(e for e in entries if e.species == s and e.expr.is_Number and e.expr != 0)
+                # In the place of the first: a `state_dict()` holds the operators in this order, without their formulas.
+                if entry is next(e for e in plain if not self.space.is_empty(e.place)):
+                    matrix = _Local.of(self.model.once(plain_sum, plain, capacity), self.space.device)
+                    yield Part(S.One, self.origin, self._between(matrix, s, s)[None])
+            else:
+                operator = self._between(_Local.of(assemble(place, None), self.space.device), s, s)
+                for part in self.expand(entry.expr, self.origin, entry.label):
+                    yield part.carrying(part.values[..., None] * operator)
 
     def _matrices(
         self,
@@ -138,15 +156,15 @@ class Galerkin:
 
     def _between(self, local: _Local, trial: int, test: int) -> Tensor:
         """`(entries, modes)`, between two species."""
-        return apply(local.matrix, self.basis[:, trial, local.nodes]) @ self.tests[:, test, local.nodes].T
+        images = apply(local.matrix, self.basis[:, trial, local.nodes])
+        return images @ self.modes[:, test, local.nodes].T / self._capacities[test]
 
     def capacity(self) -> Iterator[Part]:
         """Nothing if the `tests` have left the plain mass matrix."""
         equations = self.model.equations
         if not all(entry.place == DOMAIN and entry.expr.is_Number for entry in equations.capacity):
             for species in range(self.model.shape[0]):
-                for entry in equations.capacities(species):
-                    yield from self._projected(entry, self.space.mass_matrix)
+                yield from self._projected(equations.capacities(species), True)
 
     def storage(self) -> Iterator[Part]:
         """The linear part of an enthalpy, as `(entries + 1, modes)`. The last row takes off that of its level."""
@@ -158,14 +176,12 @@ class Galerkin:
             slopes = [dataclasses.replace(e, expr=e.expr.diff(Symbol(name))) for e in linear]
             with_level = copy.copy(self)
             with_level.basis = torch.cat([self.basis, torch.full_like(self.basis[:1], -levels[s])])
-            for entry in slopes if stored else given.capacities(s):
-                yield from with_level._projected(entry, self.space.mass_matrix)
+            yield from with_level._projected(slopes if stored else given.capacities(s), True)
 
     def diffusion(self) -> Iterator[Part]:
         """The plain ones. The others are among the affine parts or the terms."""
-        for entry in self.model.equations.plain_diffusion:
-            for part in self._projected(entry, self.space.diffusion_matrix):
-                yield part.carrying(-part.values)
+        for part in self._projected(self.model.equations.plain_diffusion, False):
+            yield part.carrying(-part.values)
 
     def linear(self, affine: Sequence[Affine]) -> Iterator[Part]:
         for entry, variable, factor in affine:
@@ -184,11 +200,9 @@ class Galerkin:
             if variable == 1:
                 points = self.space.quadrature(entry.place)
                 for part in self.expand(factor, points.x, entry.label):
-                    yield part.carrying(
-                        _by_rows(points.integrate, part.values) @ self.tests[:, entry.species].T
-                    )
+                    yield part.carrying(self._tested(_by_rows(points.integrate, part.values), entry.species))
         for entry, vector in self.model.loads:
-            yield Part(entry.expr, self.origin, (self.tests[:, entry.species] @ vector)[None])
+            yield Part(entry.expr, self.origin, self._tested(vector[None], entry.species))
 
     def drift(self, moving: Sequence[Part]) -> list[Part]:
         """What the moving parts of the lift add to the forcing, by their own rates."""
@@ -204,7 +218,9 @@ class Galerkin:
             if not entry.place.name:
                 nodes = free[entry.species]
                 for part in self.expand(entry.expr, self.space.sites[nodes], entry.label):
-                    yield part.carrying(part.values @ dual[:, entry.species, nodes].T)
+                    values = dual.new_zeros(len(part.values), len(nodes))
+                    values[:, nodes] = part.values
+                    yield part.carrying(values @ dual[:, entry.species].T)
         for species in range(self.model.shape[0]):
             for part in start_by_region(self.model, self.expand, species):
                 yield part.carrying((part.values * free[species]) @ dual[:, species].T)
