@@ -36,7 +36,8 @@ from .search import RunSource, Search, Step
 from .snapshots.plan import Plan
 from .training import Trained
 
-_GOAL = 0.125  # of `tol`: for the model of the whole basis, by which the others are judged
+# Of `tol`: for the model of the whole basis, by which the others are judged. A linear one has no points to drop.
+_GOAL, _LINEAR_GOAL = 0.125, 0.25
 _FIELDS = 0.02  # of `tol`: the mean error to which a function of a field is interpolated
 _CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
 _MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
@@ -96,7 +97,7 @@ class _Runs:
 def train_to_tolerance(search: Search, source: RunSource, progress: bool = False) -> Trained:
     """The notes tell if the tolerance was not reached."""
     deadline = time.monotonic() + (search.max_seconds or math.inf)
-    random, goal = np.random.default_rng(search.seed), _GOAL * search.tol
+    random = np.random.default_rng(search.seed)
     values = _values(search, random, fresh=False)
     t = np.zeros(1) if search.t is None else search.training_times
     headers = [Header(0, t, dict(mu), False, steady=search.steady) for mu in values]
@@ -108,9 +109,10 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
         sparing=True,
         field_tolerance=_FIELDS * search.tol,
     )
+    goal = (_GOAL if plan.terms else _LINEAR_GOAL) * search.tol
     runs, alone = _Runs(search, source, plan), cases.single_inputs(plan, float(t[0]), random)
     with progress_bar("Training from the operators", 1, progress):
-        training, batches, horizon = _begun(search, plan, runs, values, alone, random)
+        training, batches, horizon = _begun(search, plan, runs, goal, values, alone, random)
 
     def allowance(prediction: Prediction) -> Tensor:
         return torch.full_like(prediction.scales[0], goal * prediction.cases.share)
@@ -163,12 +165,12 @@ def _begun(
     search: Search,
     plan: Plan,
     runs: _Runs,
+    goal: float,
     values: list[dict[str, float]],
     alone: list[dict[str, float]],
     random: np.random.Generator,
 ) -> tuple[Refinement, list[Cases], float]:
     """The first model, the cases, and how long those of signals last."""
-    goal = _GOAL * search.tol
     if search.orbits:
         if not runs.add(
             [sampling.values_at(search.ranges, dict.fromkeys(search.ranges, _FIRST))], "First orbit"
@@ -200,25 +202,35 @@ def _batches(
         return (
             cases.steady_states(values + alone, horizon) if search.steady else cases.orbits(values)
         ).batches()
-    found = [cases.solves(plan.model, values + alone, search.t)]
-    if search.signals:
-        times, some = (float(search.t[0]), search.resolution, horizon), values[:: len(values) // 12 + 1]
-        found.append(cases.steps(plan.model, some + alone, *times))
-        if plan.terms or cases.operator_parameters(plan) & set(search.signals):
-            found.append(cases.switches(plan, some[:8], search.signals, *times, random))
+    if not search.signals:
+        return cases.solves(plan.model, values + alone, search.t).batches()
+    times, stride = (float(search.t[0]), search.resolution, horizon), len(values) // 12 + 1
+    # A step asks more than a solve at the same values, unless the data has a course of its own.
+    others = values + alone if plan.model.timed else [mu for k, mu in enumerate(values) if k % stride]
+    found = [
+        cases.solves(plan.model, others or values, search.t),
+        cases.steps(plan.model, values[::stride] + alone, *times),
+    ]
+    if plan.terms or cases.operator_parameters(plan) & set(search.signals):
+        found.append(
+            cases.switches(plan, values[::stride][: 4 if plan.terms else 8], search.signals, *times, random)
+        )
     return [batch for own in found for batch in own.batches()]
 
 
 def _values(search: Search, random: np.random.Generator, fresh: bool) -> list[dict[str, float]]:
     """Those of the rounds, or the `fresh` ones on which the modes are dropped too.
 
-    They grow in step with the count of parameters. A linear model takes no steps, and affords more of them.
+    They grow in step with the count of parameters. A linear model takes no steps, and affords more of them. Inputs
+    need fewer, since their responses add up, or nearly so.
     """
-    linear = not split_sources(search.fom.discretisation, search.nonlinearity, True)[1]
-    each = (32 if fresh else 12) if linear else 8
-    varied = len(sampling.varied(search.ranges))
-    corners = 3 * 2**varied if fresh and varied <= 5 else 0  # so that all are among them, while they are few
-    return sampling.inside(search.ranges, min(max(8 + each * varied, corners), 160), random)
+    model, varied = search.fom.discretisation, sampling.varied(search.ranges)
+    linear = not split_sources(model, search.nonlinearity, True)[1]
+    inputs = len(cases.linear_inputs(model).intersection(varied))
+    each, others = (32 if fresh else 12) if linear else 8, len(varied) - inputs
+    corners = 3 * 2**others if fresh and others <= 5 else 0  # so that all are among them, while they are few
+    count = 8 + each * others + (each // 4 * inputs if linear else each // 2 * (inputs + bool(inputs)))
+    return sampling.inside(search.ranges, min(max(count, corners), 160), random)
 
 
 def _settling_time(rom: ReducedModel, batch: Cases) -> float:
@@ -271,12 +283,11 @@ def _least(search: Search, training: Refinement, reached: float) -> tuple[Reduce
     limits = [min(max(part * search.tol, reached), _LOST) for part in (_MODES, _POINTS)]
     plan = training.plan.with_options(nonlinearity=search.nonlinearity)
     for between, share in ((_BETWEEN, 0.04), (1.0, 0.004)):  # the second is for equations that amplify errors
-        span, worst = training.ordered(between, pinned=between == 1)
-        worst = worst * training.unit
+        ordering = training.ordered(between, pinned=between == 1)
+        worst = ordering.worst * training.unit
         count = min(int((worst > share * limits[0]).sum()), _MOST_MODES)
         plan.check_memory(count)
-        span = span.first(count)
-        rich = training.build(plan, span, share / 3 * limits[0] / training.unit)
+        rich = training.build(plan, ordering.first(count), share / 3 * limits[0] / training.unit)
         judge = _Judge(training, rich)
         floor = max(
             int((worst > limits[0] * training.demand).sum()), int((training.space.shares > 0).sum()), 1

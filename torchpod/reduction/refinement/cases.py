@@ -9,10 +9,11 @@ from typing import Literal
 import numpy as np
 import torch
 from scipy.optimize import lsq_linear
+from sympy import Symbol
 from torch import Tensor
 
-from ...formulas.program import names_read
-from ...full.operators.system import System
+from ...formulas.program import names_read, symbol_of
+from ...full.operators.system import System, is_affine
 from ...full.space.discretisation import Discretisation
 from ...full.stepping.stops import stretches
 from ...signals import Member, Signal
@@ -143,6 +144,19 @@ def operator_parameters(plan: Plan) -> set[str]:
         for e in (term.expr, *uses)
     ]
     return set(names_read(exprs, equations.parameters)) & set(equations.parameters)
+
+
+def linear_inputs(model: Discretisation) -> set[str]:
+    """The parameters that enter linearly, and multiply no state."""
+    equations = model.equations
+    operators = (*equations.diffusion, *equations.capacity, *equations.velocity)
+    state = list(map(Symbol, equations.fields))
+    others = set(names_read([entry.expr for entry in operators], equations.parameters))
+    return {
+        name
+        for name in set(equations.parameters) - others
+        if all(is_affine(entry.expr, [symbol_of(name)], [symbol_of(name), *state]) for entry in model.entries)
+    }
 
 
 def single_inputs(plan: Plan, start: float, random: np.random.Generator) -> list[dict[str, float]]:

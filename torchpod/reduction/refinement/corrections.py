@@ -9,7 +9,7 @@ space at the shift s, and with no modes yet the residual holds the inputs and th
 import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -22,10 +22,12 @@ from ...files.sparse import to_torch
 from ...full.operators.system import System
 from ...full.space.quadrature import apply
 from ...full.space.shifted import restricted
+from ...memory import combined, copied, empty, stacked
 from ...problems.outputs import Functional
-from ...signals import Member, values_at
+from ...signals import Member, Signal, values_at
 from ...solvers import sparse
 from ..basis.balanced import SpeciesSpace
+from ..snapshots.distances import LEAST_SPREAD
 from ..snapshots.plan import Plan
 from .cases import Cases, operator_parameters
 from .predictions import Prediction
@@ -37,13 +39,33 @@ _DECADES = 1e3  # the ratio that a range from zero is taken to span
 _OWN_FACTORS = 3000  # unknowns up to which each case of a nonlinear problem gets its own Jacobians
 _KEPT_UNKNOWNS = 800_000  # of all factors that are kept. In 3D that is about 4 GB.
 _STATES = 14  # of a solve, at which the residual is taken
-_BLOCKS, _BLOCK_WIDTH = 2, 12  # further blocks of the Krylov space, which cost no residual
+# Further blocks of the Krylov space cost no residual. The factors of a round share so many, and get two at least.
+_BLOCKS, _BLOCK_WIDTH = 32, 12
+_WEAKEST = 1e-4  # of the greatest response to the inputs: a smaller one counts for less
+_DECAY = 0.5  # what a block leaves of the error midway between two shifts
+_DEPENDENT = 1e-6  # of a residual: what may be left of it when the others span it
 _SLOPE_STEP = 1e-6  # of a state's age, in the difference quotient of the lift
 _RTOL = 1e-4  # of an iterative solve
-_CALLS = 8  # that a factor can expect
+_CALLS = 24  # that a factor can expect
 _HALVINGS = 12
 
 Key = tuple[int, Hashable]  # of a factor: its shift, and its coefficients or its case
+
+
+class Metric(NamedTuple):
+    """A diagonal norm without units. `units` are the species' spreads or, if not `known`, lower bounds for them."""
+
+    roots: Tensor  # (nodes,), of their shares of the volume
+    units: Tensor
+    known: bool
+
+    def scaled(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """A copy of `rows` whose Euclidean norm is this one, and the factors that make it so."""
+        rows, units = copied(rows).view(len(rows), len(self.units), -1).mul_(self.roots), self.units
+        if not self.known:
+            units = units.maximum(rows.norm(dim=2).amax(dim=0))
+            units = torch.where(units > 0, units, 1.0)
+        return rows.div_(units[:, None]).flatten(1), (self.roots / units[:, None]).flatten()
 
 
 class Shifted:
@@ -52,23 +74,53 @@ class Shifted:
     def __init__(self, solver: sparse.Solver, mass: sp.csr_matrix) -> None:
         self.solver, self.mass = solver, mass  # the mass is times s
 
-    def respond(self, residuals: Tensor, weights: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-        """The responses, and further blocks of the Krylov space of those that count.
+    def respond(
+        self, residuals: Tensor, weights: Tensor, metric: Metric, blocks: int
+    ) -> tuple[Tensor, Tensor]:
+        """The responses, and up to so many further `blocks` of the Krylov space of those that count.
 
-        `weights` and the diagonal `metric` bring a response to units of the allowed error.
+        `weights` bring a response's norm to units of the allowed error. The further vectors are orthogonal, and in
+        those units each is as long as the error that it can be expected to remove.
         """
         try:
-            responses = self.solver(residuals, rtol=_RTOL).nan_to_num(0.0, 0.0, 0.0)
+            responses = self._solve_independent(residuals, metric)
         except sparse.SingularMatrixError:  # the state grows at just this rate
             return torch.zeros_like(residuals), residuals[:0]
-        norms = (responses * metric).norm(dim=1)
-        rows = responses * torch.where(norms > 0, weights.minimum(1e4 / norms), 0.0)[:, None]
-        energies, mixtures = torch.linalg.eigh((rows * metric) @ (rows * metric).T)
-        count = min(int((energies > max(1.0, 1e-4 * float(energies[-1]))).sum()), _BLOCK_WIDTH)
-        blocks, mass = [mixtures.flip(1)[:, :count].T @ rows], to_torch(self.mass, rows.device)
-        for _ in range(_BLOCKS if count else 0):
-            blocks.append(self.solver(apply(mass, blocks[-1]), rtol=_RTOL).nan_to_num(0.0, 0.0, 0.0))
-        return responses, torch.cat(blocks)[count:]
+        rows, factors = metric.scaled(responses)
+        norms = rows.norm(dim=1)
+        rows *= torch.where(norms > 0, weights.minimum(1e4 / norms), 0.0)[:, None]
+        energies, mixtures = (x.flip(-1) for x in torch.linalg.eigh(rows @ rows.T))
+        count = min(int((energies > max(1.0, 1e-4 * float(energies[0]))).sum()), _BLOCK_WIDTH)
+        sizes, mass = energies[:count].sqrt(), to_torch(self.mass, rows.device, copy=False)
+        known, lengths, last = empty(rows, (blocks + 1) * count, rows.shape[1]), [sizes[:0]], slice(0, count)
+        known[last] = mixtures[:, :count].T / sizes[:, None] @ rows
+        while len(lengths) <= blocks and len(sizes := _DECAY * sizes[sizes > 1]):
+            block = self._solve(apply(mass, known[last][: len(sizes)] / factors)).mul_(factors)
+            earlier, last = known[: last.stop], slice(last.stop, last.stop + len(sizes))
+            before = block.norm(dim=1)
+            for _ in range(2):
+                block.addmm_(block @ earlier.T, earlier, alpha=-1)
+            orthogonal, triangle = torch.linalg.qr(block.T)
+            sizes = sizes * (triangle.diagonal().abs() > _DEPENDENT * before)
+            known[last] = orthogonal.T * (sizes > 0)[:, None]
+            lengths.append(sizes)
+        further = known[count : last.stop].mul_(torch.cat(lengths)[:, None])
+        return responses, further.div_(metric.roots.repeat(len(metric.units)))
+
+    def _solve(self, right: Tensor) -> Tensor:
+        return self.solver(right, rtol=_RTOL).nan_to_num_(0.0, 0.0, 0.0)
+
+    def _solve_independent(self, right: Tensor, metric: Metric) -> Tensor:
+        """The residuals of a linear problem are sums of few vectors, and only those are solved for."""
+        diagonal = right.new_tensor(self.solver.matrix.diagonal()).abs().clamp_min(1e-300)
+        rows, _ = Metric(metric.roots, 0 * metric.units, False).scaled(copied(right).div_(diagonal))
+        norms = rows.norm(dim=1)
+        norms = torch.where((norms > 0) & norms.isfinite(), norms, 1.0)[:, None]
+        energies, mixtures = torch.linalg.eigh((rows.div_(norms) @ rows.T).nan_to_num(0.0, 0.0, 0.0))
+        mixtures = mixtures[:, energies > _DEPENDENT**2]
+        if 4 * mixtures.shape[1] > 3 * len(right):
+            return self._solve(right)
+        return combined(mixtures * norms, self._solve(combined((mixtures / norms).T, right)))
 
 
 class Workers(Protocol):
@@ -117,6 +169,7 @@ class Correction:
     period: float | None
     reduced: Tensor  # (time, species, nodes)
     errors: Tensor  # likewise. They are the residuals until those are solved for.
+    sizes: Tensor = field(init=False)  # (time, species): their norms, once they are known
 
     @property
     def steady(self) -> bool:
@@ -141,6 +194,7 @@ class Corrector:
         self.kept: OrderedDict[Key, object] = OrderedDict()
         self._solvers = sparse.Solvers()  # only so that they share the analysis of their pattern
         self.shift_ratio, self.ratio = _RATIOS if unknowns <= _LARGE else _LARGE_RATIOS
+        self._roots = space.volumes.abs().clamp_min(1e-12 * space.volumes.max()).sqrt()
         self.factors = self.solves = 0
 
     def forget(self) -> None:
@@ -177,10 +231,16 @@ class Corrector:
                     fresh[key] = self._shifted(
                         system, found.t[k], found.reduced[k], 3 / self.longest / self.shift_ratio**age
                     )
-        further = self._solve(groups, fresh, units)
+        known = any(visit.prediction for visit in visits) or not corrections
+        if not known:
+            peaks = torch.cat([self.space.norms(found.reduced[[0, -1]]) for found in corrections]).amax(dim=0)
+        further = self._solve(
+            groups, fresh, Metric(self._roots, units if known else LEAST_SPREAD * peaks, known)
+        )
         for found in corrections:
             if found.visit.prediction is None and self.nonlinear:
                 self._damp(found)
+            found.sizes = self.space.norms(found.errors)
         return corrections, further
 
     def duals(self, functionals: Sequence[Functional]) -> Tensor:
@@ -192,7 +252,8 @@ class Corrector:
             (right * ~self.model.fixed).flatten(1),
             {key[0]: kept for key, kept in self.kept.items()},
         )
-        calls = [(kept, right, right[:, 0] * 0, torch.ones_like(right[0])) for kept in shifts.values()]
+        metric = Metric(self._roots, right.new_zeros(self.model.shape[0]), False)
+        calls = [(kept, right, right[:, 0] * 0, metric, 0) for kept in shifts.values()]
         self.solves += len(calls) * len(right)
         return torch.cat([found for found, _ in self.workers.call(Shifted.respond, calls)]).view(
             -1, *self.model.shape
@@ -220,9 +281,12 @@ class Corrector:
         start = model.initial(cases.t[0], mu) if cases.starts is None else cases.starts[visit.member]
         if prediction is None:
             times, period = _spaced(cases, None, _STATES // 2, random), None
+            if not (self.nonlinear or model.timed or any(isinstance(v, Signal) for v in mu.values())):
+                # The residual is the same at all times, and each shift is to get it.
+                times = sorted({self._level(age): k for k, age in enumerate(cases.ages) if k}.values()) or [0]
             t, ages = cases.t[times], cases.ages[times]
             states = torch.stack([model.with_walls(start, now, mu) for now in t])
-            slopes, first = torch.zeros_like(states), start
+            slopes, first = torch.zeros_like(states), start[None]
         else:
             rom, c = prediction.rom, prediction.c[:, visit.member]
             run = prediction.run(visit.member, times := _spaced(cases, c, _STATES, random))
@@ -237,25 +301,21 @@ class Corrector:
                 rates[:, rom.lift.width :] = torch.stack(
                     [rom(s, y, mu) for s, y in zip(t, run.coefficients, strict=True)]
                 )
-            states, slopes = (torch.tensordot(rows, rom.basis, 1) for rows in (z, rates))
-            first = rom.reconstruct(c[0], mu, cases.t[0])
-        pairs = zip(t.tolist(), states.flatten(1), slopes.flatten(1), strict=True)
-        residuals = torch.stack([system.rate(now, y) - system.mass(slope, y) for now, y, slope in pairs])
-        residuals = residuals.view_as(states).nan_to_num(0.0, 0.0, 0.0) * ~model.fixed
+            rows = torch.cat([rom.lift(c[0], mu, cases.t[0])[None], z, rates])
+            first, states, slopes = combined(rows, rom.basis).split([1, len(z), len(z)])
+        residuals = system.residuals(t.tolist(), states.flatten(1), slopes.flatten(1))
+        residuals = residuals.view_as(states).nan_to_num_(0.0, 0.0, 0.0).mul_(~model.fixed)
         if cases.kind != "solve":
-            return Correction(visit, times, t, mu, period, states, residuals), ages
-        first = model.with_walls(first, cases.t[0], mu)
-        states, errors = (
-            torch.cat([first[None], states]),
-            torch.cat([((start - first) * ~model.fixed)[None], residuals]),
-        )
+            return Correction(visit, times, t, mu, period, copied(states), residuals), ages
+        first = model.with_walls(first[0], cases.t[0], mu)[None]
+        states, errors = stacked([first, states]), stacked([(start - first) * ~model.fixed, residuals])
         return Correction(visit, [0, *times], np.append(cases.t[0], t), mu, None, states, errors), ages
 
     def _weights(self, found: Correction, units: Tensor) -> list[float]:
         """One for each state, for a response that is relative to the `units`."""
         visit = found.visit
         if visit.prediction is None:
-            return [math.inf] * len(found.t)
+            return [1 / (_WEAKEST * float(visit.allowed.min()))] * len(found.t)
         ratios = units / (visit.prediction.scales[found.times, visit.member] * visit.allowed)[:, : len(units)]
         return (ratios.amax(dim=1).numpy(force=True) * visit.cases.importance[found.times]).tolist()
 
@@ -270,10 +330,9 @@ class Corrector:
         self,
         groups: dict[Key, list[tuple[Correction, int, float]]],
         fresh: dict[Key, Shifted],
-        units: Tensor,
+        metric: Metric,
     ) -> Tensor:
         """Those that have a factor come first, since the new ones may push it out."""
-        metric = (self.space.volumes.abs().sqrt() / units[:, None]).flatten()
         keys, further = sorted(groups, key=fresh.__contains__), [self.model.zeros(0)]
         step = max(self.workers.width, self.room) if self.workers.width > 1 else 1
         for some in (keys[k : k + step] for k in range(0, len(keys), step)):
@@ -281,8 +340,9 @@ class Corrector:
             for key in some:
                 self.kept[key] = self.workers.keep(fresh.pop(key)) if key in fresh else self.kept[key]
                 self.kept.move_to_end(key)
-                right = torch.stack([found.errors[k].flatten() for found, k, _ in groups[key]])
-                calls.append((self.kept[key], right, right.new_tensor([w for *_, w in groups[key]]), metric))
+                right = stacked([found.errors[k].view(1, -1) for found, k, _ in groups[key]])
+                weights = right.new_tensor([w for *_, w in groups[key]])
+                calls.append((self.kept[key], right, weights, metric, max(2, _BLOCKS // len(keys))))
             while len(self.kept) > self.room and next(iter(self.kept)) not in keys[keys.index(some[0]) :]:
                 self.kept.popitem(last=False)
             for key, answer in zip(some, self.workers.call(Shifted.respond, calls), strict=True):
@@ -291,7 +351,7 @@ class Corrector:
                     found.errors[k] = response.view(self.model.shape)
                 further.append(blocks.view(-1, *self.model.shape))
                 self.solves += len(responses) + len(blocks)
-        return torch.cat(further)
+        return stacked(further)
 
     def _damp(self, found: Correction) -> None:
         """A correction of the start is a linearly implicit Euler step. It is halved while it raises the residual."""

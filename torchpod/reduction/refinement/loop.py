@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...arguments import field_counts
 from ...full.trajectory import own_states
+from ...memory import stacked
 from ...problems.outputs import Outputs
 from ...reduced.model import ReducedModel
 from ...signals import Member, values_at
@@ -28,15 +29,16 @@ from ..snapshots.plan import Plan
 from .cases import Cases
 from .corrections import Correction, Corrector, Visit, Workers
 from .predictions import PredictedRun, Prediction, embedded, predict
-from .span import Span
+from .span import Ordering, Span
 
 _MOST_VECTORS = 320
 _VISITS = 10  # cases whose residuals are taken in a round, or fewer where few parameters vary
-_INPUTS = 12  # and at most so many more in the first
+_INPUTS = 40  # and at most so many more in the first
 _NEW_MOST = 80  # vectors in a round, or half as many as there are
 _RESOLUTION = 0.1  # of the allowed error: what the basis may leave out of a solution
 # Of the greatest correction: a smaller one waits for a later round. Those of a linear problem are all of use.
 _NEW, _NEW_LINEAR = 3e-3, 3e-4
+_FIRST_LINEAR = 0.03  # of a spread: what stands for the error before the first round of a linear problem
 _GREATEST = 0.3  # of a species' spread: a linear response beyond that says only which way the error lies
 _FASTEST = 30.0  # the most by which the error is believed to fall in a round
 _DEMAND = 100.0  # the most by which outputs tighten what is asked of the species
@@ -105,11 +107,11 @@ class Refinement:
         chosen = self._chosen(members, np.zeros(len(members)), [first[id(mu)] for mu in alone[:_INPUTS]])
         visits = [Visit(*members[k], None, self.units * 0 + self.unit) for k in chosen]
         self._corrections, self._further = self.corrector(visits, self.units, self.random)
-        sizes = [self.space.norms(found.errors).amax(dim=0) for found in self._corrections]
+        sizes = [found.sizes.amax(dim=0) for found in self._corrections]
         sizes += [self.space.norms(self.space.without_constants(c.reduced[0])) for c in self._corrections]
         self.levels = self.space.levels(self._corrections[0].reduced[0])
         self._set_units(torch.stack(sizes).amax(dim=0).maximum(LEAST_SPREAD * self.levels.abs()))
-        self._excess = 1 / self.unit
+        self._excess = (1 if self.plan.terms else _FIRST_LINEAR) / self.unit
         self._extend([self._weights_of(found) for found in self._corrections])
         if self.outputs:
             duals = self.corrector.duals(list(self.model.functionals(self.outputs).values()))
@@ -167,7 +169,9 @@ class Refinement:
         owners, allowed = [p for p in self.predictions for _ in p.cases.members], torch.cat(self._allowed)
         failed = np.concatenate([p.failed for p in self.predictions])
         changes = torch.zeros_like(allowed) if self._changes is None else self._changes
-        scores = (changes / allowed).amax(dim=1).numpy(force=True)
+        scores = (
+            self._reliance() if self._changes is None else (changes / allowed).amax(dim=1).numpy(force=True)
+        )
         if lenient:
             scores, changes = np.where(failed, -1.0, scores), changes * changes.new_tensor(~failed)[:, None]
         chosen = [
@@ -225,7 +229,7 @@ class Refinement:
         }
         self.rom = self.build(self._growing, self.span, tail, facts=facts)
 
-    def ordered(self, between: float = 1.0, pinned: bool = True) -> tuple[Span, Tensor]:
+    def ordered(self, between: float = 1.0, pinned: bool = True) -> Ordering:
         """As `Span.ordered`, for the predictions. Their states `between` the outputs count by that factor."""
         rows, shares, species = [], [], self.span.species
         for p, weights in zip(self.predictions, self._weights, strict=True):
@@ -273,6 +277,16 @@ class Refinement:
         )
         terms = [dataclasses.replace(term, count=min(term.count, points)) for term in terms]
         return assemble(plan, basis, terms).without_warnings()
+
+    def _reliance(self) -> np.ndarray:
+        """How far each case leans on the last vectors of the span. Before any change is known, that ranks them."""
+        last, found = slice(len(self.span) * 7 // 8, None), []
+        species = self.span.species[last]
+        for p, weights in zip(self.predictions, self._weights, strict=True):
+            found.append(
+                (p.c[..., last] * weights[..., species] * p.rom.spreads[species]).norm(dim=2).amax(dim=0)
+            )
+        return torch.cat(found).nan_to_num(0.0, 0.0).numpy(force=True)
 
     def _set_units(self, spreads: Tensor) -> None:
         self.units = torch.where((spreads > 1e-130) & (spreads < 1e130), spreads, self.units)
@@ -322,11 +336,11 @@ class Refinement:
     def _errors_of(self, found: Correction) -> Tensor:
         """The greatest of the species, and of the outputs if it has a prediction."""
         functionals = self.model.functionals(self.outputs).values() if found.visit.prediction else ()
+        states = found.states if functionals else found.reduced
         moves = [
-            (functional(found.states) - functional(found.reduced)).abs()[:, None]
-            for functional in functionals
+            (functional(states) - functional(found.reduced)).abs()[:, None] for functional in functionals
         ]
-        sizes = torch.cat([self.space.norms(found.errors), *moves], dim=1)
+        sizes = torch.cat([found.sizes, *moves], dim=1)
         return ((sizes * self._weights_of(found)).amax(dim=0) * found.visit.allowed).clamp_max(1.0)
 
     def _weights_of(self, found: Correction) -> Tensor:
@@ -335,49 +349,43 @@ class Refinement:
         if visit.prediction is not None:
             return self._weights[self.predictions.index(visit.prediction)][found.times, visit.member]
         peaks = self.space.norms(found.reduced).amax(dim=0)
-        scales = (_NEW * self.space.norms(found.errors).amax(dim=0)).maximum(LEAST_SPREAD * peaks)
+        scales = (_NEW * found.sizes.amax(dim=0)).maximum(LEAST_SPREAD * peaks)
         return (1 / (scales.clamp_min(1e-140) * visit.allowed)).expand(len(found.t), -1)
 
     def _compress(self) -> None:
         """Drops what no solution has used."""
         if not all(failed for p in self.predictions for failed in p.failed):
-            span, worst = self.ordered()
-            self.span = span.first(
-                min(int((worst > self.resolution).sum()), self.most - min(_NEW_MOST, self.most // 3))
-            )
+            ordering, room = self.ordered(), self.most - min(_NEW_MOST, self.most // 3)
+            self.span = ordering.first(min(int((ordering.worst > self.resolution).sum()), room))
 
     def _extend(self, importance: list[Tensor]) -> None:
         """By the corrections, each with its `_weights_of`."""
         if not self._corrections:
             return
-        vectors, weights = [self._further], [(1 / self.units).expand(len(self._further), -1)]
+        floor = max(self.resolution, _NEW * self._excess)
+        if not self.plan.terms:  # a vector costs less than a round
+            floor = max(self.resolution / 3, _NEW_LINEAR * self._excess)
+        vectors, weights = [self._further], [self.units.new_ones(len(self._further), len(self.units))]
         for found, own in zip(self._corrections, importance, strict=True):
-            header = Header(0, found.t, dict(found.mu), False)
-            vectors.append(
-                lifted(self.model, self.plan.lift, header, found.states)(slice(None)).view_as(found.errors)
-            )
-            weights.append(self.demand * own[:, : len(self.units)])
-        floor, most = (
-            max(self.resolution, (_NEW if self.plan.terms else _NEW_LINEAR) * self._excess),
-            max(_NEW_MOST, len(self.span) // 2, 4 * len(self._corrections)),
-        )
-        vectors = [torch.cat(vectors)]
-        self.span = self.span.extended(
-            vectors.pop(),
-            torch.cat(weights),
-            floor,
-            min(most, max(0, self.most - len(self.span))),
-            1 / self.unit,
-        )
-        self._further = self.model.zeros(0)
+            own = self.demand * own[:, : len(self.units)]
+            if found.visit.prediction is None:
+                header = Header(0, found.t, dict(found.mu), False)
+                rows = lifted(self.model, self.plan.lift, header, found.states)(slice(None))
+                vectors.append(rows.view_as(found.errors))
+                weights.append(own)
+            else:  # the span holds the rest of these states
+                counts = ((found.sizes * own).amax(dim=1) > floor).nonzero()[:, 0].tolist()
+                vectors += [found.errors[k : k + 1] for k in counts]
+                weights.append(own[counts])
+        most = max(_NEW_MOST, len(self.span) // 2, 4 * len(self._corrections))
+        most = min(most if self.plan.terms else self.most, max(0, self.most - len(self.span)))
+        vectors, self._further = [stacked(vectors)], self.model.zeros(0)
+        self.span = self.span.extended(vectors.pop(), torch.cat(weights), floor, most, 1 / self.unit)
         if not self.plan.terms:  # they have no further use, but for one that stands for a run
             self._corrections = self._corrections[:1]
         for found in self._corrections:
             if (prediction := found.visit.prediction) is not None:
-                sizes = (
-                    self.space.norms(found.errors)
-                    / prediction.scales[found.times, found.visit.member, : len(self.units)]
-                )
+                sizes = found.sizes / prediction.scales[found.times, found.visit.member, : len(self.units)]
                 found.errors *= (_GREATEST / sizes).clamp_max(1.0)[..., None]
 
     def _term_runs(self, sampled: bool) -> tuple[list[Correction | PredictedRun], list[float]]:

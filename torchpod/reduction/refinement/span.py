@@ -4,13 +4,13 @@ Sizes are in units of the error that is allowed, so that 1 is the goal for every
 """
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from sympy import S
 from torch import Tensor
 
+from ...memory import combined, copied, empty, stacked
 from ..basis.balanced import SpeciesSpace
 from ..basis.bases import RunFacts, StateBasis, tail_roots
 from ..hyperreduction.expansions import Part
@@ -55,6 +55,9 @@ class Span:
         places = [k for k, own in enumerate(self.species) if own == species and k >= first]
         return self.shapes.new_tensor(places, dtype=torch.int64)
 
+    def _shapes_of(self, species: int) -> Tensor:
+        return self.shapes if len(self.free) == 1 else self.shapes[self._of(species)]
+
     def extended(
         self, vectors: Tensor, weights: Tensor, floor: float, most: int, cap: float = 1e100, pin: bool = False
     ) -> "Span":
@@ -63,9 +66,9 @@ class Span:
         No vector counts for more than `cap`, whatever its `weights` `(k, species)`.
         """
         product, found = self.space.product, []
-        for s, free in enumerate(self.free):
-            known, rows = self.shapes[self._of(s)], vectors[:, s] * free
-            dual, peaks = product(known), rows.abs().amax(dim=1)
+        for s, free in enumerate(self.free if len(vectors) else ()):
+            known, rows = self._shapes_of(s), copied(vectors[:, s]).mul_(free)
+            dual, peaks = product(known), rows.amax(dim=1).maximum(-rows.amin(dim=1))
             rows /= torch.where(peaks > 0, peaks, 1.0)[:, None]
             rows = rows.addmm_(rows @ dual.T, known, alpha=-1)
             gram = product.gram(rows)
@@ -75,13 +78,15 @@ class Span:
             values = energies.clamp_min(0).sqrt()
             least = max(floor, _RESOLVED * float(values[0]))
             count = min(int((values > least).sum()), most, int(free.sum()) - len(known))
-            new = (mixtures[:, :count] * factors[:, None] / values[:count]).T @ rows
+            new = combined((mixtures[:, :count] * factors[:, None] / values[:count]).T, rows)
+            del rows
             new = orthonormal(new.addmm_(new @ dual.T, known, alpha=-1), product)
             found += [(value, s, row) for value, row in zip(values[:count].tolist(), new, strict=True)]
+            del dual
         found = sorted(found, key=lambda item: -item[0])[:most]
         wider = dataclasses.replace(
             self,
-            shapes=torch.cat([self.shapes, *(row[None] for *_, row in found)]),
+            shapes=stacked([self.shapes, *(row[None] for *_, row in found)]),
             species=self.species + [s for _, s, _ in found],
             values=torch.cat([self.values, self.values.new_tensor([value for value, *_ in found])]),
             pinned=torch.nn.functional.pad(self.pinned, (0, len(found))),
@@ -95,14 +100,11 @@ class Span:
         """`(k, r)`, of the projections of `vectors` `(k, species, nodes)`."""
         found = vectors.new_zeros(len(vectors), len(self))
         for s in set(self.species):
-            found[:, self._of(s)] = vectors[:, s] @ self.space.product(self.shapes[self._of(s)]).T
+            found[:, self._of(s)] = self.space.product(vectors[:, s]) @ self._shapes_of(s).T
         return found
 
-    def ordered(self, snapshots: Tensor, shares: Tensor, pinned: bool = True) -> tuple["Span", Tensor]:
-        """The POD of `snapshots` `(k, r)`, each of which counts by its share.
-
-        With it come the greatest projection errors `(r + 1,)` of any snapshot, for each number of modes.
-        """
+    def ordered(self, snapshots: Tensor, shares: Tensor, pinned: bool = True) -> "Ordering":
+        """The POD of `snapshots` `(k, r)`, each of which counts by its share."""
         if pinned:
             snapshots = torch.cat([snapshots, self.pinned])
             shares = torch.cat([shares, shares.new_full([len(self.pinned)], 0.1)])
@@ -117,32 +119,29 @@ class Span:
         top = found[0][0] if found else 1.0
         found = [(top, self.species[k], identity[k]) for k in range(constants)] + found
         rotation, species = torch.stack([row for *_, row in found]), [s for _, s, _ in found]
-        squares, worst = (snapshots @ rotation.T).square(), shares.new_zeros(len(found) + 1)
+        squares, worst = (snapshots @ rotation.flip(0).T).square_(), shares.new_zeros(len(found) + 1)
         for s in set(species):
-            own_squares = squares * squares.new_tensor([float(other == s) for other in species])
-            worst[:-1] = worst[:-1].maximum(own_squares.flip(1).cumsum(dim=1).amax(dim=0).flip(0).sqrt())
-        values = shares.new_tensor([value for value, *_ in found])
-        turned = Span(
-            self.space, self.free, rotation @ self.shapes, species, values, self.pinned @ rotation.T
-        )
-        return turned, worst
+            own_squares = squares * squares.new_tensor([float(other == s) for other in species[::-1]])
+            worst[:-1] = worst[:-1].maximum(own_squares.cumsum_(dim=1).amax(dim=0).flip(0).sqrt())
+        return Ordering(self, rotation, species, shares.new_tensor([value for value, *_ in found]), worst)
 
-    def first(self, count: int) -> "Span":
-        """The constants stay."""
-        count = max(count, int((self.space.shares > 0).sum()), 1)
-        shapes = self.shapes[:count].clone()
-        return Span(
-            self.space, self.free, shapes, self.species[:count], self.values[:count], self.pinned[:, :count]
-        )
+    def _as_states(self, rows: Tensor) -> Tensor:
+        """`(r, species, nodes)`, of one row for each shape."""
+        if len(self.free) == 1:
+            return rows[:, None]
+        states = empty(rows, len(self), *self.free.shape).zero_()
+        states[list(range(len(self))), self.species] = rows
+        return states
 
     def basis(
         self, spreads: Tensor, levels: Tensor, unit: float, tail: float, facts: dict[int, RunFacts], dim: int
     ) -> StateBasis:
         """`unit` is the allowed error relative to the `spreads`, and `tail` what the span leaves out in it."""
-        modes, dual = (self.shapes.new_zeros(len(self), *self.free.shape) for _ in range(2))
-        where: Sequence[list[int]] = list(range(len(self))), self.species
         own = spreads[self.species][:, None]
-        modes[tuple(where)], dual[tuple(where)] = self.shapes * own, self.space.product(self.shapes) / own
+        modes, dual = (
+            self._as_states(copied(self.shapes).mul_(own)),
+            self._as_states(self.space.product(self.shapes).div_(own)),
+        )
         values = self.values * unit
         tails = tail_roots(values, tail * unit)
         level = Part(S.One, modes.new_zeros(1, dim), (levels[:, None] * self.space.constants)[None])
@@ -157,3 +156,22 @@ class Span:
             level if bool(self.space.shares.any()) else None,
             spreads,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Ordering:
+    """The modes of a POD, in the coordinates of a `span`."""
+
+    span: Span
+    rotation: Tensor  # (modes, the span's shapes)
+    species: list[int]
+    values: Tensor
+    worst: Tensor  # (modes + 1,): the greatest projection error of any snapshot, for each number of modes
+
+    def first(self, count: int) -> Span:
+        """The constants stay."""
+        span = self.span
+        kept = slice(max(count, int((span.space.shares > 0).sum()), 1))
+        rotation = self.rotation[kept]
+        shapes, pinned = combined(rotation, span.shapes), span.pinned @ rotation.T
+        return Span(span.space, span.free, shapes, self.species[kept], self.values[kept], pinned)
