@@ -342,7 +342,7 @@ def _finished(
         for mu, failed in zip(p.cases.members, p.failed, strict=True)
         if failed
     ]
-    rom, judge, projection = _least(search, training, check.elsewhere)
+    rom, judge, projection = _least(search, training, check.typical)
     each = torch.cat([judge.errors(rom, prediction) for prediction in training.predictions])
     del judge  # it would keep this round's model through the next
     members = [mu for batch in batches for mu in batch.members]

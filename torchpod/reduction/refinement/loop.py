@@ -57,7 +57,7 @@ class Check:
     excess: float  # the greatest error over what is allowed
     errors: Tensor  # (species + outputs,), relative to their spreads and changes
     worst: tuple[Cases, int]
-    elsewhere: float  # the greatest error of the cases in which the model does not fail
+    typical: float  # the median error of the corrected cases in which the model does not fail
 
 
 class Refinement:
@@ -192,11 +192,12 @@ class Refinement:
         excess, of_species = float(ratios.max()), float(ratios[:, : len(self.units)].max())
         self._excess, self.demand = excess, min(max(excess / (of_species or 1.0), 1.0), _DEMAND)
         errors = errors.maximum(changes * min(1.0, max(excess / max(before, 1e-300), 1 / _FASTEST)))
-        elsewhere = float((errors * errors.new_tensor(~failed)[:, None]).max())
+        sound = [k for k in chosen if not failed[k]]
+        typical = float(errors[sound].amax(dim=1).median()) if sound else 0.0
         if failed.any() and not lenient:
             errors[np.flatnonzero(failed).tolist()] = math.inf
         worst = (errors / allowed).amax(dim=1)
-        return Check(float(worst.max()), errors.amax(dim=0), members[int(worst.argmax())], elsewhere)
+        return Check(float(worst.max()), errors.amax(dim=0), members[int(worst.argmax())], typical)
 
     def grow(self, stalls: int = 0) -> None:
         """The corrections of the last check join the basis.
