@@ -41,17 +41,29 @@ def find_sign_changes(
         signals: For each signal (parameter, is a step, first knot, last knot, is read by a switch); the knots'
             times; and their values `(members, knots)`.
     """
-    times, facts = np.empty((3, len(mu), room)), np.empty((3, len(mu), room), np.int64)
-    with np.errstate(all="ignore"):
-        most = entry(_find, _SIGNATURE)(*programs, mu, *signals, start, end, times, facts)
-    return None if most < 0 else (times[..., :most].copy(), facts[..., :most].copy())
+    (table, knots, _), members = signals, len(mu)
+    inside = (start <= knots) & (knots <= end)
+    known = np.concatenate([[start, end], knots[inside]])
+    if len(known) >= room:
+        return None
+    found, causes = np.full((members, room), math.inf), np.full((members, room, 3), -1, np.int64)
+    kinds = np.where(table[:, 1], JUMP, KINK).repeat(table[:, 3] - table[:, 2])[inside]
+    found[:, : len(known)], causes[:, :2, 0], causes[:, 2 : len(known), 0] = known, SMOOTH, kinds
+    counts = np.full(members, len(known), np.int64)
+    if len(programs[2]):  # signals alone need no search, which takes seconds to compile
+        entry(_find, _FIND)(*programs, mu, *signals, start, end, found, causes, counts)
+    if (longest := int(counts.max())) >= room:
+        return None
+    order = found[:, :longest].argsort(axis=1, kind="stable").astype(np.int64, order="C", copy=False)
+    times, facts = np.empty((3, members, longest + 1)), np.empty((3, members, longest + 1), np.int64)
+    most = entry(_merge, _MERGE)(found, causes, counts, order, start, end, times, facts)
+    return times[..., :most].copy(), facts[..., :most].copy()
 
 
 _VECTOR, _MATRIX, _TABLE = types.float64[::1], types.float64[:, ::1], types.int64[:, ::1]
-_SIGNATURE = types.int64(
-    *(_TABLE, _VECTOR, _TABLE, _MATRIX, _MATRIX, _TABLE, _VECTOR, _MATRIX, types.float64, types.float64),
-    *(types.float64[:, :, ::1], types.int64[:, :, ::1]),
-)
+_SPAN, _STOPS = (types.float64, types.float64), (_MATRIX, types.int64[:, :, ::1], types.int64[::1])
+_FIND = types.void(_TABLE, _VECTOR, _TABLE, _MATRIX, _MATRIX, _TABLE, _VECTOR, _MATRIX, *_SPAN, *_STOPS)
+_MERGE = types.int64(*_STOPS, _TABLE, *_SPAN, types.float64[:, :, ::1], types.int64[:, :, ::1])
 
 
 def _find(
@@ -65,40 +77,30 @@ def _find(
     values: Floats,
     start: float,
     end: float,
-    times: Floats,
-    facts: Integers,
-) -> int:
-    room, parameters, most = times.shape[2], mu.shape[1], 0
-    low, high, stack = registers.copy(), registers.copy(), np.empty(64)
-    found, causes = np.empty(room), np.empty((room, 3), np.int64)
+    found: Floats,
+    causes: Integers,
+    counts: Integers,
+) -> None:
+    """Appends to each member's stops, and gives up at the first that has no room left."""
+    parameters, low, high, stack = mu.shape[1], registers.copy(), registers.copy(), np.empty(64)
     for member in range(len(mu)):
         for p in range(parameters):
             low[FIRST_PARAMETER + p] = high[FIRST_PARAMETER + p] = mu[member, p]
-        count = _note(found, causes, 0, start, SMOOTH, -1, -1)
-        count = _note(found, causes, count, end, SMOOTH, -1, -1)
-        for s in range(len(table)):
-            for k in range(table[s, 2], table[s, 3]):
-                if start <= knots[k] <= end:
-                    count = _note(found, causes, count, knots[k], JUMP if table[s, 1] else KINK, -1, -1)
         for s in range(len(switches)):
             for point in range(switches[s, 4], switches[s, 5]):
                 for axis in range(3):
                     low[1 + axis] = high[1 + axis] = points[point, axis]
                 program = code, switches[s], low, high, parameters, table, knots, values[member]
-                first, count = count, _search(program, start, end, stack, found, count)
-                for k in range(first, min(count, room)):
-                    _note(found, causes, k, found[k], switches[s, 3], s, point)
-        if count >= room:
-            return -1
-        most = max(most, _merge(found[:count], causes, start, end, times[:, member], facts[:, member]))
-    return most
-
-
-@inner
-def _note(found: Floats, causes: Integers, count: int, t: float, kind: int, switch: int, point: int) -> int:
-    if count < len(found):
-        found[count], causes[count, 0], causes[count, 1], causes[count, 2] = t, kind, switch, point
-    return count + 1
+                first = counts[member]
+                counts[member] = _search(program, start, end, stack, found[member], first)
+                for k in range(first, counts[member]):
+                    causes[member, k, 0], causes[member, k, 1], causes[member, k, 2] = (
+                        switches[s, 3],
+                        s,
+                        point,
+                    )
+        if counts[member] >= found.shape[1]:
+            return
 
 
 Evaluation = tuple[Integers, Integers, Floats, Floats, int, Integers, Floats, Floats]
@@ -189,31 +191,45 @@ def _bisect(program: Evaluation, a: float, b: float, sign: int, width: float) ->
     return a if sign == 0 else b
 
 
-@inner
-def _merge(found: Floats, causes: Integers, start: float, end: float, times: Floats, facts: Integers) -> int:
-    """Sorts one member's stops, gives those that rounding cannot tell apart one time, and pads with the end."""
-    order, count, first = np.argsort(found), 0, 0
-    while first < len(found):
-        t, last = found[order[first]], first + 1
-        margin = _MARGIN_OF_TIME * abs(t) + _MARGIN_OF_SPAN * (end - start)
-        while last < len(found) and found[order[last]] - found[order[last - 1]] <= 2 * margin:
-            last += 1
-        before, after, begin = t - margin, found[order[last - 1]] + margin, count
-        for k in order[first:last]:
-            # Each switch that jumps here keeps a stop, since each has its own gradient. Others share one.
-            shared = count > begin and (causes[k, 0] != JUMP or facts[0, begin] != JUMP)
-            for other in range(begin, count):
-                shared = shared or facts[1, other] == causes[k, 1]
-            if not shared or causes[k, 0] > facts[0, begin]:
-                count = begin + 1 if shared else count + 1
-                for fact in range(3):
-                    facts[fact, count - 1] = causes[k, fact]
-        t = start if first == 0 else end if last == len(found) else t
-        for k in range(begin, count):
-            times[0, k] = t
-            times[1, k], times[2, k] = (before, after) if facts[0, k] == JUMP else (t, t)
-        first = last
-    for k in range(count, times.shape[1]):
-        times[0, k] = times[1, k] = times[2, k] = end
-        facts[0, k], facts[1, k], facts[2, k] = SMOOTH, -1, -1
-    return count + (times[0, count - 1] < end)  # a very short span is all one stop, and needs its end
+def _merge(
+    found: Floats,
+    causes: Integers,
+    counts: Integers,
+    order: Integers,
+    start: float,
+    end: float,
+    times: Floats,
+    facts: Integers,
+) -> int:
+    """Gives the stops that rounding cannot tell apart one time, and pads with the end. Says how many a row needs."""
+    most = 0
+    for m in range(len(counts)):
+        count, first = 0, 0
+        while first < counts[m]:
+            t, last = found[m, order[m, first]], first + 1
+            margin = _MARGIN_OF_TIME * abs(t) + _MARGIN_OF_SPAN * (end - start)
+            while last < counts[m] and found[m, order[m, last]] - found[m, order[m, last - 1]] <= 2 * margin:
+                last += 1
+            before, after, begin = t - margin, found[m, order[m, last - 1]] + margin, count
+            for place in range(first, last):
+                k = order[m, place]
+                # Each switch that jumps here keeps a stop, since each has its own gradient. Others share one.
+                shared = count > begin and (causes[m, k, 0] != JUMP or facts[0, m, begin] != JUMP)
+                for other in range(begin, count):
+                    shared = shared or facts[1, m, other] == causes[m, k, 1]
+                if not shared or causes[m, k, 0] > facts[0, m, begin]:
+                    count = begin + 1 if shared else count + 1
+                    for fact in range(3):
+                        facts[fact, m, count - 1] = causes[m, k, fact]
+            t = start if first == 0 else end if last == counts[m] else t
+            for k in range(begin, count):
+                times[0, m, k] = t
+                times[1, m, k], times[2, m, k] = (before, after) if facts[0, m, k] == JUMP else (t, t)
+            first = last
+        for k in range(count, times.shape[2]):
+            times[0, m, k] = times[1, m, k] = times[2, m, k] = end
+            facts[0, m, k], facts[1, m, k], facts[2, m, k] = SMOOTH, -1, -1
+        most = max(
+            most, count + (times[0, m, count - 1] < end)
+        )  # a very short span is all one stop, and needs its end
+    return most
