@@ -48,9 +48,11 @@ def test_a_curved_cell_keeps_its_shape():
 
 
 @pytest.mark.parametrize("kind", ["line", "triangle", "hexahedron"])
-def test_the_compiled_load_equals_its_torch_twin_and_has_its_jacobian(kind):
+@pytest.mark.parametrize("is_flux", [False, True])
+def test_the_compiled_load_equals_its_torch_twin_and_has_its_jacobian(kind, is_flux):
     reaction = {"u": "a*u^2*v - exp(-x*t)*u", "v": "u/(1 + v^2) + max(u, 0.5)"}
-    fom = model(kind, 5, parameters={"a": 2}, diffusion={"u": 1, "v": 0}, reaction=reaction)
+    source = {"flux": {"all": reaction}} if is_flux else {"reaction": reaction}
+    fom = model(kind, 5, parameters={"a": 2}, diffusion={"u": 1, "v": 0.1 * is_flux}, **source)
     (source,), given = sources(fom.discretisation), (0.3, {"a": 1.5})
     u, v = torch.rand(2, 2, len(fom.nodes), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     fast, source.compiled = source.compiled(*given, u), None

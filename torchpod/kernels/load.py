@@ -15,6 +15,7 @@ from .pointers import Floats, Integers, aligned, call, doubles, integers, shift
 from .products import multiply
 
 TILE = 32  # cells that are worked on together, one in each vector lane
+_SAME = 1e-13  # values of shape functions that differ by rounding
 _POINTS_A_THREAD = 400_000  # at least, or starting it costs more than it saves
 
 
@@ -42,12 +43,17 @@ class Field(Protocol):
 
 class CompiledLoad:
     def __init__(self, quadrature: CellQuadrature, formulas: Field) -> None:
-        count, (points, local) = len(quadrature.cells), quadrature.table.shape
+        count, (points, local) = len(quadrature.cells), quadrature.table.shape[-2:]
         dim, species = quadrature.x.shape[1], len(formulas.program.outputs)
+        tables, groups = _by_table(quadrature.table.numpy())
 
         def tiled(values: Tensor, mode: Literal["edge", "constant"]) -> np.ndarray:
-            """`(tiles, ..., TILE)`. The last tile is filled with copies of a cell that weigh nothing."""
-            array = np.pad(values.numpy(), [(0, -count % TILE)] + [(0, 0)] * (values.ndim - 1), mode)
+            """`(tiles, ..., TILE)`. A group's last tile is filled with copies of a cell that weigh nothing."""
+            parts = [values.numpy()[group] for group in groups]
+            parts = [
+                np.pad(part, [(0, -len(part) % TILE)] + [(0, 0)] * (part.ndim - 1), mode) for part in parts
+            ]
+            array = parts[0] if len(parts) == 1 else np.concatenate(parts)
             return np.ascontiguousarray(np.moveaxis(array.reshape(-1, TILE, *array.shape[1:]), 1, -1))
 
         self.names = formulas.parameters
@@ -57,8 +63,12 @@ class CompiledLoad:
             tiled(quadrature.cells, "edge"),
             tiled(quadrature.x.view(count, points, dim).transpose(1, 2), "edge"),
             tiled(quadrature.weights.view(count, points), "constant"),
-            quadrature.table.numpy().copy(),
-            quadrature.table.numpy().T.copy(),
+            np.repeat(
+                np.arange(len(groups), dtype=np.int64),
+                [-(-len(quadrature.cells.numpy()[group]) // TILE) for group in groups],
+            ),
+            tables.copy(),
+            tables.transpose(0, 2, 1).copy(),
         )
         self.points, self.room = np.array([points * TILE]), (2 * species * points + local) * TILE
 
@@ -66,7 +76,7 @@ class CompiledLoad:
         """The load is added to `out`."""
         load = np.zeros(u.shape) if out is None else out.numpy()
         given = self.points, t, np.array([mu[n] for n in self.names], float), u.contiguous().numpy()
-        formulas, cells, x, weights, *tables = self.operands
+        formulas, cells, x, weights, kinds, *tables = self.operands
         count = min(torch.get_num_threads(), weights.size // max(_POINTS_A_THREAD, 2 * u.numel()))
         if count <= 1:
             self.kernel(*self.operands, aligned(self.room), *given, load)
@@ -75,13 +85,32 @@ class CompiledLoad:
         def share(k: int) -> np.ndarray:
             tiles, own = slice(k * len(cells) // count, (k + 1) * len(cells) // count), np.zeros(u.shape)
             self.kernel(
-                formulas, cells[tiles], x[tiles], weights[tiles], *tables, aligned(self.room), *given, own
+                formulas,
+                cells[tiles],
+                x[tiles],
+                weights[tiles],
+                kinds[tiles],
+                *tables,
+                aligned(self.room),
+                *given,
+                own,
             )
             return own
 
         for own in in_threads(share, range(count)):
             load += own
         return torch.from_numpy(load)
+
+
+def _by_table(table: Floats) -> tuple[Floats, list[Integers | slice]]:
+    """The distinct tables, and who has each. Cells share one, and facets have one for each side of a cell."""
+    if table.ndim == 2:
+        return table[None], [slice(None)]
+    left, groups = np.arange(len(table)), []
+    while len(left):
+        same = (abs(table[left] - table[left[0]]) < _SAME).all(axis=(1, 2))
+        left, groups = left[~same], [*groups, left[same]]
+    return table[[group[0] for group in groups]], groups
 
 
 _VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
@@ -91,8 +120,8 @@ _SIGNATURE = types.void(
         types.int64[:, :, ::1],
         types.float64[:, :, :, ::1],
         types.float64[:, :, ::1],
-        _MATRIX,
-        _MATRIX,
+        types.int64[::1],
+        *[types.float64[:, :, ::1]] * 2,
     ),
     *(_VECTOR, types.int64[::1], types.float64, _VECTOR, _MATRIX, _MATRIX),
 )
@@ -103,7 +132,8 @@ def _load(
     cells: Integers,
     x: Floats,
     weights: Floats,
-    table: Floats,
+    kinds: Integers,
+    tables: Floats,
     transposed: Floats,
     work: Floats,
     counts: Integers,
@@ -112,12 +142,13 @@ def _load(
     u: Floats,
     load: Floats,
 ) -> None:
-    (points, nodes), species = table.shape, len(u)
+    points, nodes, species = tables.shape[1], tables.shape[2], len(u)
     size = points * TILE
     values = doubles(work.ctypes.data)
     results, local = shift(values, species * size), shift(values, 2 * species * size)
-    forward, backward = doubles(table.ctypes.data), doubles(transposed.ctypes.data)
     for tile in range(len(cells)):
+        forward = shift(doubles(tables.ctypes.data), kinds[tile] * points * nodes)
+        backward = shift(doubles(transposed.ctypes.data), kinds[tile] * points * nodes)
         index = shift(integers(cells.ctypes.data), tile * nodes * TILE)
         weight = shift(doubles(weights.ctypes.data), tile * size)
         for s in range(species):

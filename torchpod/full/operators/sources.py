@@ -35,13 +35,7 @@ class FormulaSource:
         self.values = model.formulas(self.exprs, model.equations.species)
         self.compiled = None
         on_cpu = model.space.device.type == "cpu"
-        if (
-            on_cpu
-            and compiled
-            and enabled()
-            and isinstance(self.quadrature, CellQuadrature)
-            and not place.boundary
-        ):
+        if on_cpu and compiled and enabled() and isinstance(self.quadrature, CellQuadrature):
             self.compiled = CompiledLoad(
                 dataclasses.replace(self.quadrature, x=self.quadrature.x[:, : self.values.columns]),
                 self.values,
