@@ -1,6 +1,7 @@
 """Settings for the whole suite: one thread a worker, a private cache and repeatable property tests."""
 
 import dataclasses
+import gc
 import os
 from pathlib import Path
 
@@ -59,6 +60,12 @@ def no_estimates(monkeypatch):
 
 def pytest_configure(config):
     config.option.loadscopereorder = False  # or xdist would start with the files that have most tests
+
+
+def pytest_collection_finish():
+    """What the imports made stays, and looking through it for garbage would take a third of a second each time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from ..arguments import check_names, coefficient_names, field_counts
 
@@ -133,6 +132,8 @@ def inside(ranges: Ranges, count: int, random: np.random.Generator) -> list[dict
         corners = np.array(list(itertools.product((0.0, 1.0), repeat=len(names))))
     else:
         corners = np.unique(random.integers(0, 2, (count // 3, len(names))), axis=0)
+    from scipy.stats import qmc  # which takes half a second
+
     even = qmc.Halton(len(names), seed=random).random(count - len(corners))
     shares = np.vstack([corners, (even + np.sin(np.pi / 2 * even) ** 2) / 2])
     values = [values_at(ranges, dict(zip(names, row, strict=True))) for row in shares]

@@ -15,7 +15,7 @@ from torch import Tensor
 from .outcomes import COLLAPSED, EXHAUSTED, MAX_STEPS, UNDEFINED, Stopped, is_collapsed
 
 MAX_ORDER = 6
-_GAMMA = np.concatenate([[0.0], np.cumsum(1 / np.arange(1, MAX_ORDER + 1))])
+_GAMMA = [0.0, *np.cumsum(1 / np.arange(1, MAX_ORDER + 1)).tolist()]  # NumPy's scalars would slow every step
 _DIFFERENCES = np.array([[(-1) ** i * math.comb(j, i) for i in range(7)] for j in range(7)])
 _APPROACH = 4  # steps before a stop, from which on they are made equal so that the last one ends there
 _SAME = 1e-3  # a step that changes by less than this share counts as unchanged
@@ -242,13 +242,15 @@ class _History:
         self.table[0], self.table[1] = y, h * slope
         self.rows, self.states = self.table.unbind(), self.table[:, :size].unbind()
         self.h, self.order, self.equal_steps = h, 1, 0
+        self.leading = [self.table[: k + 1] for k in range(MAX_ORDER + 1)]
         self.predictors = {
-            k: y.new_tensor(np.stack([np.ones(k + 1), _GAMMA[: k + 1] / _GAMMA[k]])) for k in range(1, 7)
+            k: y.new_tensor([[1.0] * (k + 1), [gamma / _GAMMA[k] for gamma in _GAMMA[: k + 1]]])
+            for k in range(1, 7)
         }
 
     def predict(self) -> tuple[Tensor, ...]:
         """The extrapolated state, and c times the extrapolated slope."""
-        return (self.predictors[self.order] @ self.table[: self.order + 1]).unbind()
+        return self.predictors[self.order].mm(self.leading[self.order]).unbind()
 
     def accept(self, change: Tensor) -> None:
         rows, k = self.rows, self.order
