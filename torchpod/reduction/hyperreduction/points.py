@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -17,6 +17,7 @@ _FINEST = 1e-9  # the least tolerance: snapshots resolve no more
 _LOOKED_AT = 24
 _ROUNDS = 80
 _BY_GRAM = 3e-6  # the least tolerance for which the normal equations serve
+_DROPS = 64
 _RIDGE = 1e-13  # added to the Gram matrix of the points, whose diagonal is at most 1
 _BLOCK = 8  # modes whose DEIM points are found together
 _STALL = 8  # rounds in which the residual must fall by a tenth
@@ -59,24 +60,29 @@ def sparse_weights(
     """
     random, count, gram = np.random.default_rng(0), left.shape[2], np.zeros((0, 0))
     sizes = np.linalg.norm(left, axis=(0, 1)) * np.linalg.norm(right, axis=(0, 1)) + 1e-300
+    # Single precision serves to rank the candidates.
+    rough = [
+        (side / np.linalg.norm(side, axis=(0, 1)).clip(min=1e-300)).astype(np.float32)
+        for side in (left, right)
+    ]
     chosen, scaled, residual, history = np.zeros(0, np.int64), np.zeros(0), integrals, [math.inf] * _STALL
     for _ in range(_ROUNDS):
         joining = max(4, len(right) // 2, len(chosen) // 5)
         drawn = np.setdiff1d(random.choice(count, min(count, _LOOKED_AT * joining), replace=False), chosen)
-        gains = _gains(residual, left[..., drawn], right[..., drawn]) / sizes[drawn]
+        gains = _gains(
+            (residual / abs(residual).max(initial=1e-300)).astype(np.float32),
+            *(side.take(drawn, 2) for side in rough),
+        )
         chosen = np.append(chosen, drawn[np.argsort(-gains)[:joining]])
-        ours, theirs = left[..., chosen] / sizes[chosen], right[..., chosen]
+        ours, theirs = left.take(chosen, 2) / sizes[chosen], right.take(chosen, 2)
         new = _gram(ours, theirs, len(scaled))
         gram = np.hstack([np.vstack([gram, new[:, : len(scaled)]]), new.T])
         if tolerance > _BY_GRAM:  # far cheaper than to form the points' parts, but with half the digits
-            triangle = cholesky(gram + _RIDGE * np.eye(len(gram)))
-            target = solve_triangular(triangle, _gains(residual, ours, theirs), trans="T")
-            target += triangle[:, : len(scaled)] @ scaled
+            scaled = _descend(gram, _gains(residual, ours, theirs), np.pad(scaled, (0, len(new))))
         else:
             parts = (ours.transpose(2, 0, 1) @ theirs.transpose(2, 1, 0)).reshape(len(chosen), -1)
             both = np.asarray(np.linalg.qr(np.vstack([parts, integrals.ravel()]).T, mode="r"))
-            triangle, target = both[:, :-1], both[:, -1]
-        scaled = nnls(triangle, target, maxiter=50 * len(chosen))[0]
+            scaled = nnls(both[:, :-1], both[:, -1], maxiter=50 * len(chosen))[0]
         residual = integrals - np.tensordot(ours * scaled, theirs, ((1, 2), (1, 2)))
         kept = scaled > 0
         chosen, scaled, gram = chosen[kept], scaled[kept], gram[kept][:, kept]
@@ -85,6 +91,33 @@ def sparse_weights(
             break
     order = np.argsort(chosen)
     return chosen[order], (scaled / sizes[chosen])[order]
+
+
+def _descend(gram: np.ndarray, gains: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Lawson and Hanson's inner loop: towards the least squares solution, dropping each weight that reaches zero.
+
+    A drop updates the solution by a column of the inverse, which is made anew only after `_DROPS` of them.
+    """
+    weights, right, free = weights.copy(), gains + gram @ weights, np.arange(len(gram))
+    while len(free):
+        factor = cho_factor(gram[free][:, free] + _RIDGE * np.eye(len(free)), check_finite=False)
+        goal, now = cho_solve(factor, right[free], check_finite=False), weights[free]
+        if goal.min() > 0:
+            weights[free] = goal
+            break
+        kept, columns = np.ones(len(free), bool), np.zeros((0, len(free)))
+        while len(columns) < _DROPS and len(falling := np.flatnonzero(kept & (goal <= 0))):
+            shares = now[falling] / (now - goal)[falling].clip(min=1e-300)
+            k = falling[np.lexsort((goal[falling], shares))[0]]
+            now, kept[k] = now + shares.min() * (goal - now), False
+            column = cho_solve(factor, np.eye(1, len(free), k)[0], check_finite=False)
+            whole, column = column[k], column - columns[:, k] @ columns
+            if column[k] < 1e-6 * whole:  # too few digits are left
+                break
+            goal = goal - column * goal[k] / column[k]
+            columns = np.vstack([columns, column / math.sqrt(column[k])])
+        weights[free], free = now.clip(min=0) * kept, free[kept]
+    return weights
 
 
 def _gains(residual: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
