@@ -179,10 +179,11 @@ def test_a_high_contrast_is_interpolated_closely_where_it_is_small_too():
     def conductivity(g, x):
         return (1.5 * g @ x[:, 2:].T).exp()
 
-    points, shapes, _ = in_patches(Draws(conductivity, draws[:600], 0, x, 2, True), 5e-3)
+    draws[550:600] *= 1.5
+    points, shapes, _ = in_patches(Draws(conductivity, draws[:600], 50, x, 2, True), 5e-3)
     exact = conductivity(draws[600:], x)
     errors = exact[:, points] @ shapes / exact - 1
-    assert len(points) < len(x) / 3 and (shapes != 0).double().mean() < 0.3
+    assert len(points) < len(x) / 2 and (shapes != 0).double().mean() < 0.3
     assert errors.abs().max() < 1  # so it is positive
     assert errors.square().mean(dim=1).sqrt().quantile(0.95) < 5e-3
 

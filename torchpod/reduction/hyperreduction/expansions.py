@@ -35,7 +35,7 @@ _SAMPLES = 400  # of the runs' times and parameters, of each kind: twice the poi
 FIELD_TOLERANCE = 1e-5  # the mean error of a function of a field
 # Times that, for nearly all draws. The second is for a diffusion or a capacity, whose errors mostly cancel.
 _TAIL, _CANCELLING_TAIL = 2.5, 25.0
-_FAR_DRAWS = 50  # of a normal field, as far out as a solve goes without a warning
+_FAR_DRAWS = 50  # of a normal field, up to as far out as a solve goes without a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Expander:
         far = drawn[: _FAR_DRAWS * int(normal.any())].copy()
         for field in self.counts:
             own = normal & np.array([False, *(owner_of(name) == field for name in ranges)])
-            far[:, own] *= 1 + 4 / math.sqrt(own.sum() or 1)
+            far[:, own] *= 1 + np.linspace(1, 4, len(far))[:, None] / math.sqrt(own.sum() or 1)
         self.cases, self._far = (torch.from_numpy(rows).to(device) for rows in (cases, far))
 
     def __getstate__(self) -> dict[str, object]:

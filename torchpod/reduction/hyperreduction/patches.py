@@ -26,12 +26,13 @@ _SAMPLE = 2048  # of a patch's points, among which its own are chosen
 _STEP = 4  # between the counts of points that are tried
 _QUANTILE = 0.98  # of the draws, for which the tolerance holds
 _SIGN = 0.7  # of a value: the greatest error of any draw anywhere, if the sign is to be kept
+_GIVEN_UP = 10  # far draws at a time
 _NOISE = 1e-14  # of the greatest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """A function at the points `x`, for `cases` of the time and the parameters. The last `far` ones are extreme."""
+    """A function at the points `x`, for `cases` of the time and the parameters. The last `far` ones go ever farther out."""
 
     function: Callable[[Tensor, Tensor], Tensor]  # of cases and points, to `(cases, points)`
     cases: Tensor
@@ -133,10 +134,10 @@ def in_patches(draws: Draws, tolerance: float) -> tuple[Tensor, Tensor, float] |
     signed = draws.multiplies and bool((rows > 0).all() | (rows < 0).all())
     sizes = None if signed else rows.square().mean(dim=1).sqrt()
     whole = _Patch(draws, everywhere, 0, sizes)
-    # With too many points, the sign is given up for the far draws, then for all, and then the tolerance grows.
-    for step in itertools.count():
-        kept = [len(rows), len(rows) - far][step] if step < 2 else 0
-        patches = whole.divided(tolerance * 1.5 ** max(step - 2, 0), kept)
+    # With too many points, the sign is given up for the farthest draws first. After that the tolerance grows.
+    signs = ((tolerance, kept) for kept in range(len(rows), len(rows) - far - 1, -_GIVEN_UP))
+    for limits in itertools.chain(signs, ((tolerance * 1.5**k, 0) for k in itertools.count())):
+        patches = whole.divided(*limits)
         if sum(n for _, n, _ in patches) <= _MOST_IN_ALL:
             break
     shapes, first = rows.new_zeros(sum(n for _, n, _ in patches), len(draws.x)), 0
