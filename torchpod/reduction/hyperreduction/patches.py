@@ -32,7 +32,7 @@ _NOISE = 1e-14  # of the greatest eigenvalue
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """A function at the points `x`, for `cases` of the time and the parameters. The last `far` ones go ever farther out."""
+    """A function at the points `x`, for `cases` of t and the parameters. The last `far` go ever farther out."""
 
     function: Callable[[Tensor, Tensor], Tensor]  # of cases and points, to `(cases, points)`
     cases: Tensor
