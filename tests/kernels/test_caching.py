@@ -56,6 +56,13 @@ def test_the_cache_survives_rivals_and_damage(tmp_path):
     assert finish(start(LOAD, tmp_path)) == ""
 
 
+@pytest.mark.long
+def test_a_later_numba_compiles_in_its_own_way(tmp_path):
+    later = "import numba, sys; numba.version_info = numba.version_info._replace(short=(9, 0))"
+    check = "assert 'torchpod.kernels.pipeline' not in sys.modules"
+    assert finish(start(later + LOAD + check, tmp_path)) == ""
+
+
 def doubled(x):
     return 2 * x
 
