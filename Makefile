@@ -10,10 +10,10 @@ demo: .venv/.base
 	$(BIN)/torchpod run brusselator --device $(DEVICE) --logdir logs
 
 test: .venv/.test
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
 
 test-long: .venv/.test
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile -m long
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup -m long
 
 # In an environment of its own. uv chooses the versions, which pip cannot.
 test-lowest: | $(BIN)/python
@@ -21,7 +21,7 @@ test-lowest: | $(BIN)/python
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --requirements pyproject.toml --extra dask
 	$(BIN)/uv pip install --quiet --python .venv/lowest hypothesis pytest pytest-xdist vtk
-	.venv/lowest/bin/python -m pytest --quiet --numprocesses 2 --dist loadfile $(CORE)
+	.venv/lowest/bin/python -m pytest --quiet --numprocesses 2 --dist loadgroup $(CORE)
 
 lint: .venv/.test
 	$(BIN)/ruff check .

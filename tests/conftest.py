@@ -9,24 +9,21 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).parent.parent
-# The workers take these first, so that neither is left with a dear file at the end. The first one compiles most
-# of the kernels, and the second needs few of them, so that the workers do not compile the same ones side by side.
+# A worker takes a file at a time, or a group of files that share their full runs. These come first, so that neither
+# worker is left with a dear one at the end. The second begins with full solves, while the first compiles the kernels.
 DEAREST = (
     "reduced/test_solve.py",
-    "devices/test_uses.py",
-    "reduction/test_reduce.py",
-    "test_docs.py",
+    "reduction/test_reduce.py reduction/test_snapshot_sets.py full/test_orbit.py reduced/test_orbit.py "
+    "devices/test_counts.py reduction/test_balanced.py reduction/test_diagnosis.py reduction/test_estimate.py "
     "reduction/test_greedy.py",
-    "reduced/test_data_in_time.py",
-    "reduction/test_balanced.py",
+    "test_docs.py",
+    "devices/test_uses.py",
     "reduced/test_func_in_code.py",
     "solvers/test_steady.py",
-    "reduced/test_module.py",
-    "devices/test_counts.py",
-    "devices/test_torch_backend.py",
-    "reduced/test_networks.py",
-    "released/test_promises.py",
-    "reduced/test_orbit.py",
+    "study/test_cluster.py",
+    "test_fields.py",
+    "study/test_run.py",
+    "scripts/test_training.py",
 )
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -68,9 +65,10 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
 def pytest_collection_modifyitems(items):
     cases = {item.nodeid for item in items}
-    ranks = {ROOT / "tests" / name: rank for rank, name in enumerate(DEAREST)}
+    ranks = {ROOT / "tests" / name: rank for rank, names in enumerate(DEAREST) for name in names.split()}
 
     def is_covered(item):
         """The torchdiffeq backend hands the implicit method to the torch backend, so one case tests both."""
@@ -79,4 +77,7 @@ def pytest_collection_modifyitems(items):
         return both and f"{name}[{values.replace('torch', 'torchdiffeq')}" in cases
 
     items[:] = [item for item in items if not is_covered(item)]
-    items.sort(key=lambda item: ranks.get(item.path, len(ranks)))
+    items.sort(key=lambda item: ranks.get(item.path, len(DEAREST)))
+    for item in items:
+        group = ranks.get(item.path, item.path.relative_to(ROOT).as_posix())
+        item.add_marker(pytest.mark.xdist_group(str(group)))

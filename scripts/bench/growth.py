@@ -95,23 +95,33 @@ def offline(setup: Setup) -> Iterator[Row]:
     )
 
 
-FIRST_SOLVE = """
-import sys, time
+FIRST_CALLS = """
+import sys, time, torch
 from torchpod import load
-start = time.perf_counter()
+marks = [time.perf_counter()]
 rom = load(sys.argv[1], sys.argv[2])
 rom.solve([0, 6.7857], initial=rom.anchors[0])
-print(time.perf_counter() - start)
+marks.append(time.perf_counter())
+rom.solve([0, 6.7857], initial=rom.anchors[0].clone().requires_grad_()).coefficients.sum().backward()
+marks.append(time.perf_counter())
+rom.solve([0, 6.7857], initial=rom.anchors[0], method="implicit")
+print(*(after - before for before, after in zip(marks, [*marks[1:], time.perf_counter()])))
 """
+FIRST_WORK = (
+    "`tp.load` and the first solve, after the imports",
+    "Then the first gradient",
+    "Then the first implicit solve",
+)
 
 
 def startup(setup: Setup) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         models.over_the_range(setup.device).save(Path(folder, "rom"))
-        command = [sys.executable, "-c", FIRST_SOLVE, str(Path(folder, "rom")), setup.device]
+        command = [sys.executable, "-c", FIRST_CALLS, str(Path(folder, "rom")), setup.device]
         for setting in ("nothing compiled", "compiled code in the cache"):
-            taken = float(subprocess.check_output(command, env={**os.environ, "TORCHPOD_CACHE": folder}))
-            yield _row("`tp.load` and the first solve, after the imports", setting, {"seconds": taken})
+            printed = subprocess.check_output(command, env={**os.environ, "TORCHPOD_CACHE": folder})
+            for work, taken in zip(FIRST_WORK, printed.split(), strict=True):
+                yield _row(work, setting, {"seconds": float(taken)})
     helped = functools.partial(subprocess.check_output, [sys.executable, "-m", "torchpod", "--help"])
     yield _row("`torchpod --help`", "", {"seconds": seconds(helped, 0.5)})
 
