@@ -188,6 +188,23 @@ def test_a_high_contrast_is_interpolated_closely_where_it_is_small_too():
     assert errors.square().mean(dim=1).sqrt().quantile(0.95) < 5e-3
 
 
+def test_functions_of_a_field_hold_beside_an_offset_in_kelvin():
+    mesh, t = skfem.MeshLine(np.linspace(0, 0.1, 41)), np.linspace(0, 200, 5)
+    problem = tp.ReactionDiffusion(
+        mesh,
+        1,
+        {"g": tp.Field.gaussian(mesh, 0.02, 8), "air": 300.0},
+        {"T": 1e-6},
+        {"T": "0.01*exp(g/2)*(air - T)"},
+        initial={"T": "300*exp(g/300)"},
+    )
+    fom = tp.FullModel(problem)
+    rom = tp.greedy(fom, t, {"g": "normal", "air": (299, 301)}, tol=1e-2)
+    for g in np.random.default_rng(2).normal(size=(3, 8)):
+        run = fom.solve(t, {"g": g}, rtol=1e-8).states
+        close(rom.solve(t, {"g": g}).states - 300, run - 300, 2e-2)
+
+
 def test_a_callable_reaction_gets_the_values_of_the_fields():
     def reaction(u, x, t, mu):
         return (mu["m"] * (1 + x.sum(dim=1)) - mu["g"].exp() * u[..., 0, :] ** 2)[..., None, :]

@@ -7,17 +7,17 @@ few points, which are formulas in time and parameters like any other.
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sympy import Add, Expr, Symbol
+from sympy import Add, Expr, Mul, S, Symbol
 from torch import Tensor
 
 from ...arguments import field_counts, owner_of
-from ...formulas.parsing import unparse
+from ...formulas.parsing import AXES, unparse
 from ...formulas.program import filled, flatten, signature, symbol_of
 from ...formulas.splitting import by_space, by_species, degree
 from ...problems.equations import Equations
@@ -79,7 +79,7 @@ class Expander:
         self.counts = field_counts(equations.parameters)
         self.ranges = ranges
         self.moving: set[str] = set()  # the names on which the data that was interpolated so far depends
-        self._known: dict[tuple[Expr, str, int], list[Part]] = {}  # a training projects many bases
+        self._known: dict[tuple[Expr, bool, int], list[Part]] = {}  # a training projects many bases
         self.starts: dict[int, list[Part]] = {}  # likewise, for the species that start by regions
         self.matrices: dict[Hashable, list[tuple[Part, list[Any]]]] = {}  # and for the operators of fields
         seen, random = np.vstack([cases_of(header) for header in headers]), np.random.default_rng(0)
@@ -113,10 +113,30 @@ class Expander:
             for coefficient, shape in separate.items()
         ]
         linear, rest = self._linear_in_fields(rest, x)
-        parts += linear
-        if rest != 0 and (key := (rest, label, zlib.crc32(x.numpy(force=True).tobytes()))) not in self._known:
-            self._known[key] = self._interpolate(rest, x, label, multiplies)
-        return parts + (self._known[key] if rest != 0 else [])
+        with_fields = [term for term in Add.make_args(rest) if term.has(*map(Symbol, self.counts))]
+        others = Add(*(term for term in Add.make_args(rest) if term not in with_fields))
+        parts += linear + (self._interpolated(others, x, label, False) if others != 0 else [])
+        return parts + [part for term in with_fields for part in self._of_fields(term, x, label, multiplies)]
+
+    def _of_fields(self, term: Expr, x: Tensor, label: str, multiplies: bool) -> Iterator[Part]:
+        """Factors that separate stay exact. So the two halves of exp(g)*(T - 300) have errors that cancel."""
+        shape, coefficient, core = S.One, S.One, S.One
+        for factor in Mul.make_args(term):
+            if factor.free_symbols <= {*AXES, *map(Symbol, self.equations.maps)}:
+                shape *= factor
+            elif factor.has(*self.equations.spatial):
+                core *= factor
+            else:
+                coefficient *= factor
+        values = evaluate(shape, self.equations, self.cases[:1], x)
+        for part in self._interpolated(core, x, label, multiplies):
+            own = part.values if shape == 1 else part.values * values
+            yield Part(coefficient * core, part.x, own, part.interpolated)
+
+    def _interpolated(self, expr: Expr, x: Tensor, label: str, multiplies: bool) -> list[Part]:
+        if (key := (expr, multiplies, zlib.crc32(x.numpy(force=True).tobytes()))) not in self._known:
+            self._known[key] = self._interpolate(expr, x, label, multiplies)
+        return self._known[key]
 
     def _linear_in_fields(self, expr: Expr, x: Tensor) -> tuple[list[Part], Expr]:
         """Exact parts for the terms that are a field times something that separates, and the other terms.

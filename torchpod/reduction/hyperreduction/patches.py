@@ -27,6 +27,7 @@ _STEP = 4  # between the counts of points that are tried
 _QUANTILE = 0.98  # of the draws, for which the tolerance holds
 _SIGN = 0.7  # of a value: the greatest error of any draw anywhere, if the sign is to be kept
 _GIVEN_UP = 10  # far draws at a time
+_LEAST_SPREAD = 1e-4  # of the values themselves
 _NOISE = 1e-14  # of the greatest eigenvalue
 
 
@@ -58,7 +59,7 @@ class _Patch:
     """Its interpolation points in order, and the errors that some counts of them leave."""
 
     def __init__(self, draws: Draws, points: Tensor, depth: int, sizes: Tensor | None) -> None:
-        """`sizes` has each draw's root mean square on the whole place, unless errors are relative at each point."""
+        """`sizes` has each draw's scale on the whole place, unless errors are relative at each point."""
         self.draws, self.points, self.depth, self.sizes = draws, points, depth, sizes
         sample = draws.sample(points)
         rows = draws.at(draws.cases, sample).nan_to_num(0.0, 0.0, 0.0)
@@ -132,7 +133,9 @@ def in_patches(draws: Draws, tolerance: float) -> tuple[Tensor, Tensor, float] |
         return None
     draws = dataclasses.replace(draws, cases=draws.cases[defined], far=far)
     signed = draws.multiplies and bool((rows > 0).all() | (rows < 0).all())
-    sizes = None if signed else rows.square().mean(dim=1).sqrt()
+    # An offset, as of a temperature in kelvin, must not loosen the tolerance.
+    own, spread = rows.square().mean(dim=1).sqrt(), rows.std().maximum(_LEAST_SPREAD * rows.abs().mean())
+    sizes = None if signed else torch.where(own > 0, own.minimum(spread), spread)
     whole = _Patch(draws, everywhere, 0, sizes)
     # With too many points, the sign is given up for the farthest draws first. After that the tolerance grows.
     signs = ((tolerance, kept) for kept in range(len(rows), len(rows) - far - 1, -_GIVEN_UP))
