@@ -126,11 +126,11 @@ def test_a_fork_during_a_compilation_leaves_the_child_free():
     compiling = threading.Event()
 
     def compile_slowly(name):
-        caching._once(name, lambda cache: compiling.set() or time.sleep(0.3))
+        caching._once(name, lambda: compiling.set() or time.sleep(0.3))
 
     thread = threading.Thread(target=compile_slowly, args=("parent",))
     thread.start()
-    compiling.wait()
+    assert compiling.wait(30)
     child = multiprocessing.get_context("fork").Process(target=compile_slowly, args=("child",), daemon=True)
     child.start()
     child.join(30)
