@@ -1,9 +1,9 @@
-"""Derives the dense output of `torchpod/kernels/integrators/dormand_prince.py`, and prints its coefficients.
+"""Derives the dense outputs of `torchpod/kernels/integrators/pairs.py`, and prints their coefficients.
 
 A Runge-Kutta formula with the weights b reaches t + theta h to order p if b @ Phi(tree) = theta**order / density
 for every rooted tree of up to p nodes (Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I,
-section II.2). Each further stage, and then the polynomial, meets these conditions to order 6. The freedom that
-remains makes the errors of orders 7 to 9 least, in the sense of least squares.
+section II.2). Each further stage, and then the polynomial, meets these conditions to some order. The freedom that
+remains makes the errors up to order 9 least, in the sense of least squares.
 """
 
 import functools
@@ -11,13 +11,15 @@ import math
 from collections import Counter
 
 import numpy as np
-from scipy.integrate import DOP853
 from scipy.linalg import null_space
 
-NODES = (0.4, 0.65)  # of the further stages. Of all pairs on a grid of 0.05, this one has the least errors.
-EXACT, HIGHEST = 6, 9  # orders
+from torchpod.kernels.integrators.pairs import DORMAND_PRINCE, TSITOURAS, Pair
+
+# For each pair: the nodes of its further stages, the order that is exact, and the stages of low order, which have no
+# weight in the step either. Of all two nodes on a grid of 0.05, these have the least errors.
+DESIGNS = {DORMAND_PRINCE: ((0.4, 0.65), 6, slice(1, 5)), TSITOURAS: ((), 4, slice(0))}
+HIGHEST = 9  # order
 STEP = 0.1  # over the solution's own time scale, as at an rtol of 1e-8. It weighs one order against the next.
-UNUSED = slice(1, 5)  # the stages of low order, which have no weight in the step either
 
 Tree = tuple["Tree", ...]  # the subtrees on its root
 
@@ -62,9 +64,9 @@ def basis(theta: np.ndarray) -> np.ndarray:
     return np.cumprod([1 - theta if k % 2 else theta for k in range(7)], axis=0).T
 
 
-def best_weights(tableau: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Rows b for which b @ Phi is `wanted` up to the order `EXACT`, and as near as can be beyond."""
-    used, low = np.delete(np.arange(len(tableau)), UNUSED), ORDERS <= EXACT
+def best_weights(tableau: np.ndarray, wanted: np.ndarray, exact: int, unused: slice) -> np.ndarray:
+    """Rows b for which b @ Phi is `wanted` up to the order `exact`, and as near as can be beyond."""
+    used, low = np.delete(np.arange(len(tableau)), unused), exact >= ORDERS
     matrix, right = (elementary_weights(tableau)[used] / SYMMETRIES).T, (wanted / SYMMETRIES).T
     some, free = np.linalg.lstsq(matrix[low], right[low], rcond=1e-11)[0], null_space(matrix[low], 1e-11)
     sizes = STEP ** ORDERS[~low, None]
@@ -77,33 +79,38 @@ def best_weights(tableau: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return rows
 
 
-def derive(nodes: tuple[float, ...] = NODES) -> tuple[np.ndarray, np.ndarray]:
+def derive(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
     """The whole tableau, and the rows that give the polynomial's terms from the slopes."""
-    end = len(DOP853.B)
-    tableau = np.pad(np.vstack([DOP853.A, DOP853.B]), ((0, 0), (0, 1)))
+    (nodes, exact, unused), end = DESIGNS[pair], pair.end
+    tableau = pair.tableau[: end + 1, : end + 1]
     for node in nodes:
-        row = best_weights(tableau, exact_weights(np.array([node])))
+        row = best_weights(tableau, exact_weights(np.array([node])), exact, unused)
         tableau = np.pad(np.vstack([tableau, row]), ((0, 0), (0, 1)))
     unit, move = np.eye(len(tableau)), tableau[end]
     hermite = np.stack([move, unit[0] - move, 2 * move - unit[0] - unit[end]])
     theta = (1 + np.polynomial.chebyshev.chebpts1(12)) / 2
-    lower, higher = np.split(basis(theta), [len(hermite)], axis=1)
+    lower, higher = np.split(basis(theta)[:, : len(pair.dense)], [len(hermite)], axis=1)
     missing = exact_weights(theta) - lower @ hermite @ elementary_weights(tableau)
-    return tableau, np.vstack([hermite, best_weights(tableau, np.linalg.lstsq(higher, missing)[0])])
+    return tableau, np.vstack(
+        [hermite, best_weights(tableau, np.linalg.lstsq(higher, missing)[0], exact, unused)]
+    )
 
 
 def error_constants(tableau: np.ndarray, dense: np.ndarray) -> dict[int, float]:
     """For each order, the norm of the error's coefficients, at the worst place in the step."""
     theta = np.linspace(0, 1, 101)
-    errors = (basis(theta) @ dense @ elementary_weights(tableau) - exact_weights(theta)) / SYMMETRIES
+    errors = (
+        basis(theta)[:, : len(dense)] @ dense @ elementary_weights(tableau) - exact_weights(theta)
+    ) / SYMMETRIES
     return {p: float(np.linalg.norm(errors[:, p == ORDERS], axis=1).max()) for p in range(1, HIGHEST + 1)}
 
 
 def main() -> None:
-    tableau, dense = derive()
-    for row in (*tableau[-len(NODES) :], *dense[3:]):
-        print(*(f"{value:.17g}" for value in np.delete(row, UNUSED)))
-    print({p: f"{value:.1e}" for p, value in error_constants(tableau, dense).items()})
+    for pair, (_, _, unused) in DESIGNS.items():
+        tableau, dense = derive(pair)
+        for row in (*tableau[pair.end + 1 :], *dense[3:]):
+            print(*(f"{value:.17g}" for value in np.delete(row, unused)))
+        print({p: f"{value:.1e}" for p, value in error_constants(tableau, dense).items()})
 
 
 if __name__ == "__main__":

@@ -59,3 +59,37 @@ def test_a_start_that_is_kept_follows_its_buffer():
     assert float(rom.solve(T).coefficients[0]) == pytest.approx(1.5)
     rom.start.data.mul_(2)
     assert float(rom.solve(T).coefficients[0]) == pytest.approx(3.0)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+def test_its_derivatives_are_those_of_the_general_path(rom, rtol, monkeypatch):
+    def derivatives(**options):
+        a, start = tensor(1.0, grad=True), tensor([0.1] * 8, grad=True)
+        out = rom.solve(1 + T[:3], {"a": a}, start, rtol=rtol, **options)
+        a.data.mul_(2)  # as an optimiser does
+        first = torch.autograd.grad(out.states.square().sum(), (a, start), create_graph=True)
+        return *first, *torch.autograd.grad(first[0], (a, start))
+
+    expected = derivatives(progress=True)
+    monkeypatch.delattr(dispatch, "solution")
+    torch.testing.assert_close(derivatives(), expected, rtol=1e-10, atol=0)
+
+
+def test_it_follows_every_change_of_the_model():
+    rom, start = scalar("-k*u", k=1), tensor([1.0])
+
+    def decay(**options):
+        return -math.log(rom.solve([0, 1], None, start, method="explicit", **options).coefficients[-1].item())
+
+    assert decay() == pytest.approx(1)
+    rom.linear.data.mul_(2)
+    assert decay() == pytest.approx(2)
+    rom.linear = rom.linear * 2
+    assert decay() == pytest.approx(4)
+    rom.linear.requires_grad_()
+    assert rom.solve([0, 0.1]).stats["backend"] == "torch"
+    rom.linear.requires_grad_(False)
+    with pytest.raises(ValueError, match="rtol"):
+        decay(rtol=2.0)
+    rom.register_forward_hook(lambda module, given, rate: rate / 4)
+    assert decay() == pytest.approx(1)

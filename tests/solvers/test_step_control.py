@@ -1,6 +1,7 @@
 """The compiled and the torch integrator take the same steps, and those steps suit a gradient at any tolerance."""
 
 import functools
+import itertools
 import math
 
 import pytest
@@ -32,10 +33,10 @@ def test_explicit_steps_are_the_same(rtol, gradient):
 
 
 @gradients
-@methods
-def test_steps_are_the_same_across_jumps_and_kinks(method, gradient):
+@pytest.mark.parametrize(("method", "rtol"), [("explicit", 1e-4), ("explicit", 1e-6), ("implicit", 1e-6)])
+def test_steps_are_the_same_across_jumps_and_kinks(method, rtol, gradient):
     rom = equation("k*(heaviside(t - 0.7) - u) + abs(t - 1.3)*cos(9*t)", k=1)
-    stats = same_steps(rom, times(2, 4), {"k": tensor([1.0, 30.0], gradient)}, method=method, rtol=1e-6)
+    stats = same_steps(rom, times(2, 4), {"k": tensor([1.0, 30.0], gradient)}, method=method, rtol=rtol)
     assert stats["rejected"].any()
 
 
@@ -85,9 +86,25 @@ def test_a_looser_tolerance_never_takes_more_work_for_a_gradient(problem, method
         [{"rtol": 10.0**-k, "atol": 10.0**-k} for k in range(9, 0, -1)],
     ):
         stats = [rom.solve(times(6, 9), mu, method=method, **options).stats for options in tolerances]
-        steps = [int(s["steps"]) for s in stats]
-        # Where the steps fall is chance, which is worth one or two.
+        # Explicit work counts in steps of 14 evaluations. Where the steps fall is chance, which is worth one or two.
+        steps = [float(s["evaluations"] / 14 if s["method"] == "explicit" else s["steps"]) for s in stats]
         assert all(steps[k] <= min(steps[:k]) + 2 for k in range(1, len(steps))), steps
+
+
+def test_a_looser_rtol_alone_takes_less_work_and_is_met():
+    rom, t = two_species(), times(6, 33)
+    exact, work = rom.solve(t, rtol=1e-12, atol=1e-14).coefficients, []
+    for rtol in (1e-8, 1e-6, 3e-5, 1e-4, 1e-3, 1e-2):
+        out = rom.solve(t, rtol=rtol, method="explicit")
+        assert gap(out.coefficients, exact) < rtol
+        work.append(int(out.stats["evaluations"]))
+    assert all(looser <= 1.1 * tighter for tighter, looser in itertools.pairwise(work)), work
+
+
+@pytest.mark.parametrize("backend", TWINS)
+def test_a_loose_rtol_holds_for_a_state_far_smaller_than_the_runs(backend):
+    out = equation("u*(1 - u)").solve([0, 13], None, [1e-6], rtol=1e-4, backend=backend)
+    assert float(out.coefficients[-1]) == pytest.approx(1 / (1 + (1e6 - 1) * math.exp(-13)), rel=1e-3)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -13,7 +13,7 @@ from .caching import callback
 from .integrators import interface
 from .integrators.interface import Runner
 from .loops import Program, compile_loops
-from .pointers import WIDTH, Compiled, Floats, Integers, packed, padded
+from .pointers import WIDTH, Compiled, Floats, Integers, location, packed, padded
 from .tiles import GRANULE
 
 _CACHE_BYTES = 400_000  # a `scatter` beyond this drops all padding, to stay in the second-level cache
@@ -208,7 +208,7 @@ class BoundLayout:
         record = self.record(functions)
         if stages is not None:
             record = fill(record.copy(), {"kept": stages, "kept_size": len(stages)})
-        return lambda kernel, weights_d=None: kernel(record.ctypes.data)
+        return lambda kernel, weights_d=None: kernel(location(record))
 
     def record(self, functions: int) -> np.ndarray:
         """Of a system with the `functions` that `interface.py` names."""
@@ -224,7 +224,7 @@ class BoundLayout:
 
 def fill(record: np.ndarray, fields: dict[str, Field]) -> np.ndarray:
     for name, value in fields.items():
-        record[PLACES[name]] = value.ctypes.data if isinstance(value, np.ndarray) else value
+        record[PLACES[name]] = location(value) if isinstance(value, np.ndarray) else value
     return record
 
 

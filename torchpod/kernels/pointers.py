@@ -4,6 +4,7 @@ Kernels that pass pointers compile quickly, count no references, and can call on
 is how an integrator, compiled once, serves every right-hand side.
 """
 
+import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -50,6 +51,14 @@ WIDTH = 8  # doubles in a vector, and in a cache line. Rows are padded to a mult
 
 def padded(size: int) -> int:
     return -(-size // WIDTH) * WIDTH
+
+
+def location(array: np.ndarray) -> int:
+    """`array.ctypes.data`, in a third of the time."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # it is read-only or empty
+        return array.ctypes.data
 
 
 def aligned(*shape: int) -> Floats:

@@ -198,7 +198,8 @@ class ReducedModel(nn.Module):
         plain = reaction is None and closure is None and forward is None
         names, shaped = self._structure.parameters, self._equations.sections["terms"].shaped
         code = None if plain else UserCode(names, reaction, closure, forward, shaped)
-        return System(self._equations, arrays, self._memory, code, {}).with_signals(mu)
+        system = System(self._equations, arrays, self._memory, code, {})
+        return system.with_signals(mu) if mu else system
 
     def _is_altered(self) -> bool:
         replaced = "forward" in self.__dict__ or type(self).forward is not ReducedModel.forward
@@ -248,33 +249,49 @@ class ReducedModel(nn.Module):
             closure: `closure(t, c, mu)` is added to the rate. `t` is one time.
             max_steps: A member that needs more fails.
         """
-        lift, system = self.lift, self._system({}, closure, through_forward=True)
-        settings = checks.settings_for(system, rtol, atol, method, max_steps, on_failure)
-        choice = backends.choose(backend, system, system.device)
-        eager, found, walls_vary = is_eager(), None, bool(lift.section.reads)
-        if eager and self._structure.steady:
-            checks.check_transient(system)
-        earlier = self._end_of(initial)
+        options, eager, found = (rtol, atol, method, max_steps, on_failure), is_eager(), None
+        earlier, walls_vary = self._end_of(initial), bool(self._equations.sections["lift"].reads)
         starts: TensorLike | None = initial if earlier is None else earlier.coefficients  # type: ignore[assignment]
         if earlier is not None and walls_vary:
-            first, values = dispatch.output_times(t, system.device)[0], lift.resolve(mu)
+            system = self._system(values := self.lift.resolve(mu), closure)
             with full_precision(system.device):
-                starts = restart.start_after(system.with_signals(values), earlier, first, values)
-        if eager and choice.name == "compiled" and not progress:
-            found = fast_path.solution(system, lift.defaults, t, mu, starts, settings, self)
+                starts = restart.start_after(
+                    system, earlier, dispatch.output_times(t, system.device)[0], values
+                )
+        is_plain = eager and closure is None and not progress and backend in ("auto", "compiled")
+        if is_plain and (path := self._fast_path()):
+            found = path.solve(t, mu, starts, earlier is not None, options, self)
         if found is None:
-            values, starts = (
-                lift.resolve(mu),
-                None if starts is None else lift.coefficients(starts, "initial"),
+            system = self._system({}, closure, through_forward=True)
+            settings, choice = (
+                checks.settings_for(system, *options),
+                backends.choose(backend, system, system.device),
+            )
+            if eager and self._structure.steady:
+                checks.check_transient(system)
+            values, given = (
+                self.lift.resolve(mu),
+                None if starts is None else self.lift.coefficients(starts, "initial"),
             )
             system = system.with_signals(values)
             with full_precision(system.device):
-                found = dispatch.solution(system, t, values, starts, settings, choice, progress, self)
-        if walls_vary and eager:
-            if earlier is None and starts is not None:
-                restart.check_walls(system, lift.tensor(starts, "initial"), found)
-            restart.remember(system, found)
+                found = dispatch.solution(system, t, values, given, settings, choice, progress, self)
+            if walls_vary and eager:
+                if earlier is None and given is not None:
+                    restart.check_walls(system, given, found)
+                restart.remember(system, found)
         return found._after(earlier) if earlier is not None and walls_vary else found
+
+    def _fast_path(self) -> fast_path.FastPath | None:
+        if self.reaction is not None or self._is_altered():
+            return None
+        memory, path = self._memory, self._memory.fast_path
+        if path is None or path.system.memory is not memory or not path.belongs_to(self):
+            if "parametrizations" in self._modules or not fast_path.may_apply(self._equations):
+                return None
+            parts = [self.lift, self.terms, self.coefficients, *self.coefficients.values()]
+            path = memory.fast_path = fast_path.FastPath(self._system({}), self, parts, self.lift.defaults)
+        return path
 
     def _end_of(self, initial: object) -> End | None:
         """The last state of a solution or of a run. Plain coefficients have none."""

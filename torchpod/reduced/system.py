@@ -8,7 +8,7 @@ from __future__ import annotations  # torch.compile in torch 2.6 cannot trace th
 
 import weakref
 from collections import OrderedDict, deque
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,8 +44,9 @@ class Memory:
     compiled: CompiledModel | None = None
     content: CompiledModel | None = None  # of the enthalpy
     finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
+    fast_path: Any = None
     start: tuple[bytes, Floats | None] = b"", None  # see `fast_path._own_start`
-    ends: OrderedDict[bytes, Floats] = field(default_factory=OrderedDict)  # see `restart.remember`
+    ends: OrderedDict[bytes, Sequence[float]] = field(default_factory=OrderedDict)  # see `restart.remember`
     latest: deque[weakref.ref[Any]] = field(default_factory=lambda: deque(maxlen=4))  # solutions, likewise
 
     def __reduce__(self) -> tuple[type[Memory], tuple[set[str]]]:
@@ -130,9 +131,10 @@ class System:
                 m.motion(self.signals, None) if self.depends_on_time else None for m in (model, own)
             )
             return Compiled(model, self.arrays, motion, self.routines, Compiled(own, arrays, its, {}))
+        if not self.depends_on_time:
+            return Compiled(model, self.arrays, None, self.routines)
         shift = self._plain_shift() if self.lift_moves else None  # with a capacity, the kernel makes its own
-        motion = model.motion(self.signals, shift) if self.depends_on_time else None
-        return Compiled(model, self.arrays, motion, self.routines)
+        return Compiled(model, self.arrays, model.motion(self.signals, shift), self.routines)
 
     def with_signals(self, mu: Values) -> System:
         """For the parameters of `mu` that change in time."""

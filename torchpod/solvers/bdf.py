@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .outcomes import COLLAPSED, EXHAUSTED, MAX_STEPS, UNDEFINED, Stopped, is_collapsed
+from ..kernels.integrators.control import can_go_on
+from .outcomes import COLLAPSED, EXHAUSTED, MAX_STEPS, UNDEFINED, Stopped
 
 MAX_ORDER = 6
 _GAMMA = [0.0, *np.cumsum(1 / np.arange(1, MAX_ORDER + 1)).tolist()]  # NumPy's scalars would slow every step
@@ -204,7 +205,7 @@ def bdf_steps(
             stop = next(ahead) if lands else stop
             if history.equal_steps > order and history.equal_steps % 2 == 0:
                 _adapt(system, history, error, max_step, stop - t)
-        if is_collapsed(history.h, t, span):
+        if not can_go_on(history.h, abs(t), span, 0.0):
             raise Stopped(COLLAPSED, t)
     raise Stopped(EXHAUSTED, t)
 

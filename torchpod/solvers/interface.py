@@ -121,9 +121,9 @@ class Settings:
     go_on: bool = False  # the other members must be finished when one fails
     longest_step: float = math.inf
     progress: Callable[[float], None] | None = None  # is told the part of the work that is done, up to 1
-    least_size: float = (
-        0.0  # below which a state counts as small, whatever the tolerances. Left out, atol / rtol.
-    )
+    # Below this a state counts as small, whatever the tolerances. Left out, atol / rtol.
+    least_size: float = 0.0
+    loosest_atol: float = 0.0  # up to which atol may grow with the state, as in `control.tolerances`
 
     def __post_init__(self) -> None:
         if not self.least_size:

@@ -48,7 +48,3 @@ class Stopped(SolverError):
 
     def __str__(self) -> str:
         return f"stopped at t = {self.time:.6g}: {CAUSES[self.outcome]}."
-
-
-def is_collapsed(h: float, t: float, span: float) -> bool:
-    return not h > max(2e-15 * abs(t), 1e-40 * span)

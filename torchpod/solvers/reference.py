@@ -17,14 +17,15 @@ from torch import Tensor
 
 from ..arguments import as_array
 from ..kernels.integrators import control
+from ..kernels.integrators.interface import REACH
 from ..kernels.pointers import Floats, Integers
 from .derivatives import moving_times
 from .derivatives.transforms import is_dual
 from .in_torch import backend as in_torch
-from .in_torch.step import gradient_tolerances, lengths
+from .in_torch.step import lengths, tolerances
 from .interface import Piece, Rate, Report, Schedule, Settings, System
 from .jacobians import fastest_rate, mixed_direction
-from .outcomes import DONE, LIMITED, MAX_SIZE, MAX_STEPS, is_collapsed
+from .outcomes import DONE, LIMITED, MAX_STEPS
 
 
 def integrate(
@@ -40,7 +41,7 @@ def integrate(
             out, report = in_torch.integrate(*given, dataclasses.replace(settings, progress=None))
     if report.outcome.any() and not settings.go_on:
         return out, report
-    if report.implicit.any():
+    if report.implicit[report.outcome == DONE].any():
         return in_torch.integrate(*given, dataclasses.replace(settings, method="implicit"))
     report.table[report.outcome == DONE] = 0
     try:
@@ -189,8 +190,8 @@ class Dopri5:
             "first_step": first,
             "step_t": times[-1:],  # or it would step past the end, where the formulas need not be defined
         }
-        tolerances = {"rtol": self.settings.rtol, "atol": self.settings.atol}
-        return torchdiffeq.odeint(self, starts, times, method="dopri5", options=options, **tolerances)
+        allowed = {"rtol": self.settings.rtol, "atol": self.settings.atol}
+        return torchdiffeq.odeint(self, starts, times, method="dopri5", options=options, **allowed)
 
     @torch.no_grad()
     def _track_fastest(self, t: Tensor, y: Tensor) -> None:
@@ -206,7 +207,7 @@ class Dopri5:
 
     def callback_step(self, t: Tensor, y: Tensor, h: Tensor) -> None:
         self.now, length = float(t), float(h)
-        if is_collapsed(length, self.now, self.end) or not float(y.detach().abs().max()) < MAX_SIZE:
+        if not control.can_go_on(length, self.now, self.end, float(y.detach().abs().max())):
             raise Trouble
         if self.steps >= self.settings.max_steps:
             raise Limited
@@ -221,9 +222,10 @@ class Dopri5:
         """`control.gradient_step` for a method of order 5, whose steps must be shorter. The norm enforces it."""
         settings, radius = self.settings, self.size.new_full((), self.radius)
         self.motion = self.motion.maximum(lengths(y - self.origin) / self.size)
-        at_rest = 0.4 * float(control.step_at_rest(radius, self.motion.min(), self.span, settings.rtol))
+        rules = control.rules_for(settings, implicit=True, gradient=True)
+        at_rest = 0.4 * float(control.step_at_rest(radius, self.motion.min(), self.span, rules[REACH]))
         excess = max(h * self.radius / min(2.5, 0.2 + 0.1 * self.radius * self.now), h / at_rest)
-        tight = gradient_tolerances(self.motion, self.size, settings, y.dtype)
+        tight = tolerances(0 * self.size, self.motion, self.size, rules, y.dtype)
         self.excess = 0.5 * min(excess, 1e3) ** 5
         self.strictness = (settings.atol + settings.rtol * y.abs()) / control.allowed_error(y, y, *tight[:2])
 

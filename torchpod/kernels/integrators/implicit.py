@@ -13,15 +13,15 @@ from .collocation import collocate, dense_slopes, dense_weights, fill_jacobian, 
 from .dense_algebra import invert_shifted
 from .interface import DONE, NONSTIFF, allocate, own_row, release, row_of, state_of, system_at
 from .members import (
+    advance,
     begin_member,
+    distance,
     first_step,
-    next_piece,
     norm,
     outcome_of,
     outputs_until,
     recent_step,
     step_for_gradient,
-    tolerances,
 )
 from .tableaus import CHECKS, NODES, SHIFTS, STAGES
 from .tape import HEAD, note_step, with_room
@@ -37,8 +37,8 @@ def forward(
     times: Floats,
     report: Floats,
     watch: Integers,
-    stops: Floats,
     options: Floats,
+    stops: Floats,
     starts: Floats,
     out: Floats,
     slopes: Floats,
@@ -57,20 +57,23 @@ def forward(
     for i in range(size):
         identity[i * n + i] = 1.0
     tape, rows, trials = np.empty((0, HEAD + (STAGES + 1) * n)), 0, 1
-    settings = doubles(options.ctypes.data)
+    rules = doubles(options.ctypes.data)
     for member in queue:
         line, outputs = row_of(report, member), own_row(times, member)
         clear(y, 35 * n)
         running = begin_member(address, work, member, line, times, stops, starts, out, slopes, y, value)
-        t, end, line[at.IMPLICIT] = 0.0, outputs[count - 1], 1
+        t, end = 0.0, outputs[count - 1]
         fresh, factored, old_h = True, math.nan, math.inf
         if running:
             fill_jacobian(address, work, t, y, identity, jacobian)
         radius = norm(jacobian, square)
-        wanted = first_step(line, y, value, n, radius, end, settings)
+        wanted = first_step(line, y, value, n, radius, end, rules)
         while running and not interrupted(watch, trials, step_cost(address)):
             arrival, trials, stopped = control.step_end(t, wanted, line[at.UNTIL]), trials + 1, False
-            h, (rtol, atol) = arrival - t, tolerances(line, settings)
+            h, (rtol, atol) = (
+                arrival - t,
+                control.tolerances(line[at.NORM], line[at.MOTION], line[at.SIZE], rules),
+            )
             if not abs(h - factored) <= _SAME_STEP * h:
                 for j in range(3):
                     target, spare = shift(inverses, 2 * j * square), shift(inverses, 6 * square)
@@ -96,33 +99,27 @@ def forward(
                         dense_slopes(weights, (outputs[i] - t) / h)
                         multiply(value, 1 / h, weights, z, STAGES, n)
                         copy(state_of(slopes, i, member), value, size)
-                if settings[at.RECORD]:
+                if rules[at.RECORD]:
                     tape = with_room(tape, rows)
                     # z follows y.
                     copy(note_step(tape, rows, work, line, h, arrival, after), y, (STAGES + 1) * n)
                     rows += 1
                 add_scaled(y, 1.0, shift(z, (STAGES - 1) * n), n)
                 copy(old, z, STAGES * n)
-                t, old_h, fresh = arrival, h, False
-                line[at.TIME], line[at.WRITTEN], line[at.JUMP] = t, after, -1
-                stopped = t == line[at.UNTIL] and t < end
-                if stopped:
-                    next_piece(work, member, line, stops, end)
-                    old_h = math.inf if line[at.JUMP] >= 0 else old_h
+                stopped, line[at.NORM] = advance(work, member, line, stops, arrival, after, end), norm(y, n)
+                t, old_h, fresh = arrival, math.inf if line[at.JUMP] >= 0 else h, False
             if not fresh and not 0 < iterations <= _FEW_ITERATIONS:
                 fill_jacobian(address, work, t, y, identity, jacobian)
                 fresh, factored, radius = True, math.nan, norm(jacobian, square)
-            wanted = min(control.next_step(h, wanted, error, True), settings[at.LONGEST_STEP])
-            if settings[at.RECORD]:
-                start = row_of(starts, member)
-                wanted = step_for_gradient(line, wanted, y, start, size, radius, stopped, end, settings)
-            line[at.OUTCOME] = outcome_of(line, wanted, end, norm(y, n), settings[at.MOST_STEPS])
+            wanted = control.next_step(h, wanted, error, 0.0, rules)[0]
+            if rules[at.RECORD]:
+                moved = distance(y, row_of(starts, member), size)
+                wanted = step_for_gradient(line, wanted, moved, radius, stopped, end, rules)
+            line[at.OUTCOME] = outcome_of(line, wanted, end, rules[at.MOST_STEPS])
             steps, attempts = line[at.STEPS], line[at.STEPS] + line[at.REJECTED]
             if attempts % control.WINDOW == 0 and line[at.OUTCOME] == DONE:
                 recent = max(recent_step(line), wanted)
-                if control.is_over_budget(
-                    line[at.BUDGET], steps, attempts, recent, t, end, settings[at.RTOL]
-                ):
+                if control.is_over_budget(line[at.BUDGET], steps, attempts, recent, t, end, rules):
                     line[at.OUTCOME] = NONSTIFF
             running = t < end and line[at.OUTCOME] == DONE
     release(block)

@@ -49,26 +49,33 @@ PUSH = types.void(_INT, DOUBLES, _REAL, DOUBLES, DOUBLES, DOUBLES, DOUBLES)
 
 # A member's line of the report. After what it tells come its START in absolute time, the outputs WRITTEN, the
 # next STOP, the end of the piece (UNTIL), the jump at which the piece began until its first step is taken
-# (JUMP, or -1), the time SINCE which a gradient's fast modes decay, its SIZE and MOTION as in `control.py`, its time
-# and its steps at the last LOOK at the costs, its rows of the tape, and the BUDGET with which it was last handed to
-# the implicit method. That alone outlasts a new start.
+# (JUMP, or -1), the time SINCE which a gradient's fast modes decay, its NORM, SIZE and MOTION as in `control.py`, its
+# time and its steps at the last LOOK at the costs, its rows of the tape, and the BUDGET with which it was last handed
+# to the implicit method. That alone outlasts a new start.
 OUTCOME, STEPS, REJECTED, EVALUATIONS, TIME, IMPLICIT = range(6)
-START, WRITTEN, STOP, UNTIL, JUMP, SINCE, SIZE, MOTION = range(6, 14)
-LOOK_TIME, LOOK_STEPS, FIRST_ROW, LAST_ROW, BUDGET, COLUMNS = range(14, 20)
+START, WRITTEN, STOP, UNTIL, JUMP, SINCE, NORM, SIZE, MOTION = range(6, 15)
+LOOK_TIME, LOOK_STEPS, FIRST_ROW, LAST_ROW, BUDGET, COLUMNS = range(15, 21)
 # A breakpoint, in absolute time. The data are read up to BEFORE on its left, and from AFTER on its right.
 AT, BEFORE, AFTER, IS_JUMP, STOP_COLUMNS = range(5)
-# The settings of a solve.
-RTOL, ATOL, LONGEST_STEP, MOST_STEPS, LEAST_SIZE, DETECT, RECORD = range(7)
+# The rules of a solve, from `control.rules_for`. For the kernels, the table of the explicit PAIR follows them.
+RTOL, ATOL, LOOSEST_ATOL, LONGEST_STEP, MOST_STEPS, LEAST_SIZE, DETECT, RECORD, IS_IMPLICIT = range(9)
+EXPONENT, REACH, DAMPED, STEP_COST, LEAST_IMPLICIT, IMPLICIT_AT_REST, PAIR = range(9, 16)
 
 _INTEGERS, _VECTOR, _MATRIX, _CUBE = _INT[::1], _REAL[::1], _REAL[:, ::1], _REAL[:, :, ::1]
 # `times` and `stops` have a row for each member, or one for all. `slopes` and `stops_d` may be empty.
-# (system, members, times, report, watch, stops, settings, starts, out, slopes) gives the tape.
-FORWARD = _MATRIX(_INT, _INTEGERS, _MATRIX, _MATRIX, _INTEGERS, _CUBE, _VECTOR, _MATRIX, _CUBE, _CUBE)
-# (system, members, times, report, watch, tape, out_d, starts_d, p_d, stops_d). An adjoint reads the first
-# derivative and adds to the other three; a tangent does the reverse.
-DERIVATIVE = types.void(
-    _INT, _INTEGERS, _MATRIX, _MATRIX, _INTEGERS, _MATRIX, _CUBE, _MATRIX, _MATRIX, _MATRIX
-)
+_HEAD = (
+    _INT,
+    _INTEGERS,
+    _MATRIX,
+    _MATRIX,
+    _INTEGERS,
+    _VECTOR,
+)  # (system, members, times, report, watch, rules)
+# (..., stops, starts, out, slopes) gives the tape.
+FORWARD = _MATRIX(*_HEAD, _CUBE, _MATRIX, _CUBE, _CUBE)
+# (..., tape, out_d, starts_d, p_d, stops_d). An adjoint reads the first derivative and adds to the other three; a
+# tangent does the reverse.
+DERIVATIVE = types.void(*_HEAD, _MATRIX, _CUBE, _MATRIX, _MATRIX, _MATRIX)
 
 
 Result = TypeVar("Result")

@@ -101,46 +101,42 @@ def norm(x: Pointer, n: int) -> float:
 
 @inner
 def first_step(
-    line: Pointer, y: Pointer, f: Pointer, n: int, radius: float, end: float, settings: Pointer
+    line: Pointer, y: Pointer, f: Pointer, n: int, radius: float, end: float, rules: Pointer
 ) -> float:
     """A solve for a gradient gets its first `MOTION` from the slope. Any other has an infinite one."""
-    length, speed, implicit = norm(y, n), norm(f, n), line[at.IMPLICIT] > 0
-    line[at.SIZE], line[at.MOTION] = length + settings[at.LEAST_SIZE], math.inf
-    h = min(control.first_step(length, speed, end, implicit), settings[at.LONGEST_STEP])
-    if settings[at.RECORD]:
-        h = control.gradient_step(h, radius, 0.0, math.inf, end, settings[at.RTOL], implicit)
+    speed, line[at.NORM], line[at.IMPLICIT] = norm(f, n), norm(y, n), rules[at.IS_IMPLICIT]
+    line[at.SIZE], line[at.MOTION] = line[at.NORM] + rules[at.LEAST_SIZE], math.inf
+    h = control.first_step(line[at.NORM], speed, end, rules)
+    if rules[at.RECORD]:
+        h = control.gradient_step(h, radius, 0.0, math.inf, end, rules)
         line[at.MOTION] = h * speed / line[at.SIZE]
-        h = control.gradient_step(h, radius, 0.0, line[at.MOTION], end, settings[at.RTOL], implicit)
+        h = control.gradient_step(h, radius, 0.0, line[at.MOTION], end, rules)
     return h
 
 
 @inner
-def tolerances(line: Pointer, settings: Pointer) -> tuple[float, float]:
-    loosest = control.loosest_tolerance(line[at.MOTION])
-    return min(settings[at.RTOL], loosest), min(settings[at.ATOL], loosest * line[at.SIZE])
+def advance(
+    work: Pointer, member: int, line: Pointer, stops: Floats, arrival: float, after: int, end: float
+) -> bool:
+    """Notes an accepted step. Says whether it has stopped at a breakpoint, where a new piece begins."""
+    line[at.TIME], line[at.WRITTEN], line[at.JUMP] = arrival, after, -1
+    stopped = arrival == line[at.UNTIL] and arrival < end
+    if stopped:
+        next_piece(work, member, line, stops, end)
+    return stopped
 
 
 @inner
 def step_for_gradient(
-    line: Pointer,
-    h: float,
-    y: Pointer,
-    start: Pointer,
-    size: int,
-    radius: float,
-    stopped: bool,
-    end: float,
-    settings: Pointer,
+    line: Pointer, h: float, moved: float, radius: float, stopped: bool, end: float, rules: Pointer
 ) -> float:
-    """After an attempt that has left the member at `y`. It has `stopped` if that began a new piece."""
-    t, implicit = line[at.TIME], line[at.IMPLICIT] > 0
+    """After an attempt that has left the member so far from its start."""
+    t = line[at.TIME]
     if stopped:
-        lead = control.head_start(line[at.JUMP] >= 0, line[at.UNTIL] - t, radius, implicit)
+        lead = control.head_start(line[at.JUMP] >= 0, line[at.UNTIL] - t, radius, rules)
         line[at.SINCE] = max(line[at.SINCE], t - lead)
-    line[at.MOTION] = max(line[at.MOTION], distance(y, start, size) / line[at.SIZE])
-    return control.gradient_step(
-        h, radius, t - line[at.SINCE], line[at.MOTION], end, settings[at.RTOL], implicit
-    )
+    line[at.MOTION] = max(line[at.MOTION], moved / line[at.SIZE])
+    return control.gradient_step(h, radius, t - line[at.SINCE], line[at.MOTION], end, rules)
 
 
 @inner
@@ -152,11 +148,11 @@ def recent_step(line: Pointer) -> float:
 
 
 @inner
-def outcome_of(line: Pointer, h: float, end: float, length: float, most_steps: float) -> int:
-    """Why a member whose state has this norm cannot go on with the step `h`, or else DONE."""
+def outcome_of(line: Pointer, h: float, end: float, most_steps: float) -> int:
+    """Why a member cannot go on with the step `h`, or else DONE."""
     if line[at.TIME] >= end:
         return DONE
-    if not control.can_go_on(h, line[at.TIME], end, length):
+    if not control.can_go_on(h, line[at.TIME], end, line[at.NORM]):
         return COLLAPSED
     if line[at.STEPS] >= most_steps:
         return LIMITED

@@ -66,7 +66,10 @@ def settings_for(
     small = least_size(system.structure)
     absolute = default * small if atol is None else as_positive(atol, "atol")
     steps = math.inf if max_steps is None else as_count(max_steps, "max_steps")
-    return Settings(relative, absolute, method, steps, go_on=on_failure == "mark", least_size=small)
+    loosest = relative * small if atol is None and relative > default else 0.0
+    return Settings(
+        relative, absolute, method, steps, on_failure == "mark", least_size=small, loosest_atol=loosest
+    )
 
 
 def least_size(structure: Structure) -> float:

@@ -63,6 +63,7 @@ def in_graph(system: System, request: Request, given: Sequence[Tensor]) -> Seque
         *(system.arrays[n] for n in (*lowered, *system.equations.arrays)),
     ]
     words = [settings.method, request.backend.asked, ",".join(request.varied), ",".join(lowered)]
+    words += ["loose"] * (settings.loosest_atol > 0)
     words += [f"{name}:{signal.kind}" for name, signal in signals.items()]
     steps = 0 if settings.max_steps == math.inf else int(settings.max_steps)
     options = " ".join(words), settings.rtol, settings.atol, steps, settings.go_on
@@ -85,12 +86,13 @@ def _rebuilt(
     mark: bool,
 ) -> Operation:
     (equations, memory), (method, backend, moved, extra, *pairs) = _described(description), words.split(" ")
-    kinds = dict(pair.split(":") for pair in pairs)
+    kinds = dict(pair.split(":") for pair in pairs if ":" in pair)
     signals = {
         n: _signal(knots, kind) for (n, kind), knots in zip(kinds.items(), tensors[count:], strict=False)
     }
     small, members = checks.least_size(equations.structure), len(tensors[1])
-    settings = Settings(rtol, atol, method, steps or math.inf, mark, least_size=small)
+    loosest = rtol * small if "loose" in pairs else 0.0
+    settings = Settings(rtol, atol, method, steps or math.inf, mark, least_size=small, loosest_atol=loosest)
     request = Request(
         settings, Choice(backend, "", None), (members,) if members != 1 else (), tuple(moved.split(","))
     )

@@ -3,9 +3,9 @@
 Coefficients are relative to the lift, so the same ones mean another state once a wall value has changed.
 """
 
-import math
+import operator
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -60,42 +60,61 @@ def remember(system: System, solution: Solution) -> None:
     system.memory.latest.appendleft(weakref.ref(solution))
 
 
-def _recall(system: System, start: Tensor) -> None:
+def _recall(system: System, start: np.ndarray) -> None:
     """Looks for `start` at the other times and members of the latest solutions that the caller still holds.
 
     A controller that plans over a horizon goes on from an early time of its best member.
     """
-    row = as_array(start).reshape(-1, start.shape[-1])[:1]
-    if not len(row) or row.tobytes() in system.memory.ends:
-        return
     for reference in tuple(system.memory.latest):
-        if (solution := reference()) is None or solution.coefficients.shape[-1] != row.size:
+        if (solution := reference()) is None or (c := solution.coefficients).shape[-1] != len(start):
             continue
-        later = solution.coefficients.detach()[1:]  # The first state was the caller's own.
-        if len(
-            found := (later[..., 0] == row[0, 0]).reshape(len(later), math.prod(later.shape[1:-1])).nonzero()
-        ):
-            index, member = map(int, as_array(found)[-1])
+        firsts = c.numpy(force=True)[..., 0] if c.is_cpu else as_array(c.detach()[..., 0])
+        # The first state was the caller's own.
+        if (found := (firsts[1:] == start[0]).tobytes().rfind(1)) >= 0:
+            index, member = divmod(found, firsts[0].size)
             return _keep(system, solution, index + 1, member)
 
 
 def _keep(system: System, solution: Solution, index: int, first: int) -> None:
     """The members from `first` on, at the time `index`."""
-    ends, rows = system.memory.ends, _rows(solution.coefficients[index], first)
-    for row, inputs in zip(rows, _inputs(system, solution, index, first), strict=False):
+    rows = _rows(as_array(solution.coefficients[index]), first)
+    _store(system, zip(rows, _inputs(system, solution, index, first), strict=False))
+
+
+def _store(system: System, pairs: Iterable[tuple[bytes, Sequence[float]]]) -> None:
+    ends = system.memory.ends
+    for row, inputs in pairs:
         ends.pop(row, None)
         ends[row] = inputs
     while len(ends) > _ROWS:
         ends.popitem(last=False)
 
 
-@torch.no_grad()
+def note_member(system: System, start: np.ndarray | None, solution: Solution, mu: Sequence[float]) -> None:
+    """`check_walls` and `remember`, for one member on the CPU whose walls do not read the time."""
+    memory = system.memory
+    if start is not None and (
+        start.tobytes() in memory.ends or any(map(operator.call, tuple(memory.latest)))
+    ):
+        check_walls(system, torch.from_numpy(start), solution)
+    _store(system, [(solution.coefficients.numpy(force=True)[-1].tobytes(), (0.0, *mu))])
+    memory.latest.appendleft(weakref.ref(solution))
+
+
 def check_walls(system: System, starts: Tensor, solution: Solution) -> None:
     """Warns if the `starts` of `solution` are states of an earlier solve, with other wall values."""
-    if checks.has_warned(system, "walls"):
+    ends, given = system.memory.ends, as_array(starts)
+    if checks.has_warned(system, "walls") or not (rows := _rows(given)):
         return
-    _recall(system, starts)
-    olds = [system.memory.ends.get(row) for row in _rows(starts.expand(solution.coefficients.shape[1:]))]
+    if rows[0] not in ends:
+        _recall(system, np.frombuffer(rows[0]))
+    if not ends.keys().isdisjoint(rows) and solution.coefficients.numel():
+        _compare(system, np.broadcast_to(given, solution.coefficients.shape[1:]), solution)
+
+
+@torch.no_grad()
+def _compare(system: System, starts: np.ndarray, solution: Solution) -> None:
+    olds = [system.memory.ends.get(row) for row in _rows(starts)]
     if all(old is None for old in olds):
         return
     pairs = [pair for pair in zip(olds, _inputs(system, solution, 0), strict=True) if pair[0] is not None]
@@ -106,9 +125,11 @@ def check_walls(system: System, starts: Tensor, solution: Solution) -> None:
         warn(_OTHER_WALLS)
 
 
-def _rows(coefficients: Tensor, first: int = 0) -> Iterator[bytes]:
-    rows = as_array(coefficients).reshape(-1, coefficients.shape[-1])
-    return (row.tobytes() for row in rows[first : first + _MEMBERS])
+def _rows(coefficients: np.ndarray, first: int = 0) -> list[bytes]:
+    rows = np.asarray(coefficients, np.float64)
+    if rows.ndim == 1:
+        return [rows.tobytes()]
+    return [row.tobytes() for row in rows.reshape(-1, rows.shape[-1])[first : first + _MEMBERS]]
 
 
 def _inputs(system: System, solution: Solution, index: int, first: int = 0) -> np.ndarray:

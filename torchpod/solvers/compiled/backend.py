@@ -40,15 +40,15 @@ def integrate(
     if schedule.stops is not None:
         stops = np.stack([as_array(schedule.stops), schedule.before, schedule.after, schedule.jumps], axis=-1)
     times, bound = (
-        np.ascontiguousarray(as_array(schedule.outputs).T),
+        as_array(schedule.outputs).T.copy(),
         kernel.bind(as_array(parameters).copy()),
     )
     batch = batches.Batch(bound, times, np.ascontiguousarray(stops), as_array(starts))
     out, recording = batches.integrate(batch, settings, any(wanted), with_slopes=wanted[0])
     if not any(wanted):
-        return _tensor(out, starts), recording.report()
-    solved = _Steps(wanted, system, kernel, schedule, settings, recording)
-    return with_derivatives(solved, _tensor(out, starts), inputs), recording.report()
+        return _tensor(out, starts), Report(recording.table())
+    solved = Steps(wanted, system, kernel, schedule, recording)
+    return with_derivatives(solved, _tensor(out, starts), inputs), Report(recording.table())
 
 
 def _tensor(array: Floats, like: Tensor) -> Tensor:
@@ -56,13 +56,12 @@ def _tensor(array: Floats, like: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Steps(Solved):
+class Steps(Solved):
     """A solve as a function of its `inputs`: output times, starts, parameters, stops and weights."""
 
     system: System
     kernel: CompiledSystem
     schedule: Schedule
-    settings: Settings
     recording: batches.Recording
 
     def _zeros(self, inputs: Sequence[Tensor]) -> list[Floats]:
@@ -106,6 +105,6 @@ class _Steps(Solved):
 
     def in_torch(self, inputs: Sequence[Tensor]) -> Tensor:
         schedule = dataclasses.replace(self.schedule, outputs=inputs[0], stops=inputs[3])
-        settings = dataclasses.replace(self.settings, go_on=True, max_steps=np.inf, progress=None)
+        settings = dataclasses.replace(self.recording.settings, go_on=True, max_steps=np.inf, progress=None)
         system = self.system.with_weights(inputs[4]) if self.wanted[4] else self.system
         return in_torch.integrate(system, schedule, inputs[1], inputs[2], settings)[0]

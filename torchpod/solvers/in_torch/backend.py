@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.integrators.pairs import pair_for
 from ...kernels.pointers import Floats, Integers
 from ..derivatives import moving_times
 from ..derivatives.transforms import Limit, is_dual, right_up_to
@@ -132,7 +133,7 @@ class _Solve:
         )
         if len(members) < len(self.starts):
             table = table.select(torch.from_numpy(members).to(starts.device))
-        method = Implicit(starts) if implicit else Explicit(starts)
+        method = Implicit(starts) if implicit else Explicit(starts, pair_for(self.settings.rtol))
         stepper = Stepper(
             method, self._watched(parameters), table, self.settings, self.followed, self.in_step
         )

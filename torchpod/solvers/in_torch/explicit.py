@@ -1,4 +1,4 @@
-"""Dormand and Prince's method of order 8 for a batch. It is the twin of `kernels/integrators/dop853.py`."""
+"""An explicit pair for a batch. It is the twin of `kernels/integrators/runge_kutta.py`."""
 
 import math
 
@@ -7,27 +7,29 @@ import torch
 from torch import Tensor
 
 from ...kernels.integrators import control
-from ...kernels.integrators.dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU
+from ...kernels.integrators.pairs import DORMAND_PRINCE, Pair
 from ..interface import Rate
 from ..jacobians import fastest_rate, mixed_direction
 from .step import Attempt, Memory, Tolerances, lengths
 from .timetable import Span
 
-_TABLE = np.vstack([TABLEAU, DENSE, np.pad(ERRORS, ((0, 0), (0, STAGES - END)))])
-
 
 class Explicit:
     """Its memory is the slope at the state, that at the end of the last attempt, and the fastest direction."""
 
-    implicit, terms = False, 1 + len(DENSE)
+    implicit = False
 
-    def __init__(self, like: Tensor) -> None:
-        table, self.nodes = like.new_tensor(_TABLE), like.new_tensor(NODES[:, None], dtype=torch.float64)
-        tableau, self.dense, self.checks = table.split([STAGES, len(DENSE), len(ERRORS)])
+    def __init__(self, like: Tensor, pair: Pair = DORMAND_PRINCE) -> None:
+        parts, self.end = (pair.tableau, pair.dense, pair.errors), pair.end
+        tableau, self.dense, self.checks = like.new_tensor(np.vstack(parts)).split(list(map(len, parts)))
+        self.nodes, self.terms = (
+            like.new_tensor(pair.nodes[:, None], dtype=torch.float64),
+            1 + len(self.dense),
+        )
         self.rows = [row[:s] for s, row in enumerate(tableau.unbind())]
 
     def evaluations(self, has_stops: bool) -> int:
-        return STAGES - 1 + has_stops
+        return len(self.rows) - 1 + has_stops
 
     def begin(self, y: Tensor, slope: Tensor) -> Memory:
         return slope, slope, mixed_direction(y)
@@ -72,19 +74,19 @@ class Explicit:
         """h times the slopes, `(stages, members * size)`, and the state and the slope at the step's end."""
         length, flat = h.to(y.dtype)[:, None], y.reshape(-1)
         if in_place:
-            whole = y.new_empty(STAGES, *y.shape)
-            moves, rows = whole.view(STAGES, -1), whole.unbind()
+            whole = y.new_empty(len(self.rows), *y.shape)
+            moves, rows = whole.view(len(self.rows), -1), whole.unbind()
             torch.mul(slope, length, out=rows[0])
         else:
             moves = (slope * length).reshape(1, -1)
-        for s in range(1, STAGES):
+        for s in range(1, len(self.rows)):
             state = torch.addmv(flat, (moves[:s] if in_place else moves).T, self.rows[s]).view(y.shape)
             slope = rate(times[s], state)
             if in_place:
                 torch.mul(slope, length, out=rows[s])
             else:
                 moves = torch.cat([moves, (slope * length).reshape(1, -1)])
-            if s == END:
+            if s == self.end:
                 end = state, slope
         return moves, *end
 

@@ -1,7 +1,7 @@
 """One attempted step of every member. Its shapes are fixed and it reads no value, so it is one graph."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from ...kernels.integrators import control
+from ...kernels.integrators.interface import LEAST_SIZE
+from ...kernels.integrators.pairs import pair_for
 from ..interface import Rate, Settings
 from ..outcomes import COLLAPSED, DONE, LIMITED, NONSTIFF, STIFF, UNDEFINED
 from .timetable import Span, Timetable
@@ -68,6 +70,7 @@ class Members(NamedTuple):
     y: Tensor
     memory: Memory
     wanted: Tensor  # the step that the error allows, which a stop may cut short
+    ideal: Tensor
     piece: Tensor
     accepted: Tensor  # whether the last attempt was
     steps: Tensor
@@ -98,25 +101,30 @@ class Stepper:
     settings: Settings
     gradient: bool = False
     in_step: bool = False
+    rules: control.Rules = field(init=False)
+
+    def __post_init__(self) -> None:
+        rules = control.rules_for(self.settings, self.method.implicit, self.gradient)
+        object.__setattr__(self, "rules", rules)
 
     def begin(self, y: Tensor) -> Members:
-        t, settings, implicit = y.new_zeros(len(y), dtype=torch.float64), self.settings, self.method.implicit
+        t, settings, rules = y.new_zeros(len(y), dtype=torch.float64), self.settings, self.rules
         piece, end, none = self.table.piece_after(t), self.table.end + t, t.long()
         now = self._now(t, piece)
         slope = self.rate(now, y)
         length, speed, memory = lengths(y).double(), lengths(slope).double(), self.method.begin(y, slope)
-        h = control.first_step(length, speed, end, implicit).clamp_max(settings.longest_step)
+        h = control.first_step(length, speed, end, rules)
         size, motion = length + settings.least_size, t + math.inf
         if self.gradient:
             radius, memory = self.method.radius(
-                self.rate, now, y, memory, control.POWER_ITERATIONS, settings.atol
+                self.rate, now, y, memory, pair_for(settings.rtol).end // 2, settings.atol
             )
-            h = control.gradient_step(h, radius, t, motion, end, settings.rtol, implicit)
+            h = control.gradient_step(h, radius, t, motion, end, self.rules)
             motion = h * speed / size
-            h = control.gradient_step(h, radius, t, motion, end, settings.rtol, implicit)
+            h = control.gradient_step(h, radius, t, motion, end, self.rules)
         outcome = torch.where(end > 0, torch.where(slope.isfinite().all(dim=1), RUNNING, UNDEFINED), DONE)
         counts, costs = (none, none, none), (t, t.new_zeros(len(y), 2), t)
-        return Members(outcome, t, y, memory, h, piece, none > 0, *counts, y, size, motion, t, *costs)
+        return Members(outcome, t, y, memory, h, t, piece, none > 0, *counts, y, size, motion, t, *costs)
 
     def __call__(self, old: Members) -> tuple[Members, Tensor]:
         """The members after the attempt, and its terms."""
@@ -125,8 +133,8 @@ class Stepper:
         arrival = control.step_end(old.t, wanted, self._until(old.piece))
         h = torch.where(running, arrival - old.t, 0.0)
         allowed: Tolerances = settings.rtol, settings.atol, settings.least_size
-        if self.gradient:
-            allowed = gradient_tolerances(old.motion, old.size, settings, old.y.dtype)
+        if self.gradient or settings.loosest_atol:
+            allowed = tolerances(lengths(old.y).double(), old.motion, old.size, self.rules, old.y.dtype)
         attempt = method.attempt(
             self.rate, table.span(old.t, h, old.piece), old.y, old.memory, old.accepted, allowed
         )
@@ -134,9 +142,7 @@ class Stepper:
         accepted = running & ((good | ~running).all() if self.in_step else good)
         t, y = torch.where(accepted, arrival, old.t), torch.where(accepted[:, None], attempt.y, old.y)
         piece = old.piece if table.pieces is None else table.piece_after(t)
-        wanted = control.next_step(h, old.wanted, attempt.error, method.implicit).clamp_max(
-            settings.longest_step
-        )
+        wanted, ideal = control.next_step(h, old.wanted, attempt.error, old.ideal, self.rules)
         now = None if table.pieces is None else self._now(t, piece)
         new = old._replace(
             t=t,
@@ -145,6 +151,7 @@ class Stepper:
             wanted=wanted
             if attempt.unfinished is None
             else torch.where(attempt.unfinished, old.wanted, wanted),
+            ideal=ideal,
             piece=piece,
             accepted=accepted,
             steps=old.steps + accepted,
@@ -165,20 +172,12 @@ class Stepper:
         h, members = torch.div(*(looked - members.looked).unbind(1)), members._replace(looked=looked)
         if self.method.implicit:
             h = h.maximum(members.wanted)
-            handed = due & control.is_over_budget(members.budget, steps, attempts, h, t, end, settings.rtol)
+            handed = due & control.is_over_budget(members.budget, steps, attempts, h, t, end, self.rules)
             return members._replace(outcome=torch.where(handed, NONSTIFF, members.outcome))
         size, stops = members.y.shape[1], 0 if self.table.stops is None else self.table.stops.shape[1]
-        ratio = control.cost_ratio(size, _RATE_COST * size**2, self.gradient)
-        budget = control.implicit_budget(
-            (end - t) / h,
-            steps,
-            members.budget,
-            members.motion,
-            stops,
-            ratio,
-            settings.rtol,
-            settings.max_steps,
-        )
+        ratio = control.cost_ratio(size, _RATE_COST * size**2, self.rules)
+        ahead, spent = (end - t) / h, members.budget
+        budget = control.implicit_budget(ahead, steps, spent, members.motion, stops, ratio, self.rules)
         handed = (
             due
             & (budget > 0)
@@ -208,19 +207,17 @@ class Stepper:
         return table.end if table.pieces is None else torch.minimum(table.piece(piece)[0], table.end)
 
     def _for_gradient(self, old_piece: Tensor, members: Members) -> Members:
-        table, settings, implicit = self.table, self.settings, self.method.implicit
+        table, settings = self.table, self.settings
         t, y, piece, excited = members.t, members.y, members.piece, members.excited
         radius, memory = self.method.radius(
             self.rate, self._now(t, piece), y, members.memory, 1, settings.atol
         )
         if table.pieces is not None:
             jumped = table.piece(piece)[3] > table.piece(old_piece)[3]
-            lead = control.head_start(jumped, self._until(piece) - t, radius, implicit)
+            lead = control.head_start(jumped, self._until(piece) - t, radius, self.rules)
             excited = torch.where(piece > old_piece, excited.maximum(t - lead), excited)
         motion = members.motion.maximum(lengths(y - members.start) / members.size)
-        h = control.gradient_step(
-            members.wanted, radius, t - excited, motion, table.end, settings.rtol, implicit
-        )
+        h = control.gradient_step(members.wanted, radius, t - excited, motion, table.end, self.rules)
         return members._replace(memory=memory, wanted=h, motion=motion, excited=excited)
 
     def _outcome(self, members: Members) -> Tensor:
@@ -234,11 +231,12 @@ def lengths(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(x, dim=-1)
 
 
-def gradient_tolerances(motion: Tensor, size: Tensor, settings: Settings, dtype: torch.dtype) -> Tolerances:
-    """They are never made so tight that rounding would decide."""
-    loosest = control.loosest_tolerance(motion).clamp_min(100 * torch.finfo(dtype).eps)
-    rtol, atol = loosest.clamp_max(settings.rtol), (loosest * size).clamp_max(settings.atol)
-    return rtol.to(dtype)[:, None], atol.to(dtype)[:, None], settings.least_size
+def tolerances(
+    norm: Tensor, motion: Tensor, size: Tensor, rules: control.Rules, dtype: torch.dtype
+) -> Tolerances:
+    """A small motion never makes them so tight that rounding would decide."""
+    rtol, atol = control.tolerances(norm, motion.clamp_min(1e5 * torch.finfo(dtype).eps), size, rules)
+    return rtol.to(dtype)[:, None], atol.to(dtype)[:, None], rules[LEAST_SIZE]
 
 
 def pinned(earlier: Members, now: Members, end: Tensor, settings: Settings) -> Tensor:

@@ -1,29 +1,25 @@
-"""One step of Dormand and Prince's method of order 8, with its error estimate and dense output.
+"""One step of an explicit pair, with its error estimate and dense output.
 
-`y` and `k` hold a member's states and slopes, one row for each stage.
+`pair` is a `Pair.table`. `y` and `k` hold a member's states and slopes, one row for each stage.
 """
 
 import math
-
-import numpy as np
 
 from ..caching import inner, summing
 from ..pointers import WIDTH, Integers, Pointer, call, doubles, shift
 from ..products import LANES, add_product, add_scaled, copy, multiply
 from ..tiles import GRANULE, interpolate
 from .control import allowed_error, explicit_error
-from .dormand_prince import DENSE, END, ERRORS, NODES, STAGES, TABLEAU, TERMS, UNIT
-from .interface import row_of, system_at
+from .interface import system_at
 from .members import norm
-
-ADJOINT = np.ascontiguousarray(np.vstack([TABLEAU, DENSE]).T)
+from .pairs import DENSE, END, ERRORS, MOST_STAGES, MOST_TERMS, NODES, ROW, STAGES, TABLEAU, TERMS
 
 
 @inner
 def dense_weights(weights: Pointer, theta: float) -> None:
-    """y(t + theta h) = y + weights @ (h DENSE @ slopes)."""
+    """y(t + theta h) = y + weights @ (h dense @ slopes)."""
     value = 1.0
-    for i in range(TERMS):
+    for i in range(MOST_TERMS):
         value *= 1.0 - theta if i % 2 else theta
         weights[i] = value
 
@@ -31,13 +27,13 @@ def dense_weights(weights: Pointer, theta: float) -> None:
 @inner
 def step_cost(address: int) -> float:
     """Roughly, in multiply-adds, with the overhead of the calls."""
-    return STAGES * (system_at(address).cost + 1e3)
+    return MOST_STAGES * (system_at(address).cost + 1e3)
 
 
 @inner
 def lane_gap(n: int) -> int:
     """Between the lanes' stages. At a power of two they would compete for the same sets of the cache."""
-    return STAGES * n + 3 * WIDTH
+    return MOST_STAGES * n + 3 * WIDTH
 
 
 @inner
@@ -47,21 +43,23 @@ def stage_size(address: int) -> int:
 
 
 @inner
-def kept_stages(address: int, row: int) -> int:
+def kept_stages(address: int, pair: Pointer, row: int) -> int:
     """The address for the stages of a step on the tape, or 0 if there is no room for them."""
-    size = STAGES * stage_size(address)
+    size = int(pair[STAGES]) * stage_size(address)
     return system_at(address).kept + 8 * row * size if (row + 1) * size <= system_at(address).kept_size else 0
 
 
 @inner
 def compute_stages(
     address: int,
+    pair: Pointer,
     work: Pointer,
     members: Integers,
     clock: Pointer,
     y: Pointer,
     k: Pointer,
-    stages: tuple[int, int],
+    first: int,
+    after: int,
     kept: int,
 ) -> None:
     """Computes a range of stages in every busy lane. `clock` holds the lanes' t, then h, then scratch.
@@ -74,8 +72,8 @@ def compute_stages(
     busy = 0
     for lane in range(len(members)):
         busy += members[lane] >= 0
-    for s in range(stages[0], stages[1]):
-        states, slopes = shift(y, s * n if s == END else n), shift(k, s * n)
+    for s in range(first, after):
+        states, slopes = shift(y, s * n if s == pair[END] else n), shift(k, s * n)
         for lane in range(len(members)):
             if members[lane] >= 0:
                 h, state, own = (
@@ -83,8 +81,10 @@ def compute_stages(
                     shift(states, lane * gap),
                     shift(work, lane * system.work),
                 )
-                add_product(state, shift(y, lane * gap), h, row_of(TABLEAU, s), shift(k, lane * gap), s, n)
-                now[lane] = clock[lane] + NODES[s] * h
+                add_product(
+                    state, shift(y, lane * gap), h, shift(pair, TABLEAU + s * ROW), shift(k, lane * gap), s, n
+                )
+                now[lane] = clock[lane] + pair[NODES + s] * h
                 if busy < LANES - 1:
                     call(
                         system.rate,
@@ -98,15 +98,21 @@ def compute_stages(
             copy(shift(place, n), shift(work, system.memo), system.memo_size)
 
 
+Tolerances = tuple[float, float, float]  # rtol, atol and the least size
+
+
 @summing
-def _error_norm(
-    checks: Pointer, y: Pointer, size: int, n: int, rtol: float, atol: float, least: float
+def step_error(
+    pair: Pointer, y: Pointer, k: Pointer, checks: Pointer, h: float, size: int, n: int, allowed: Tolerances
 ) -> float:
-    """`checks` holds the two estimates and the move."""
+    """`checks` has room for the two estimates and the move."""
+    (rtol, atol, least), last = allowed, int(pair[END])
+    for j in range(3):
+        multiply(shift(checks, j * n), h, shift(pair, ERRORS + j * ROW), k, last + 1, n)
     fifth = third = move = fixed_fifth = fixed_third = 0.0
-    for i in range(size):
-        weight = 1 / allowed_error(y[i], y[END * n + i], rtol, atol)
-        fixed = 1 / allowed_error(y[i], y[END * n + i], 1.0, least)
+    for i in range(n):  # the padding is zero
+        weight = 1 / allowed_error(y[i], y[last * n + i], rtol, atol)
+        fixed = 1 / allowed_error(y[i], y[last * n + i], 1.0, least)
         fifth += (weight * checks[i]) ** 2
         third += (weight * checks[n + i]) ** 2
         move += (weight * checks[2 * n + i]) ** 2
@@ -114,24 +120,6 @@ def _error_norm(
         fixed_third += (fixed * checks[n + i]) ** 2
     error = explicit_error(fifth / size, third / size, move / size, fixed_fifth, fixed_third)
     return error if error + third < math.inf else math.inf
-
-
-@inner
-def step_error(
-    y: Pointer,
-    k: Pointer,
-    scratch: Pointer,
-    h: float,
-    size: int,
-    n: int,
-    rtol: float,
-    atol: float,
-    least: float,
-) -> float:
-    for j in range(3):
-        multiply(shift(scratch, j * n), h, row_of(ERRORS, j), k, END, n)
-    is_defined = norm(shift(k, END * n), n) < math.inf
-    return _error_norm(scratch, y, size, n, rtol, atol, least) if is_defined else math.inf
 
 
 @inner
@@ -153,7 +141,8 @@ def fastest_rate(
         if not 0 < norm(direction, size) < math.inf:
             for i in range(size):
                 direction[i] = math.sin(1.0 + i * i)
-        add_product(scratch, y, reach / norm(direction, size), row_of(UNIT, 0), direction, 1, n)
+        copy(scratch, y, n)
+        add_scaled(scratch, reach / norm(direction, size), direction, size)
         call(system.rate, (address, work, 1, now, scratch, direction, n))
         add_scaled(direction, -1.0, k, size)
         radius = norm(direction, size) / reach
@@ -166,6 +155,7 @@ Step = tuple[float, float, float, int, int]
 
 @inner
 def write_outputs(
+    pair: Pointer,
     out: Pointer,
     gap: int,
     times: Pointer,
@@ -176,15 +166,18 @@ def write_outputs(
     size: int,
     n: int,
 ) -> None:
-    """The outputs within an accepted step, which lie `gap` apart. Those at its end need no further stages."""
+    """The outputs within an accepted step, which lie `gap` apart. Those at its end need no further stages.
+
+    The rows of `scratch` for the terms that the pair lacks must be zero.
+    """
     t, h, arrival, first, after = step
     while after > first and times[after - 1] == arrival:
         after -= 1
-        copy(shift(out, after * gap), shift(y, END * n), size)
+        copy(shift(out, after * gap), shift(y, int(pair[END]) * n), size)
     if first == after:
         return
-    for i in range(TERMS):
-        multiply(shift(scratch, (i + 1) * n), h, row_of(DENSE, i), k, STAGES, n)
+    for i in range(int(pair[TERMS])):
+        multiply(shift(scratch, (i + 1) * n), h, shift(pair, DENSE + i * ROW), k, int(pair[STAGES]), n)
     copy(scratch, y, n)
     if size >= GRANULE:
         interpolate(
@@ -192,24 +185,34 @@ def write_outputs(
         )
         return
     for i in range(first, after):  # a whole register would reach into the next output
-        interpolate((shift(scratch, (TERMS + 1) * n), gap, GRANULE, shift(times, i), 1, t, 1 / h, scratch, n))
-        copy(shift(out, i * gap), shift(scratch, (TERMS + 1) * n), size)
+        interpolate(
+            (shift(scratch, (MOST_TERMS + 1) * n), gap, GRANULE, shift(times, i), 1, t, 1 / h, scratch, n)
+        )
+        copy(shift(out, i * gap), shift(scratch, (MOST_TERMS + 1) * n), size)
 
 
 @inner
 def write_slopes(
-    out: Pointer, gap: int, times: Pointer, step: Step, k: Pointer, scratch: Pointer, size: int, n: int
+    pair: Pointer,
+    out: Pointer,
+    gap: int,
+    times: Pointer,
+    step: Step,
+    k: Pointer,
+    scratch: Pointer,
+    size: int,
+    n: int,
 ) -> None:
     """The time derivatives of those outputs. In a stiff problem they are far better than the rates there."""
-    t, h, _, first, after = step
-    terms, weights = shift(scratch, n), shift(scratch, (TERMS + 1) * n)
-    for j in range(TERMS if first < after else 0):
-        multiply(shift(terms, j * n), 1.0, row_of(DENSE, j), k, STAGES, n)
+    (t, h, _, first, after), count = step, int(pair[TERMS])
+    terms, weights = shift(scratch, n), shift(scratch, (MOST_TERMS + 1) * n)
+    for j in range(count if first < after else 0):
+        multiply(shift(terms, j * n), 1.0, shift(pair, DENSE + j * ROW), k, int(pair[STAGES]), n)
     for i in range(first, after):
         theta, value, slope = (times[i] - t) / h, 1.0, 0.0
-        for j in range(TERMS):
+        for j in range(count):
             factor, sign = (1.0 - theta, -1.0) if j % 2 else (theta, 1.0)
             value, slope = value * factor, slope * factor + sign * value
             weights[j] = slope
-        multiply(scratch, 1.0, weights, terms, TERMS, n)
+        multiply(scratch, 1.0, weights, terms, count, n)
         copy(shift(out, i * gap), scratch, size)
