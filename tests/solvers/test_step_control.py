@@ -57,7 +57,7 @@ def test_implicit_steps_differ_only_by_newtons_method():
 
 @gradients
 def test_the_same_members_turn_implicit(gradient):
-    mu = {"k": tensor([1.0, 100.0, 1e4, 1e7], gradient)}
+    mu = {"k": tensor([1.0, 60.0, 1e4, 1e7], gradient)}
     assert same_steps(equation("k*(2 + sin(3*t) - u)", k=1), [0, 1], mu, rtol=1e-5)["method"] == "mixed"
 
 

@@ -136,13 +136,13 @@ def next_step(h: Value, wanted: Value, error: Value, before: Value, rules: Rules
     """After an attempt of length `h`, which a stop may have cut short of `wanted`. That is no reason to slow down.
 
     Also the step that would just have been accepted, or 0 if that is not known, which comes back as `before`. Where
-    it shrinks it is taken to go on so, which spares most rejections (Gustafsson's predictive control).
+    that shrinks it is taken to go on so (Gustafsson), and of its growth half is trusted. This spares most rejections.
     """
     implicit, ideal = rules[at.IS_IMPLICIT], error ** rules[at.EXPONENT]
     if not implicit:
-        whole, last = (error <= 1) & (h > 0.99 * wanted), before
+        whole, last = (error <= 1) & (h > 0.99 * wanted), before / h
         before = where(error <= 1, h * smaller(ideal, 2.0) * whole, before)
-        ideal = ideal * where(whole & (h * ideal < last), h * ideal / last, 1.0)
+        ideal = where(whole & (last > 0), smaller(ideal * ideal / last, (ideal * last) ** 0.5), ideal)
     factor = smaller(larger(_SAFETY * ideal, _LEAST_FACTOR), _GREATEST_FACTOR)
     factor = where(error < math.inf, factor, _AFTER_DIVERGENCE if implicit else _LEAST_FACTOR)
     step = larger(h * factor, wanted * (factor > 1))
