@@ -19,16 +19,9 @@ from .measure import Row, Setup, timed, use_clock
 
 # A benchmark is a function from a `Setup` to the rows of one table.
 PARTS = {
-    "period": "online.period",
-    "sweep": "online.sweep",
-    "gradient": "online.gradient",
-    "float32": "online.float32",
-    "r80": "online.eighty_modes",
-    "tensor": "online.tensor",
-    "stiff": "online.stiff",
-    "reaction": "networks.reaction",
-    "closure": "networks.closure",
-    "scaled-closure": "networks.scaled_closure",
+    "solvers": "online.solvers",
+    "other-models": "online.other_models",
+    "networks": "networks.gradients",
     "transforms": "networks.transforms",
     "device": "devices.period",
     "device-gradients": "devices.gradients",
@@ -37,8 +30,6 @@ PARTS = {
     "log": "signals.log",
     "stepper": "stepping.steps",
     "speed-up": "gain.speed_up",
-    "states": "gain.states",
-    "large": "gain.large",
     "greedy": "greedy.thermal_block",
     "train-module": "training.linear_module",
     "train-module-kt": "training.nonlinear_module",
@@ -132,7 +123,7 @@ def paste(parts: list[str], out: Path) -> None:
     for path, page in pages.items():
         if (filled := tables.paste(page, found)) != page:
             write(path, filled.encode())
-    if "period" in found:
+    if "solvers" in found:
         write(DOCS / "images/work-precision.png", (out / "work-precision.png").read_bytes())
 
 

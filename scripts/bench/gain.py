@@ -1,6 +1,5 @@
-"""torchpod against itself: the reduced model beside the full one, whole fields, and the choice of method."""
+"""torchpod against itself: the reduced model beside the full one, and the choice of method."""
 
-import copy
 import functools
 from collections.abc import Callable, Iterator
 
@@ -11,15 +10,19 @@ from torch import Tensor
 import torchpod as tp
 
 from . import models
-from .measure import SLACK, Entrant, Row, Setup, Solver, fastest, race, seconds
+from .measure import FINE, SLACK, Entrant, Row, Setup, Solver, fastest, race, seconds
 from .models import BETA, COARSE, PERIOD
-from .online import relative
+from .online import ERROR, relative
 
 PROBES = [[0.1, 0.1], [0.5, 0.2], [0.3, 0.7], [0.8, 0.8]]
 
 
 def at_equal_error(
-    work: str, reduced: Solver[Tensor], full: Solver[Tensor], error: Callable[[Tensor], float]
+    work: str,
+    rom: tp.ReducedModel,
+    reduced: Solver[Tensor],
+    full: Solver[Tensor],
+    error: Callable[[Tensor], float],
 ) -> list[Row]:
     """Both run at the loosest tolerance that keeps them within twice the reduced model's own error."""
     own = error(reduced(1e-8))
@@ -27,9 +30,8 @@ def at_equal_error(
     loose = fastest(tight.name, {"": reduced}, error, SLACK * own, guess=own)
     # Long implicit steps can cost more.
     ours = min(loose, tight, key=lambda entrant: seconds(entrant.run, 0.1))
-    return race(
-        work, [ours, fastest("Full model", {"": full}, error, SLACK * own, guess=own)], {"Full model": 1}, 2
-    )
+    theirs = fastest("Full model", {"": full}, error, SLACK * own, guess=own)
+    return models.trained(rom, race(work, [ours, theirs], {"Full model": 1}, 2))
 
 
 def _speed_up(cells: int, device: str) -> Iterator[Row]:
@@ -49,12 +51,14 @@ def _speed_up(cells: int, device: str) -> Iterator[Row]:
     size = f"{2 * (2 * cells) ** 2:,} unknowns"
     yield from at_equal_error(
         f"{len(nodes)} probes, {size}",
+        rom,
         lambda rtol: probe(rom.solve(run.t, run.mu, start, rtol=rtol).coefficients, run.mu).cpu(),
         lambda rtol: full(rtol)[..., nodes].cpu(),
         lambda found: float(((found.to(device) - expected).abs().amax(dim=(0, 2)) / spread).max()),
     )
     yield from at_equal_error(
         f"Whole fields, {size}",
+        rom,
         lambda rtol: rom.solve(run.t, run.mu, start, rtol=rtol).states.cpu(),
         lambda rtol: full(rtol).cpu(),
         lambda found: models.species_error(fom, found.to(device), run.states),
@@ -65,55 +69,34 @@ def speed_up(setup: Setup) -> Iterator[Row]:
     """One period with 129 outputs, at a value that the model was not built on."""
     for cells in dict.fromkeys((COARSE, setup.cells)):
         yield from _speed_up(cells, setup.device)
+    yield from _spots(setup)
 
 
-def large(setup: Setup) -> Iterator[Row]:
+def _spots(setup: Setup) -> Iterator[Row]:
     fom, rom, expected = models.spots(setup.device)
     t, mu = models.SPOT_TIMES, fom.defaults
     yield from at_equal_error(
-        f"r = {rom.dimension}, {len(rom.interpolation_points[0])} points, {expected[0].numel()} unknowns",
+        f"Spots, r = {rom.dimension}, {expected[0].numel()} unknowns",
+        rom,
         lambda rtol: rom.solve(t, mu, rtol=rtol).states,
         lambda rtol: fom.solve(t, mu, rtol=rtol).states,
         lambda found: models.species_error(fom, found, expected),
     )
 
 
-def _states(cells: int, device: str) -> list[Row]:
-    rom, t = models.over_the_range(device, 40, 60, cells), np.linspace(0, PERIOD, 2049)
-    mu = {"beta": BETA}
-    solution = rom.solve(t, mu, rom.project(models.start(cells, device), mu))
-    modes = rom.state_dict()["basis"][-rom.dimension :].flatten(1)
-    entrants = [
-        Entrant("`coefficients @ modes`", lambda: (solution.coefficients @ modes)[-1].cpu()),
-        Entrant("`.states`", lambda: copy.copy(solution).states[-1].cpu()),  # a solution keeps its states
-    ]
-    return race(f"2049 times, r = {len(modes)}, {modes.shape[1]:,} values", entrants, rounds=3)
-
-
-def states(setup: Setup) -> Iterator[Row]:
-    for cells in dict.fromkeys((COARSE, setup.cells)):
-        yield from _states(cells, setup.device)
-
-
 def _methods(
     work: str, rom: tp.ReducedModel, t: np.ndarray, mu: dict[str, float], start: Tensor | None
 ) -> list[Row]:
     def solve(method: str, rtol: float) -> np.ndarray:
-        return rom.solve(t, mu, start, method=method, rtol=rtol, atol=rtol / 100).coefficients.numpy(
-            force=True
-        )
+        return rom.solve(t, mu, start, method=method, rtol=rtol).coefficients.numpy(force=True)
 
     error = functools.partial(relative, expected=solve("implicit", 1e-13))
-    entrants = []
-    for method in ("auto", "explicit", "implicit"):
-        chosen = rom.solve(t, mu, start, method=method, rtol=1e-8, atol=1e-10).stats["method"]
-        run = functools.partial(solve, method, 1e-8)
-        entrants.append(Entrant(f'`"{method}"`', run, error(run()), chosen if method == "auto" else ""))
-    return race(work, entrants, {entrant.name: 0.7 for entrant in entrants})
+    names = {f'`"{method}"`': functools.partial(solve, method) for method in ("auto", "explicit", "implicit")}
+    entrants = [fastest(name, {"": own}, error, ERROR, FINE, 1e-3) for name, own in names.items()]
+    return models.trained(rom, race(work, entrants, dict.fromkeys(names, 0.7)))
 
 
 def method(setup: Setup) -> Iterator[Row]:
-    """Each at rtol 1e-8, as a user who changes only the method has it."""
     laser, rom, mu = models.laser(setup.device), models.over_the_range(setup.device), {"beta": BETA}
     yield from _methods(
         f"Laser heating, r = {laser.dimension}", laser, models.LASER_TIMES, {"power": 1.5e6}, None

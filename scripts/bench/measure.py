@@ -20,7 +20,8 @@ Row = dict[str, str | float]  # a line of a table: each key is a column
 Solver = Callable[[float], Result]  # from rtol to the result
 
 TOLERANCES = [10 ** (-half / 2) for half in range(4, 25)]
-SLACK = 2  # a peer may have this many times torchpod's error
+FINE = [10 ** (-quarter / 4) for quarter in range(4, 49)]  # for solves that are cheap enough to try so many
+SLACK = 2  # where torchpod sets the error, a peer may have this many times as much
 
 clock = time.perf_counter  # --cpu-time replaces it
 

@@ -3,7 +3,8 @@
 import functools
 import os
 import tempfile
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,8 @@ from torch import Tensor
 import torchpod as tp
 from torchpod.cache import cache_folder
 
+from .measure import Row, timed
+
 BETA, PERIOD = 2.75, 6.7857
 TRAINING = (2.6, 2.7, 2.8, 2.9)
 COARSE = 20  # cells of the models whose cost does not depend on the mesh
@@ -22,20 +25,31 @@ LASER_TIMES = np.linspace(0, 16, 101)
 SPOT_TIMES = np.linspace(0, 4000, 401)
 STIFF_TIMES = np.linspace(0, 14, 513)
 
+_training = weakref.WeakKeyDictionary[tp.ReducedModel, float]()
+
 
 def folder() -> Path:
     return cache_folder() / "bench" / tp.__version__
 
 
 def stored(name: str, make: Callable[[Path], None]) -> Path:
-    """The file that `make` writes, unless it is there."""
-    path = folder() / f"{name}.safetensors"
-    if not path.exists():
+    """The file that `make` writes, unless it is there. The seconds that it took are kept beside it."""
+    path, record = (folder() / f"{name}.{kind}" for kind in ("safetensors", "seconds"))
+    if not (path.exists() and record.exists()):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            make(Path(scratch, path.name))
+            record.write_text(str(timed(lambda: make(Path(scratch, path.name)))[1]))
             os.replace(Path(scratch, path.name), path)
     return path
+
+
+def seconds_of(*names: str) -> float:
+    return sum(float((folder() / f"{name}.seconds").read_text()) for name in names)
+
+
+def trained(rom: tp.ReducedModel, rows: list[Row], seconds: float | None = None) -> list[Row]:
+    """The rows of one work, whose first shows the time to train `rom`: that of the full runs and the reduction."""
+    return [rows[0] | {"time to train": _training[rom] if seconds is None else seconds}, *rows[1:]]
 
 
 def stored_states(name: str, make: Callable[[], Tensor], device: str) -> Tensor:
@@ -43,8 +57,13 @@ def stored_states(name: str, make: Callable[[], Tensor], device: str) -> Tensor:
     return load_file(path, device)["states"]
 
 
-def stored_model(name: str, make: Callable[[], tp.ReducedModel], device: str) -> tp.ReducedModel:
-    return tp.load(stored(name, lambda path: make().save(path)), device)
+def stored_model(
+    name: str, make: Callable[[], tp.ReducedModel], device: str, runs: Sequence[str] = ()
+) -> tp.ReducedModel:
+    """`runs` names those that were stored before, and that count towards its training."""
+    rom = tp.load(stored(name, lambda path: make().save(path)), device)
+    _training[rom] = seconds_of(name, *runs)
+    return rom
 
 
 def species_error(fom: tp.FullModel, states: Tensor, reference: Tensor) -> float:
@@ -72,14 +91,20 @@ def start(cells: int, device: str, beta: float = BETA) -> Tensor:
     return state + state.new_tensor([[0], [beta - BETA]])
 
 
+def run_name(cells: int, beta: float = BETA) -> str:
+    return f"run-{cells}-{beta:.6f}"
+
+
 def run(cells: int, device: str, beta: float = BETA) -> tp.Trajectory:
     """129 states from `start`, over one period of the cycle at `BETA`."""
     t, mu = torch.linspace(0, PERIOD, 129, dtype=torch.float64, device=device), {"beta": beta}
 
-    def solve() -> Tensor:
-        return brusselator(cells, device).solve(t, mu, start(cells, device, beta)).states
+    first = start(cells, device, beta)
 
-    return tp.Trajectory(t, stored_states(f"run-{cells}-{beta:.6f}", solve, device), mu)
+    def solve() -> Tensor:
+        return brusselator(cells, device).solve(t, mu, first).states
+
+    return tp.Trajectory(t, stored_states(run_name(cells, beta), solve, device), mu)
 
 
 def training_runs(cells: int, device: str) -> list[tp.Trajectory]:
@@ -88,23 +113,25 @@ def training_runs(cells: int, device: str) -> list[tp.Trajectory]:
 
 def at_one_value(device: str, nonlinearity: str = "deim") -> tp.ReducedModel:
     """The paper's model of 26 modes, which holds at `BETA` alone."""
+    runs = [run(COARSE, device)]
 
     def make() -> tp.ReducedModel:
-        fom, runs = brusselator(COARSE, device), [run(COARSE, device)]
+        fom = brusselator(COARSE, device)
         points = 30 if nonlinearity == "deim" else None
         return tp.reduce(fom, runs, modes=26, points=points, snapshots="dq", nonlinearity=nonlinearity)
 
-    return stored_model(f"one-value-{nonlinearity}", make, device)
+    return stored_model(f"one-value-{nonlinearity}", make, device, [run_name(COARSE)])
 
 
 def over_the_range(device: str, modes: int = 26, points: int = 30, cells: int = COARSE) -> tp.ReducedModel:
     """A model that holds between the `TRAINING` values."""
+    runs, names = training_runs(cells, device), [run_name(cells, beta) for beta in TRAINING]
 
     def make() -> tp.ReducedModel:
-        fom, runs = brusselator(cells, device), training_runs(cells, device)
+        fom = brusselator(cells, device)
         return tp.reduce(fom, runs, modes=modes, points=points, snapshots="standard")
 
-    return stored_model(f"range-{cells}-{modes}-{points}", make, device)
+    return stored_model(f"range-{cells}-{modes}-{points}", make, device, names)
 
 
 def stiff(device: str) -> tp.ReducedModel:

@@ -14,13 +14,14 @@ import torchpod as tp
 from torchpod.reduced.solution import Solution
 
 from . import models, peers
-from .measure import SLACK, Entrant, Row, Setup, fastest, race
+from .measure import Entrant, Row, Setup, race, timed
 from .models import BETA, COARSE, PERIOD
+from .online import contest
 
 MODES, POINTS = 20, 30
 SHARE = 0.1  # of an untrained network in the rate. It bends the cycle and leaves it stable.
 PIECES, WINDOW = 64, 5  # a piece spans so many snapshots
-TARGET = 3  # times as fast as diffrax
+ERROR = 1e-4  # of the gradient
 GRADIENTS = 20  # plain ones, which a transform may cost
 
 
@@ -68,21 +69,22 @@ def contests(
     solve: Callable[..., Solution],
     network: nn.Module,
     equations: Equations,
+    target: float,
     setup: Setup,
-) -> Iterator[Row]:
-    """The error is that of the gradient in all weights, against diffrax at rtol 1e-13."""
+) -> Iterator[list[Row]]:
+    """The error is that of the gradient in all weights, against torchpod's at rtol 1e-12."""
     run, weights = models.run(COARSE, setup.device), list(network.parameters())
     path, with_peer = (
         rom.project(run.states, run.mu),
         "diffrax" not in setup.without and peers.installed("diffrax"),
     )
     works = {
-        f"one period, {len(run.t)} outputs": (run.t, path[0]),
-        f"{PIECES} pieces, {WINDOW} outputs": (run.t[:WINDOW], path[: -1 : (len(path) - 1) // PIECES]),
+        "one period": (run.t, path[0]),
+        f"{PIECES} pieces": (run.t[:WINDOW], path[: -1 : (len(path) - 1) // PIECES]),
     }
 
     def ours(t: Tensor, starts: Tensor, rtol: float) -> list[np.ndarray]:
-        loss = solve(t, initial=starts, rtol=rtol, atol=rtol / 100).coefficients.square().mean()
+        loss = solve(t, initial=starts, rtol=rtol).coefficients.square().mean()
         return [bar.t().numpy(force=True) for bar in torch.autograd.grad(loss, weights)]
 
     for work, (t, starts) in works.items():
@@ -91,15 +93,11 @@ def contests(
             from .peers.networks_with_diffrax import solvers
 
             transposed = [w.t().numpy(force=True) for w in weights]
-            others = solvers(
+            others["diffrax"] = solvers(
                 equations, SHARE, BETA, transposed, t.numpy(force=True), starts.numpy(force=True)
             )
-        error = functools.partial(distance, others.get("Dopri8", mine)(1e-13))
-        field = [
-            Entrant("torchpod", functools.partial(mine, 1e-8), reached := error(mine(1e-8)), "rtol 1e-08")
-        ]
-        field += [fastest("diffrax", others, error, SLACK * reached, guess=1e-9)] if others else []
-        yield from race(f"{name}: {work}", field, {"diffrax": TARGET})
+        error = functools.partial(distance, mine(1e-12))
+        yield contest(f"{name}: {work}", mine, others, error, {"diffrax": target}, ERROR)
 
 
 def distance(expected: list[np.ndarray], found: list[np.ndarray]) -> float:
@@ -107,7 +105,7 @@ def distance(expected: list[np.ndarray], found: list[np.ndarray]) -> float:
     return float(np.linalg.norm(given - right) / np.linalg.norm(right))
 
 
-def reaction(setup: Setup) -> Iterator[Row]:
+def _reaction(setup: Setup) -> Iterator[Row]:
     module = Reaction().to(setup.device)
     problem = tp.ReactionDiffusion(
         tp.problems.brusselator(COARSE).mesh,
@@ -117,11 +115,15 @@ def reaction(setup: Setup) -> Iterator[Row]:
         dirichlet={side: {"u": "alpha", "v": "beta/alpha"} for side in ("right", "top")},
     )
     fom, runs = tp.FullModel(problem, setup.device), [models.run(COARSE, setup.device)]
-    rom = tp.reduce(fom, runs, modes=MODES, points=POINTS, snapshots="standard")
-    yield from contests("Reaction 2-32-32-2", rom, rom.solve, module.network, by_hand(rom, module), setup)
+    rom, taken = timed(lambda: tp.reduce(fom, runs, modes=MODES, points=POINTS, snapshots="standard"))
+    for rows in contests(
+        "Reaction 2-32-32-2", rom, rom.solve, module.network, by_hand(rom, module), 3, setup
+    ):
+        yield from models.trained(rom, rows, taken + models.seconds_of(models.run_name(COARSE)))
 
 
-def closure(setup: Setup, scaled: bool = False) -> Iterator[Row]:
+def _closure(setup: Setup, scaled: bool) -> Iterator[Row]:
+    """If it is `scaled` by the modes' sizes, the gradient's integrand changes much faster than the state."""
     network = perceptron(MODES, 64, 64, MODES).to(setup.device)
     rom = models.over_the_range(setup.device, MODES)
     sizes = rom.singular_values[:MODES] if scaled else torch.ones_like(rom.mass[0])
@@ -134,12 +136,14 @@ def closure(setup: Setup, scaled: bool = False) -> Iterator[Row]:
         "Closure 20-64-64-20" + ", scaled" * scaled,
         functools.partial(rom.solve, closure=correction),
     )
-    yield from contests(name, rom, solve, network, equations, setup)
+    for rows in contests(name, rom, solve, network, equations, 1, setup):
+        yield from models.trained(rom, rows)
 
 
-def scaled_closure(setup: Setup) -> Iterator[Row]:
-    """Each mode counts by its own size, so the gradient's integrand changes much faster than the state."""
-    return closure(setup, scaled=True)
+def gradients(setup: Setup) -> Iterator[Row]:
+    yield from _reaction(setup)
+    for scaled in (False, True):
+        yield from _closure(setup, scaled)
 
 
 def transforms(setup: Setup) -> Iterator[Row]:

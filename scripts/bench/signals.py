@@ -16,6 +16,7 @@ from .measure import Entrant, Row, Setup, race
 from .models import BETA, COARSE, PERIOD
 
 KNOTS = (100, 1000, 10_000)
+RTOL = 1e-4
 LOG = 100_000  # values, ten a second
 
 
@@ -28,7 +29,7 @@ def knots(setup: Setup) -> Iterator[Row]:
     def run(values: Tensor, times: Tensor | None, kind: str, gradient: bool) -> Tensor:
         values = values.detach().requires_grad_(gradient)
         beta = values if times is None else tp.Signal(times, values, kind=kind)
-        c = rom.solve(t, {"beta": beta}, start).coefficients
+        c = rom.solve(t, {"beta": beta}, start, rtol=RTOL).coefficients
         return (torch.autograd.grad(c.square().mean(), values)[0] if gradient else c).cpu()
 
     for gradient, work in enumerate(("Solve", "Value and gradient in every knot")):
@@ -38,7 +39,7 @@ def knots(setup: Setup) -> Iterator[Row]:
             times = torch.linspace(0, PERIOD, count, dtype=t.dtype, device=t.device)
             call = functools.partial(run, BETA + 0.2 * (noise - 0.5), times, kind, bool(gradient))
             entrants.append(Entrant(f"{count:,} knots, {kind}", call))
-        yield from race(f"{work}, r = {rom.dimension}", entrants, rounds=3)
+        yield from models.trained(rom, race(f"{work}, r = {rom.dimension}", entrants, rounds=3))
 
 
 def _plate() -> tp.ReducedModel:

@@ -29,7 +29,7 @@ def number(value: float, digits: int = 3) -> str:
 def cell(key: str, value: str | float) -> str:
     if isinstance(value, str):
         return value.replace("|", r"\|")
-    if key == "seconds":
+    if key in ("seconds", "time to train"):
         return f"{number(value)} s" if value >= 1 else f"{number(1e3 * value)} ms"
     if key == "megabytes":
         return f"{value:,.0f} MB"
@@ -81,7 +81,7 @@ def work_precision(points: Sequence[Row]) -> bytes:
         own = [point for point in points if point["curve"] == name]
         errors, times = [float(p["error"]) for p in own], [1e3 * float(p["seconds"]) for p in own]
         ax.loglog(errors, times, "o-", label=name, markersize=4, linewidth=3 if name == "torchpod" else 1)
-    ax.set(xlabel="greatest relative error", ylabel="milliseconds", title="One period, r = 26, 2049 outputs")
+    ax.set(xlabel="greatest relative error", ylabel="milliseconds", title="One period, r = 26, 129 outputs")
     ax.grid(alpha=0.3)
     figure.legend(loc="outside right center")
     image = io.BytesIO()

@@ -12,7 +12,7 @@ from . import Solvers, Task
 
 jax.config.update("jax_enable_x64", True)
 
-STEPS = 2048
+STEPS = 512  # it clears room for so many
 
 
 def solvers(task: Task, gradient: bool = False) -> Solvers:
