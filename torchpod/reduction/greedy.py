@@ -6,7 +6,6 @@ where the corrections alone make no progress.
 
 import copy
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -31,7 +30,8 @@ from .projection.coverage import sole_inputs
 from .refinement import cases
 from .refinement.cases import Cases
 from .refinement.loop import Check, Refinement
-from .refinement.predictions import Prediction, embedded
+from .refinement.predictions import Prediction
+from .refinement.pruning import pruned
 from .search import RunSource, Search, Step
 from .snapshots.plan import Plan
 from .training import Trained
@@ -41,12 +41,10 @@ _GOAL, _LINEAR_GOAL = 0.125, 0.25
 _FIELDS = 0.02  # of `tol`: the mean error to which a function of a field is interpolated
 _CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
 _MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
-_MOST_MODES = 150  # beyond this a reduced model is seldom faster than the full one
 _PROGRESS = 0.6  # of the least error so far: a round that stays above it has stalled
 _PATIENCE = 2  # rounds that stall before a full solve is made. After three times as many the search ends.
 _LOST = 0.3  # of a spread: a greater error says only that the solutions are still wrong
 _FIRST = 0.62  # of each range. In its very middle a forcing may vanish, and leave nothing to reduce.
-_BETWEEN = 0.1  # how much a state between the outputs counts for the modes that are kept
 _LONGEST = (
     1e3  # times the span of `t`: the longest that signals are followed, if they have not settled by then
 )
@@ -256,67 +254,6 @@ def _named(search: Search, errors: Tensor) -> dict[str, float]:
     return dict(zip(search.fom.species, errors.tolist(), strict=False))
 
 
-class _Judge:
-    """The errors of the models that are truncations of `rich`, against those of the whole basis."""
-
-    def __init__(self, training: Refinement, rich: ReducedModel) -> None:
-        self.rich, self.predictions = rich, list(training.predictions)
-        self.estimator = embedded(training.plan, training.space, rich, training.rom, nested=True)
-
-    def errors(self, rom: ReducedModel, prediction: Prediction) -> Tensor:
-        """`(members, species)`. Where the whole basis fails it has nothing to tell."""
-        errors = prediction.errors_of(rom, self.estimator) / prediction.cases.share
-        return torch.where(prediction.c[-1, :, :1].isnan(), 0.0, errors)
-
-    def holds(self, limit: float, modes: int, points: int | None = None) -> bool:
-        """A batch that has failed one model is tried first for the next."""
-        rom = self.rich.truncate(modes, points)
-        for k, prediction in enumerate(self.predictions):
-            if float(self.errors(rom, prediction).max()) > limit:
-                self.predictions.insert(0, self.predictions.pop(k))
-                return False
-        return True
-
-
-def _least(search: Search, training: Refinement, reached: float) -> tuple[ReducedModel, _Judge, float]:
-    """The fewest modes that hold one limit and the fewest points that hold the other, and its projection error."""
-    limits = [min(max(part * search.tol, reached), _LOST) for part in (_MODES, _POINTS)]
-    plan = training.plan.with_options(nonlinearity=search.nonlinearity)
-    for between, share in ((_BETWEEN, 0.04), (1.0, 0.004)):  # the second is for equations that amplify errors
-        ordering = training.ordered(between, pinned=between == 1)
-        worst = ordering.worst * training.unit
-        count = min(int((worst > share * limits[0]).sum()), _MOST_MODES)
-        plan.check_memory(count)
-        rich = training.build(plan, ordering.first(count), share / 3 * limits[0] / training.unit)
-        judge = _Judge(training, rich)
-        floor = max(
-            int((worst > limits[0] * training.demand).sum()), int((training.space.shares > 0).sum()), 1
-        )
-        modes = _fewest(floor, rich.dimension, functools.partial(judge.holds, limits[0]))
-        if modes is not None:
-            break
-    else:
-        return rich, judge, float(worst[count]) / training.demand
-    most = max((len(x) for x in rich.interpolation_points), default=0)
-    points = most and _fewest(
-        min(modes // 2 + 1, most), most, functools.partial(judge.holds, limits[1], modes)
-    )
-    return rich.truncate(modes, points or None), judge, float(worst[modes]) / training.demand
-
-
-def _fewest(least: int, most: int, holds: Callable[[int], bool]) -> int | None:
-    """By growing steps from the `least` that could hold, and then by bisection. None if not even `most` does."""
-    failing, step = min(least, most) - 1, 1
-    while not holds(enough := min(failing + step, most)):
-        if enough == most:
-            return None
-        failing, step = enough, step + 1 + step // 4
-    while enough - failing > 1:
-        middle = (enough + failing) // 2
-        failing, enough = (failing, middle) if holds(middle) else (middle, enough)
-    return enough
-
-
 def _finished(
     search: Search,
     training: Refinement,
@@ -342,9 +279,10 @@ def _finished(
         for mu, failed in zip(p.cases.members, p.failed, strict=True)
         if failed
     ]
-    rom, judge, projection = _least(search, training, check.typical)
-    each = torch.cat([judge.errors(rom, prediction) for prediction in training.predictions])
-    del judge  # it would keep this round's model through the next
+    of_modes, of_points = (min(max(part * search.tol, check.typical), _LOST) for part in (_MODES, _POINTS))
+    plan = training.plan.with_options(nonlinearity=search.nonlinearity)
+    model, each, projection = pruned(training, plan, (of_modes, of_points))
+    rom = model.rom
     members = [mu for batch in batches for mu in batch.members]
     errors, worst = each.amax(dim=0).maximum(own), members[int(each.amax(dim=1).argmax())]
     if failing:
@@ -358,7 +296,7 @@ def _finished(
     more = trained if hurried else trained + _beyond(search, training, rom, runs)
     # A search that stopped short keeps all of its basis. Without a further round the estimate would see no error.
     rounds = int(not hurried or 1 < check.excess < math.inf)
-    rom.estimator = larger_model.estimator_from_training(training, rom, more, search.tol, rounds)
+    rom.estimator = larger_model.estimator_from_training(training, model, more, search.tol, rounds)
     searched = {
         "seed": search.seed,
         "errors": reached,

@@ -24,7 +24,7 @@ from .options import Options
 from .refinement.cases import Cases, diffusion_time, solves, steady_states
 from .refinement.corrections import Here
 from .refinement.loop import Allowance, Refinement
-from .refinement.predictions import embedded
+from .refinement.predictions import Candidate, embedded
 from .snapshots.passes import RunStore
 from .snapshots.plan import Plan
 
@@ -75,28 +75,28 @@ def estimator_from_runs(plan: Plan, runs: RunStore, rom: ReducedModel, trial: Tr
     training = Refinement(own, Here(), longest, _SHARE * error, 0)
     training.most, training.most_points = most_modes(rom) + _SPARE, _most_points
     training.add_runs(own.for_runs(known), runs, _SHARE * error, rom)
-    return _carried_on(training, rom, batches, max(error / 30, _LEAST), _ROUNDS)
+    return _carried_on(training, Candidate(rom), batches, max(error / 30, _LEAST), _ROUNDS)
 
 
 def estimator_from_training(
-    training: Refinement, rom: ReducedModel, batches: Sequence[Cases], tol: float, rounds: int
+    training: Refinement, model: Candidate, batches: Sequence[Cases], tol: float, rounds: int
 ) -> Estimator:
-    """`rom` came from the `training`, whose basis already holds the ranges. The `batches` also leave them."""
+    """`model` came from the `training`, whose basis already holds the ranges. The `batches` also leave them."""
     training.most_points = _most_points
     if training.plan.expand.moving:
         training.check(lenient=True)  # the last corrections were those of earlier predictions
         training.use(_wider(training.plan, batches))
         training.grow()
-    return _carried_on(training, rom, batches, tol / 10, rounds)
+    return _carried_on(training, model, batches, tol / 10, rounds)
 
 
 def _carried_on(
-    training: Refinement, rom: ReducedModel, batches: Sequence[Cases], least: float, rounds: int
+    training: Refinement, model: Candidate, batches: Sequence[Cases], least: float, rounds: int
 ) -> Estimator:
-    before = math.inf
+    before, rom = math.inf, model.rom
     for done in range(rounds + 1):
         training.predict(
-            batches, _allowance(embedded(training.plan, training.space, rom, training.rom), rom, least)
+            batches, _allowance(embedded(training.plan, training.space, rom, training.rom), model, least)
         )
         if done == rounds or (excess := training.check(lenient=True).excess) <= _ENOUGH:
             break
@@ -117,9 +117,9 @@ def _carried_on(
     return estimator
 
 
-def _allowance(estimator: Estimator, rom: ReducedModel, least: float) -> Allowance:
+def _allowance(estimator: Estimator, model: Candidate, least: float) -> Allowance:
     return lambda prediction: (
-        _SHARE * prediction.errors_of(rom, estimator).clamp(least, max(least, _GREATEST))
+        _SHARE * prediction.errors_of(model, estimator).clamp(least, max(least, _GREATEST))
     )
 
 

@@ -50,14 +50,13 @@ class Cases:
     running: bool = False
     share: float = 1.0  # of the tolerance
 
+    def of(self, members: Sequence[int]) -> "Cases":
+        starts = None if self.starts is None else self.starts[list(members)]
+        return dataclasses.replace(self, members=[self.members[k] for k in members], starts=starts)
+
     def batches(self) -> list["Cases"]:
-        parts = (slice(k, k + _BATCH) for k in range(0, len(self.members), _BATCH))
-        return [
-            dataclasses.replace(
-                self, members=self.members[part], starts=None if self.starts is None else self.starts[part]
-            )
-            for part in parts
-        ]
+        every = range(len(self.members))
+        return [self.of(every[k : k + _BATCH]) for k in every[::_BATCH]]
 
     @property
     def headers(self) -> list[Header]:

@@ -1,5 +1,6 @@
 """A reduced model's solutions of the cases, and the errors of another model against them."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -41,6 +42,14 @@ class PredictedRun:
         return self.rom.reconstruct(self.coefficients, self.mu, self.t)
 
 
+class Candidate:
+    """A model whose errors are measured. It solves each batch once, whatever it is compared with."""
+
+    def __init__(self, rom: ReducedModel) -> None:
+        self.rom, self.quiet = rom, rom.without_warnings()
+        self.solved: dict[Cases, tuple[Tensor, Tensor]] = {}  # the coefficients and the readings
+
+
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Of one batch. A member that fails has NaN for its coefficients."""
@@ -59,6 +68,12 @@ class Prediction:
     def failed(self) -> list[bool]:
         return self.c[-1, :, 0].isnan().tolist()
 
+    def of(self, members: list[int]) -> "Prediction":
+        arrays: dict[str, Any] = {
+            name: getattr(self, name)[:, members] for name in ("t", "c", "readings", "scales")
+        }
+        return dataclasses.replace(self, cases=self.cases.of(members), **arrays)
+
     def run(self, member: int, times: Sequence[int]) -> PredictedRun:
         t, period = self.t[:, member].numpy(force=True), self.cases.kind == "orbit"
         c, mu = self.c[list(times), member], self.cases.members[member]
@@ -72,16 +87,23 @@ class Prediction:
         errors = torch.cat([distances, (readings - self.readings).abs()], dim=-1) / self.scales
         return errors[np.flatnonzero(self.cases.counted).tolist()].nan_to_num(math.inf, math.inf).amax(dim=0)
 
-    def errors_of(self, rom: ReducedModel, estimator: Estimator) -> Tensor:
+    def errors_of(self, model: Candidate, estimator: Estimator) -> Tensor:
         """A cycle is reached in two ways: by a solve from a state on it, and by the model's own search."""
-        cases, estimator, rom = self.cases, estimator.for_modes(rom.dimension), rom.without_warnings()
-        mu, start = cases.mu(rom.mass), estimator.nearest(self.c[0]) if cases.kind == "orbit" else None
-        solutions = [_solve(rom, cases, self.rtol, start)[1]]
-        if start is not None:
-            along = rom.solve(self.t.nan_to_num(), mu, start, rtol=self.rtol / 10, on_failure="mark")
-            solutions.append(along.coefficients)
-        each = [self.errors(c, _readings(rom, cases, self.t, c, self.outputs), estimator) for c in solutions]
-        return torch.stack(each).amax(dim=0)
+        cases, rom, estimator = self.cases, model.quiet, estimator.for_modes(model.rom.dimension)
+
+        def read(c: Tensor) -> tuple[Tensor, Tensor]:
+            return c, _readings(rom, cases, self.t, c, self.outputs)
+
+        start = estimator.nearest(self.c[0]) if cases.kind == "orbit" else None
+        if cases not in model.solved:
+            model.solved[cases] = read(_solve(rom, cases, self.rtol, start)[1])
+        errors = self.errors(*model.solved[cases], estimator)
+        if start is None:
+            return errors
+        along = rom.solve(
+            self.t.nan_to_num(), cases.mu(rom.mass), start, rtol=self.rtol / 10, on_failure="mark"
+        )
+        return errors.maximum(self.errors(*read(along.coefficients), estimator))
 
 
 def _readings(rom: ReducedModel, cases: Cases, t: Tensor, c: Tensor, outputs: Outputs) -> Tensor:
