@@ -95,5 +95,5 @@ def plate(setup: Setup) -> Iterator[Row]:
         return row
 
     yield (ours := loosest("torchpod", problem.with_torchpod, (1e-2, 1e-3, 1e-4)))
-    for row in (default, loosest("pyMOR", problem.with_pymor, (1e-4, 1e-6, 1e-8))):
+    for row in (default, loosest("pyMOR", problem.with_pymor, (1e-2, 1e-3, 1e-4, 1e-6, 1e-8))):
         yield row | {"ratio": float(row["seconds"]) / float(ours["seconds"]), "target": 3}

@@ -30,6 +30,7 @@ ROOT = Path(__file__).parents[2]
 TRAIN = "import sys; sys.path.insert(0, {!r}); import torchpod; sys.path[0] = {!r}; " + (
     "from scripts.bench.trainee import main; main()"
 )
+_AGAIN = 60  # s: a shorter training is repeated, since its first run may compile
 PULSE, SWITCH = 1e-3, 4.0  # s: where the unseen signals jump
 
 
@@ -113,6 +114,8 @@ def _beside_release(setup: Setup, targets: Mapping[str, float]) -> Iterator[Row]
         for who, checkout in (("torchpod", ROOT), ("released", setup.released)):
             if checkout is not None:
                 rom, taken = _in_checkout(checkout, task)
+                if taken < _AGAIN:
+                    taken = min(taken, _in_checkout(checkout, task)[1])
                 error = float(tp.validate(fom, rom, runs).errors.max())
                 ratio: Row = {"ratio": taken / first, "target": target} if first else {}
                 yield {"work": task, "who": who, "seconds": taken, "error": error, **ratio, **_sizes(rom)}

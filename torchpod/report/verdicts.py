@@ -113,11 +113,14 @@ def checked(findings: Findings) -> list[str]:
     """What was checked and at which values, as phrases that follow "Checked"."""
     unseen, phrases = findings.unseen, []
     seen = [check for check in findings.checks if check.errors and check not in unseen]
-    for checks, noun in ((unseen, "unseen run"), (seen, "training run")):
+    # A training run that is solved again for more times is still one.
+    trained = sum(check not in findings.validation for check in seen) or len(seen)
+    for checks, runs in (
+        (unseen, counted(len(unseen), "unseen run")),
+        (seen, counted(trained, "training run")),
+    ):
         if checks:
-            phrases.append(
-                f"against the full model on {counted(len(checks), noun)}{_spans(checks, findings)}"
-            )
+            phrases.append(f"against the full model on {runs}{_spans(checks, findings)}")
     phrases = phrases or ["against no full solve"]
     return phrases + ([f"by the estimate {findings.search['sampled']}"] if findings.search else [])
 

@@ -28,6 +28,7 @@ _JACOBIAN = 1e-2  # the relative error to which the derivatives are held
 _NUDGE = 1e-4  # of a species' spread: the step of a difference quotient
 _PROBES = 16  # states of a run from which the greatest norm is taken
 _FLUXES = 120  # snapshots of a diffusion that its quadrature needs at most
+_SPARE = 1.25  # and those of another term for each of its points, beside its derivatives
 _SNAPSHOTS, _ENTRIES = 160, 2**22  # of a term in a sparing plan, in all, unless its points need more
 
 
@@ -94,7 +95,7 @@ class _TermSnapshots(Pass[list[bool]]):
         sums = {other: float(weights.sum()) for other, weights in self.weights.items()}
         share = (1 / len(sums) + sums[position] / sum(sums.values())) / 2
         # A quadrature gets an equation from each snapshot and each mode, so it needs far fewer than it has points.
-        needed = min(2 * self.most, _FLUXES) if sampler.term.fluxes else 2 * self.most
+        needed = min(2 * self.most, _FLUXES) if sampler.term.fluxes else _SPARE * self.most
         return math.ceil(share * max(needed, min(_SNAPSHOTS, _ENTRIES / len(sampler.weights))))
 
     def _derivatives(
@@ -151,7 +152,7 @@ def balanced_terms(
         return []
     gathered, bases = runs.gather(_TermSnapshots(plan, basis, weights, most)), []
     for k, (sampler, own) in enumerate(
-        zip(plan.samplers, term_bases(plan, gathered.pods, basis), strict=True)
+        zip(plan.samplers, term_bases(plan, gathered.pods, basis, most), strict=True)
     ):
         constant = sampler.constant / sampler.weights.sum().sqrt()
         modes = torch.cat([constant[None], own.modes])[: len(sampler.averaging.nonzero())]

@@ -77,8 +77,10 @@ class TermBasis:
     count: int
 
 
-def term_bases(plan: Plan, pods: list[IncrementalPOD], states: StateBasis) -> list[TermBasis]:
-    """They keep spare modes, which tell whether more points would help."""
+def term_bases(
+    plan: Plan, pods: list[IncrementalPOD], states: StateBasis, limit: int | None = None
+) -> list[TermBasis]:
+    """They keep spare modes, which tell whether more points would help. None has more than `limit`."""
     points, rank = plan.options.points, len(states.modes)
     most = max((min(pod.count, pod.width) for pod in pods), default=None)
     if points is not None and most is not None and points > most:
@@ -87,16 +89,17 @@ def term_bases(plan: Plan, pods: list[IncrementalPOD], states: StateBasis) -> li
         )
     bases = []
     for sampler, pod in zip(plan.samplers, pods, strict=True):
-        basis: Basis = pod.basis(sampler.product)
+        basis: Basis = pod.basis(sampler.product, formed=limit)
         if sampler.term.fluxes:  # a quadrature weighs them, and finds its own number of points
             modes = basis.modes[: most_points(rank)]
             bases.append(TermBasis(modes * basis.singular_values[: len(modes), None], len(modes) + 1))
             pod.release()
             continue
         count = points or default_points(basis.singular_values, rank, states.relative_tail)
+        count = min(count, limit or count)
         # At the nodes the error has a floor, and modes from below the noise only raise it.
         if 0 < len(basis.modes) < count and sampler.term.treatment != "deim":
-            basis = pod.basis(sampler.product, deep=True)
+            basis = pod.basis(sampler.product, deep=True, formed=limit)
         if points is None and plan.options.balanced:  # where the noise begins depends on the offsets
             values = basis.singular_values
             count = min(count, int((values > _NEGLIGIBLE * states.relative_tail * values[0]).sum()) + 1)

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ...arguments import Device, TensorLike, as_count, as_device, as_positive, as_tensor, check_finite
 from ...files.sparse import MatrixLike
+from ...memory import empty
 from ...progress import progress_bar
 from .product import Product
 from .sketch import condense
@@ -103,7 +104,7 @@ class IncrementalPOD:
         self.width = rows.shape[1]
         room = min(1024, max(8, _SPACE // self.width))
         if self.space is None:
-            self.space = rows.new_empty(room, self.width)
+            self.space = empty(rows, room, self.width)
         self.count += count or 0
         while len(rows):
             if self.held == len(self.space):
@@ -139,7 +140,7 @@ class IncrementalPOD:
 
     def _resize(self, length: int) -> None:
         rows = self.rows
-        self.space = rows.new_empty(length, rows.shape[1])
+        self.space = empty(rows, length, rows.shape[1])
         self.space[: self.held] = rows
 
     def _compress(self, product: Product, few: int = 0) -> None:
@@ -174,11 +175,13 @@ class IncrementalPOD:
         deep: bool = False,
         most: int | None = None,
         floor: float = 0.0,
+        formed: int | None = None,
     ) -> Basis:
         """`modes` modes, or the fewest that meet `tol` or a `relative` tolerance, or all that are not noise.
 
         `deep` looks below what one call of `eigh` resolves, as a small `tol` does and as `modes` may need.
-        `most` is like `modes`, but fewer will do. A singular value below `floor` is noise.
+        `most` is like `modes`, but fewer will do. A singular value below `floor` is noise. At most so many modes
+        are `formed`, which changes nothing else.
         """
         rows = _triangle(self.rows) if self.held > self.width else self.rows
         allowed = None if self._allowed is None else self._allowed - self.lost
@@ -199,7 +202,7 @@ class IncrementalPOD:
             )
         error = math.sqrt((float(spectrum.tails[keep]) + self.lost) / self.count) * self.unit
         values[spectrum.rank :] = 0
-        return Basis(orthonormal(spectrum.weighted(keep), product), values, error)
+        return Basis(orthonormal(spectrum.weighted(min(keep, formed or keep)), product), values, error)
 
 
 def _peak(rows: Tensor) -> float:

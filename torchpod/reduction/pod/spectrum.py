@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...memory import copied, empty
 from .product import Product
 from .sketch import Condensed
 
@@ -72,7 +73,7 @@ class Spectrum:
         self.solid = self.confirm(min(self.rank, int((self.energies > 1e-10 * self.top).sum())))
         self.shortcut = None
         self.rows = self.weighted(len(self.rows), self.rows if overwrite else None)
-        leading, rest = orthonormal(self.rows[: self.solid].clone(), self.product), self.rows[self.solid :]
+        leading, rest = orthonormal(copied(self.rows[: self.solid]), self.product), self.rows[self.solid :]
         for part in rest.split(16):
             part.addmm_(self.product(part) @ leading.T, leading, alpha=-1)
         del leading
@@ -104,7 +105,7 @@ class Spectrum:
 
     def weighted(self, keep: int, out: Tensor | None = None) -> Tensor:
         """The first modes times their singular values. `out` may be the rows themselves."""
-        out = self.rows.new_empty(keep, self.rows.shape[1]) if out is None else out
+        out = empty(self.rows, keep, self.rows.shape[1]) if out is None else out
         if self.deeper is None:
             vectors, rows = self.shortcut or (self.vectors, self.rows)
             vectors = vectors[:, :keep].T.contiguous()

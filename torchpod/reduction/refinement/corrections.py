@@ -334,6 +334,7 @@ class Corrector:
     ) -> Tensor:
         """Those that have a factor come first, since the new ones may push it out."""
         keys, further = sorted(groups, key=fresh.__contains__), [self.model.zeros(0)]
+        blocks = max(2, _BLOCKS // max(len(keys), 8 if self.nonlinear else 4))
         step = max(self.workers.width, self.room) if self.workers.width > 1 else 1
         for some in (keys[k : k + step] for k in range(0, len(keys), step)):
             calls = []
@@ -342,15 +343,15 @@ class Corrector:
                 self.kept.move_to_end(key)
                 right = stacked([found.errors[k].view(1, -1) for found, k, _ in groups[key]])
                 weights = right.new_tensor([w for *_, w in groups[key]])
-                calls.append((self.kept[key], right, weights, metric, max(2, _BLOCKS // len(keys))))
+                calls.append((self.kept[key], right, weights, metric, blocks))
             while len(self.kept) > self.room and next(iter(self.kept)) not in keys[keys.index(some[0]) :]:
                 self.kept.popitem(last=False)
             for key, answer in zip(some, self.workers.call(Shifted.respond, calls), strict=True):
-                responses, blocks = answer
+                responses, more = answer
                 for (found, k, _), response in zip(groups[key], responses, strict=True):
                     found.errors[k] = response.view(self.model.shape)
-                further.append(blocks.view(-1, *self.model.shape))
-                self.solves += len(responses) + len(blocks)
+                further.append(more.view(-1, *self.model.shape))
+                self.solves += len(responses) + len(more)
         return stacked(further)
 
     def _damp(self, found: Correction) -> None:

@@ -274,9 +274,8 @@ class Refinement:
             WithMore(store, len(known), more),
             basis,
             {position: weights[header.index] for position, header in enumerate(plan.headers)},
-            points := self.most_points(len(span)),
+            self.most_points(len(span)),
         )
-        terms = [dataclasses.replace(term, count=min(term.count, points)) for term in terms]
         return assemble(plan, basis, terms).without_warnings()
 
     def _reliance(self) -> np.ndarray:
