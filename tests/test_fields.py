@@ -12,6 +12,7 @@ import torch
 import torchpod as tp
 from torchpod.cli import main
 from torchpod.reduction.hyperreduction.patches import Draws, in_patches
+from torchpod.study.definition import read_study
 
 T = torch.linspace(0, 0.5, 6, dtype=torch.float64)
 XI = torch.tensor([0.3, -0.4, 0.2], dtype=torch.float64)
@@ -277,6 +278,16 @@ def test_a_study_and_a_command_state_what_python_does(tmp_path):
     problem = tp.ReactionDiffusion(mesh, 1, fields, {"u": "k"}, {"u": "q + y"}, {"all": {"u": 0}})
     expected = tp.FullModel(problem).solve(T, {"q": [1, 2]}).states
     close(torch.from_numpy(np.load(out)).view_as(expected), expected, 2e-3)
+
+
+def test_a_study_with_matrices_takes_a_field_from_an_array(tmp_path):
+    np.save(tmp_path / "one.npy", np.eye(3))
+    np.save(tmp_path / "q.npy", [[1.0, 2, 3], [0, 1, 0]])
+    lines = ['matrices = { mass = "one.npy", stiffness = "one.npy" }', 'reaction.u = "q"', "time.end = 1"]
+    lines += ['parameters.q.file = "q.npy"', "training = { tol = 1e-3, ranges.q = [0, 2] }"]
+    (tmp_path / "study.toml").write_text("\n".join(lines))
+    states = read_study(tmp_path / "study.toml").fom.steady_state({"q": [1, 2]}).states
+    assert states.flatten().tolist() == pytest.approx([1, 4, 3])
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import field_counts
 from ..errors import SolverError
 from ..files.signals import as_plain
 from ..progress import progress_bar
@@ -39,6 +40,7 @@ from .training import Trained
 # Of `tol`: for the model of the whole basis, by which the others are judged. A linear one has no points to drop.
 _GOAL, _LINEAR_GOAL = 0.125, 0.25
 _FIELDS = 0.02  # of `tol`: the mean error to which a function of a field is interpolated
+_HELD_OUT = 4  # batches that only judge. If all 64 draws hold, 95% of all do, at 96% confidence.
 _CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
 _MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
 _PROGRESS = 0.6  # of the least error so far: a round that stays above it has stalled
@@ -268,9 +270,10 @@ def _finished(
 ) -> Trained:
     trained, random = batches, training.random
     if check.excess <= 1 and time.monotonic() < deadline:
-        batches = batches + _batches(
-            search, training.plan, _values(search, random, fresh=True), [], horizon, random
-        )
+        fresh = _batches(search, training.plan, _values(search, random, fresh=True), [], horizon, random)
+        # With a field's many coefficients, the modes fit the values that order them far better than any others.
+        held = _HELD_OUT * (sum(field_counts(sampling.varied(search.ranges)).values()) > 5)
+        batches = batches + [dataclasses.replace(c, influence=1e-4) for c in fresh[:held]] + fresh[held:]
     training.predict(batches, allowance)
     own = check.errors if check.excess > 1 else torch.zeros_like(check.errors)
     failing = [

@@ -49,6 +49,7 @@ class Cases:
     # An error counts against the spread up to its time, so that it holds for any shorter solve too.
     running: bool = False
     share: float = 1.0  # of the tolerance
+    influence: float = 1.0  # on the order of the modes
 
     def of(self, members: Sequence[int]) -> "Cases":
         starts = None if self.starts is None else self.starts[list(members)]

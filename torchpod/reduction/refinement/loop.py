@@ -242,7 +242,7 @@ class Refinement:
                     * counted[:, None, None]
                 ).flatten(0, 1)
             )
-            shares.append(c.new_full([len(rows[-1])], 1 / len(c)))
+            shares.append(c.new_full([len(rows[-1])], p.cases.influence / len(c)))
         return self.span.ordered(torch.cat(rows), torch.cat(shares) / len(torch.cat(self._allowed)), pinned)
 
     def build(
