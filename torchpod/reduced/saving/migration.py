@@ -61,7 +61,8 @@ class Released:
             larger = today.larger and _fitted(
                 today.larger,
                 today.larger,
-                *(within(own, LARGER) for own in (old, new)),
+                within(old, LARGER),
+                within(new, LARGER),
                 lambda: [c @ own[ESTIMATOR + "embedding"][1:] for c, own in zip(shared(), (old, new))],  # noqa: B905
             )
             structure = dataclasses.replace(structure, training_errors=None, larger=larger)

@@ -60,8 +60,8 @@ class Sampler:
         self.nodes: Tensor | slice = slice(None)
         self.local = self.points
         if term.place != DOMAIN and isinstance(self.points, CellQuadrature):
-            self.nodes, cells = self.points.cells.unique(return_inverse=True)
-            self.local = dataclasses.replace(self.points, size=len(self.nodes), cells=cells)
+            nodes, cells = self.points.cells.unique(return_inverse=True)
+            self.nodes, self.local = nodes, dataclasses.replace(self.points, size=len(nodes), cells=cells)
         if term.treatment == "deim-quadrature" and isinstance(self.local, CellQuadrature):
             shapes = {shape: shape_at(model, shape, self.points) for *_, shape in term.uses}
             self.thinning = thinning(self.local, shapes, sparing)
