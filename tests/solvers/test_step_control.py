@@ -9,12 +9,18 @@ import torch
 
 import torchpod as tp
 from tests.cases import BACKENDS, gap, model, scalar, small_rom, tensor, times
+from torchpod.solvers.in_torch import step
 from torchpod.solvers.in_torch.implicit import Implicit
 
 TWINS = ("compiled", "torch")
 methods = pytest.mark.parametrize("method", ["explicit", "implicit"])
 gradients = pytest.mark.parametrize("gradient", [False, True], ids=["value", "gradient"])
 equation, two_species = functools.cache(scalar), functools.cache(small_rom)
+
+
+@pytest.fixture(autouse=True)
+def torch_holds_its_implicit_step_as_a_kernel_does(monkeypatch):
+    monkeypatch.setattr(step, "KEEPS_FACTORS", True)
 
 
 def same_steps(rom, t, mu, **options):

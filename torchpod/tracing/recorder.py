@@ -22,6 +22,10 @@ from .trace import Argument, Captured, Known, NotLowerable, Step, Traced, tensor
 _SHAPE_ONLY = {f"{name}_like" for name in ("empty", "zeros", "ones", "full")} | {
     f"new_{name}" for name in ("empty", "empty_strided", "zeros", "ones", "full")
 }
+# No value counts, so a copy stands for the result of these. On a batch they would take most of a recording.
+_DEAR = {
+    getattr(torch.ops.aten, name).default for name in ("tanh", "sigmoid", "silu", "gelu", "softplus", "sin")
+}
 READS = "reads the value of a tensor in Python ({}), as a branch on the state, t or mu does"
 _READS_UNKNOWN = "reads the value of a tensor that a vmap or a graph does not know ({})"
 
@@ -169,7 +173,8 @@ class Recorder(TorchDispatchMode):
     def step(self, operation: OpOverload, args: Sequence[Argument], kwargs: dict[str, Argument]) -> Argument:
         arguments = tuple(map(self.describe, args))
         options = tuple((name, self.describe(value)) for name, value in kwargs.items())
-        result = operation(*args, **kwargs)
+        is_dear = operation in _DEAR and args[0].is_floating_point()
+        result = args[0].clone() if is_dear else operation(*args, **kwargs)
         results = tuple(map(self.view, tensors_in([result])))
         if not results:
             raise self.refuse(READS.format(operation))

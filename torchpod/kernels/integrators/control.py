@@ -56,7 +56,9 @@ class Settings(Protocol):
     def __getattr__(self, name: str) -> Any: ...
 
 
-def rules_for(settings: Settings, implicit: bool, gradient: bool) -> tuple[float, ...]:
+def rules_for(
+    settings: Settings, implicit: bool, gradient: bool, keeps_factors: bool = True
+) -> tuple[float, ...]:
     rtol, pair = settings.rtol, pair_for(settings.rtol)
     implicit_reach = DORMAND_PRINCE.reach(rtol)  # its order is about the same
     return (
@@ -68,6 +70,7 @@ def rules_for(settings: Settings, implicit: bool, gradient: bool) -> tuple[float
         (pair.end + 1) * (3.5 if gradient else 1.0),
         _LEAST_STEPS * (1e-8 / rtol) ** (1 / _IMPLICIT_ORDER),
         _MOST_AT_REST / implicit_reach,
+        implicit and keeps_factors,
     )
 
 
@@ -146,7 +149,7 @@ def next_step(h: Value, wanted: Value, error: Value, before: Value, rules: Rules
     factor = smaller(larger(_SAFETY * ideal, _LEAST_FACTOR), _GREATEST_FACTOR)
     factor = where(error < math.inf, factor, _AFTER_DIVERGENCE if implicit else _LEAST_FACTOR)
     step = larger(h * factor, wanted * (factor > 1))
-    if implicit:  # a small change is not worth new factorisations
+    if rules[at.KEEPS_FACTORS]:  # a small change is not worth new factorisations
         step = where((factor > 0.9) & (factor < 1.5), wanted, step)
     return smaller(step, rules[at.LONGEST_STEP]), before
 
@@ -198,6 +201,12 @@ def step_at_rest(radius: Value, motion: Value, span: Value, reach: float) -> Val
     return where(motion > _AT_REST, math.inf, h * reach)
 
 
+@shared
+def part_at_rest(rested: Value, motion: Value, t: Value, span: Value) -> Value:
+    """Of the interval, after a step. It is 1 until the state has moved."""
+    return where(motion > _AT_REST, smaller(rested, t / span), 1.0)
+
+
 # The choice of method="auto". The explicit method starts. Where fast modes keep its steps short and much work remains,
 # it hands the member over, with a budget: the implicit attempts that would cost as much as that work. The implicit
 # method starts again, and hands the member back if it foresees more. A wrong guess wastes about a quarter of a solve.
@@ -226,13 +235,13 @@ def cost_ratio(size: int, rate_cost: float, rules: Rules) -> float:
 
 @shared
 def implicit_budget(
-    ahead: Value, steps: Value, spent: Value, motion: Value, stops: int, ratio: float, rules: Rules
+    ahead: Value, steps: Value, spent: Value, rested: Value, stops: int, ratio: float, rules: Rules
 ) -> Value:
     """For a member with so many explicit steps `ahead`, or zero if the implicit method cannot do better.
 
-    `spent` is the budget of the trial before. Without a gradient `motion` is infinite.
+    `spent` is the budget of the trial before. It would take its steps at rest again, for the part `rested`.
     """
-    least = rules[at.LEAST_IMPLICIT] + stops + where(motion > _AT_REST, 0.0, rules[at.IMPLICIT_AT_REST])
+    least = rules[at.LEAST_IMPLICIT] + stops + rested * rules[at.IMPLICIT_AT_REST]
     most = rules[at.MOST_STEPS]
     budget = where(steps + ahead > (most if most < MAX_STEPS else MAX_STEPS), math.inf, ahead / ratio)
     return where(budget > larger(least, _AGAIN * spent), budget, 0.0)

@@ -151,7 +151,7 @@ def forward(
                 h, ratio = recent_step(line), control.cost_ratio(size, float(system.cost), rules)
                 ahead, steps, spent = (end - own[_T]) / h, line[at.STEPS], line[at.BUDGET]
                 budget = control.implicit_budget(
-                    ahead, steps, spent, line[at.MOTION], stops.shape[1], ratio, rules
+                    ahead, steps, spent, line[at.RESTED], stops.shape[1], ratio, rules
                 )
                 if budget > 0 and control.hardly_moves(move, line[at.NORM], atol):
                     radius = fastest_rate(

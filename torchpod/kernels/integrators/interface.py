@@ -49,17 +49,17 @@ PUSH = types.void(_INT, DOUBLES, _REAL, DOUBLES, DOUBLES, DOUBLES, DOUBLES)
 
 # A member's line of the report. After what it tells come its START in absolute time, the outputs WRITTEN, the
 # next STOP, the end of the piece (UNTIL), the jump at which the piece began until its first step is taken
-# (JUMP, or -1), the time SINCE which a gradient's fast modes decay, its NORM, SIZE and MOTION as in `control.py`, its
-# time and its steps at the last LOOK at the costs, its rows of the tape, and the BUDGET with which it was last handed
-# to the implicit method. That alone outlasts a new start.
+# (JUMP, or -1), the time SINCE which a gradient's fast modes decay, its NORM, SIZE, MOTION and RESTED as in
+# `control.py`, its time and its steps at the last LOOK at the costs, its rows of the tape, and the BUDGET with which it
+# was last handed to the implicit method. That alone outlasts a new start.
 OUTCOME, STEPS, REJECTED, EVALUATIONS, TIME, IMPLICIT = range(6)
-START, WRITTEN, STOP, UNTIL, JUMP, SINCE, NORM, SIZE, MOTION = range(6, 15)
-LOOK_TIME, LOOK_STEPS, FIRST_ROW, LAST_ROW, BUDGET, COLUMNS = range(15, 21)
+START, WRITTEN, STOP, UNTIL, JUMP, SINCE, NORM, SIZE, MOTION, RESTED = range(6, 16)
+LOOK_TIME, LOOK_STEPS, FIRST_ROW, LAST_ROW, BUDGET, COLUMNS = range(16, 22)
 # A breakpoint, in absolute time. The data are read up to BEFORE on its left, and from AFTER on its right.
 AT, BEFORE, AFTER, IS_JUMP, STOP_COLUMNS = range(5)
 # The rules of a solve, from `control.rules_for`. For the kernels, the table of the explicit PAIR follows them.
 RTOL, ATOL, LOOSEST_ATOL, LONGEST_STEP, MOST_STEPS, LEAST_SIZE, DETECT, RECORD, IS_IMPLICIT = range(9)
-EXPONENT, REACH, DAMPED, STEP_COST, LEAST_IMPLICIT, IMPLICIT_AT_REST, PAIR = range(9, 16)
+EXPONENT, REACH, DAMPED, STEP_COST, LEAST_IMPLICIT, IMPLICIT_AT_REST, KEEPS_FACTORS, PAIR = range(9, 17)
 
 _INTEGERS, _VECTOR, _MATRIX, _CUBE = _INT[::1], _REAL[::1], _REAL[:, ::1], _REAL[:, :, ::1]
 # `times` and `stops` have a row for each member, or one for all. `slopes` and `stops_d` may be empty.

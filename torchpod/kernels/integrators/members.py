@@ -136,6 +136,7 @@ def step_for_gradient(
         lead = control.head_start(line[at.JUMP] >= 0, line[at.UNTIL] - t, radius, rules)
         line[at.SINCE] = max(line[at.SINCE], t - lead)
     line[at.MOTION] = max(line[at.MOTION], moved / line[at.SIZE])
+    line[at.RESTED] = control.part_at_rest(line[at.RESTED], line[at.MOTION], t, end)
     return control.gradient_step(h, radius, t - line[at.SINCE], line[at.MOTION], end, rules)
 
 

@@ -1,5 +1,6 @@
 """What a reduced solve or an orbit search refuses, and what it warns of."""
 
+import functools
 import math
 from collections.abc import Collection, Sequence
 
@@ -17,6 +18,7 @@ from ...kernels.pointers import Floats
 from ...signals import Signal, other_clock
 from ...solvers.interface import Settings
 from ..coverage import fast_pulse, trusted_ranges
+from ..equations import Equations
 from ..parameters import Values, as_rows, from_rows, joined, knot_columns
 from ..structure import Structure
 from ..system import System
@@ -303,20 +305,25 @@ def check_jumps(system: System, varied: Collection[str]) -> None:
     """A gradient follows a jump at a time that the data give. It misses one that the state or space decides."""
     if not system.equations.has_jumps:
         return
-    for name in sorted(_missed_jumps(system)):
+    ramps = tuple(name for name, signal in system.signals.items() if signal.kind == "linear")
+    for name in _missed_jumps(system.equations, ramps):
         if name in system.structure.species or name in map(owner_of, varied):
             warn(f"{name!r} moves a jump of heaviside or sign, which the gradient misses. Use tanh instead.")
             return
 
 
-def _missed_jumps(system: System) -> set[str]:
-    clocks = TIME, *(Symbol(name) for name, signal in system.signals.items() if signal.kind == "linear")
-    species, missed = list(map(Symbol, (*system.structure.fields, *system.structure.shaped))), set[str]()
-    in_rate, checks = system.equations.rate_sections, [c.section for c in system.equations.sign_checks]
-    for name, section in system.equations.sections.items():
+@functools.lru_cache(maxsize=16)
+def _missed_jumps(equations: Equations, ramps: tuple[str, ...]) -> list[str]:
+    clocks = TIME, *map(Symbol, ramps)
+    species, missed = (
+        list(map(Symbol, (*equations.structure.fields, *equations.structure.shaped))),
+        set[str](),
+    )
+    in_rate, checks = equations.rate_sections, [c.section for c in equations.sign_checks]
+    for name, section in equations.sections.items():
         for block in section.blocks if section.has_jumps and name not in checks else ():
             for jump in set().union(*(expr.atoms(Heaviside, Sign) for expr in section.expressions(block))):
                 if name not in in_rate or jump.has(*species) or not jump.has(*clocks):
                     timed = jump.has(*clocks) and name not in in_rate  # the lift's share of the start
                     missed |= set() if timed else {symbol.name for symbol in jump.free_symbols}
-    return missed
+    return sorted(missed)

@@ -17,6 +17,7 @@ from .timetable import Span, Timetable
 
 RUNNING = -1  # the outcome of a member that has none yet
 _RATE_COST = 8.0  # multiply-adds for each mode squared. It is typical, where a kernel knows its own.
+KEEPS_FACTORS = False  # each implicit attempt makes its own, so the step may as well follow the error closely
 
 Memory = tuple[Tensor, ...]  # what a method carries from one attempt to the next
 Tolerances = tuple[
@@ -79,6 +80,7 @@ class Members(NamedTuple):
     start: Tensor  # the first state
     size: Tensor
     motion: Tensor
+    rested: Tensor
     excited: Tensor  # when a start or a stop last excited the fast modes
     move: Tensor  # the norm of the last attempt's
     looked: Tensor  # `(members, 2)`: the time and the steps at the last look at the costs
@@ -104,7 +106,7 @@ class Stepper:
     rules: control.Rules = field(init=False)
 
     def __post_init__(self) -> None:
-        rules = control.rules_for(self.settings, self.method.implicit, self.gradient)
+        rules = control.rules_for(self.settings, self.method.implicit, self.gradient, KEEPS_FACTORS)
         object.__setattr__(self, "rules", rules)
 
     def begin(self, y: Tensor) -> Members:
@@ -124,7 +126,7 @@ class Stepper:
             h = control.gradient_step(h, radius, t, motion, end, self.rules)
         outcome = torch.where(end > 0, torch.where(slope.isfinite().all(dim=1), RUNNING, UNDEFINED), DONE)
         counts, costs = (none, none, none), (t, t.new_zeros(len(y), 2), t)
-        return Members(outcome, t, y, memory, h, t, piece, none > 0, *counts, y, size, motion, t, *costs)
+        return Members(outcome, t, y, memory, h, t, piece, none > 0, *counts, y, size, motion, t, t, *costs)
 
     def __call__(self, old: Members) -> tuple[Members, Tensor]:
         """The members after the attempt, and its terms."""
@@ -177,7 +179,7 @@ class Stepper:
         size, stops = members.y.shape[1], 0 if self.table.stops is None else self.table.stops.shape[1]
         ratio = control.cost_ratio(size, _RATE_COST * size**2, self.rules)
         ahead, spent = (end - t) / h, members.budget
-        budget = control.implicit_budget(ahead, steps, spent, members.motion, stops, ratio, self.rules)
+        budget = control.implicit_budget(ahead, steps, spent, members.rested, stops, ratio, self.rules)
         handed = (
             due
             & (budget > 0)
@@ -218,7 +220,8 @@ class Stepper:
             excited = torch.where(piece > old_piece, excited.maximum(t - lead), excited)
         motion = members.motion.maximum(lengths(y - members.start) / members.size)
         h = control.gradient_step(members.wanted, radius, t - excited, motion, table.end, self.rules)
-        return members._replace(memory=memory, wanted=h, motion=motion, excited=excited)
+        rested = control.part_at_rest(members.rested, motion, t, table.end)
+        return members._replace(memory=memory, wanted=h, motion=motion, rested=rested, excited=excited)
 
     def _outcome(self, members: Members) -> Tensor:
         t, end, most = members.t, self.table.end, self.settings.max_steps
