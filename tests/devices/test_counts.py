@@ -102,6 +102,7 @@ def test_a_step_is_one_graph(method, name):
     plan, parameters = schedule(system, times(1, 3)[:, None], tensor([[1.0], [3.0]]))
     stepper = Stepper(method(starts), system.bind(parameters), Timetable.of(plan), settings, gradient=True)
     graphs = []
+    torch.compiler.reset()  # or torch checks the guards of the other method against this one
     compiled = torch.compile(
         stepper.__call__, fullgraph=True, backend=lambda graph, _: graphs.append(0) or graph
     )

@@ -1,6 +1,8 @@
 """The short path of a plain solve against the general one."""
 
+import copy
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -93,3 +95,16 @@ def test_it_follows_every_change_of_the_model():
         decay(rtol=2.0)
     rom.register_forward_hook(lambda module, given, rate: rate / 4)
     assert decay() == pytest.approx(1)
+
+
+def test_it_warns_of_a_jump_that_the_gradient_in_the_start_misses():
+    with pytest.warns(UserWarning, match="'u' moves a jump"):
+        scalar("-u - heaviside(u - 0.5)").solve([0, 0.1], None, tensor([1.0], grad=True))
+
+
+def test_it_is_neither_copied_nor_keeps_the_buffers_alive():
+    rom = copy.deepcopy(scalar("-u^2"))
+    rom.solve(T)
+    twin, basis = copy.deepcopy(rom), weakref.ref(rom.basis)
+    del rom
+    assert basis() is None and float(twin.solve([0, 1]).coefficients[-1]) == pytest.approx(0.5)

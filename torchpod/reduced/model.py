@@ -62,6 +62,7 @@ class ReducedModel(nn.Module):
     singular_values: Tensor
     parameter_ranges: Tensor
     spreads: "Tensor"  # of a balanced model only, and therefore in quotes, which keeps it from the list below
+    _path: fast_path.FastPath | None = None  # not in the memory, where it would close a circle of references
 
     def __init__(
         self, structure: Structure, arrays: dict[str, Tensor], grid: Grid | None, reaction: Reaction | None
@@ -285,12 +286,12 @@ class ReducedModel(nn.Module):
     def _fast_path(self) -> fast_path.FastPath | None:
         if self.reaction is not None or self._is_altered():
             return None
-        memory, path = self._memory, self._memory.fast_path
-        if path is None or path.system.memory is not memory or not path.belongs_to(self):
+        path = self._path
+        if path is None or path.system.memory is not self._memory or not path.belongs_to(self):
             if "parametrizations" in self._modules or not fast_path.may_apply(self._equations):
                 return None
             parts = [self.lift, self.terms, self.coefficients, *self.coefficients.values()]
-            path = memory.fast_path = fast_path.FastPath(self._system({}), self, parts, self.lift.defaults)
+            path = self._path = fast_path.FastPath(self._system({}), self, parts, self.lift.defaults)
         return path
 
     def _end_of(self, initial: object) -> End | None:

@@ -44,7 +44,6 @@ class Memory:
     compiled: CompiledModel | None = None
     content: CompiledModel | None = None  # of the enthalpy
     finders: dict[tuple[str, ...], tuple[bytes, BreakpointFinder]] = field(default_factory=dict)
-    fast_path: Any = None
     start: tuple[bytes, Floats | None] = b"", None  # see `fast_path._own_start`
     ends: OrderedDict[bytes, Sequence[float]] = field(default_factory=OrderedDict)  # see `restart.remember`
     latest: deque[weakref.ref[Any]] = field(default_factory=lambda: deque(maxlen=4))  # solutions, likewise

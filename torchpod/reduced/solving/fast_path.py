@@ -55,6 +55,10 @@ class FastPath:
         self.solver: single.Solver | None = None
         self.known: tuple[Options, Settings, bool] | None = None  # and whether it first tries without steps
 
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """A copy of the model makes its own."""
+        return type(None), ()
+
     def _entries(self) -> list[object]:
         return [*itertools.chain.from_iterable(map(dict.values, self.tables))]  # type: ignore[arg-type]
 
@@ -84,8 +88,8 @@ class FastPath:
         if b"\0" in (times[1:] >= times[:-1]).tobytes():
             return None
         values = dict(zip(self.names, torch.from_numpy(np.array(row)).unbind(), strict=True))
-        if varied := tracked and {self.names[k]: value for k, value in tracked.items()}:
-            values |= varied
+        varied = {self.names[k]: value for k, value in tracked.items()} if tracked else {}
+        values |= varied
         given: Given = _own_start(system, times, values) if initial is None else initial
         if _is_tracked(given):
             tracked[single.START], given = given, given.detach()

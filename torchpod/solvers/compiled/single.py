@@ -16,7 +16,7 @@ from ...kernels.integrators.interface import Runner
 from ...kernels.pointers import Floats
 from ..derivatives.by_hand import Solved, with_derivatives
 from ..derivatives.transforms import Gradients
-from ..interface import Addressable, Schedule, Settings, System
+from ..interface import Schedule, Settings, System
 from . import batches
 from .backend import NO_STOPS, Steps
 
@@ -30,8 +30,8 @@ class Solver:
     def __init__(self, system: System) -> None:
         self.system, self.kernel = system, system.compiled()
         self.spare: list[
-            tuple[Floats, Addressable, Runner]
-        ] = []  # rows of parameters that no solve is using, bound
+            tuple[Floats, Runner]
+        ] = []  # rows of parameters that no solve is using, and their runners
 
     def __call__(
         self, times: Floats, start: Floats, row: list[float], settings: Settings, tracked: dict[int, Tensor]
@@ -40,27 +40,14 @@ class Solver:
 
         `tracked` has the tensors that need a gradient, by their places. The arrays must not change before that.
         """
-        try:
-            parameters, bound, runner = own = self.spare.pop()
-        except IndexError:
-            bound = self.kernel.bind(parameters := np.array([row]))
-            own = parameters, bound, (runner := bound.runner(at.WITH_RATE))
-        parameters[0], starts = row, start[None]
         if (
-            not tracked and settings.method != "implicit"
-        ):  # `batches.integrate`, where one explicit run is all
-            out, line = np.empty((len(times), 1, len(start))), np.zeros((1, at.COLUMNS))
-            first = line[0, at.START] = times.item(0)
-            kernel, watch = entry(explicit.forward, at.FORWARD), interrupts.new_watch()
-            rules = batches.rules(settings, False, False)
-            operands = (times - first if first else times)[None], line, watch, rules, NO_STOPS, starts, out
-            runner(lambda address: kernel(address, batches.ALONE, *operands, batches.NO_SLOPES))
-            interrupts.raise_pending(watch)
-            if line.item(at.OUTCOME) == at.DONE:
-                self.spare.append(own)
-                line[0, at.TIME] = line.item(at.TIME) + first
-                return torch.from_numpy(out[:, 0]), line[:, : at.START]
-        batch = batches.Batch(bound, times[None], NO_STOPS, starts)
+            not tracked
+            and settings.method != "implicit"
+            and (found := self._explicit(times, start, row, settings))
+        ):
+            return found
+        parameters = np.array([row])
+        batch = batches.Batch(self.kernel.bind(parameters), times[None], NO_STOPS, start[None])
         out, recording = batches.integrate(batch, settings, len(tracked) > 0, False)
         if not recording.all_solved:
             return None
@@ -69,6 +56,26 @@ class Solver:
             solved = _Member([True] * len(tracked), self, recording, tuple(tracked), batch, parameters)
             states = with_derivatives(solved, states, [*tracked.values()])
         return states, recording.table()
+
+    def _explicit(
+        self, times: Floats, start: Floats, row: list[float], settings: Settings
+    ) -> tuple[Tensor, Floats] | None:
+        """`batches.integrate`, if one explicit run is all that it takes."""
+        try:
+            parameters, runner = own = self.spare.pop()
+        except IndexError:
+            parameters = np.array([row])
+            _, runner = own = parameters, self.kernel.bind(parameters).runner(at.WITH_RATE)
+        out, line = np.empty((len(times), 1, len(start))), np.zeros((1, at.COLUMNS))
+        first = line[0, at.START] = times.item(0)
+        parameters[0], kernel, watch = row, entry(explicit.forward, at.FORWARD), interrupts.new_watch()
+        head = batches.ALONE, (times - first if first else times)[None], line, watch
+        rest = batches.rules(settings, False, False), NO_STOPS, start[None], out, batches.NO_SLOPES
+        runner(lambda address: kernel(address, *head, *rest))
+        self.spare.append(own)
+        interrupts.raise_pending(watch)
+        line[0, at.TIME] = line.item(at.TIME) + first
+        return None if line.item(at.OUTCOME) else (torch.from_numpy(out[:, 0]), line[:, : at.START])
 
 
 @dataclass(frozen=True)
