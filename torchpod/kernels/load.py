@@ -102,11 +102,11 @@ class CompiledLoad:
         return torch.from_numpy(load)
 
 
-def _by_table(table: Floats) -> tuple[Floats, list[Integers | slice]]:
+def _by_table(table: Floats) -> tuple[Floats, Sequence[Integers | slice]]:
     """The distinct tables, and who has each. Cells share one, and facets have one for each side of a cell."""
     if table.ndim == 2:
         return table[None], [slice(None)]
-    left, groups = np.arange(len(table)), []
+    left, groups = np.arange(len(table)), list[Integers]()
     while len(left):
         same = (abs(table[left] - table[left[0]]) < _SAME).all(axis=(1, 2))
         left, groups = left[~same], [*groups, left[same]]
