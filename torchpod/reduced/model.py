@@ -65,16 +65,23 @@ class ReducedModel(nn.Module):
     _path: fast_path.FastPath | None = None  # not in the memory, where it would close a circle of references
 
     def __init__(
-        self, structure: Structure, arrays: dict[str, Tensor], grid: Grid | None, reaction: Reaction | None
+        self,
+        structure: Structure,
+        arrays: dict[str, Tensor],
+        grid: Grid | None,
+        reaction: Reaction | None,
+        transient: bool = False,
     ) -> None:
+        """A `transient` model, of which a training makes many, does not copy its modes. Nor do its truncations."""
         super().__init__()
         self._grid, self._kept_outputs = grid, KeptMatrices()
         self.released: Released | None = None  # set by `reduce` and `greedy`, for `load_state_dict`
-        self.reaction = reaction
+        self.reaction, self._transient = reaction, transient
         self._register(structure, arrays)
 
     def _register(self, structure: Structure, arrays: Mapping[str, Tensor]) -> None:
-        own = {name: copied(array) for name, array in arrays.items()}
+        shared = ("basis", "dual") if self._transient else ()
+        own = {name: array if name in shared else copied(array) for name, array in arrays.items()}
         self._structure, self.training_errors = structure, structure.training_errors
         self._buffers.clear()
         self._equations, self._memory = Equations(structure), Memory()
@@ -540,7 +547,8 @@ class ReducedModel(nn.Module):
         }
         if points is not None:
             structure, arrays = fewer_points(structure, arrays, as_count(points, "points"))
-        rom = ReducedModel(structure, fewer_modes(structure, arrays, int(modes)), self._grid, self.reaction)
+        arrays = fewer_modes(structure, arrays, int(modes))
+        rom = ReducedModel(structure, arrays, self._grid, self.reaction, self._transient)
         rom.released = self.released and Released(self.released.structures, int(modes), points)
         return rom
 

@@ -83,7 +83,9 @@ def assemble(plan: Plan, basis: StateBasis, terms: Sequence[TermBasis]) -> Reduc
     if not plan.sparing:  # a search asks once, at its end
         structure = dataclasses.replace(structure, sole_inputs=sole_inputs(plan, structure))
     del sampled, galerkin
-    return ReducedModel(structure, arrays, model.space.grid_with_averages, model.equations.reaction)
+    return ReducedModel(
+        structure, arrays, model.space.grid_with_averages, model.equations.reaction, plan.sparing
+    )
 
 
 def _affine_sections(

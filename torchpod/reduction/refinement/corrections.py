@@ -42,11 +42,12 @@ _STATES = 14  # of a solve, at which the residual is taken
 # Further blocks of the Krylov space cost no residual. The factors of a round share so many, and get two at least.
 _BLOCKS, _BLOCK_WIDTH = 32, 12
 _WEAKEST = 1e-4  # of the greatest response to the inputs: a smaller one counts for less
+_SMALLEST = 0.25  # of the allowed error: what gets no further block
 _DECAY = 0.5  # what a block leaves of the error midway between two shifts
 _DEPENDENT = 1e-6  # of a residual: what may be left of it when the others span it
 _SLOPE_STEP = 1e-6  # of a state's age, in the difference quotient of the lift
 _RTOL = 1e-4  # of an iterative solve
-_CALLS = 24  # that a factor can expect
+_CALLS = 64  # that a factor can expect if it is kept
 _HALVINGS = 12
 
 Key = tuple[int, Hashable]  # of a factor: its shift, and its coefficients or its case
@@ -90,11 +91,11 @@ class Shifted:
         norms = rows.norm(dim=1)
         rows *= torch.where(norms > 0, weights.minimum(1e4 / norms), 0.0)[:, None]
         energies, mixtures = (x.flip(-1) for x in torch.linalg.eigh(rows @ rows.T))
-        count = min(int((energies > max(1.0, 1e-4 * float(energies[0]))).sum()), _BLOCK_WIDTH)
+        count = min(int((energies > max(_SMALLEST**2, 1e-4 * float(energies[0]))).sum()), _BLOCK_WIDTH)
         sizes, mass = energies[:count].sqrt(), to_torch(self.mass, rows.device, copy=False)
         known, lengths, last = empty(rows, (blocks + 1) * count, rows.shape[1]), [sizes[:0]], slice(0, count)
         known[last] = mixtures[:, :count].T / sizes[:, None] @ rows
-        while len(lengths) <= blocks and len(sizes := _DECAY * sizes[sizes > 1]):
+        while len(lengths) <= blocks and len(sizes := _DECAY * sizes[sizes > _SMALLEST]):
             block = self._solve(apply(mass, known[last][: len(sizes)] / factors)).mul_(factors)
             earlier, last = known[: last.stop], slice(last.stop, last.stop + len(sizes))
             before = block.norm(dim=1)
@@ -324,7 +325,7 @@ class Corrector:
         mass = restricted(shift * system.operator.mass, free)
         self.factors += 1
         matrix = restricted(matrix, free) + mass + sp.diags((~free).astype(float))
-        return Shifted(self._solvers.add(None, matrix, solves=_CALLS), mass)
+        return Shifted(self._solvers.add(None, matrix, solves=4 if self.own_factors else _CALLS), mass)
 
     def _solve(
         self,

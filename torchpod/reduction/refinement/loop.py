@@ -183,7 +183,7 @@ class Refinement:
             else Visit(*members[k], owners[k], allowed[k])
             for k in chosen
         ]
-        self._corrections = []
+        self._corrections, self._further = [], self.model.zeros(0)
         self._corrections, self._further = self.corrector(visits, self.units, self.random, lenient)
         errors, places = torch.zeros_like(allowed), dict(zip(map(id, visits), chosen, strict=True))
         for found in self._corrections:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...memory import stacked
 from ...problems.outputs import Outputs
 from ...reduced.estimator import Estimator, cycles, swing
 from ...reduced.model import ReducedModel
@@ -227,11 +228,13 @@ def embedded(
         m.reconstruct(m.mass.new_zeros(m.dimension), header.mu, header.t[0]) for m in (rom, larger)
     )
     level, shapes = ((small - large) * ~plan.model.fixed)[None], rom.basis[rom.lift.width :]
-    embedding = torch.cat([rows.flatten(1) @ larger.dual.flatten(1).T for rows in (level, shapes)])
+    dual = larger.dual.flatten(1).T
+    own = torch.diag(dual.new_ones(len(shapes))) if rom is larger else shapes.flatten(1) @ dual
+    embedding = torch.cat([level.flatten(1) @ dual, own])
     squares = larger.gram[0].diagonal(dim1=1, dim2=2)[:, larger.lift.width :].T
     units = larger.spreads * math.sqrt(plan.model.space.mass.sum())
     remainder = embedding.new_zeros(len(units), len(embedding), len(embedding))
     for s in range(0 if nested else len(units)):
-        rest = torch.cat([level[:, s], shapes[:, s]]).addmm_(embedding, modes[:, s], alpha=-1)
+        rest = stacked([level[:, s], shapes[:, s]]).addmm_(embedding, modes[:, s], alpha=-1)
         remainder[s] = space.product.gram(rest.div_(larger.spreads[s]))
     return Estimator(larger, embedding, remainder, squares / units**2, units, *readings)
