@@ -56,7 +56,7 @@ def padded(size: int) -> int:
 def location(array: np.ndarray) -> int:
     """`array.ctypes.data`, in a third of the time."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only or empty
         return array.ctypes.data
 

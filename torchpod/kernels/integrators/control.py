@@ -6,7 +6,7 @@ the settings alone is worked out once, in Python: those are the `rules`, a vecto
 """
 
 import math
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from numba import boolean, float64
@@ -20,6 +20,7 @@ from .pairs import DORMAND_PRINCE, pair_for
 from .tableaus import STAGES
 
 Value: TypeAlias = Any  # a number or a truth value, or a tensor of them
+Settings: TypeAlias = Any  # those of `solvers/interface.py`, which lies above
 Rules: TypeAlias = Any  # a tuple, or a pointer to its numbers
 
 
@@ -48,12 +49,6 @@ _CHOICE, _PAIR = float64(boolean, float64, float64), float64(float64, float64)
 _teach_numba(where, _CHOICE, lambda condition, yes, no: _CHOICE, lambda ir, *values: ir.select(*values))
 _teach_numba(smaller, _PAIR, lambda a, b: _PAIR, lambda ir, a, b: ir.select(ir.fcmp_ordered(">", a, b), b, a))
 _teach_numba(larger, _PAIR, lambda a, b: _PAIR, lambda ir, a, b: ir.select(ir.fcmp_ordered("<", a, b), b, a))
-
-
-class Settings(Protocol):
-    """See `solvers/interface.py`."""
-
-    def __getattr__(self, name: str) -> Any: ...
 
 
 def rules_for(

@@ -149,7 +149,7 @@ def differentiate(
 
 @functools.lru_cache(maxsize=32)
 def rules(settings: Settings, implicit: bool, record: bool) -> Floats:
-    return np.append(control.rules_for(settings, implicit, record), pair_for(settings.rtol).table)
+    return np.concatenate([control.rules_for(settings, implicit, record), pair_for(settings.rtol).table])
 
 
 def _jobs(members: Integers) -> list[Integers]:
