@@ -127,7 +127,11 @@ def other_models(setup: Setup) -> Iterator[Row]:
 
 
 def _stiff(setup: Setup) -> list[Row]:
-    rom, t, targets = models.stiff(setup.device), models.STIFF_TIMES[::4], {"numbalsoda": 1, "SciPy": 1}
+    rom, t, targets = (
+        models.stiff(setup.device),
+        models.STIFF_TIMES[::4].copy(),
+        {"numbalsoda": 1, "SciPy": 1},
+    )
     start = rom.solve(t[:1]).coefficients[0].numpy(force=True)
     task = peers.Task(ByHand(rom), t, np.zeros(()), start, stiff=True, device=setup.device)
     error = functools.partial(relative, expected=np.asarray(peers.solvers("SciPy", task)["odeint"](3e-13)))
