@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -229,6 +229,21 @@ class ByName(dict[str, Any]):
         if isinstance(parts[0], Tensor):
             return torch.stack(torch.broadcast_tensors(*parts), dim=-1)
         return torch.tensor(parts, dtype=torch.float64)
+
+
+def for_reaction(x: Tensor, mu: dict[str, Tensor], shaped: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
+    """The arguments of a callable reaction: the coordinates alone, and the `shaped` fields as `(*batch, points)`.
+
+    The values in `mu` are numbers or columns `(*batch, 1)`.
+    """
+    if not shaped:
+        return x, mu
+    values = {name: value for name, value in mu.items() if owner_of(name) == name}
+    for name in reversed(shaped):
+        own = [torch.atleast_1d(value) for key, value in mu.items() if owner_of(key) == name]
+        x, shapes = x[:, : -(len(own) or 1)], x[:, -(len(own) or 1) :]
+        values[name] = torch.cat(torch.broadcast_tensors(*own), dim=-1) @ shapes.T if own else shapes[:, 0]
+    return x, values
 
 
 def by_name(values: Mapping[str, Any]) -> dict[str, Any]:

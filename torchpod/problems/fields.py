@@ -16,7 +16,7 @@ from scipy.ndimage import correlate1d
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
-from ..arguments import TensorLike, as_count, as_positive, as_tensor, check_finite, owner_of
+from ..arguments import TensorLike, as_count, as_positive, as_tensor, check_finite
 from ..errors import check_choice
 from ..formulas.parsing import parse
 from ..formulas.program import Field as Formulas
@@ -143,21 +143,6 @@ def in_columns(parameters: Mapping[str, object] | None) -> dict[str, Field]:
         f"parameters[{name!r}]": field
         for name, field in sorted(fields, key=lambda item: not item[1].is_fixed)
     }
-
-
-def for_reaction(x: Tensor, mu: dict[str, Tensor], shaped: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
-    """The arguments of a callable reaction: the coordinates alone, and the `shaped` fields as `(*batch, points)`.
-
-    The values in `mu` are numbers or columns `(*batch, 1)`.
-    """
-    if not shaped:
-        return x, mu
-    values = {name: value for name, value in mu.items() if owner_of(name) == name}
-    for name in reversed(shaped):
-        own = [torch.atleast_1d(value) for key, value in mu.items() if owner_of(key) == name]
-        x, shapes = x[:, : -(len(own) or 1)], x[:, -(len(own) or 1) :]
-        values[name] = torch.cat(torch.broadcast_tensors(*own), dim=-1) @ shapes.T if own else shapes[:, 0]
-    return x, values
 
 
 def _of_points(

@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..arguments import TensorLike, as_array, unwrapped
+from ..arguments import TensorLike, as_array, for_reaction, unwrapped
 from ..kernels.networks.routine import Routine, shares
-from ..problems.fields import for_reaction
 from ..tracing import twin
 from ..tracing.recording import READERS
 from ..tracing.trace import tensors_in

@@ -13,11 +13,11 @@ import sympy
 import torch
 from torch import Tensor
 
+from ...arguments import for_reaction
 from ...formulas.program import Field
 from ...kernels.caching import enabled
 from ...kernels.load import CompiledLoad
 from ...problems.equations import DOMAIN, Equations, Place, Transport
-from ...problems.fields import for_reaction
 from ...signals import Member, values_at
 from ..space.discretisation import Discretisation
 from ..space.quadrature import Axis, CellQuadrature, MatrixSum

@@ -12,8 +12,8 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from ...arguments import for_reaction
 from ...errors import warn
-from ...problems.fields import for_reaction
 from ...solvers.backends import Choice, choose
 from ...solvers.derivatives.transforms import is_eager
 from ...tracing.in_graph import lower_in_graph

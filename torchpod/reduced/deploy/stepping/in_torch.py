@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ....arguments import for_reaction
 from ....formulas.graph import Function, Node
 from ....formulas.program import OPERATIONS
-from ....problems.fields import for_reaction
 from ...user_code import Reaction, checked
 
 # The operation, the register of its result, those of its operands, which of them get an axis of rows, and the shape.
