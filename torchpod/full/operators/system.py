@@ -12,7 +12,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from ...formulas.parsing import TIME
-from ...formulas.program import symbol_of
+from ...formulas.program import Field, symbol_of
 from ...kernels.caching import enabled
 from ...signals import Member, Signal, values_at
 from ..space.discretisation import Discretisation, check_defined
@@ -23,12 +23,15 @@ from .linear import LinearOperator
 from .sources import jacobian, sources
 
 
+def _load_coefficients(model: Discretisation) -> Field:
+    return model.formulas([entry.expr for entry, _ in model.loads])
+
+
 class System:
     def __init__(self, model: Discretisation, mu: Member, t: float = 0.0) -> None:
         self.model, self.mu, self.free = model, mu, (~model.fixed).double()
         self.sources, self.operator = model.once(sources, enabled()), LinearOperator(model, mu, t)
         self.enthalpy = Enthalpy(self.operator, mu, t) if model.equations.enthalpy else None
-        self._loads = [(entry, model.formulas([entry.expr]), vector) for entry, vector in model.loads]
         self._time, self._values = t, values_at(mu, t)
         self.warns_of_mesh = True  # whether a solve may still say that it is too coarse
         values = model.boundary_values(t, mu)
@@ -70,8 +73,10 @@ class System:
         total = torch.zeros_like(u)
         for source in self.sources:
             source.load(t, mu, u, total)
-        for entry, coefficient, vector in self._loads:
-            total[entry.species] += coefficient(self.model.space.nodes[:1], t, mu)[0] * vector
+        if loads := self.model.loads:
+            coefficients = self.model.once(_load_coefficients)(self.model.space.nodes[:1], t, mu)
+            for (entry, vector), coefficient in zip(loads, coefficients, strict=True):
+                total[entry.species].addcmul_(coefficient, vector)
         return total.mul_(self.free).view(-1)
 
     def rate(self, t: float, y: Tensor, offset: Tensor | None = None) -> Tensor:
