@@ -163,18 +163,71 @@ def test_film_coefficients_over_six_decades():
         assert error_at(fom, rom, t, dict(zip(fom.defaults, values, strict=True))) < 1e-3
 
 
-def test_the_steel_rail_for_inputs_that_change_every_second(samples):
+def test_the_steel_rail_for_inputs_that_change_every_second_or_swing(samples):
     rail, names = scipy.io.loadmat(samples / "matrices" / "Rail371.mat"), [f"u{k}" for k in range(7)]
     mass, stiffness, loads = (rail[name].toarray() for name in "EAB")
     forced = {"u": dict(zip(names, loads.T, strict=True))}
     fom = tp.FullModel.from_matrices(mass, -stiffness, parameters=dict.fromkeys(names, 0.0), loads=forced)
     rom = tp.greedy(fom, [0, 1, 10, 100, 4500], dict.fromkeys(names, (-1, 1)), signals=names)
-    t, inputs = np.arange(13.0), np.random.default_rng(0).uniform(-1, 1, (13, 7))
-    decay, states = scipy.linalg.expm(np.linalg.solve(mass, stiffness)), [np.zeros(len(mass))]
-    for steady in np.linalg.solve(-stiffness, loads @ inputs[:-1].T).T:
-        states.append(steady + decay @ (states[-1] - steady))
-    out = rom.solve(t, {name: tp.Signal(t, inputs[:, k], kind="step") for k, name in enumerate(names)})
-    assert species_errors(fom, out.states, torch.tensor(np.array(states))[:, None]).max() < 1e-3
+    rates, shapes = scipy.linalg.eigh(stiffness, mass)
+    swings = [(40.0, np.outer(np.sin(np.arange(40) / 3), row)) for row in np.eye(7)]
+    for step, inputs in [(1.0, np.random.default_rng(0).uniform(-1, 1, (13, 7))), *swings]:
+        t, states = step * np.arange(len(inputs)), [0 * rates]
+        for steady in -inputs[:-1] @ loads.T @ shapes / rates:
+            states.append(steady + np.exp(step * rates) * (states[-1] - steady))
+        out = rom.solve(t, {name: tp.Signal(t, inputs[:, k], kind="step") for k, name in enumerate(names)})
+        assert (
+            species_errors(fom, out.states, torch.tensor(np.array(states) @ shapes.T)[:, None]).max() < 1e-3
+        )
+
+
+def plate(spots, **data):
+    """Heated at the `spots`, each with the strength of a formula."""
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 0.1, 11)] * 2)
+    heat = "+".join(f"{name}*exp(-((x - {a})^2 + (y - {b})^2)/2e-4)" for name, (a, b) in spots.items())
+    material = {"capacity": {"T": 2e6}, "diffusion": {"T": 20}, "flux": {"all": {"T": "-h*T"}}}
+    parameters = {"h": 100, **dict.fromkeys(spots, 0.0), **data}
+    return tp.FullModel(tp.ReactionDiffusion(mesh, 1, parameters, reaction={"T": heat}, **material))
+
+
+def test_each_of_many_inputs_holds_alone_however_weak():
+    names, strengths, mass = [f"q{k}" for k in range(48)], np.geomspace(1, 1e-8, 48), np.eye(336)
+    stiffness, loads = 2.01 * mass - np.eye(336, k=1) - np.eye(336, k=-1), mass[3::7]
+    forced = {"u": dict(zip(names, loads, strict=True))}
+    fom = tp.FullModel.from_matrices(mass, stiffness, parameters=dict.fromkeys(names, 0), loads=forced)
+    rom = tp.greedy(fom, [0, 1], {name: (-s / 2, s) for name, s in zip(names, strengths, strict=True)})
+    gains = loads @ np.linalg.solve(stiffness, mass - scipy.linalg.expm(-stiffness))
+    for name, strength, gain in zip(names, strengths, gains, strict=True):
+        exact = torch.tensor(np.outer([0, strength], gain))[:, None]
+        assert species_errors(fom, rom.solve([0, 1], {name: strength}).states, exact).max() < 1e-3
+
+
+def test_a_weak_input_holds_between_the_ends_of_a_coefficient():
+    fom = plate({"strong": (0.05, 0.05), "weak": (0.01, 0.03), "other": (0.07, 0.1)})
+    rom = tp.greedy(
+        fom, "steady", {"strong": (0, 1e8), "weak": (0, 1e4), "other": (0, 1e6), "h": (10, 1e5, "log")}
+    )
+    for h in (100, 1e3, 1e4):
+        mu = {"weak": 1e4, "h": h}
+        assert species_errors(fom, rom.steady_state(mu).states, fom.steady_state(mu).states).max() < 1e-3
+
+
+def test_steady_states_hold_between_those_that_made_the_basis():
+    fom, random = plate({"P": ("a", "b")}, P=1e7, a=0.05, b=0.05), np.random.default_rng(0)
+    rom = tp.greedy(fom, "steady", dict.fromkeys("ab", (0.02, 0.08)))
+    for a, b in random.uniform(0.02, 0.08, (12, 2)):
+        mu = {"a": a, "b": b}
+        assert species_errors(fom, rom.steady_state(mu).states, fom.steady_state(mu).states).max() < 1e-3
+
+
+def test_the_estimate_stays_sharp_where_solutions_beyond_the_ranges_explode():
+    growth = {"reaction": {"n": "s*x^2*n"}, "initial": {"n": "exp(-30*x^2)"}}
+    fom = cases.model(parameters={"s": 1}, diffusion={"n": 0.01}, **growth)
+    t, mu = np.linspace(0, 10, 6), {"s": 2.0}
+    rom = tp.greedy(fom, t, {"s": (1, 3)})
+    out, run = rom.solve(t, mu), fom.solve(t, mu, rtol=1e-9)
+    assert species_errors(fom, out.states, run.states).max() < 1e-3
+    assert 0.5 < rom.estimate(out).max() / fom.norm(out.states - run.states, "L2").max() < 2
 
 
 @pytest.mark.long

@@ -41,6 +41,9 @@ from .training import Trained
 _GOAL, _LINEAR_GOAL = 0.125, 0.25
 _FIELDS = 0.02  # of `tol`: the mean error to which a function of a field is interpolated
 _HELD_OUT = 4  # batches that only judge. If all 64 draws hold, 95% of all do, at 96% confidence.
+_OUTNUMBER = (
+    2  # steady states for each vector. Each is one snapshot, so fewer are all met, whatever lies between.
+)
 _CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
 _MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
 _PROGRESS = 0.6  # of the least error so far: a round that stays above it has stalled
@@ -110,9 +113,9 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
         field_tolerance=_FIELDS * search.tol,
     )
     goal = (_GOAL if plan.terms else _LINEAR_GOAL) * search.tol
-    runs, alone = _Runs(search, source, plan), cases.single_inputs(plan, float(t[0]), random)
+    runs, inputs = _Runs(search, source, plan), cases.inputs_of(plan, float(t[0]), random)
     with progress_bar("Training from the operators", 1, progress):
-        training, batches, horizon = _begun(search, plan, runs, goal, values, alone, random)
+        training, batches, horizon = _begun(search, plan, runs, goal, values, inputs, random)
 
     def allowance(prediction: Prediction) -> Tensor:
         return torch.full_like(prediction.scales[0], goal * prediction.cases.share)
@@ -126,7 +129,12 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
             check = training.check()
         worst = _worst_values(check)
         candidates, wrong = [worst, *values], False
-        late = time.monotonic() > deadline
+        late, count = time.monotonic() > deadline, sum(len(batch.members) for batch in batches)
+        if search.steady and check.excess <= 1 and count < _OUTNUMBER * len(training.span) and not late:
+            batches = batches + _batches(
+                search, plan, _values(search, random, fresh=True), [], horizon, random
+            )
+            continue
         if (
             check.excess <= 1
             and plan.terms
@@ -167,7 +175,7 @@ def _begun(
     runs: _Runs,
     goal: float,
     values: list[dict[str, float]],
-    alone: list[dict[str, float]],
+    inputs: cases.Inputs,
     random: np.random.Generator,
 ) -> tuple[Refinement, list[Cases], float]:
     """The first model, the cases, and how long those of signals last."""
@@ -182,11 +190,11 @@ def _begun(
         return training, cases.orbits(values).batches(), period
     span = cases.diffusion_time(plan) if search.t is None else float(search.t[-1] - search.t[0])
     training = Refinement(plan, runs.source, span, goal, search.seed, search.outputs)
-    batches = _batches(search, plan, values, alone, span, random)
-    training.begin(batches, alone)
+    batches = _batches(search, plan, values, inputs.values, span, random)
+    training.begin(batches, inputs.alone)
     if search.signals and not plan.model.timed:
         span = min(max(_settling_time(training.rom, batches[0]), 2 * span), _LONGEST * span)
-        batches = _batches(search, plan, values, alone, span, random)
+        batches = _batches(search, plan, values, inputs.values, span, random)
     return training, batches, span
 
 
@@ -229,7 +237,7 @@ def _values(search: Search, random: np.random.Generator, fresh: bool) -> list[di
     inputs = len(cases.linear_inputs(model).intersection(varied))
     each, others = (32 if fresh else 12) if linear else 8, len(varied) - inputs
     corners = 3 * 2**others if fresh and others <= 5 else 0  # so that all are among them, while they are few
-    count = 8 + each * others + (each // 4 * inputs if linear else each // 2 * (inputs + bool(inputs)))
+    count = 8 + each * others + (3 * inputs if linear else each // 2 * (inputs + bool(inputs)))
     return sampling.inside(search.ranges, min(max(count, corners), 160), random)
 
 

@@ -82,7 +82,7 @@ def estimator_from_training(
     training: Refinement, model: Candidate, batches: Sequence[Cases], tol: float, rounds: int
 ) -> Estimator:
     """`model` came from the `training`, whose basis already holds the ranges. The `batches` also leave them."""
-    training.most_points = _most_points
+    training.most_points, training.settled = _most_points, True
     if training.plan.expand.moving:
         training.check(lenient=True)  # the last corrections were those of earlier predictions
         training.use(_wider(training.plan, batches))

@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -29,10 +29,11 @@ _LEAST_TIMES = 40  # of a solve, so that its states also span those of other val
 _MOST_TIMES = 256  # of the outputs that are looked at evenly. A quarter as many more crowd at the start.
 _MOST_STOPS = 24  # jumps and kinks of the data that get early times of their own
 _ORBIT_STEPS = 64
-_PER_DECADE = 5  # output times after a step
+_PER_DECADE = 8  # output times after a step
 _SWITCHES = 5  # of a signal
-# A signal is a sum of steps, whose errors add up. So each step is held to this share of the tolerance.
-_STEP_SHARE = 0.4
+# A signal is a sum of steps. Where it swings, their errors add up while their responses cancel. So each step is held
+# to this share of the tolerance.
+_STEP_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,39 +160,77 @@ def linear_inputs(model: Discretisation) -> set[str]:
     }
 
 
-def single_inputs(plan: Plan, start: float, random: np.random.Generator) -> list[dict[str, float]]:
-    """Each input alone at each end of its range, where the others leave the start as nearly at rest as they can.
+class Inputs(NamedTuple):
+    """An error is relative to the response, so a weak input must not hide behind a strong one."""
 
-    An error is relative to the response, so a weak input must not hide behind a strong one.
-    """
+    alone: list[
+        list[dict[str, float]]
+    ]  # for each input, while the others rest. The ends of all ranges come first.
+    mixed: list[dict[str, float]]  # all as weak as the weakest, so that their responses may cancel
+
+    @property
+    def values(self) -> list[dict[str, float]]:
+        return [mu for own in self.alone for mu in own] + self.mixed
+
+
+def inputs_of(plan: Plan, start: float, random: np.random.Generator) -> Inputs:
+    """Inputs are the parameters that multiply no state. Each is tried over the ranges of those that do."""
     model, ranges, operators = plan.model, plan.ranges, operator_parameters(plan)
     names = [name for name in sampling.varied(ranges) if name not in operators and not ranges[name].normal]
+    others = [name for name in sampling.varied(ranges) if name in operators]
     if len(names) < 2:
-        return []
-    low = sampling.values_at(ranges, dict.fromkeys(names, 0.0))
+        return Inputs([], [])
+    limits = np.array([(ranges[name].low, ranges[name].high) for name in names]).T
 
-    def rate(mu: Member) -> np.ndarray:
+    def at(inputs: np.ndarray, shares: Iterable[float] = ()) -> dict[str, float]:
+        own = dict(zip(names, inputs.clip(*limits).tolist(), strict=True))
+        return sampling.values_at(ranges, dict(zip(others, shares, strict=False))) | own
+
+    def rate(inputs: np.ndarray) -> np.ndarray:
+        mu = at(inputs)
         state = model.with_walls(model.initial(start, mu), start, mu)
         return System(model, mu, start).rate(start, state.flatten()).nan_to_num(0, 0, 0).numpy(force=True)
 
-    base = rate(low)
-    columns = np.stack([rate(low | {name: ranges[name].high}) - base for name in names], axis=1)
-    norms = np.linalg.norm(columns, axis=0)
-    triangle = np.asarray(np.linalg.qr(np.column_stack([columns, base]) / (norms.max() or 1.0), mode="r"))
-    shares = lsq_linear(triangle[:, :-1], -triangle[:, -1], (0, 1), "bvls").x.round(9) * (norms > 0)
-    rest = {
-        n: low[n] + float(share) * (ranges[n].high - low[n]) for n, share in zip(names, shares, strict=True)
-    }
-    ends = [
-        {name: end} for name in names for end in (ranges[name].low, ranges[name].high) if end != rest[name]
-    ]
-    others = [name for name in sampling.varied(ranges) if name in operators]
-    corners = [random.integers(0, 2, len(others)) for _ in ends]
-    return [
-        sampling.values_at(ranges, dict(zip(others, abs(side - corner), strict=True))) | rest | end
-        for side in range(1 + bool(others))
-        for end, corner in zip(ends, corners, strict=True)
-    ]
+    rest, strengths, still = _at_rest(rate, limits)
+    linear = np.isin(names, [] if plan.terms else list(linear_inputs(model)))
+    count = bool(others) * (2 if plan.terms else min(2 + 4 * len(others), 10))
+    between = (random.random((count, len(others))).argsort(axis=0) + 0.5) / max(count, 1)  # a Latin hypercube
+    alone = []
+    for k, (farther, nearer) in enumerate(zip(*_each_at_its_ends(rest, limits), strict=True)):
+        corner = random.integers(0, 2, len(others))
+        corners = [corner, 1 - corner][: 1 + bool(others)]
+        # Where the response is in proportion to the input, one end stands for both.
+        one = (linear[k] and still and not model.timed) or math.isclose(nearer[k], rest[k])
+        ends = [at(end, shares) for end in (farther, nearer)[: 2 - one] for shares in corners]
+        alone.append(ends + [at(farther, shares) for shares in between])
+    if (acting := linear & (strengths > 0)).sum() < 2:
+        return Inputs(alone, [])
+    parts = acting * strengths[acting].min() / np.where(acting, strengths, 1.0)
+    draws = random.uniform(*limits, (acting.sum(), len(names)))
+    return Inputs(alone, [at(rest + parts * (row - rest), random.random(len(others))) for row in draws])
+
+
+def _each_at_its_ends(inputs: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """`(2, moved, inputs)`: one at a time goes to the farther of its `limits`, and then to the nearer one."""
+    ends = np.where(inputs <= limits.mean(axis=0), limits[::-1], limits)
+    return np.where(np.eye(len(inputs), dtype=bool), ends[:, None], inputs)
+
+
+def _at_rest(
+    rate: Callable[[np.ndarray], np.ndarray], limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The inputs with the least `rate`, how much each one's range changes it, and whether the least is zero."""
+    # From zero, and with columns of one length, so that a strong input's rounding does not drown a weak one.
+    origin, widths = np.clip(0.0, *limits), np.ptp(limits, axis=0)
+    base = rate(origin)
+    slopes = np.array(
+        [(rate(end) - base) / (end - origin).sum() for end in _each_at_its_ends(origin, limits)[0]]
+    )
+    norms, size = np.linalg.norm(slopes, axis=1), np.linalg.norm(base) or 1.0
+    units = size / np.where(norms > 0, norms, 1.0)
+    triangle = np.asarray(np.linalg.qr(np.vstack([units[:, None] * slopes, base]).T / size, mode="r"))
+    fit = lsq_linear(triangle[:, :-1], -triangle[:, -1], tuple((limits - origin) / units), "bvls")
+    return origin + (fit.x * units * (norms > 0) / widths).round(9) * widths, norms * widths, fit.cost < 1e-12
 
 
 def steps(

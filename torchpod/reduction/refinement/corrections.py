@@ -91,7 +91,8 @@ class Shifted:
         norms = rows.norm(dim=1)
         rows *= torch.where(norms > 0, weights.minimum(1e4 / norms), 0.0)[:, None]
         energies, mixtures = (x.flip(-1) for x in torch.linalg.eigh(rows @ rows.T))
-        count = min(int((energies > max(_SMALLEST**2, 1e-4 * float(energies[0]))).sum()), _BLOCK_WIDTH)
+        count = int((energies > max(_SMALLEST**2, 1e-4 * float(energies[0]))).sum())
+        blocks = min(blocks, math.ceil(blocks * _BLOCK_WIDTH / max(count, 1)))  # wide ones go less deep
         sizes, mass = energies[:count].sqrt(), to_torch(self.mass, rows.device, copy=False)
         known, lengths, last = empty(rows, (blocks + 1) * count, rows.shape[1]), [sizes[:0]], slice(0, count)
         known[last] = mixtures[:, :count].T / sizes[:, None] @ rows

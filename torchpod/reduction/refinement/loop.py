@@ -33,7 +33,6 @@ from .span import Ordering, Span
 
 _MOST_VECTORS = 320
 _VISITS = 10  # cases whose residuals are taken in a round, or fewer where few parameters vary
-_INPUTS = 40  # and at most so many more in the first
 _NEW_MOST = 80  # vectors in a round, or half as many as there are
 _RESOLUTION = 0.1  # of the allowed error: what the basis may leave out of a solution
 # Of the greatest correction: a smaller one waits for a later round. Those of a linear problem are all of use.
@@ -44,6 +43,9 @@ _FASTEST = 30.0  # the most by which the error is believed to fall in a round
 _DEMAND = 100.0  # the most by which outputs tighten what is asked of the species
 _DUAL = 30.0  # times the allowed error: how much the response to an output's weights counts
 _RTOL = 5e-2  # of the allowed error: the tolerance of the solves
+_SPAN = (
+    1e5  # between the greatest response and the least that a solve resolves, at its usual absolute tolerance
+)
 _FEW_POINTS = 400  # up to which the terms are evaluated on the whole mesh while the basis grows
 _TERM_RUNS, _TERM_STATES = 24, 16  # predictions whose states give snapshots of the nonlinear terms
 
@@ -80,7 +82,9 @@ class Refinement:
         self.span = Span.of_constants(self.space, ~plan.model.fixed)
         self.corrector, self.resolution = Corrector(plan, self.space, workers, longest), _RESOLUTION
         self.units = plan.model.zeros()[:, 0] + 1  # the species' spreads
+        self.settled = False  # whether they stay, since further cases leave the ranges
         self.levels = self.units * 0
+        self.size = 1.0  # of the coefficients, which scales the absolute tolerance of a solve
         self.use(plan)
         self.rom: ReducedModel
         self.predictions: list[Prediction] = []
@@ -91,6 +95,7 @@ class Refinement:
         # The last round's coefficients in the present span, and its readings of the outputs.
         self._earlier: dict[Cases, tuple[Tensor, Tensor]] = {}
         self._corrections: list[Correction] = []
+        self._alone: Sequence[Sequence[Member]] = []
         self._further, self._excess, self._visited = plan.model.zeros(0), math.inf, list[np.ndarray]()
         self._runs: tuple[list[Header], RunStore | None, list[Tensor]] = [], None, []
 
@@ -100,11 +105,12 @@ class Refinement:
         if 0 < sum(len(self.model.space.quadrature(term.place).x) for term in plan.terms) <= _FEW_POINTS:
             self._growing = plan.with_options(nonlinearity="full")
 
-    def begin(self, batches: Sequence[Cases], alone: Sequence[Member]) -> None:
-        """From the operators alone. The members `alone` have one input each, and all are visited."""
+    def begin(self, batches: Sequence[Cases], alone: Sequence[Sequence[Member]]) -> None:
+        """From the operators alone. `alone` has, for each input, the members in which no other acts."""
         members = [(cases, k) for cases in batches for k in range(len(cases.members))]
-        first = {id(cases.members[k]): index for index, (cases, k) in enumerate(members)}
-        chosen = self._chosen(members, np.zeros(len(members)), [first[id(mu)] for mu in alone[:_INPUTS]])
+        self._alone = alone
+        inputs = [k for own in self._inputs(members) for k in own[:2]]
+        chosen = self._chosen(members, np.zeros(len(members)), inputs)
         visits = [Visit(*members[k], None, self.units * 0 + self.unit) for k in chosen]
         self._corrections, self._further = self.corrector(visits, self.units, self.random)
         sizes = [found.sizes.amax(dim=0) for found in self._corrections]
@@ -156,7 +162,10 @@ class Refinement:
             p.scales.new_tensor(p.cases.importance)[:, None, None] / (p.scales * allowed)
             for p, allowed in zip(self.predictions, self._allowed, strict=True)
         ]
-        self._set_units(torch.cat([p.scales[-1] for p in self.predictions]).amax(dim=0)[: len(self.units)])
+        spreads = torch.cat([p.scales[-1, :, : len(self.units)] for p in self.predictions])
+        if not self.settled:
+            self._set_units(spreads.amax(dim=0))
+        self.size = min(1.0, _SPAN * float((spreads / self.units).amax(dim=1).min())) or 1.0
 
     def check(self, lenient: bool = False) -> Check:
         """Corrects the cases that have changed most in the last round, and some that are still unseen.
@@ -177,6 +186,7 @@ class Refinement:
         chosen = [
             k for k in self._chosen(members, scores, []) if not (failed[k] and members[k][0].kind == "orbit")
         ]
+        chosen += [k for k in self._of_each_input(members, scores) if k not in chosen and scores[k] >= 0]
         visits = [
             Visit(*members[k], None, allowed[k, : len(self.units)])
             if failed[k]
@@ -263,7 +273,7 @@ class Refinement:
                 for p in own[:: len(own) // 8 + 1]
             )
         basis = span.basis(
-            self.units, self.levels, self.unit, tail, facts or {}, self.model.equations.columns
+            self.units, self.levels, self.size, self.unit, tail, facts or {}, self.model.equations.columns
         )
         weights = weights + [
             self.units.new_full([len(run.t)], share / len(run.t))
@@ -290,6 +300,18 @@ class Refinement:
 
     def _set_units(self, spreads: Tensor) -> None:
         self.units = torch.where((spreads > 1e-130) & (spreads < 1e130), spreads, self.units)
+
+    def _inputs(self, members: Sequence[tuple[Cases, int]]) -> list[list[int]]:
+        """For each input, the places of its members among these."""
+        places = {id(cases.members[k]): index for index, (cases, k) in enumerate(members)}
+        return [[places[id(mu)] for mu in own] for own in self._alone]
+
+    def _of_each_input(self, members: Sequence[tuple[Cases, int]], scores: np.ndarray) -> list[int]:
+        """What the basis lacks for one input shows in no other's case, so a sample of the cases may miss it."""
+        inputs = self._inputs(members)
+        if members[0][0].kind == "steady":  # a visit takes one state, and mends little but its own case
+            return [k for own in inputs for k in own]
+        return [max(own, key=scores.__getitem__) for own in inputs if len(inputs) > _VISITS // 2]
 
     def _chosen(
         self, members: Sequence[tuple[Cases, int]], scores: np.ndarray, chosen: list[int]

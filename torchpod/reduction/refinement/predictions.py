@@ -166,6 +166,9 @@ def predict(
         spreads.append(_spreads(rom, cases, t.nan_to_num(), c.nan_to_num(), volume))
     peak = torch.cat([peaks for _, peaks in spreads]).amax(dim=0)
     greatest = torch.cat([own[-1] for own, _ in spreads]).amax(dim=0).clamp_min(_TINY)
+    # A case far out may grow beyond all measure, and must not make the others count as zero.
+    believed = (rom.spreads / greatest).clamp_max(1.0)
+    peak, greatest = peak * believed, (greatest * believed).clamp_min(_TINY)
     functionals, predictions = plan.model.functionals(outputs).values(), []
     gains = peak.new_tensor([1.0 if f.weights is None else abs(f.weights).sum() for f in functionals])
     species = peak.new_tensor([f.species for f in functionals], dtype=torch.int64)

@@ -134,7 +134,14 @@ class Span:
         return states
 
     def basis(
-        self, spreads: Tensor, levels: Tensor, unit: float, tail: float, facts: dict[int, RunFacts], dim: int
+        self,
+        spreads: Tensor,
+        levels: Tensor,
+        size: float,
+        unit: float,
+        tail: float,
+        facts: dict[int, RunFacts],
+        dim: int,
     ) -> StateBasis:
         """`unit` is the allowed error relative to the `spreads`, and `tail` what the span leaves out in it."""
         own = spreads[self.species][:, None]
@@ -151,7 +158,7 @@ class Span:
             values,
             torch.stack([tails, *[torch.full_like(tails, -1)] * 2]),
             tail * unit,
-            1.0,
+            size,
             facts,
             level if bool(self.space.shares.any()) else None,
             spreads,
