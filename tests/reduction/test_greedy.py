@@ -12,6 +12,7 @@ import torch
 import torchpod as tp
 from tests import cases
 from tests.engineering import solved, species_errors
+from torchpod.reduction.refinement.corrections import Corrector
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 T, RANGES = cases.times(3, 31), {"a": (0.8, 1.2), "nu": (0.01, 0.1, "log")}
@@ -190,16 +191,25 @@ def plate(spots, **data):
     return tp.FullModel(tp.ReactionDiffusion(mesh, 1, parameters, reaction={"T": heat}, **material))
 
 
-def test_each_of_many_inputs_holds_alone_however_weak():
-    names, strengths, mass = [f"q{k}" for k in range(48)], np.geomspace(1, 1e-8, 48), np.eye(336)
-    stiffness, loads = 2.01 * mass - np.eye(336, k=1) - np.eye(336, k=-1), mass[3::7]
-    forced = {"u": dict(zip(names, loads, strict=True))}
-    fom = tp.FullModel.from_matrices(mass, stiffness, parameters=dict.fromkeys(names, 0), loads=forced)
-    rom = tp.greedy(fom, [0, 1], {name: (-s / 2, s) for name, s in zip(names, strengths, strict=True)})
-    gains = loads @ np.linalg.solve(stiffness, mass - scipy.linalg.expm(-stiffness))
-    for name, strength, gain in zip(names, strengths, gains, strict=True):
-        exact = torch.tensor(np.outer([0, strength], gain))[:, None]
-        assert species_errors(fom, rom.solve([0, 1], {name: strength}).states, exact).max() < 1e-3
+def test_every_round_looks_at_each_of_many_inputs_alone(monkeypatch):
+    names, mass, seen, correct = [f"q{k}" for k in range(22)], np.eye(22), [], Corrector.__call__
+
+    def watched(self, visits, *others):
+        acting = [[n for n, value in v.cases.members[v.member].items() if value] for v in visits]
+        seen.append({own[0] for own in acting if len(own) == 1})
+        return correct(self, visits, *others)
+
+    monkeypatch.setattr(Corrector, "__call__", watched)
+    forced = {"u": dict(zip(names, mass, strict=True))}
+    fom = tp.FullModel.from_matrices(mass, mass, parameters=dict.fromkeys(names, 0), loads=forced)
+    tp.greedy(fom, [0, 1], dict.fromkeys(names, (-1, 2)))
+    assert len(seen) > 1 and all(own == set(names) for own in seen)
+
+
+def test_an_input_may_be_a_hundred_million_times_weaker_than_another():
+    fom, t = plate({"strong": (0.02, 0.05), "weak": (0.08, 0.02)}), np.linspace(0, 100, 6)
+    rom = tp.greedy(fom, t, {"strong": (-3e6, 1e7), "weak": (-0.1, 0.1)})
+    assert error_at(fom, rom, t, {"weak": 0.1}) < 1e-3
 
 
 def test_a_weak_input_holds_between_the_ends_of_a_coefficient():

@@ -206,7 +206,7 @@ def inputs_of(plan: Plan, start: float, random: np.random.Generator) -> Inputs:
     if (acting := linear & (strengths > 0)).sum() < 2:
         return Inputs(alone, [])
     parts = acting * strengths[acting].min() / np.where(acting, strengths, 1.0)
-    draws = random.uniform(*limits, (acting.sum(), len(names)))
+    draws = random.uniform(limits[0], limits[1], (acting.sum(), len(names)))
     return Inputs(alone, [at(rest + parts * (row - rest), random.random(len(others))) for row in draws])
 
 
