@@ -212,3 +212,26 @@ def test_a_capacity_does_not_move_the_steady_state():
         flux={"right": {"u": 1}},
     )
     assert both_models(problem, times(40, 41), [0.6]) == pytest.approx([0.6] * 2, abs=1e-4)
+
+
+def test_a_nonlinear_diffusion_in_a_thin_layer_takes_few_points():
+    """A coating on copper. Most modes hardly bend in it, and in the coating's own norm each would need points."""
+    mesh = skfem.MeshQuad.init_tensor(
+        np.linspace(0, 0.04, 25), np.array([0, 2, 4, 6, 8, 10, 10.1, 10.2]) * 1e-3
+    )
+    regions = {"copper": lambda x: x[1] < 0.01, "coating": lambda x: x[1] > 0.01}
+    fom = tp.FullModel(
+        tp.ReactionDiffusion(
+            mesh.with_subdomains(regions),
+            degree=1,
+            parameters={"q": 1e6, "h": 5e3},
+            capacity={"T": 3.4e6},
+            diffusion={"T": {"copper": 390, "coating": "130*(T/300)^(-1.3)"}},
+            flux={"top": {"T": "q*exp(-(x/0.005)^2)"}, "bottom": {"T": "h*(300 - T)"}},
+            initial={"T": 300},
+        )
+    )
+    t = np.linspace(0, 10, 11)
+    rom = tp.greedy(fom, t, {"q": (1e5, 5e6), "h": (1e3, 2e4)}, max_runs=0)
+    assert tp.validate(fom, rom, [fom.solve(t, {"q": 4.5e6, "h": 1.5e3}, rtol=1e-6)]).errors.max() < 1e-3
+    assert len(rom.terms.x) <= 2 * rom.dimension

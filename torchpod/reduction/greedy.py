@@ -37,22 +37,20 @@ from .search import RunSource, Search, Step
 from .snapshots.plan import Plan
 from .training import Trained
 
-# Of `tol`: for the model of the whole basis, by which the others are judged. A linear one has no points to drop.
-_GOAL, _LINEAR_GOAL = 0.125, 0.25
+# Of `tol`: for the model of the whole basis, by which the others are judged. It is closer if points are to be dropped.
+_GOAL, _GOAL_WITH_POINTS = 0.25, 0.125
 _FIELDS = 0.02  # of `tol`: the mean error to which a function of a field is interpolated
 _HELD_OUT = 4  # batches that only judge. If all 64 draws hold, 95% of all do, at 96% confidence.
-_OUTNUMBER = (
-    2  # steady states for each vector. Each is one snapshot, so fewer are all met, whatever lies between.
-)
-_CONFIRMED = 0.25  # of `tol`: how closely that model is to follow a full solve
+# Steady states for each vector. Each is one snapshot, so fewer are all met, whatever lies between.
+_OUTNUMBER = 2
+_CONFIRMED = 0.125  # of `tol`: by how much more that model may miss a full solve
 _MODES, _POINTS = 0.75, 0.85  # of `tol`: where dropping each ends. The rest is for the judge's own error.
 _PROGRESS = 0.6  # of the least error so far: a round that stays above it has stalled
 _PATIENCE = 2  # rounds that stall before a full solve is made. After three times as many the search ends.
 _LOST = 0.3  # of a spread: a greater error says only that the solutions are still wrong
 _FIRST = 0.62  # of each range. In its very middle a forcing may vanish, and leave nothing to reduce.
-_LONGEST = (
-    1e3  # times the span of `t`: the longest that signals are followed, if they have not settled by then
-)
+# Times the span of `t`: the longest that signals are followed, if they have not settled by then.
+_LONGEST = 1e3
 
 
 class _Runs:
@@ -112,7 +110,9 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
         sparing=True,
         field_tolerance=_FIELDS * search.tol,
     )
-    goal = (_GOAL if plan.terms else _LINEAR_GOAL) * search.tol
+    goal = (
+        _GOAL if all(term.fluxes and not term.stores for term in plan.terms) else _GOAL_WITH_POINTS
+    ) * search.tol
     runs, inputs = _Runs(search, source, plan), cases.inputs_of(plan, float(t[0]), random)
     with progress_bar("Training from the operators", 1, progress):
         training, batches, horizon = _begun(search, plan, runs, goal, values, inputs, random)
@@ -143,7 +143,7 @@ def train_to_tolerance(search: Search, source: RunSource, progress: bool = False
             and runs.add(candidates, "Confirming")
         ):
             errors = runs.trial(training.rom).errors
-            if wrong := float(errors.max()) > _CONFIRMED * search.tol:
+            if wrong := float(errors.max()) > goal + _CONFIRMED * search.tol:
                 errors = torch.cat([errors, check.errors[len(errors) :]])
                 check = dataclasses.replace(check, excess=float(errors.max()) / goal, errors=errors)
         steps.append(Step(len(runs.made), training.rom.dimension, _named(search, check.errors), worst))
@@ -245,7 +245,9 @@ def _settling_time(rom: ReducedModel, batch: Cases) -> float:
     """Four time constants of the slowest mode that decays, about the ends of some solves."""
     slowest = 0.0
     for mu in batch.members[:8]:
-        c = rom.solve(batch.t[[0, -1]], mu, rtol=1e-4, on_failure="mark").coefficients[-1]
+        c = rom.mass.new_zeros(rom.dimension)
+        if rom.structure.terms or "enthalpy" in rom.structure.sections:  # else the state does not matter
+            c = rom.solve(batch.t[[0, -1]], mu, rtol=1e-4, on_failure="mark").coefficients[-1]
         step = 1e-6 * torch.eye(len(c), dtype=c.dtype, device=c.device)
         ahead, behind = (rom(batch.t[-1], c + side * step, mu) for side in (1, -1))
         rates = -np.linalg.eigvals((ahead - behind).nan_to_num(0, 0, 0).numpy(force=True) / 2e-6).real

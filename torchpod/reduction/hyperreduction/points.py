@@ -11,6 +11,9 @@ from torch import Tensor
 from ...arguments import TensorLike, as_tensor, check_finite
 
 _GRAM_ERROR = 0.05  # to which the stiffness matrix is held, so that modes which no run excites are damped too
+_CHECKED_GRAM_ERROR = (
+    0.3  # the same in a training, whose residuals would show a mode that is damped too little
+)
 _NULL = 1e-14  # of the greatest eigenvalue of a scaled stiffness matrix: below it lie constants and rounding
 _FINEST = 1e-9  # the least tolerance: snapshots resolve no more
 # Candidates for each that joins. They are drawn at random, since the best of all are neighbours.
@@ -24,7 +27,12 @@ _STALL = 8  # rounds in which the residual must fall by a tenth
 
 
 def diffusion_quadrature(
-    fluxes: Tensor, loads: Tensor, slopes: Tensor, stiffness: Tensor, tolerance: float
+    fluxes: Tensor,
+    loads: Tensor,
+    slopes: Tensor,
+    stiffness: Tensor,
+    tolerance: float,
+    rest: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Indices of points, and their weights, that integrate each flux against the gradient of each mode.
 
@@ -35,15 +43,20 @@ def diffusion_quadrature(
         loads: `(k, modes)`, their exact integrals against the `slopes`.
         slopes: `(modes, dim, points)`.
         stiffness: `(modes, modes)`, the exact integrals of the `slopes` against each other.
+        rest: The same for the rest of the body, in units of this diffusion's coefficient. A training gives it: the
+            norm is then that of the whole, in which a mode that lives elsewhere needs no points here.
     """
-    units = stiffness.diagonal().rsqrt()
-    values, vectors = torch.linalg.eigh(stiffness * units * units[:, None])
+    whole = stiffness if rest is None else stiffness + rest
+    units = whole.diagonal().rsqrt()
+    values, vectors = torch.linalg.eigh(whole * units * units[:, None])
     solid = values > _NULL * values[-1]
     change = units[:, None] * vectors[:, solid] * values[solid].rsqrt()
     tests, tolerance = torch.tensordot(change.T, slopes, 1), max(tolerance, _FINEST)
-    share = tolerance / _GRAM_ERROR
-    identity = torch.eye(len(tests), dtype=tests.dtype, device=tests.device)
-    integrals = torch.cat([loads @ change, share * identity])
+    if rest is None:
+        share, own = tolerance / _GRAM_ERROR, torch.eye(len(tests), dtype=tests.dtype, device=tests.device)
+    else:
+        share, own = tolerance / _CHECKED_GRAM_ERROR, change.T @ stiffness @ change
+    integrals = torch.cat([loads @ change, share * own])
     arrays = (a.numpy(force=True) for a in (torch.cat([fluxes, share * tests]), tests, integrals))
     points, weights = (
         torch.from_numpy(a).to(tests.device) for a in sparse_weights(*arrays, tolerance=tolerance)

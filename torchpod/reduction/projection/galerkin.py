@@ -28,6 +28,10 @@ from ..hyperreduction.terms import Affine, Term, enthalpy_levels
 from ..pod.product import Product
 from .regional_start import start_by_region
 
+_PROBES = 4  # the first modes, which stand for the solutions
+# A quadrature's error is rough, and moves the solution so many times less than its size in the energy norm.
+_DAMPING = 10.0
+_LEAST_SHARE = 1 / 16  # of the energy, that a region is taken to have
 _LOCAL = 0.7  # of the nodes: a matrix that couples fewer is cut down to them
 
 
@@ -80,6 +84,7 @@ class Galerkin:
         self._capacities = [
             self._mean_capacity(s, mu) if model.equations.capacity else one for s, one in enumerate(ones)
         ]
+        self._mu, self._plain = mu, dict[int, Tensor]()  # see `_other_stiffness`
         self.origin = modes.new_zeros(1, model.equations.columns)
         self.grams = torch.stack([self._gram("L2"), self._gram("H1")])
         self.mass = self.grams[0].sum(dim=0)[len(lift) :, len(lift) :]
@@ -125,7 +130,9 @@ class Galerkin:
                 # In the place of the first: a `state_dict()` holds the operators in this order, without their formulas.
                 if entry is next(e for e in plain if not self.space.is_empty(e.place)):
                     matrix = _Local.of(self.model.once(plain_sum, plain, capacity), self.space.device)
-                    yield Part(S.One, self.origin, self._between(matrix, s, s)[None])
+                    operator = self._between(matrix, s, s)
+                    self._plain |= {} if capacity else {s: operator}
+                    yield Part(S.One, self.origin, operator[None])
             else:
                 operator = self._between(_Local.of(assemble(place, None), self.space.device), s, s)
                 for part in self.expand(entry.expr, self.origin, entry.label):
@@ -288,8 +295,29 @@ class Galerkin:
         local = _Local.of(assemble(sampler.term.place, None), self.space.device)
         own, loads = modes[:, local.nodes][varying], loads @ modes[:, sampler.nodes][varying].T
         stiffness = apply(local.matrix, own) @ own.T
-        chosen, weights = diffusion_quadrature(fluxes, loads, slopes[varying], stiffness, tolerance)
+        rest = None
+        if sampler.sparing and not stores:
+            rest = self._other_stiffness(sampler)[varying][:, varying]
+            here, elsewhere = (float(matrix.diagonal()[:_PROBES].sum()) for matrix in (stiffness, rest))
+            tolerance *= _DAMPING / max(here / (here + elsewhere), _LEAST_SHARE) ** 0.5
+        chosen, weights = diffusion_quadrature(fluxes, loads, slopes[varying], stiffness, tolerance, rest)
         return self._diffusion_at(sampler, sampler.candidates[chosen], weights)
+
+    def _other_stiffness(self, sampler: FluxSampler) -> Tensor:
+        """`(modes, modes)`: that of the diffusions which are numbers, over this one's greatest coefficient.
+
+        The coefficient is taken at the start plus each of the first modes, scaled to the species' spread.
+        """
+        s, mu, count = sampler.term.uses[0][0], self._mu, len(self.modes)
+        start, coefficient = self.model.initial(0.0, mu)[:, sampler.nodes], self.modes.new_zeros(())
+        for mode in self.modes[:_PROBES]:
+            state = start + mode[:, sampler.nodes] * (mode.square().mean().sqrt() / mode.abs().max())
+            slopes = torch.stack(sampler.local.evaluate_all(state[s], range(self.model.equations.dim)))
+            ratio = sampler.values(state, 0.0, mu).norm() / slopes.norm()
+            coefficient = coefficient.maximum(ratio.nan_to_num(0.0, 0.0))
+        if s not in self._plain or not coefficient > 0:
+            return self.modes.new_zeros(count, count)
+        return self._plain[s][-count:] * self._capacities[s] / coefficient
 
     def _diffusion_at(self, sampler: Sampler, chosen: Tensor, weights: Tensor) -> Sampled:
         term, points = sampler.term, sampler.points
