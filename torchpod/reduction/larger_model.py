@@ -22,9 +22,9 @@ from .checks.trial import Trial
 from .headers import Header
 from .options import Options
 from .refinement.cases import Cases, diffusion_time, solves, steady_states
-from .refinement.corrections import Here
 from .refinement.loop import Allowance, Refinement
 from .refinement.predictions import Candidate, embedded
+from .refinement.responses import Here
 from .snapshots.passes import RunStore
 from .snapshots.plan import Plan
 

@@ -17,7 +17,7 @@ from ..problems.outputs import Outputs, check_outputs
 from .headers import Labelled
 from .options import Options
 from .refinement.cases import training_times
-from .refinement.corrections import Workers
+from .refinement.responses import Workers
 from .sampling import Ranges, checked_ranges, varied
 from .snapshots.passes import RunStore
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..reduced.model import ReducedModel
-from ..reduction.refinement.corrections import Workers
+from ..reduction.refinement.responses import Workers
 from ..reduction.snapshots.passes import RunStore
 from ..report.findings import Check
 from .cases import Case, Origin, Run

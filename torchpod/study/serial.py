@@ -9,7 +9,7 @@ import numpy as np
 from ..full.model import FullModel
 from ..progress import progress_bar
 from ..reduced.model import ReducedModel
-from ..reduction.refinement.corrections import Here
+from ..reduction.refinement.responses import Here
 from ..reduction.snapshots.passes import LocalRuns, RunStore
 from ..report.comparison import ModelPair
 from ..report.findings import Check

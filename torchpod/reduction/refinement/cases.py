@@ -163,9 +163,8 @@ def linear_inputs(model: Discretisation) -> set[str]:
 class Inputs(NamedTuple):
     """An error is relative to the response, so a weak input must not hide behind a strong one."""
 
-    alone: list[
-        list[dict[str, float]]
-    ]  # for each input, while the others rest. The ends of all ranges come first.
+    # For each input, while the others rest. The ends of all ranges come first.
+    alone: list[list[dict[str, float]]]
     mixed: list[dict[str, float]]  # all as weak as the weakest, so that their responses may cancel
 
     @property

@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...arguments import field_counts
 from ...full.trajectory import own_states
 from ...memory import stacked
 from ...problems.outputs import Outputs
 from ...reduced.model import ReducedModel
-from ...signals import Member, values_at
-from .. import sampling
+from ...signals import Member
 from ..basis.balanced import SpeciesSpace, balanced_basis
 from ..basis.balanced_terms import balanced_terms
 from ..basis.bases import RunFacts, check_not_empty, run_facts
@@ -27,12 +25,13 @@ from ..snapshots.lifting import lifted
 from ..snapshots.passes import RunStore, WithMore
 from ..snapshots.plan import Plan
 from .cases import Cases
-from .corrections import Correction, Corrector, Visit, Workers
+from .corrections import Correction, Corrector, Visit
 from .predictions import PredictedRun, Prediction, embedded, predict
+from .responses import Workers
 from .span import Ordering, Span
+from .visits import Visits
 
 _MOST_VECTORS = 320
-_VISITS = 10  # cases whose residuals are taken in a round, or fewer where few parameters vary
 _NEW_MOST = 80  # vectors in a round, or half as many as there are
 _RESOLUTION = 0.1  # of the allowed error: what the basis may leave out of a solution
 # Of the greatest correction: a smaller one waits for a later round. Those of a linear problem are all of use.
@@ -43,9 +42,8 @@ _FASTEST = 30.0  # the most by which the error is believed to fall in a round
 _DEMAND = 100.0  # the most by which outputs tighten what is asked of the species
 _DUAL = 30.0  # times the allowed error: how much the response to an output's weights counts
 _RTOL = 5e-2  # of the allowed error: the tolerance of the solves
-_SPAN = (
-    1e5  # between the greatest response and the least that a solve resolves, at its usual absolute tolerance
-)
+# Between the greatest response and the least that a solve resolves, at its usual absolute tolerance.
+_SPAN = 1e5
 _FEW_POINTS = 400  # up to which the terms are evaluated on the whole mesh while the basis grows
 _TERM_RUNS, _TERM_STATES = 24, 16  # predictions whose states give snapshots of the nonlinear terms
 
@@ -85,6 +83,7 @@ class Refinement:
         self.settled = False  # whether they stay, since further cases leave the ranges
         self.levels = self.units * 0
         self.size = 1.0  # of the coefficients, which scales the absolute tolerance of a solve
+        self._visits = Visits(plan.ranges, self.corrector.room, self.random)
         self.use(plan)
         self.rom: ReducedModel
         self.predictions: list[Prediction] = []
@@ -95,22 +94,22 @@ class Refinement:
         # The last round's coefficients in the present span, and its readings of the outputs.
         self._earlier: dict[Cases, tuple[Tensor, Tensor]] = {}
         self._corrections: list[Correction] = []
-        self._alone: Sequence[Sequence[Member]] = []
-        self._further, self._excess, self._visited = plan.model.zeros(0), math.inf, list[np.ndarray]()
+        self._further, self._excess = plan.model.zeros(0), math.inf
         self._runs: tuple[list[Header], RunStore | None, list[Tensor]] = [], None, []
 
     def use(self, plan: Plan) -> None:
         """Its ranges and times are those over which data is interpolated."""
         self.plan = self._growing = plan
+        self._visits.ranges = plan.ranges
         if 0 < sum(len(self.model.space.quadrature(term.place).x) for term in plan.terms) <= _FEW_POINTS:
             self._growing = plan.with_options(nonlinearity="full")
 
     def begin(self, batches: Sequence[Cases], alone: Sequence[Sequence[Member]]) -> None:
         """From the operators alone. `alone` has, for each input, the members in which no other acts."""
         members = [(cases, k) for cases in batches for k in range(len(cases.members))]
-        self._alone = alone
-        inputs = [k for own in self._inputs(members) for k in own[:2]]
-        chosen = self._chosen(members, np.zeros(len(members)), inputs)
+        self._visits.alone = alone
+        inputs = [k for own in self._visits.inputs(members) for k in own[:2]]
+        chosen = self._visits.chosen(members, np.zeros(len(members)), inputs)
         visits = [Visit(*members[k], None, self.units * 0 + self.unit) for k in chosen]
         self._corrections, self._further = self.corrector(visits, self.units, self.random)
         sizes = [found.sizes.amax(dim=0) for found in self._corrections]
@@ -184,9 +183,13 @@ class Refinement:
         if lenient:
             scores, changes = np.where(failed, -1.0, scores), changes * changes.new_tensor(~failed)[:, None]
         chosen = [
-            k for k in self._chosen(members, scores, []) if not (failed[k] and members[k][0].kind == "orbit")
+            k
+            for k in self._visits.chosen(members, scores, [])
+            if not (failed[k] and members[k][0].kind == "orbit")
         ]
-        chosen += [k for k in self._of_each_input(members, scores) if k not in chosen and scores[k] >= 0]
+        chosen += [
+            k for k in self._visits.of_each_input(members, scores) if k not in chosen and scores[k] >= 0
+        ]
         visits = [
             Visit(*members[k], None, allowed[k, : len(self.units)])
             if failed[k]
@@ -300,60 +303,6 @@ class Refinement:
 
     def _set_units(self, spreads: Tensor) -> None:
         self.units = torch.where((spreads > 1e-130) & (spreads < 1e130), spreads, self.units)
-
-    def _inputs(self, members: Sequence[tuple[Cases, int]]) -> list[list[int]]:
-        """For each input, the places of its members among these."""
-        places = {id(cases.members[k]): index for index, (cases, k) in enumerate(members)}
-        return [[places[id(mu)] for mu in own] for own in self._alone]
-
-    def _of_each_input(self, members: Sequence[tuple[Cases, int]], scores: np.ndarray) -> list[int]:
-        """What the basis lacks for one input shows in no other's case, so a sample of the cases may miss it."""
-        inputs = self._inputs(members)
-        if members[0][0].kind == "steady":  # a visit takes one state, and mends little but its own case
-            return [k for own in inputs for k in own]
-        return [max(own, key=scores.__getitem__) for own in inputs if len(inputs) > _VISITS // 2]
-
-    def _chosen(
-        self, members: Sequence[tuple[Cases, int]], scores: np.ndarray, chosen: list[int]
-    ) -> list[int]:
-        """Half have the greatest `scores` and lie apart, and the others are the farthest from all earlier ones.
-
-        A negative score rules a member out.
-        """
-        points = np.array([self._point(*member) for member in members])
-        kinds = len({cases.t.tobytes() for cases, _ in members})
-        count = min(_VISITS, 2 * (1 + kinds + len(sampling.varied(self.plan.ranges))))
-        if (
-            members[0][0].kind == "steady"
-        ):  # each gives one vector, and a field needs several for each coefficient
-            coefficients = sum(field_counts(sampling.varied(self.plan.ranges)).values())
-            count = max(count, min(4 * coefficients, 2 * self.corrector.room))
-        usable, scores = scores >= 0, scores.clip(min=0)
-        while len(chosen) < count // 2 and scores.max() > 0:
-            chosen.append(int(scores.argmax()))
-            scores = scores * np.linalg.norm(points - points[chosen[-1]], axis=1).clip(max=1)
-        nearest = 100 + np.linalg.norm(points - np.median(points, axis=0), axis=1)
-        for point in (*self._visited, *points[chosen]):
-            nearest = np.minimum(nearest, np.linalg.norm(points - point, axis=1))
-        nearest += 1e-6 * self.random.random(len(points))  # where all were seen, any will do
-        for _ in range(max(count - len(chosen), count // 2)):
-            nearest[chosen] = 0
-            if (nearest * usable).max() > 0:
-                chosen.append(int((nearest * usable).argmax()))
-                nearest = np.minimum(nearest, np.linalg.norm(points - points[chosen[-1]], axis=1) + 1e-6)
-        self._visited += list(points[chosen])
-        return chosen
-
-    def _point(self, cases: Cases, member: int) -> list[float]:
-        """Where a case lies in the ranges. Cases of different kinds lie far apart."""
-        mu = cases.members[member]
-        now = values_at(mu, float(cases.t[len(cases.t) // 2]))
-        varied = sampling.shares_of(self.plan.ranges, [now])[0]
-        others = [
-            math.log(abs(now[n] / r.low) or 1.0) for n, r in self.plan.ranges.items() if 0 != r.low == r.high
-        ]
-        start = 0.0 if cases.starts is None else 1 + member / 4
-        return [*varied, *others, cases.running, now != mu, start, math.log(cases.ages.max())]
 
     def _errors_of(self, found: Correction) -> Tensor:
         """The greatest of the species, and of the outputs if it has a prediction."""
