@@ -6,7 +6,7 @@ captured tensor with its own gradient.
 """
 
 import functools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,10 +22,12 @@ from .trace import Argument, Captured, Known, NotLowerable, Step, Traced, tensor
 _SHAPE_ONLY = {f"{name}_like" for name in ("empty", "zeros", "ones", "full")} | {
     f"new_{name}" for name in ("empty", "empty_strided", "zeros", "ones", "full")
 }
-# No value counts, so a copy stands for the result of these. On a batch they would take most of a recording.
+# No value counts, so the results of these are left blank. On a batch they would take most of a recording.
 _DEAR = {
-    getattr(torch.ops.aten, name).default for name in ("tanh", "sigmoid", "silu", "gelu", "softplus", "sin")
+    getattr(torch.ops.aten, name).default
+    for name in ("linear", "tanh", "sigmoid", "relu", "silu", "gelu", "softplus", "sin")
 }
+_alias = torch.ops.aten._unsafe_view.default
 READS = "reads the value of a tensor in Python ({}), as a branch on the state, t or mu does"
 _READS_UNKNOWN = "reads the value of a tensor that a vmap or a graph does not know ({})"
 
@@ -34,6 +36,7 @@ class _Facts(NamedTuple):
     view: bool
     random: bool
     shape_only: bool
+    dear: bool
     written: tuple[tuple[int, str], ...]  # the places and names of the arguments that it changes
 
 
@@ -49,8 +52,23 @@ def _facts(operation: OpOverload) -> _Facts:
         view and name != "lift_fresh" and operation is not torch.ops.aten.view.dtype,
         torch.Tag.nondeterministic_seeded in operation.tags,
         name in _SHAPE_ONLY,
+        operation in _DEAR,
         tuple((i, a.name) for i, a in enumerate(arguments) if a.alias_info and a.alias_info.is_write),
     )
+
+
+def _blank(operation: OpOverload, args: Sequence[Argument]) -> Tensor | None:
+    """A tensor like the result of a dear operation, unless its arguments are unusual or wrong."""
+    x, *others = args
+    if not x.is_floating_point() or torch.is_autocast_enabled("cpu"):
+        return None
+    if operation is not torch.ops.aten.linear.default:
+        return torch.empty_like(x) if x.is_contiguous() else None
+    rows, columns = others[0].shape
+    for other, shape in zip(others, ((rows, columns), (rows,)), strict=False):
+        if other is not None and (other.dtype != x.dtype or other.shape != shape):
+            return None
+    return x.new_empty((*x.shape[:-1], rows)) if x.shape[-1:] == (columns,) else None
 
 
 class Recorder(TorchDispatchMode):
@@ -74,11 +92,17 @@ class Recorder(TorchDispatchMode):
         return NotLowerable(reason)
 
     def depends(self, values: Iterable[Argument]) -> bool:
-        return any(unwrapped(tensor).untyped_storage() in self.traced for tensor in tensors_in(values))
+        return True in [unwrapped(tensor).untyped_storage() in self.traced for tensor in tensors_in(values)]
 
     def check_known(self, values: Sequence[Argument], reader: object) -> None:
         if self.stand_ins is not None and self.stand_ins.are_unknown(values):
             raise self.refuse(_READS_UNKNOWN.format(reader))
+
+    def check_transformable(self) -> None:
+        if self.stand_ins is not None and self.stand_ins.pairs and not torch._C._is_fwd_grad_enabled():
+            raise self.refuse(
+                "has a torch.autograd.Function of its own, and weights that are being transformed"
+            )
 
     def view(self, tensor: Tensor, detached: bool = False) -> Traced:
         number, _ = self.traced.setdefault(tensor.untyped_storage(), (len(self.traced), tensor))
@@ -145,10 +169,7 @@ class Recorder(TorchDispatchMode):
         self, operation: OpOverload, args: Sequence[Argument], kwargs: dict[str, Argument]
     ) -> Argument:
         facts = _facts(operation)
-        if self.stand_ins is not None and self.stand_ins.pairs and not torch._C._is_fwd_grad_enabled():
-            raise self.refuse(
-                "has a torch.autograd.Function of its own, and weights that are being transformed"
-            )
+        self.check_transformable()
         if facts.view:
             result = operation(*args, **kwargs)
             if self.stand_ins is not None and not self.depends(args):
@@ -170,27 +191,42 @@ class Recorder(TorchDispatchMode):
             return result
         return self.step(operation, args, kwargs)
 
-    def step(self, operation: OpOverload, args: Sequence[Argument], kwargs: dict[str, Argument]) -> Argument:
+    def step(
+        self,
+        operation: OpOverload,
+        args: Sequence[Argument],
+        kwargs: dict[str, Argument],
+        run: Callable[..., Argument] | None = None,
+    ) -> Argument:
+        """`run` is the function that the code has called, if this comes before autograd and the dispatcher."""
         arguments = tuple(map(self.describe, args))
-        options = tuple((name, self.describe(value)) for name, value in kwargs.items())
-        is_dear = operation in _DEAR and args[0].is_floating_point()
-        result = args[0].clone() if is_dear else operation(*args, **kwargs)
-        results = tuple(map(self.view, tensors_in([result])))
+        options = tuple([(name, self.describe(value)) for name, value in kwargs.items()]) if kwargs else ()
+        tracked = True in [x.requires_grad for x in tensors_in((*args, *kwargs.values()))]
+        facts = _facts(operation)
+        result = _blank(operation, args) if facts.dear else None
+        if result is None:
+            result = (run or operation)(*args, **kwargs)
+        elif (
+            run and tracked and torch.is_grad_enabled()
+        ):  # no leaf and no view, so that the code may write to it
+            result = _alias(result.requires_grad_(), result.shape)
+        outputs = tensors_in([result])
+        results = tuple(map(self.view, outputs))
         if not results:
             raise self.refuse(READS.format(operation))
         self.steps.append(Step(operation, arguments, options, results))
-        if self.gradients and not any(x.requires_grad for x in tensors_in((*args, *kwargs.values()))):
-            if not _facts(operation).written:
-                self.cut_off.update(x.untyped_storage() for x in tensors_in([result]))
+        if self.gradients and not tracked:
+            if not facts.written:
+                self.cut_off.update(x.untyped_storage() for x in outputs)
         elif self.cut_off:
-            self.cut_off.difference_update(x.untyped_storage() for x in tensors_in([result]))
+            self.cut_off.difference_update(x.untyped_storage() for x in outputs)
         return self.noted(result)
 
     def note_constant(
         self, operation: OpOverload, args: Sequence[Argument], kwargs: dict[str, Argument], result: Argument
     ) -> None:
         assert self.stand_ins is not None
-        if not any(True for _ in tensors_in([result])):
+        if not tensors_in([result]):
             self.check_known(args, operation)
         elif _facts(operation).shape_only and self.depends(args):  # what it copies the shape of is not kept
             self.stand_ins.note(torch.ops.aten.lift_fresh.default, [result], {}, result)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 
 from .recorder import READS, Recorder
@@ -21,6 +22,25 @@ READERS = {  # of a tensor's values into Python, which may pass no operation
 }
 _OWN_GRADIENTS = {torch.autograd.grad, Tensor.backward, Tensor.register_hook, Tensor.retain_grad}
 _FROM_LISTS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
+
+_aten = torch.ops.aten
+# The commonest functions, whose operations are known. Asking the dispatcher would double the time for each.
+_UNARY = {
+    getattr(owner, name): getattr(_aten, name).default
+    for name in ("tanh", "sigmoid", "relu", "sin", "exp", "neg")
+    for owner in (torch, Tensor)
+}
+_BINARY = {getattr(Tensor, name): getattr(_aten, name).Tensor for name in ("add", "sub", "mul", "div")}
+_BINARY[Tensor.__rsub__] = _aten.rsub.Tensor
+_PLAIN = {Tensor, torch.nn.Parameter, float, int, type(None)}  # a subclass may have functions of its own
+
+
+def _direct(function: Callable[..., Argument], args: Sequence[Argument]) -> OpOverload | None:
+    if not _PLAIN.issuperset(map(type, args)):
+        return None
+    if function is torch.nn.functional.linear:  # one step, where torch would make up to four
+        return _aten.linear.default if args[1].ndim == 2 else None
+    return _UNARY.get(function) if len(args) == 1 else _BINARY.get(function) if len(args) == 2 else None
 
 
 class _Guard(TorchFunctionMode):
@@ -45,15 +65,11 @@ class _Guard(TorchFunctionMode):
             args, kwargs = recorder.stand_ins.replace((args, kwargs))
             if function in READERS or function in _FROM_LISTS and not isinstance(args[-1], Tensor):
                 recorder.check_known(args[-1:], function.__name__)
-        if (
-            function is torch.nn.functional.linear
-            and not kwargs
-            and args[1].ndim == 2
-            and not transforms
-            and recorder.depends(args)
-        ):
-            with torch._C._DisableTorchDispatch():  # one step, where torch would make up to four
-                return recorder.step(torch.ops.aten.linear.default, args, kwargs)
+        operation = None if kwargs or transforms else _direct(function, args)
+        if operation is not None and recorder.depends(args):
+            recorder.check_transformable()
+            with torch._C._DisableTorchDispatch():
+                return recorder.step(operation, args, kwargs, function)
         if function in READERS and recorder.depends(args):
             raise recorder.refuse(READS.format(function.__name__))
         if function in _FROM_LISTS and recorder.depends(a for a in args if not isinstance(a, Tensor)):

@@ -1,6 +1,6 @@
 """What a recording of torch code holds."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -57,9 +57,11 @@ class Trace(NamedTuple):
     result: Hashable
 
 
-def tensors_in(values: Iterable[Argument]) -> Iterator[Tensor]:
+def tensors_in(values: Iterable[Argument]) -> list[Tensor]:
+    found = []
     for value in values:
         if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from tensors_in(value)
+            found.append(value)
+        elif isinstance(value, (list, tuple)):
+            found += tensors_in(value)
+    return found
