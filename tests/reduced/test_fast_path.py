@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import torch
 
-from tests.cases import scalar, small_rom, tensor, times
+import torchpod as tp
+from tests.cases import model, scalar, small_rom, tensor, times
 from torchpod.reduced.solving import dispatch
 
 T = times(2, 9)
@@ -108,3 +109,18 @@ def test_it_is_neither_copied_nor_keeps_the_buffers_alive():
     twin, basis = copy.deepcopy(rom), weakref.ref(rom.basis)
     del rom
     assert basis() is None and float(twin.solve([0, 1]).coefficients[-1]) == pytest.approx(0.5)
+
+
+def test_a_field_is_checked_and_named_as_in_any_solve():
+    fom = model(
+        cells=4,
+        degree=1,
+        parameters={"g": tp.Field([1, "x"])},
+        diffusion={"u": "1 + g"},
+        initial={"u": "cos(pi*x)"},
+    )
+    runs = [fom.solve(T / 10, {"g": g}) for g in ([-0.9, 0.1], [0.1, -0.9])]
+    rom = tp.reduce(fom, runs, snapshots="standard").without_warnings()
+    assert rom.solve(T).mu["g"].tolist() == [0, 0]
+    with pytest.raises(ValueError, match="cannot be negative"):
+        rom.solve(T / 100, {"g[0]": -0.9, "g[1]": -0.9}, method="explicit")

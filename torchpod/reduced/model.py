@@ -249,7 +249,8 @@ class ReducedModel(nn.Module):
             mu: Numbers, tensors or signals. They broadcast with `initial.shape[:-1]` to the batch.
             initial: Coefficients at `t[0]`; or an earlier solution or run, from whose last state it goes on
                 whatever has changed in `mu`. Left out, the projection of the problem's own.
-            rtol, atol: 1e-8 and 1e-10 in float64, 1e-5 and 1e-7 in float32. Each member meets them.
+            rtol, atol: 1e-8 and 1e-10 in float64, 1e-5 and 1e-7 in float32. Each member meets them. An atol that
+                is left out follows a looser rtol.
             method: "explicit", "implicit", or "auto", which turns implicit where that is cheaper.
             backend: "compiled", "torch", "torchdiffeq", or "auto", which takes the first of these that applies.
             on_failure: "raise", or "mark" to leave NaN for a member that fails and set `.failed`.

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...arguments import TensorLike
+from ...arguments import TensorLike, field_counts
 from ...kernels.caching import enabled
 from ...kernels.pointers import Floats
 from ...solvers import backends
@@ -37,9 +37,9 @@ _requires_grad = operator.attrgetter("requires_grad")
 
 
 def may_apply(equations: Equations) -> bool:
-    return not (
-        equations.reads_time or equations.has_tables or equations.stored or equations.structure.steady
-    )
+    """A field's coefficients need checks even within their ranges."""
+    unusual = equations.reads_time or equations.has_tables or equations.stored or equations.structure.steady
+    return not (unusual or field_counts(equations.structure.parameters))
 
 
 class FastPath:
@@ -87,7 +87,7 @@ class FastPath:
             return None
         if b"\0" in (times[1:] >= times[:-1]).tobytes():
             return None
-        values = dict(zip(self.names, torch.from_numpy(np.array(row)).unbind(), strict=True))
+        values = dict(zip(self.names, map(torch.from_numpy, map(np.array, row)), strict=True))
         varied = {self.names[k]: value for k, value in tracked.items()} if tracked else {}
         values |= varied
         given: Given = _own_start(system, times, values) if initial is None else initial
@@ -99,15 +99,16 @@ class FastPath:
             return None
         if tracked:
             checks.check_jumps(system, varied)
-        origin = Origin(model, torch.from_numpy(found[1]), "compiled", None)
-        solution = Solution(torch.from_numpy(times.copy() if tracked else times), found[0], values, origin)
+        states, last, table = found
+        origin = Origin(model, torch.from_numpy(table), "compiled", None)
+        solution = Solution(torch.from_numpy(times.copy() if tracked else times), states, values, origin)
         if self.walls_vary:
-            restart.note_member(system, None if goes_on or initial is None else start, solution, row)
+            restart.note_member(system, None if goes_on or initial is None else start, last, solution, row)
         return solution
 
     def _integrate(
         self, times: Floats, start: Floats, row: list[float], options: Options, tracked: dict[int, Tensor]
-    ) -> tuple[Tensor, Floats] | None:
+    ) -> single.Found | None:
         system, known, solver = self.system, self.known, self.solver
         is_fixed = _FIXED.issuperset(map(type, options))
         if known is None or not is_fixed or known[0] != options:
@@ -120,7 +121,8 @@ class FastPath:
         if without_steps:
             t, parameters, starts = map(torch.from_numpy, (times[:, None], np.array([row]), start[None]))
             if found := exact.solve(system, t, parameters, starts, settings.rtol):
-                return None if found[1].outcome[0] else (found[0][:, 0], found[1].table)
+                states = found[0][:, 0]
+                return None if found[1].outcome[0] else (states, states.numpy()[-1], found[1].table)
         if solver is None or not solver.kernel.is_current():
             solver = self.solver = single.Solver(system)
         return solver(times, start, row, settings, tracked)

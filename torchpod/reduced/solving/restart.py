@@ -90,14 +90,16 @@ def _store(system: System, pairs: Iterable[tuple[bytes, Sequence[float]]]) -> No
         ends.popitem(last=False)
 
 
-def note_member(system: System, start: np.ndarray | None, solution: Solution, mu: Sequence[float]) -> None:
+def note_member(
+    system: System, start: np.ndarray | None, last: np.ndarray, solution: Solution, mu: Sequence[float]
+) -> None:
     """`check_walls` and `remember`, for one member on the CPU whose walls do not read the time."""
     memory = system.memory
     if start is not None and (
         start.tobytes() in memory.ends or any(map(operator.call, tuple(memory.latest)))
     ):
         check_walls(system, torch.from_numpy(start), solution)
-    _store(system, [(solution.coefficients.numpy(force=True)[-1].tobytes(), (0.0, *mu))])
+    _store(system, [(last.tobytes(), (0.0, *mu))])
     memory.latest.appendleft(weakref.ref(solution))
 
 

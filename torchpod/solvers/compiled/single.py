@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from ...kernels.caching import entry
 from ...kernels.integrators import explicit
 from ...kernels.integrators import interface as at
 from ...kernels.integrators.interface import Runner
-from ...kernels.pointers import Floats
+from ...kernels.pointers import Compiled, Floats
 from ..derivatives.by_hand import Solved, with_derivatives
 from ..derivatives.transforms import Gradients
 from ..interface import Schedule, Settings, System
@@ -23,20 +24,30 @@ from .backend import NO_STOPS, Steps
 START = -1  # among the places of the parameters
 _NO_DELAYS = np.empty((1, 0))
 
+Found = tuple[Tensor, Floats, Floats]  # the states `(times, size)`, the last of them, and the report's table
+
+
+class _Call(NamedTuple):
+    """What one explicit run leaves for the next. The runner reads the row of `parameters`."""
+
+    settings: Settings
+    parameters: Floats
+    runner: Runner
+    kernel: Compiled
+    rules: Floats
+
 
 class Solver:
     """For a system whose data are constant. It is void once `kernel.is_current()` is false."""
 
     def __init__(self, system: System) -> None:
         self.system, self.kernel = system, system.compiled()
-        self.spare: list[
-            tuple[Floats, Runner]
-        ] = []  # rows of parameters that no solve is using, and their runners
+        self.spare: list[_Call] = []  # those that no solve is using
 
     def __call__(
         self, times: Floats, start: Floats, row: list[float], settings: Settings, tracked: dict[int, Tensor]
-    ) -> tuple[Tensor, Floats] | None:
-        """The states `(times, size)` and the report's table, unless it fails.
+    ) -> Found | None:
+        """`None` if it fails.
 
         `tracked` has the tensors that need a gradient, by their places. The arrays must not change before that.
         """
@@ -55,27 +66,35 @@ class Solver:
         if tracked:
             solved = _Member([True] * len(tracked), self, recording, tuple(tracked), batch, parameters)
             states = with_derivatives(solved, states, [*tracked.values()])
-        return states, recording.table()
+        return states, out[-1, 0], recording.table()
 
-    def _explicit(
-        self, times: Floats, start: Floats, row: list[float], settings: Settings
-    ) -> tuple[Tensor, Floats] | None:
+    def _explicit(self, times: Floats, start: Floats, row: list[float], settings: Settings) -> Found | None:
         """`batches.integrate`, if one explicit run is all that it takes."""
         try:
-            parameters, runner = own = self.spare.pop()
+            call = self.spare.pop()
         except IndexError:
-            parameters = np.array([row])
-            _, runner = own = parameters, self.kernel.bind(parameters).runner(at.WITH_RATE)
+            call = self._new_call(row, settings)
+        _, parameters, runner, kernel, rules = call = (
+            call if call.settings is settings else self._new_call(row, settings)
+        )
         out, line = np.empty((len(times), 1, len(start))), np.zeros((1, at.COLUMNS))
-        first = line[0, at.START] = times.item(0)
-        parameters[0], kernel, watch = row, entry(explicit.forward, at.FORWARD), interrupts.new_watch()
-        head = batches.ALONE, (times - first if first else times)[None], line, watch
-        rest = batches.rules(settings, False, False), NO_STOPS, start[None], out, batches.NO_SLOPES
-        runner(lambda address: kernel(address, *head, *rest))
-        self.spare.append(own)
+        parameters[0], watch = row, interrupts.new_watch()
+        if first := times.item(0):
+            line[0, at.START], times = first, times - first
+        given = batches.ALONE, times[None], line, watch, rules, NO_STOPS, start[None], out, batches.NO_SLOPES
+        runner(lambda address: kernel(address, *given))
+        self.spare.append(call)
         interrupts.raise_pending(watch)
-        line[0, at.TIME] = line.item(at.TIME) + first
-        return None if line.item(at.OUTCOME) else (torch.from_numpy(out[:, 0]), line[:, : at.START])
+        if first:
+            line[0, at.TIME] += first
+        return (
+            None if line.item(at.OUTCOME) else (torch.from_numpy(out[:, 0]), out[-1, 0], line[:, : at.START])
+        )
+
+    def _new_call(self, row: list[float], settings: Settings) -> _Call:
+        parameters, kernel = np.array([row]), entry(explicit.forward, at.FORWARD)
+        runner = self.kernel.bind(parameters).runner(at.WITH_RATE)
+        return _Call(settings, parameters, runner, kernel, batches.rules(settings, False, False))
 
 
 @dataclass(frozen=True)
