@@ -273,3 +273,17 @@ def test_limit_cycles():
 def test_bad_arguments_are_named(changes, words):
     with pytest.raises(ValueError, match=words):
         tp.greedy(solved("slab")[0], **{"t": [0, 1], "ranges": {"D": (1e-14, 2e-14)}, **changes})
+
+
+@pytest.mark.long
+def test_a_range_without_steady_states_is_named_as_the_cause():
+    """The slab ignites above delta = 0.878."""
+    slab = tp.ReactionDiffusion(
+        skfem.MeshLine(np.linspace(-1, 1, 11)),
+        parameters={"delta": 0.5},
+        diffusion={"u": 1},
+        reaction={"u": "delta*exp(u)"},
+        dirichlet={"all": {"u": 0}},
+    )
+    with pytest.warns(UserWarning, match="no steady state there"):
+        tp.greedy(tp.FullModel(slab), "steady", {"delta": (0.1, 1.2)}, tol=1e-2)

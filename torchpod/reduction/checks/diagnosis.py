@@ -100,10 +100,17 @@ def diagnose(rom: ReducedModel, seen: Symptoms) -> str:
         return (
             'DEIM at the nodes has an error floor, and can be unstable. Use nonlinearity="deim-quadrature".'
         )
+    if seen.searched and rom.structure.steady and seen.error == math.inf:
+        return "There may be no steady state there. Check with fom.steady_state, and narrow the ranges."
+    if seen.searched:
+        return (
+            "The search has stalled: further vectors no longer lower the error. That happens near the limit of "
+            f"rounding, and where the equations are unstable, as with fronts and patterns. {more}"
+        )
     return (
         f"The modes hold the run to {percent(projection)}, but the reduced equations are unstable: they amplify "
         "the little that is left out. POD does badly so on fronts and patterns. "
-        + (more or "Use more modes or a smaller tol, or a shorter time.")
+        "Use more modes or a smaller tol, or a shorter time."
     )
 
 
