@@ -66,11 +66,12 @@ def test_a_large_model_gives_the_same_by_both_methods():
 
 @pytest.mark.parametrize("room", [500_000, 2000], ids=["all steps", "the first steps"])
 def test_kept_stages_give_the_gradient_of_those_that_are_computed_again(room, monkeypatch):
-    """Only the first backward pass has them. A step takes at least 12 stages of 8 doubles."""
-    monkeypatch.setattr(batches, "_KEPT", room)
-    a = tensor(1.0, grad=True)
-    out = small_rom().solve(times(4, 7), {"a": a}, method="explicit")
-    loss = out.coefficients.square().sum()
-    first, second = (torch.autograd.grad(loss, a, retain_graph=True)[0] for _ in range(2))
-    assert gap(first, second) < 1e-12
+    """A step takes at least 12 stages of 8 doubles. `gradcheck` asks that a second pass give the same bits."""
+    a, rom, found = tensor(1.0, grad=True), small_rom(), []
+    for size in (room, 0):
+        monkeypatch.setattr(batches, "_KEPT", size)
+        out = rom.solve(times(4, 7), {"a": a}, method="explicit")
+        loss = out.coefficients.square().sum()
+        found += [torch.autograd.grad(loss, a, retain_graph=retain)[0] for retain in (True, False)]
+    assert found[0] == found[1] and gap(found[0], found[2]) < 1e-12
     assert out.stats["steps"] > 2000 / (12 * 8)

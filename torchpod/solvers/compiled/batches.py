@@ -45,7 +45,7 @@ class Recording(NamedTuple):
     settings: Settings
     tapes: list[tuple[bool, Integers, Floats]]  # whether implicit, the members, their steps
     slopes: Floats  # dy/dt at the outputs, if asked for
-    stages: list[Floats]  # of a single member, until a derivative takes them
+    stages: list[Floats]  # of a single member, until the last backward pass
 
     @property
     def solved(self) -> np.ndarray:
@@ -132,8 +132,10 @@ def differentiate(
             method = implicit_derivatives if is_implicit else explicit_derivatives
             kernel = entry(method.adjoint if adjoint else method.tangent, at.DERIVATIVE)
             jobs.append((kernel, members, tape))
-    stages = recording.stages[:]  # a graph that outlives its backward pass is not to hold them
-    recording.stages.clear()
+    # A spent graph is not to hold them. A retained one must, since `gradcheck` wants each pass to round alike.
+    stages = recording.stages[:]
+    if not torch._C._autograd._get_current_graph_task_keep_graph():  # type: ignore[attr-defined]
+        recording.stages.clear()
     runner = recording.system.runner(at.WITH_PULL if adjoint else at.WITH_PUSH, *stages)
     given = recording.times, recording.lines, watch, rules(recording.settings, False, True)
 
