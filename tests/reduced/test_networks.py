@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 
 import torchpod as tp
 from tests.random_networks import Random
+from torchpod.kernels.networks import workspace
 from torchpod.tracing import lowering
 
 pytestmark = pytest.mark.filterwarnings(
@@ -159,7 +160,9 @@ def test_a_closure_may_hold_a_tensor_for_each_member(rom):
     assert all(bar.isfinite().all() for bar in found) and not found[0][:, 1].any()
 
 
-def test_signals_and_times_have_gradients_beside_networks(rom):
+@pytest.mark.parametrize("small", [1024, 0], ids=["small frames", "large frames"])
+def test_signals_and_times_have_gradients_beside_networks(rom, small, monkeypatch):
+    monkeypatch.setattr(workspace, "_SMALL_FRAME", small)
     closure = PlainClosure(MODES)
 
     def solve(values, t, gain, **options):

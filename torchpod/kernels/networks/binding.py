@@ -34,9 +34,14 @@ class WithRoutines:
         }
 
     def runner(self, functions: int, stages: Floats | None = None) -> Runner:
-        """Each run has frames of its own, since runs share the threads. No `stages` are kept: they would lack those."""
+        """Each run has frames of its own, since runs share the threads.
+
+        Kept `stages` lack those, so each pull evaluates its own. Small frames gain more from a whole step at once.
+        """
         fields = {name: callback(function, signature) for name, function, signature in _FUNCTIONS[:functions]}
         model = fill(self.bound.record(functions).copy(), {**fields, "cost": self.cost})
+        if stages is not None and not any(network.is_small for network, _ in self.networks.values()):
+            fill(model, {"kept": stages, "kept_size": len(stages)})
 
         def run(kernel: Callable[[int], Result], weights_d: Floats | None = None) -> Result:
             own, spaces = model.copy(), []

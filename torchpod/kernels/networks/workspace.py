@@ -31,7 +31,6 @@ def _record(routine: Routine) -> Integers:
         **{name: getattr(routine, name) for name in ("frame", "states", "result", "results", "personals")},
         "run": callback(interpreter.run, interpreter.RUN),
         "parameters": len(routine.places) - 1 - routine.personals,
-        "small": routine.frame <= _SMALL_FRAME,
     }
     return _with(np.zeros(len(_PLACES), np.int64), fields)
 
@@ -48,11 +47,12 @@ class Network:
 
     def __init__(self, routine: Routine, weights: Floats, surroundings: Mapping[str, int]) -> None:
         self.routine, self.modes, count = routine, surroundings["modes"], len(routine.sources)
+        self.is_small = routine.frame <= _SMALL_FRAME
         self.constants, address = _on_cache_line(np.empty(count + WIDTH))
         np.concatenate([weights, routine.literals]).take(
             routine.sources, out=self.constants[:count], mode="clip"
         )
-        self.record = _with(_record(routine), {**surroundings, "constants": address})
+        self.record = _with(_record(routine), {**surroundings, "constants": address, "small": self.is_small})
 
 
 class Workspace:
@@ -66,7 +66,7 @@ class Workspace:
         frames = evaluation.FRAMES if derivatives else LANES
         sizes = {"constants_d": len(routine.targets) * derivatives, "values": frames * routine.frame}
         if derivatives:
-            sizes["values_d"] = (frames if routine.frame <= _SMALL_FRAME else 1) * routine.frame
+            sizes["values_d"] = (frames if network.is_small else 1) * routine.frame
             sizes["keys"] = frames * (network.modes + 2)
         memory, address = _on_cache_line(np.zeros(sum(map(padded, sizes.values())) + WIDTH))
         self.constants_d, fields = memory[: sizes["constants_d"]], {"piles": int(derivatives)}
