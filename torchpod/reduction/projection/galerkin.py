@@ -312,7 +312,9 @@ class Galerkin:
         start, coefficient = self.model.initial(0.0, mu)[:, sampler.nodes], self.modes.new_zeros(())
         for mode in self.modes[:_PROBES]:
             state = start + mode[:, sampler.nodes] * (mode.square().mean().sqrt() / mode.abs().max())
-            slopes = torch.stack(sampler.local.evaluate_all(state[s], range(self.model.equations.dim)))
+            slopes = torch.stack(
+                [sampler.local.evaluate(state[s], axis) for axis in range(self.model.equations.dim)]
+            )
             ratio = sampler.values(state, 0.0, mu).norm() / slopes.norm()
             coefficient = coefficient.maximum(ratio.nan_to_num(0.0, 0.0))
         if s not in self._plain or not coefficient > 0:
