@@ -103,7 +103,7 @@ class Corrector:
 
     def __call__(
         self, visits: Sequence[Visit], units: Tensor, random: np.random.Generator, lenient: bool = False
-    ) -> tuple[list[Correction], Tensor]:
+    ) -> tuple[list[Correction], list[Tensor]]:
         """The corrections, and further vectors in units of the allowed error. The worst visit comes first.
 
         `units` are the species' spreads. If `lenient`, a visit for which the equations are not defined is left out.
@@ -230,9 +230,9 @@ class Corrector:
         groups: dict[Key, list[tuple[Correction, int, float]]],
         fresh: dict[Key, Shifted],
         metric: Metric,
-    ) -> Tensor:
+    ) -> list[Tensor]:
         """Those that have a factor come first, since the new ones may push it out."""
-        keys, further = sorted(groups, key=fresh.__contains__), [self.model.zeros(0)]
+        keys, further = sorted(groups, key=fresh.__contains__), list[Tensor]()
         blocks = max(2, _BLOCKS // max(len(keys), 8 if self.nonlinear else 4))
         step = max(self.workers.width, self.room) if self.workers.width > 1 else 1
         for some in (keys[k : k + step] for k in range(0, len(keys), step)):
@@ -251,7 +251,7 @@ class Corrector:
                     found.errors[k] = response.view(self.model.shape)
                 further.append(more.view(-1, *self.model.shape))
                 self.solves += len(responses) + len(more)
-        return stacked(further)
+        return further
 
     def _damp(self, found: Correction) -> None:
         """A correction of the start is a linearly implicit Euler step. It is halved while it raises the residual."""

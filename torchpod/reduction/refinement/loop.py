@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ...full.trajectory import own_states
-from ...memory import stacked
 from ...problems.outputs import Outputs
 from ...reduced.model import ReducedModel
 from ...signals import Member
@@ -94,7 +93,7 @@ class Refinement:
         # The last round's coefficients in the present span, and its readings of the outputs.
         self._earlier: dict[Cases, tuple[Tensor, Tensor]] = {}
         self._corrections: list[Correction] = []
-        self._further, self._excess = plan.model.zeros(0), math.inf
+        self._further, self._excess = list[Tensor](), math.inf
         self._runs: tuple[list[Header], RunStore | None, list[Tensor]] = [], None, []
 
     def use(self, plan: Plan) -> None:
@@ -122,7 +121,7 @@ class Refinement:
             duals = self.corrector.duals(list(self.model.functionals(self.outputs).values()))
             norms = (self.space.norms(duals) / self.units).amax(dim=1, keepdim=True).clamp_min(1e-300)
             self.span = self.span.extended(
-                duals, _DUAL / norms / self.units, self.resolution, _NEW_MOST, pin=True
+                [duals], _DUAL / norms / self.units, self.resolution, _NEW_MOST, pin=True
             )
         check_not_empty(len(self.span), None, 0.0)
         self.rom = self.build(self._growing, self.span, _NEW / self.unit)
@@ -139,15 +138,16 @@ class Refinement:
             self._set_units(basis.spreads)
             self.levels = self.space.levels(basis.level.values[0]) if basis.level else self.levels
         weights = basis.singular_values[: len(basis.modes), None] / (basis.spreads * allowed)
-        self.span = self.span.extended(basis.modes, weights, self.resolution / 10, _MOST_VECTORS, pin=True)
+        self.span = self.span.extended([basis.modes], weights, self.resolution / 10, _MOST_VECTORS, pin=True)
         if more is not None:
             modes = more.basis[more.lift.width :]
             weights = 1 / (self.space.norms(modes) / self.units).amax(dim=1, keepdim=True) / self.units
-            self.span = self.span.extended(modes, weights, self.resolution, _MOST_VECTORS)
+            self.span = self.span.extended([modes], weights, self.resolution, _MOST_VECTORS)
         self._rebuild(self.resolution, basis.facts)
 
     def predict(self, batches: Sequence[Cases], allowance: Allowance) -> None:
         """Solves the cases with the present model."""
+        self._release()
         rtol = max(_RTOL * self.unit / self.demand, 1e-10)
         self.predictions = predict(self.plan, self.rom, batches, self.outputs, rtol, self.predictions)
         earlier, self._earlier, self._changes = self._earlier, {}, None
@@ -196,7 +196,7 @@ class Refinement:
             else Visit(*members[k], owners[k], allowed[k])
             for k in chosen
         ]
-        self._corrections, self._further = [], self.model.zeros(0)
+        self._corrections, self._further = [], []
         self._corrections, self._further = self.corrector(visits, self.units, self.random, lenient)
         errors, places = torch.zeros_like(allowed), dict(zip(map(id, visits), chosen, strict=True))
         for found in self._corrections:
@@ -336,7 +336,8 @@ class Refinement:
         floor = max(self.resolution, _NEW * self._excess)
         if not self.plan.terms:  # a vector costs less than a round
             floor = max(self.resolution / 3, _NEW_LINEAR * self._excess)
-        vectors, weights = [self._further], [self.units.new_ones(len(self._further), len(self.units))]
+        vectors = [*self._further]
+        weights = [self.units.new_ones(sum(map(len, vectors)), len(self.units))]
         for found, own in zip(self._corrections, importance, strict=True):
             own = self.demand * own[:, : len(self.units)]
             if found.visit.prediction is None:
@@ -350,14 +351,16 @@ class Refinement:
                 weights.append(own[counts])
         most = max(_NEW_MOST, len(self.span) // 2, 4 * len(self._corrections))
         most = min(most if self.plan.terms else self.most, max(0, self.most - len(self.span)))
-        vectors, self._further = [stacked(vectors)], self.model.zeros(0)
-        self.span = self.span.extended(vectors.pop(), torch.cat(weights), floor, most, 1 / self.unit)
-        if not self.plan.terms:  # they have no further use, but for one that stands for a run
-            self._corrections = self._corrections[:1]
+        self._release()
+        self.span = self.span.extended(vectors, torch.cat(weights), floor, most, 1 / self.unit)
         for found in self._corrections:
             if (prediction := found.visit.prediction) is not None:
                 sizes = found.sizes / prediction.scales[found.times, found.visit.member, : len(self.units)]
                 found.errors *= (_GREATEST / sizes).clamp_max(1.0)[..., None]
+
+    def _release(self) -> None:
+        """Only the snapshots of nonlinear terms need the corrections again. One stays to stand for a run."""
+        self._further, self._corrections = [], self._corrections[: None if self.plan.terms else 1]
 
     def _term_runs(self, sampled: bool) -> tuple[list[Correction | PredictedRun], list[float]]:
         """Corrected and predicted solutions, and how much each counts."""

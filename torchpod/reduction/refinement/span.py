@@ -59,15 +59,29 @@ class Span:
         return self.shapes if len(self.free) == 1 else self.shapes[self._of(species)]
 
     def extended(
-        self, vectors: Tensor, weights: Tensor, floor: float, most: int, cap: float = 1e100, pin: bool = False
+        self,
+        blocks: list[Tensor],
+        weights: Tensor,
+        floor: float,
+        most: int,
+        cap: float = 1e100,
+        pin: bool = False,
     ) -> "Span":
-        """By up to `most` modes of what the span misses of `vectors` `(k, species, nodes)`, down to `floor`.
+        """By up to `most` modes of what the span misses of some vectors `(k, species, nodes)`, down to `floor`.
 
-        No vector counts for more than `cap`, whatever its `weights` `(k, species)`.
+        No vector counts for more than `cap`, whatever its `weights` `(k, species)`. The list of their `blocks` is
+        emptied, so that their memory is free early.
         """
         product, found = self.space.product, []
-        for s, free in enumerate(self.free if len(vectors) else ()):
-            known, rows = self._shapes_of(s), copied(vectors[:, s]).mul_(free)
+        pinned = torch.cat(blocks) * weights[..., None] if pin else None
+        parts = (
+            [stacked([block[:, s] for block in blocks]) for s in range(len(self.free))]
+            if len(weights)
+            else []
+        )
+        blocks.clear()
+        for s, free in enumerate(self.free[: len(parts)]):
+            known, rows = self._shapes_of(s), parts.pop(0).mul_(free)
             dual, peaks = product(known), rows.amax(dim=1).maximum(-rows.amin(dim=1))
             rows /= torch.where(peaks > 0, peaks, 1.0)[:, None]
             rows = rows.addmm_(rows @ dual.T, known, alpha=-1)
@@ -91,10 +105,9 @@ class Span:
             values=torch.cat([self.values, self.values.new_tensor([value for value, *_ in found])]),
             pinned=torch.nn.functional.pad(self.pinned, (0, len(found))),
         )
-        if not pin:
+        if pinned is None:
             return wider
-        own = wider.coordinates(vectors * weights[..., None])
-        return dataclasses.replace(wider, pinned=torch.cat([wider.pinned, own]))
+        return dataclasses.replace(wider, pinned=torch.cat([wider.pinned, wider.coordinates(pinned)]))
 
     def coordinates(self, vectors: Tensor) -> Tensor:
         """`(k, r)`, of the projections of `vectors` `(k, species, nodes)`."""
