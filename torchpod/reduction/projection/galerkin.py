@@ -306,12 +306,12 @@ class Galerkin:
     def _other_stiffness(self, sampler: FluxSampler) -> Tensor:
         """`(modes, modes)`: that of the diffusions which are numbers, over this one's greatest coefficient.
 
-        The coefficient is taken at the start plus each of the first modes, scaled to the species' spread.
+        The coefficient is taken at the start plus each of the first modes, scaled to a tenth of the spread.
         """
         s, mu, count = sampler.term.uses[0][0], self._mu, len(self.modes)
         start, coefficient = self.model.initial(0.0, mu)[:, sampler.nodes], self.modes.new_zeros(())
         for mode in self.modes[:_PROBES]:
-            state = start + mode[:, sampler.nodes] * (mode.square().mean().sqrt() / mode.abs().max())
+            state = start + mode[:, sampler.nodes] * (0.1 * mode.square().mean().sqrt() / mode.abs().max())
             slopes = torch.stack(
                 [sampler.local.evaluate(state[s], axis) for axis in range(self.model.equations.dim)]
             )
